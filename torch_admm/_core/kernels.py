@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import torch
 from numpy import ndarray
 
 # Sums may be reordered, but NaN must still compare as NaN. Nothing allocates, so nothing needs a reference count.
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True, "_nrt": False}
+_library = torch.library.Library("torch_admm", "FRAGMENT")
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,7 +37,19 @@ def dot(first: ndarray, second: ndarray) -> float:
     return total
 
 
+def operator(schema: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Registers a function of CPU tensors as the torch operator with this schema, and gives that in its place."""
+
+    def register(function: Callable[..., Any]) -> Callable[..., Any]:
+        name = _library.define(schema)
+        _library.impl(name, function, "CPU")
+        return getattr(torch.ops.torch_admm, name).default
+
+    return register
+
+
 def entry(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that Python calls. Its compiled code is kept on disk."""
     try:
         return numba.njit(cache=True, **OPTIONS)(function)
     except RuntimeError:

@@ -43,3 +43,9 @@ def in_parallel(job: Callable[[int], None], count: int) -> None:
             helper.join()
     if failures:
         raise failures[0]
+
+
+def in_shares(job: Callable[[int, int], None], total: int) -> None:
+    """Call `job(start, stop)` on each thread's share of `range(total)`."""
+    count = max(min(torch.get_num_threads(), total), 1)
+    in_parallel(lambda k: job(k * total // count, (k + 1) * total // count), count)

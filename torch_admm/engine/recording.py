@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -27,6 +28,22 @@ class Recording:
     ) -> tuple[State, Any]:
         """One iteration. Unless the loop is about to look at its result, it may be put off until a later call."""
         return accelerator.advance(problem, state, memory)
+
+
+class Leaps(Recording):
+    """Keeps no graph, and hands `steps(problem, state, count)` all the steps between two looks at once."""
+
+    def __init__(self, steps: Callable[[Any, State, int], State]) -> None:
+        self.steps, self.pending = steps, 0
+
+    def advance(
+        self, accelerator: Accelerator, problem: Any, state: State, memory: Any, observed: bool
+    ) -> tuple[State, Any]:
+        self.pending += 1
+        if not observed:
+            return state, memory
+        count, self.pending = self.pending, 0
+        return self.steps(problem, state, count), memory
 
 
 class Checkpoints(Recording):

@@ -20,7 +20,7 @@ from torch_admm.engine.backward import fixed_point
 from torch_admm.engine.entry import solving
 from torch_admm.engine.fusion import fuse
 from torch_admm.engine.loop import Outcome, iterate
-from torch_admm.engine.recording import check_backward_steps, recording
+from torch_admm.engine.recording import Recording, check_backward_steps, recording
 from torch_admm.engine.report import EXPLANATIONS, report_gradient, report_solve
 from torch_admm.engine.solution import Solution, Status
 from torch_admm.problem import Blocks, Problem
@@ -160,8 +160,11 @@ class Solver(Algorithm):
             polish=self.backward == "implicit",
             history=self.history,
             progress=self.progress,
-            recording=recording(self.backward, self.max_iter, self.backward_steps),
+            recording=self._recording(problem),
         )
+
+    def _recording(self, problem: Any) -> Recording:
+        return recording(self.backward, self.max_iter, self.backward_steps)
 
     def _further_steps(self, problem: Any, state: State) -> tuple[Blocks, Tensor]:
         """The blocks and multiplier of a detached state, with the derivative of `backward_steps` steps from it."""

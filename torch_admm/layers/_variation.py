@@ -1,67 +1,12 @@
 """Penalties on an image's differences, in the form whose linear solve is one FFT."""
 
-import torch
 from torch import Tensor
 
-from torch_admm._core.autodiff import differentiated
 from torch_admm._core.tensors import Shape
 from torch_admm.functions import Function
-from torch_admm.functions.base import Curvature
-from torch_admm.functions.scaled import Wrapper
+from torch_admm.functions._without_wrap import WithoutWrap
 from torch_admm.operators import Gradient
 from torch_admm.problem import Composite
-
-
-class _WithoutWrap(Wrapper):
-    """`f` of periodic differences, with those that wrap around read as zero and left free."""
-
-    coercive = False
-
-    def __init__(self, f: Function, ndim: int) -> None:
-        super().__init__(f)
-        self.ndim = ndim
-
-    def _edges(self, x: Tensor) -> list[Tensor]:
-        return [x.select(-self.ndim - 1, axis).select(axis - self.ndim, -1) for axis in range(self.ndim)]
-
-    def _mask(self, like: Tensor) -> Tensor:
-        """0 at the wrapped differences and 1 elsewhere. A product with it is much faster than `where`."""
-
-        def build() -> Tensor:
-            mask = torch.ones(like.shape[-self.ndim - 1 :], dtype=like.real.dtype, device=like.device)
-            for edge in self._edges(mask):
-                edge.zero_()
-            return mask
-
-        return self.cached("mask", build)
-
-    def _inside(self, x: Tensor) -> Tensor:
-        if differentiated(x) or torch.compiler.is_compiling():
-            return x * self._mask(x)
-        x = x.clone()
-        for edge in self._edges(x):
-            edge.zero_()
-        return x
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.f(self._inside(x))
-
-    def prox(self, v: Tensor, step: Tensor | float) -> Tensor:
-        # An eager step makes the mask too, so that a compiled one finds it in the cache.
-        inside, mask = self._inside(v), self._mask(v)
-        z = self.f.prox(inside, step)
-        if differentiated(z) or torch.compiler.is_compiling():
-            return (z if self.f.keeps_zeros else z * mask) + (v - inside)
-        for edge, free in zip(self._edges(z), self._edges(v), strict=True):
-            edge.copy_(free)
-        return z
-
-    def grad(self, x: Tensor) -> Tensor:
-        return self._inside(self.f.grad(self._inside(x)))
-
-    def curvature(self, like: Tensor) -> Curvature:
-        inner = self.f.curvature(like)
-        return inner._replace(lower=inner.lower.clamp(max=0))
 
 
 def on_differences(weight: Tensor, ndim: int) -> Tensor:
@@ -76,5 +21,5 @@ def variation_problem(fit: Function, prior: Function, shape: Shape) -> Composite
     any prior whose prox does not mix a zero entry into the others.
     """
     if prior.separable or prior.keeps_zeros:
-        return Composite(fit, _WithoutWrap(prior, len(shape)), Gradient(shape, periodic=True))
+        return Composite(fit, WithoutWrap(prior, len(shape)), Gradient(shape, periodic=True))
     return Composite(fit, prior, Gradient(shape))

@@ -11,7 +11,7 @@ from torch_admm._core.tensors import Shape, real_dtype
 from torch_admm.operators._fft import Cosine, axes
 from torch_admm.operators._tensors import add_all, as_shape, check_trailing, inexact
 from torch_admm.operators.base import Operator
-from torch_admm.operators.gram import CosineGram, FourierGram, Gram
+from torch_admm.operators.gram import CosineGram, Gram, LaplacianGram
 
 
 class Gradient(Operator):
@@ -97,7 +97,7 @@ class Gradient(Operator):
             turns = torch.minimum(k, n - k) / n if self.periodic else k / (2 * n)
             values = values[..., None] + 4 * torch.sin(math.pi * turns).square()
         if self.periodic:
-            return FourierGram(values, self.shape)
+            return LaplacianGram(values, self.shape)
         return CosineGram(values, self.shape, Cosine(self.shape, like))
 
     def extra_repr(self) -> str:

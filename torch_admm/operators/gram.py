@@ -157,6 +157,10 @@ class FourierGram(Multiplier):
         return self.prepared(x)(x)
 
 
+class LaplacianGram(FourierGram):
+    """DᵀD for the periodic differences D. With a multiple of the identity it is tridiagonal along each axis."""
+
+
 class CosineGram(Multiplier):
     """A product with `values` in the basis of the DCT-II, `transform`, on the last axes, of sizes `shape`."""
 

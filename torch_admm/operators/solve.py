@@ -1,5 +1,6 @@
 """Solves (Σ cᵢ·Gᵢ)·x = rhs by the cheapest method that the structure of the maps Gᵢ allows."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -8,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import differentiated, plain
-from torch_admm._core.host import readable
+from torch_admm._core.extras import kernel_for
+from torch_admm._core.host import anywhere, readable
 from torch_admm._core.implicit import attach
 from torch_admm._core.krylov import cg
 from torch_admm._core.tensors import per_sample, ratio
@@ -21,6 +23,7 @@ from torch_admm.operators.gram import (
     DenseGram,
     FourierGram,
     Gram,
+    LaplacianGram,
     MatvecGram,
     Multiplier,
     RankOneGram,
@@ -123,6 +126,31 @@ def _inverse(values: Tensor) -> Tensor:
 
 
 def _solver(store: _Store, terms: Terms, like: Tensor) -> Solver:
+    return _laplacian_solver(store, terms, like) or _torch_solver(store, terms, like)
+
+
+def _laplacian_solver(store: _Store, terms: Terms, like: Tensor) -> Solver | None:
+    """The CPU kernel, for a definite shift + weight·DᵀD on images."""
+    if [type(gram) for _, gram in terms] != [LaplacianGram, ScalarGram]:
+        return None
+    (weight, gram), (shift, _) = terms
+    if not (len(gram.shape) == 2 == like.ndim - 1 and plain(like, weight, shift)):  # type: ignore[attr-defined]
+        return None
+    kernel = kernel_for(like, "torch_admm.operators._laplacian_kernel")
+    if kernel is None or anywhere(~((shift > 0) & (weight >= 0))):
+        return None
+    rates, gains = kernel.factors(gram.source()[0], weight.detach(), shift.detach(), like.shape[2])
+    in_torch = functools.cache(lambda: _torch_solver(store, terms, like))
+
+    def solve(rhs: Tensor, guess: Tensor | None) -> Tensor:
+        if plain(rhs) and len(rhs) >= len(rates):
+            return kernel.solve(rhs.detach(), rates, gains)
+        return (_torch_solver(store, terms, like) if torch.compiler.is_compiling() else in_torch())(rhs, guess)
+
+    return solve
+
+
+def _torch_solver(store: _Store, terms: Terms, like: Tensor) -> Solver:
     total = _merged(terms)
     if total is not None:
         divide = total.with_values(_inverse(total.values)).prepared(like)

@@ -7,10 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import norm, per_sample, ratio
+from torch_admm.engine.acceleration import Accelerator, Step
+from torch_admm.engine.recording import Leaps, Recording
 from torch_admm.operators import Identity
 from torch_admm.problem import Block, Composite, Constrained
+from torch_admm.solvers import variation
 from torch_admm.solvers.block import Method, augmented, method, minimise
-from torch_admm.solvers.split_state import SplitState, relaxed, with_step
+from torch_admm.solvers.split_state import Norms, SplitState, relaxed, with_step
 from torch_admm.solvers.splitting import Splitting
 from torch_admm.theory import themelis
 from torch_admm.theory.guarantee import Condition, Guarantee
@@ -88,6 +91,28 @@ class ADMM(Splitting):
         if isinstance(problem, Composite):
             return state._replace(z=None, x=None if problem.A is None else x)
         return state._replace(s=relaxed(state))
+
+    def stepper(self, problem: Constrained) -> Step:
+        # The kernel is faster than what the compiler makes.
+        return self.step if variation.compiled(problem) else super().stepper(problem)
+
+    def step(self, problem: Constrained, state: SplitState) -> SplitState:
+        return self._steps(problem, state, 1)
+
+    def _steps(self, problem: Constrained, state: SplitState, count: int) -> SplitState:
+        if (kernel := variation.compiled(problem, state)) is not None:
+            return kernel.steps(problem, state, count)
+        for _ in range(count):
+            state = super().step(problem, state)
+        return state
+
+    def _recording(self, problem: Constrained) -> Recording:
+        plain = type(self) is ADMM and self.backward == "implicit" and self.accelerator(problem) is Accelerator
+        return Leaps(self._steps) if plain and variation.compiled(problem) else super()._recording(problem)
+
+    def _norms(self, problem: Constrained, state: SplitState) -> Norms:
+        kernel = variation.compiled(problem, state)
+        return super()._norms(problem, state) if kernel is None else kernel.norms(problem, state)
 
     def evaluate(self, problem: Constrained, state: SplitState, s: Tensor) -> SplitState:
         first, last = problem.blocks

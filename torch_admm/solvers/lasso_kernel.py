@@ -10,7 +10,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torch_admm._core.kernels import axpy, compiled, dot, entry
+from torch_admm._core.kernels import axpy, compiled, dot, entry, operator
 from torch_admm._core.threads import in_parallel
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -143,7 +143,8 @@ def _pivot_samples(
         found[i] = _pivot(columns[own], lengths[own], b[i % len(b)], weight[i % len(weight)], x[i], sign, room)
 
 
-def _pivot_batch(columns: Tensor, b: Tensor, weight: Tensor, batch: int) -> tuple[Tensor, Tensor]:
+@operator("lasso_pivot(Tensor columns, Tensor b, Tensor weight, int batch) -> (Tensor, Tensor)")
+def pivot(columns: Tensor, b: Tensor, weight: Tensor, batch: int) -> tuple[Tensor, Tensor]:
     _, n, m = columns.shape
     tensors = (columns, columns.norm(dim=2), b.expand(-1, m), weight.expand(-1, n))
     data = tuple(np.ascontiguousarray(t.numpy()) for t in tensors)
@@ -157,9 +158,3 @@ def _pivot_batch(columns: Tensor, b: Tensor, weight: Tensor, batch: int) -> tupl
 
     in_parallel(work, count)
     return torch.from_numpy(x), torch.from_numpy(found)
-
-
-_library = torch.library.Library("torch_admm", "FRAGMENT")
-_library.define("lasso_pivot(Tensor columns, Tensor b, Tensor weight, int batch) -> (Tensor, Tensor)")
-_library.impl("lasso_pivot", _pivot_batch, "CPU")
-pivot = torch.ops.torch_admm.lasso_pivot.default

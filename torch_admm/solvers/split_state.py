@@ -42,6 +42,24 @@ class SplitState(NamedTuple):
     totals: Any = None
 
 
+class Norms(NamedTuple):
+    """What a convergence test measures of each sample, with A the last block's operator.
+
+    Attributes:
+        size: ‖u‖.
+        gap: ‖u − v‖.
+        pull: ‖u − origin‖, which is the multiplier over the penalty.
+        missed: ‖Aᴴ(u − v)‖/‖A‖.
+        force: ‖Aᴴ(u − origin)‖/‖A‖.
+    """
+
+    size: Tensor
+    gap: Tensor
+    pull: Tensor
+    missed: Tensor
+    force: Tensor
+
+
 def blocks_of(state: SplitState) -> Blocks:
     return state.v if state.z is None else state.z, state.u if state.x is None else state.x
 

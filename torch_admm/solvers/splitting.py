@@ -12,11 +12,12 @@ from torch_admm._core.tensors import norm, per_sample, ratio
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Assessment, check_warm_start, restart
 from torch_admm.engine.solver import Solver, default_tolerance
+from torch_admm.operators import Identity
 from torch_admm.problem import Blocks, Constrained
 from torch_admm.solvers import active_set, split_pacing, working_set
 from torch_admm.solvers.line_search import LBFGS, Backtracking
 from torch_admm.solvers.scale import divergence, relative_residuals, scale, setting
-from torch_admm.solvers.split_state import SplitState, blocks_of, relaxed, with_step
+from torch_admm.solvers.split_state import Norms, SplitState, blocks_of, relaxed, with_step
 from torch_admm.theory import themelis
 from torch_admm.theory.facts import is_convex, unmet
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
@@ -177,16 +178,18 @@ class Splitting(Solver):
         value = setting(problem, self.parameter, parameters[self.parameter])
         return with_step(state, value, 1 / value) if self.parameter == "step" else with_step(state, 1 / value, value)
 
-    def assess(self, problem: Constrained, state: SplitState) -> Assessment:
-        r, pull, beta = state.u - state.v, state.u - state.origin, state.penalty
-        gap, size, sizes = norm(r), norm(state.u), scale(problem)
-        # The first block is stationary for the multiplier y + βr. With it the last block misses by βAᴴr.
-        missed, dual = gap, norm(pull)
-        rounding = torch.finfo(gap.dtype).eps / 2 * (size + dual)
-        if state.x is not None:
-            A = problem.blocks[-1].operator
+    def _norms(self, problem: Constrained, state: SplitState) -> Norms:
+        A, differences = problem.blocks[-1].operator, (state.u - state.v, state.u - state.origin)
+        own = pulled = [norm(t) for t in differences]
+        if state.x is not None and type(A) is not Identity:
             gain = A.spectrum(state.x).largest.sqrt()
-            missed, dual = (ratio(norm(A.adjoint(t)), gain) for t in (r, pull))
+            pulled = [ratio(norm(A.adjoint(t)), gain) for t in differences]
+        return Norms(norm(state.u), *own, *pulled)
+
+    def assess(self, problem: Constrained, state: SplitState) -> Assessment:
+        # With r = u − v, the first block is stationary for the multiplier y + βr. With it the last misses by βAᴴr.
+        (size, gap, pull, missed, dual), beta, sizes = self._norms(problem, state), state.penalty, scale(problem)
+        rounding = torch.finfo(gap.dtype).eps / 2 * (size + pull)
         missed = missed if state.drift is None else missed + state.drift
         primal, dual = relative_residuals(sizes, gap, beta * missed, size, beta * dual, beta * rounding)
         residuals = split_pacing.Residuals(primal, dual, dual * ratio(rounding, missed + rounding) * sizes.curved)

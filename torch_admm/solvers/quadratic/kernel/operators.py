@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_admm._core.kernels import operator
 from torch_admm._core.threads import in_parallel
 from torch_admm.solvers.quadratic.kernel import samples
 from torch_admm.solvers.quadratic.kernel.dual import TABLE_ROWS
@@ -13,14 +14,6 @@ from torch_admm.solvers.quadratic.kernel.vectors import COLUMNS, LANES, ROWS
 _ENTRIES_PER_THREAD = 50_000
 # For fewer entries, finding the alignment costs more than it saves.
 _UNALIGNED = 2048
-
-_library = torch.library.Library("torch_admm", "FRAGMENT")
-_library.define("qp_sort_rows(Tensor l, Tensor u) -> Tensor")
-_library.define("qp_factorise(Tensor P, Tensor A, Tensor order, float least_pivot) -> Tensor[]")
-_library.define(
-    "qp_solve(Tensor P, Tensor q, Tensor A, Tensor l, Tensor u, Tensor? y, Tensor[] factors, int limit, "
-    "float least_pivot) -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
-)
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -41,20 +34,26 @@ def _room(m: int, n: int) -> tuple[np.ndarray, np.ndarray]:
     return _matrix(n + m + ROWS, n + m + COLUMNS), np.empty((samples.SCALE_ROWS, n + m))
 
 
-def _sort_rows(l: Tensor, u: Tensor) -> Tensor:
+@operator("qp_sort_rows(Tensor l, Tensor u) -> Tensor")
+def sort_rows(l: Tensor, u: Tensor) -> Tensor:
     order = np.zeros(l.shape[1] + 2, np.int64)
     samples.sort_rows(_array(l), _array(u), order)
     return torch.from_numpy(order)
 
 
-def _factorise(P: Tensor, A: Tensor, order: Tensor, least_pivot: float) -> list[Tensor]:
+@operator("qp_factorise(Tensor P, Tensor A, Tensor order, float least_pivot) -> Tensor[]")
+def factorise(P: Tensor, A: Tensor, order: Tensor, least_pivot: float) -> list[Tensor]:
     """The factors of shared matrices, or none if P is not safely definite."""
     kkt, scales = _room(*A.shape[1:])
     definite = samples.factorise(_array(P)[0], _array(A)[0], _array(order), least_pivot, kkt, scales)
     return [order.clone(), torch.from_numpy(kkt), torch.from_numpy(scales)] if definite else []
 
 
-def _solve(
+@operator(
+    "qp_solve(Tensor P, Tensor q, Tensor A, Tensor l, Tensor u, Tensor? y, Tensor[] factors, int limit, "
+    "float least_pivot) -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
+)
+def solve(
     P: Tensor,
     q: Tensor,
     A: Tensor,
@@ -79,11 +78,3 @@ def _solve(
 
     in_parallel(work, count)
     return tuple(map(torch.from_numpy, results))
-
-
-_library.impl("qp_sort_rows", _sort_rows, "CPU")
-_library.impl("qp_factorise", _factorise, "CPU")
-_library.impl("qp_solve", _solve, "CPU")
-sort_rows = torch.ops.torch_admm.qp_sort_rows.default
-factorise = torch.ops.torch_admm.qp_factorise.default
-solve = torch.ops.torch_admm.qp_solve.default
