@@ -166,7 +166,7 @@ class Constrained(Problem):
     @property
     def blocks(self) -> tuple[Block, ...]:
         """The blocks, in order."""
-        return tuple(self.block_list._modules.values())  # type: ignore[arg-type]
+        return tuple(self._modules["block_list"]._modules.values())  # type: ignore[arg-type, union-attr]
 
     def operand_ndim(self, name: str, ndim: int) -> int:
         # A coupling's data is laid out against the first block.

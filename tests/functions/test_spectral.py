@@ -72,6 +72,15 @@ def test_a_large_float32_matrix_is_as_accurate_as_through_svd(decades, kept, tra
         assert (ours - exact).norm() <= 1.5 * (plain - exact).norm()
 
 
+@pytest.mark.parametrize("scale", [1e-17, 1.0, 1e17])
+def test_a_large_direction_in_one_row_costs_no_accuracy(scale):
+    x = with_values(torch.logspace(0, -5, 96), 7500).float() * scale
+    x[0, 1] += 30 * scale * torch.randn(96)
+    u, s, vh = torch.linalg.svd(x.double(), full_matrices=False)
+    found = fn.Nuclear().prox(x, 1e-3 * scale).double()
+    assert (found - (u * (s - 1e-3 * scale).relu()) @ vh).norm() <= 1e-6 * s[0, 0]
+
+
 def test_the_result_of_a_large_prox_can_be_edited_in_place():
     x = torch.randn(1, 7500, 96, requires_grad=True)
     assert_close(fn.Nuclear(0.0).prox(x, 1.0).mul_(2), 2 * x, rtol=1e-4, atol=1e-4)

@@ -6,6 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torch_admm._core.tensors import total
 from torch_admm._core.term import Datum, Term
 
 Bound = TypeVar("Bound", bound=Term)
@@ -33,13 +34,19 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def scrub(tensor: Tensor, batched: bool, infinite: bool = False) -> tuple[Tensor, Tensor]:
     """The tensor with zeros for its bad entries, and which samples (one flag if it is shared) had none."""
+    clean, probe = _scrubbed(tensor, batched, infinite)
+    return clean, probe == 0
+
+
+def _scrubbed(tensor: Tensor, batched: bool, infinite: bool) -> tuple[Tensor, Tensor]:
+    """`scrub`, with 0 for a good sample and NaN or ∞ for a bad one."""
     if tensor.is_complex():
-        parts, finite = scrub(torch.view_as_real(tensor.resolve_conj()), batched, infinite)
-        return torch.view_as_complex(parts), finite
+        parts, probe = _scrubbed(torch.view_as_real(tensor.resolve_conj()), batched, infinite)
+        return torch.view_as_complex(parts), probe
     clean = tensor.nan_to_num(0.0, float("inf"), float("-inf")) if infinite else tensor.nan_to_num(0.0, 0.0, 0.0)
-    # Only NaN differs from zero after these, and a sum is much faster than a reduction of booleans.
-    probe = tensor.detach().clamp(0, 0) if infinite else tensor.detach() * 0
-    return clean, (probe.flatten(1).sum(1) if batched and tensor.ndim > 1 else probe if batched else probe.sum()) == 0
+    # Only a bad entry differs from zero after these, and a sum is much faster than a reduction of booleans.
+    probe = tensor.detach().clamp(0, 0) if infinite else tensor.detach() - clean.detach()
+    return clean, total(probe) if batched else probe.sum() if probe.ndim else probe
 
 
 def _device(data: list[Datum]) -> torch.device:
@@ -82,21 +89,22 @@ def bind(problem: Bound, complex_valued: bool = False) -> Bound:
     result_dtype = _complex(result_dtype) if complex_valued else result_dtype
     dtype = working_dtype(result_dtype)
     real = torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
-    flags = [] if (earlier := getattr(problem, "finite", None)) is None else [earlier]
+    probes: list[Tensor] = []
 
     def cast(datum: Datum) -> Tensor:
         tensor = datum.tensor
         numeric = tensor.is_floating_point() or tensor.is_complex() or (datum.declared and tensor.dtype != torch.bool)
         target = dtype if tensor.is_complex() else real if numeric else tensor.dtype
-        tensor = tensor.to(device, target, non_blocking=device.type != "cpu")
+        if tensor.dtype != target or tensor.device != device:
+            tensor = tensor.to(device, target, non_blocking=device.type != "cpu")
         if numeric and datum.declared and tensor.layout == torch.strided:
-            tensor, finite = scrub(tensor, datum.batched, datum.may_be_infinite)
-            flags.append(finite)
+            tensor, probe = _scrubbed(tensor, datum.batched, datum.may_be_infinite)
+            probes.append(probe)
         return tensor
 
     twin = problem.mapped(0, cast)
-    finite = torch.ones(batch, dtype=torch.bool, device=device)
-    for flag in flags:
-        finite = finite & flag
+    finite = sum(probes, torch.zeros(batch, dtype=real, device=device)) == 0
+    if (earlier := getattr(problem, "finite", None)) is not None:
+        finite = finite & earlier
     twin.__dict__.update(batch=batch, dtype=dtype, result_dtype=result_dtype, device=device, finite=finite)
     return twin

@@ -51,8 +51,8 @@ def norm(x: Tensor) -> Tensor:
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """A quotient that is zero, with a finite gradient, where the denominator is zero."""
-    vanishes = denominator == 0
-    return torch.where(vanishes, 0, numerator / torch.where(vanishes, 1, denominator))
+    vanishes = denominator.logical_not()
+    return (numerator / denominator.masked_fill(vanishes, 1)).masked_fill(vanishes, 0)
 
 
 def choose(mask: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:

@@ -43,6 +43,8 @@ def register(module: nn.Module, name: str, value: Any) -> None:
 
 def own_tensors(module: nn.Module) -> dict[str, Tensor]:
     """The module's own parameters and buffers."""
+    if not (module._parameters or module._buffers):
+        return {}
     return {name: t for name, t in (*module._parameters.items(), *module._buffers.items()) if t is not None}
 
 
@@ -111,9 +113,9 @@ class Term(KeepsNumbers):
         A solve casts integer data to floating point, so an index belongs in a plain buffer.
         """
         register(self, name, value)
-        self._declared = (*self._declared, name)
+        self.__dict__["_declared"] = (*self._declared, name)
         if infinite:
-            self._may_be_infinite = (*self._may_be_infinite, name)
+            self.__dict__["_may_be_infinite"] = (*self._may_be_infinite, name)
 
     def operand_ndim(self, name: str, ndim: int) -> int:
         """How many axes, the batch's included, the datum or child `name` meets when this term acts on `ndim`.
@@ -153,7 +155,7 @@ class Term(KeepsNumbers):
 
     def data(self, ndim: int) -> Iterator["Datum"]:
         """Every tensor in this term and below it, when it acts on `ndim` axes."""
-        return _walk(self, ndim)
+        return iter(_collect(self, ndim, []))
 
     def can_slice(self) -> bool:
         """Whether every tensor in this term and below it has a known layout."""
@@ -224,6 +226,8 @@ def _operand_ndim(module: nn.Module, name: str, ndim: int) -> int:
 
 
 def _children(module: nn.Module) -> dict[str, nn.Module]:
+    if not module._modules:
+        return {}
     # A scripted module keeps its tensors where a copy can't swap them.
     return {
         name: child
@@ -232,11 +236,12 @@ def _children(module: nn.Module) -> dict[str, nn.Module]:
     }
 
 
-def _walk(module: nn.Module, ndim: int) -> Iterator[Datum]:
+def _collect(module: nn.Module, ndim: int, found: list[Datum]) -> list[Datum]:
     for name, tensor in own_tensors(module).items():
-        yield Datum(module, name, tensor, _operand_ndim(module, name, ndim))
+        found.append(Datum(module, name, tensor, _operand_ndim(module, name, ndim)))
     for name, child in _children(module).items():
-        yield from _walk(child, _operand_ndim(module, name, ndim))
+        _collect(child, _operand_ndim(module, name, ndim), found)
+    return found
 
 
 def _copy(

@@ -8,7 +8,10 @@ from torch.nn.functional import conv2d, pad
 from torch.nn.grad import conv2d_weight
 
 from torch_admm._core.host import anywhere, readable
+from torch_admm._core.precision import has_float64
 from torch_admm._core.rules import spare
+
+Change = Callable[[Tensor], Tensor]
 
 # Entries of a tall matrix taken at a time, so that their double-precision copy stays in the cache.
 _CHUNK = 2**18
@@ -93,31 +96,48 @@ def _wide_gram(x: Tensor) -> Tensor:
     return torch.cat([left, pad(corner, (0, 0, half, 0))], -1)
 
 
-def _from_gram(gram: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+def _from_gram(gram: Tensor) -> tuple[Tensor, Tensor]:
     squares, v = eigh(gram)
-    return squares.clamp(min=0).sqrt().flip(-1).to(like.real.dtype), v.flip(-1).to(like.dtype)
+    return squares.clamp(min=0).sqrt().flip(-1), v.flip(-1)
 
 
-def _resolved(s: Tensor, change: Callable[[Tensor], Tensor]) -> bool:
-    """Whether every value that squaring blurs is mapped to zero, with room to spare, and no square is out of range."""
-    floor, limits = s[..., :1] / _RESOLVED, torch.finfo(s.dtype)
+def _resolved(s: Tensor, change: Change, blur: Tensor) -> bool:
+    """Whether every value that squaring blurs is mapped to zero, with room to spare, and no square is out of range.
+
+    `blur` is the size of the squares whose rounding each value has met.
+    """
+    floor, limits = blur / (_RESOLVED * s[..., :1]), torch.finfo(s.dtype)
     blurred = (s < floor) & (change(torch.maximum(s, floor)) != 0)
-    return not anywhere(blurred | ~(floor * floor > limits.tiny / limits.eps))
+    return not anywhere(blurred | ~((s[..., :1] / _RESOLVED**2).square() > limits.tiny / limits.eps))
 
 
-def right_svd(x: Tensor, change: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+def _through_gram(x: Tensor, change: Change) -> tuple[Tensor, Tensor] | None:
+    """`right_svd` from products in the precision of `x`, or None if they are not accurate enough."""
+    real, wide = x.real.dtype, torch.promote_types(x.dtype, torch.float64) if has_float64(x.device) else x.dtype
+    # A sample of the rows tells cheaply whether the plain Gram matrix will do.
+    stride = max(x.shape[-2] // (4 * x.shape[-1]), 1)
+    s, basis = _from_gram(stride * (x[..., ::stride, :].mH @ x[..., ::stride, :]))
+    if _resolved(s, change, s[..., :1].square()):
+        s, v = _from_gram(cross(x, x).to(wide))
+        blur = s[..., :1].square()
+    elif wide != x.dtype:
+        # In the sample's basis the small columns no longer meet the rounding of the large ones.
+        basis = basis.to(wide)
+        basis = (1.5 * basis - basis @ (basis.mH @ basis) / 2).to(x.dtype)
+        turned = times(x, basis)
+        gram = cross(turned, turned).to(wide)
+        s, v = _from_gram(gram)
+        blur, v = gram.diagonal(0, -2, -1).real.unsqueeze(-2) @ v.abs().square(), basis.to(wide) @ v
+    else:
+        return None
+    return (s.to(real), v.to(x.dtype)) if _resolved(s.to(real), change, blur.to(real)) else None
+
+
+def right_svd(x: Tensor, change: Change) -> tuple[Tensor, Tensor]:
     """The singular values of tall matrices as a row, and V: as accurate as from `svd` wherever `change` keeps them."""
-    rows, columns = x.shape[-2:]
-    if large(x):
-        # A sample of the rows tells cheaply whether the plain Gram matrix is worth a try.
-        stride = max(rows // (4 * columns), 1)
-        sample = x[..., ::stride, :]
-        squares = torch.linalg.eigvalsh(guarded(sample.mH @ sample)[0]).flip(-1).unsqueeze(-2)
-        if _resolved((stride * squares).clamp(min=0).sqrt(), change):
-            gram = cross(x, x)
-            s, v = _from_gram(gram.to(torch.promote_types(x.dtype, torch.float64)) if x.is_cpu else gram, x)
-            if _resolved(s, change):
-                return s, v
+    if large(x) and (found := _through_gram(x, change)) is not None:
+        return found
     if x.is_cpu and x.real.dtype == torch.float32 and readable(x):
-        return _from_gram(_wide_gram(x), x)
+        s, v = _from_gram(_wide_gram(x))
+        return s.float(), v.to(x.dtype)
     return svd(torch.linalg.qr(x, mode="r").R)[1:]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import Shape, per_sample
 from torch_admm.operators._tensors import broadcast_sample, inexact, padded, power, widened
-from torch_admm.operators.base import Operator
+from torch_admm.operators.base import Operator, Spectrum
 from torch_admm.operators.gram import DiagonalGram, Gram, Multiplier, ScalarGram, common_basis, diagonal_gram
 
 
@@ -42,6 +42,10 @@ class Identity(_Entrywise):
 
     def _structure(self, like: Tensor) -> Gram:
         return ScalarGram(per_sample(1.0, like))
+
+    def _spectrum(self, like: Tensor) -> Spectrum:
+        one = like.real.new_ones(1)
+        return Spectrum(one, one, one, one, one)
 
     def _pull_back(self, gram: Gram, like: Tensor) -> Gram:
         return gram

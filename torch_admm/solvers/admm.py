@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_admm._core.rules import spare
 from torch_admm._core.tensors import norm, per_sample, ratio
 from torch_admm.engine.acceleration import Accelerator, Step
 from torch_admm.engine.recording import Leaps, Recording
@@ -121,7 +122,8 @@ class ADMM(Splitting):
         if state.z is None:
             z, v = None, first.function.prox(reflected, state.step)
         else:
-            z, image = _closest(first, problem.b - reflected, state, state.z)
+            target = torch.sub(problem.b, reflected, out=spare(reflected, problem.b))
+            z, image = _closest(first, target, state, state.z)
             v = problem.b - image
         drift = None
         if state.drift is not None:
