@@ -55,7 +55,7 @@ def is_due(problem: Any, iteration: int | None, watched: bool) -> bool:
     return iteration is None or (iteration % first == 0 and (iteration // first).bit_count() == 1)
 
 
-def _data(problem: Any, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def data(problem: Any, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The columns of A as rows, b and the weights, each with a batch axis. The reduced system squares A's condition."""
     dtype = torch.float64 if has_float64(x.device) else x.dtype
     A, b, weight = (t.detach().to(dtype) for t in (problem.f.A.matrix, problem.f.b, problem.g.weight))
@@ -63,12 +63,12 @@ def _data(problem: Any, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return A[(None,) * (3 - A.ndim)].mT.contiguous(), b, weight.clamp(min=0)
 
 
-def _times(x: Tensor, matrix: Tensor) -> Tensor:
+def times(x: Tensor, matrix: Tensor) -> Tensor:
     return x @ matrix[0] if len(matrix) == 1 else (x[:, None] @ matrix)[:, 0]
 
 
-def _reduced_systems(columns: Tensor, support: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-    """For each group of samples: which they are, their supports' positions and padding mask, and A_SᵀA_S."""
+def reduced_systems(columns: Tensor, support: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """For each group of samples: which they are, their supports' positions and padding mask, A_SᵀA_S and A_Sᵀ."""
     sizes, order = support.sum(1).sort(descending=True)
     counts, (_, n, m), start = sizes.tolist(), columns.shape, 0
     while start < len(counts) and (k := counts[start]):
@@ -79,19 +79,19 @@ def _reduced_systems(columns: Tensor, support: Tensor) -> Iterator[tuple[Tensor,
         gram = chosen @ chosen.mT
         diagonal = gram.diagonal(dim1=1, dim2=2)
         diagonal.masked_fill_(diagonal == 0, 1)
-        yield rows, index, present, gram
+        yield rows, index, present, gram, chosen
         start += len(rows)
 
 
 def _solve(columns: Tensor, support: Tensor, rhs: Tensor, method: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
     solution = torch.zeros_like(rhs)
-    for rows, index, present, gram in _reduced_systems(columns, support):
+    for rows, index, present, gram, _ in reduced_systems(columns, support):
         places = (rows[:, None], index)
         solution[places] = method(gram, (rhs[places] * present)[:, :, None])[:, :, 0]
     return solution
 
 
-def _cholesky_solve(factor: Tensor, rhs: Tensor) -> Tensor:
+def cholesky_solve(factor: Tensor, rhs: Tensor) -> Tensor:
     half = torch.linalg.solve_triangular(factor, rhs, upper=False)
     return torch.linalg.solve_triangular(factor.mT, half, upper=True)
 
@@ -99,7 +99,7 @@ def _cholesky_solve(factor: Tensor, rhs: Tensor) -> Tensor:
 def _damped(gram: Tensor, rhs: Tensor) -> Tensor:
     """On dependent columns this goes far along their null space, until an entry reaches zero and leaves."""
     gram.diagonal(dim1=1, dim2=2).mul_(1 + 4 * gram.shape[1] * torch.finfo(gram.dtype).eps)
-    return _cholesky_solve(torch.linalg.cholesky_ex(gram).L, rhs)
+    return cholesky_solve(torch.linalg.cholesky_ex(gram).L, rhs)
 
 
 def _least_norm(gram: Tensor, rhs: Tensor) -> Tensor:
@@ -107,7 +107,7 @@ def _least_norm(gram: Tensor, rhs: Tensor) -> Tensor:
     pivots = factor.diagonal(dim1=1, dim2=2).square() / gram.diagonal(dim1=1, dim2=2)
     cutoff = 100 * gram.shape[1] * torch.finfo(gram.dtype).eps
     singular = ((info > 0) | ~(pivots.amin(1) > cutoff)).nonzero()[:, 0]
-    solution = _cholesky_solve(factor, rhs)
+    solution = cholesky_solve(factor, rhs)
     if len(singular):
         solution[singular] = torch.linalg.pinv(gram[singular], rtol=cutoff, hermitian=True) @ rhs[singular]
     return solution
@@ -119,15 +119,25 @@ def finish(problem: Any, start: Tensor, iteration: int | None) -> tuple[Tensor, 
     Each round minimises over the present signs, and stops at the first entry that reaches zero, so the objective never
     rises. Where none does, the entry that most violates optimality joins.
     """
-    pivot = _pivot_compiled if iteration == 1 else partial(_pivot, rounds=max(iteration or 0, 100))
-    x, found = untransformed(pivot, start, *_data(problem, start))
+    pivot = _from_zero if iteration == 1 else partial(_pivot, rounds=max(iteration or 0, 100))
+    x, found = untransformed(pivot, start, *data(problem, start))
     return x, found
+
+
+def pivoting(problem: Any) -> Callable[..., tuple[Tensor, Tensor]]:
+    """The faster way from any start to the solution of a lasso with this problem's matrix, on the tensors of `data`."""
+    rounds = 8 * min(problem.f.A.matrix.shape[-2:])
+    return _pivot_compiled if _suits_kernel(problem) else partial(_pivot, rounds=rounds)
+
+
+def _from_zero(start: Tensor, *lasso: Tensor) -> tuple[Tensor, Tensor]:
+    return _pivot_compiled(torch.zeros_like(start), *lasso)
 
 
 def _pivot_compiled(start: Tensor, columns: Tensor, b: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     from torch_admm.solvers.lasso_kernel import pivot
 
-    x, found = pivot(columns, b, weight, len(start))
+    x, found = pivot(start.to(columns.dtype), columns, b, weight)
     return x.to(start.dtype), found
 
 
@@ -139,7 +149,7 @@ def _pivot(start: Tensor, columns: Tensor, b: Tensor, weight: Tensor, rounds: in
     if (most := columns.shape[2] + _SPARE) < x.shape[1] and (x.count_nonzero(1) > most).any():
         x = x * (x.abs() * lengths >= (x.abs() * lengths).topk(most).values[:, -1:])
     for _ in range(rounds):
-        pull = _times(b - _times(x, columns), columns.mT)
+        pull = times(b - times(x, columns), columns.mT)
         noise = 64 * eps * lengths * (b.norm(dim=1, keepdim=True) + (x.abs() * lengths).sum(1, keepdim=True))
         sign = x.sign()
         # Off the support this is how far the pull exceeds the weight, and on it how far they differ.
@@ -163,7 +173,7 @@ def _pivot(start: Tensor, columns: Tensor, b: Tensor, weight: Tensor, rounds: in
 
 def differentiate(problem: Any, x: Tensor) -> tuple[Blocks, Tensor]:
     """The solution with the derivative of A_SᵀA_S·x_S = A_Sᵀb − weight·sign(x_S), of least norm if that is singular."""
-    columns, _, weight = _data(problem, x)
+    columns, _, weight = data(problem, x)
     support = (x != 0) | (weight == 0)
 
     def reduced(rhs: Tensor, support: Tensor, columns: Tensor) -> tuple[Tensor]:

@@ -1,4 +1,4 @@
-"""The pivoting of `active_set.finish` as a Numba kernel, from zero and with an updated Cholesky factor.
+"""The pivoting of `active_set.finish` as a Numba kernel, with an updated Cholesky factor.
 
 Each sample needs dozens of tiny factorisations, which batched LAPACK can't do well. Importing this needs Numba.
 """
@@ -83,6 +83,12 @@ def _pivot(
 ) -> bool:
     active, _, rhs, _, residual, pool, scores = room
     k = 0
+    for j in range(len(x)):
+        if x[j] != 0 and lengths[j] > 0 and k < len(active) - 2:
+            _append(columns, active, room[1], k, j)
+            sign[j], k = math.copysign(1, x[j]), k + 1
+        else:
+            x[j] = sign[j] = 0
     for _ in range(_PASSES):
         size = math.sqrt(dot(b, b))
         for i in range(len(b)):
@@ -137,18 +143,16 @@ def _pivot_samples(
 ) -> None:
     columns, lengths, b, weight = data
     for i in range(first, len(x), stride):
-        for j in range(len(sign)):
-            sign[j] = 0
         own = i % len(columns)
         found[i] = _pivot(columns[own], lengths[own], b[i % len(b)], weight[i % len(weight)], x[i], sign, room)
 
 
-@operator("lasso_pivot(Tensor columns, Tensor b, Tensor weight, int batch) -> (Tensor, Tensor)")
-def pivot(columns: Tensor, b: Tensor, weight: Tensor, batch: int) -> tuple[Tensor, Tensor]:
-    _, n, m = columns.shape
+@operator("lasso_pivot(Tensor start, Tensor columns, Tensor b, Tensor weight) -> (Tensor, Tensor)")
+def pivot(start: Tensor, columns: Tensor, b: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    batch, (_, n, m) = len(start), columns.shape
     tensors = (columns, columns.norm(dim=2), b.expand(-1, m), weight.expand(-1, n))
     data = tuple(np.ascontiguousarray(t.numpy()) for t in tensors)
-    x, found, most = np.zeros((batch, n)), np.zeros(batch, bool), min(m, n) + 2
+    x, found, most = start.numpy().copy(), np.zeros(batch, bool), min(m, n) + 2
     count = min(torch.get_num_threads(), batch)
 
     def work(first: int) -> None:

@@ -31,12 +31,14 @@ class Control(NamedTuple):
         progress: What `tuning.annealed` remembers.
         safe: Its certified step, or 0 if it has none.
         working: The last penalty under which it was not yet converged, from which a warm start goes on.
+        first: The first block's image at the start of the run.
     """
 
     anchor: tuning.Anchor
     progress: tuning.Progress | None = None
     safe: Tensor | None = None
     working: Tensor | None = None
+    first: Tensor | None = None
 
 
 class Residuals(NamedTuple):
@@ -75,7 +77,7 @@ def start(problem: Constrained, state: SplitState) -> Control:
     if is_convex(problem):
         return Control(anchor)
     safe = safe_step(problem, state.relaxation.detach()).expand_as(state.step)
-    return Control(anchor, tuning.Progress.start(state.step), safe, state.penalty)
+    return Control(anchor, tuning.Progress.start(state.step), safe, state.penalty, state.v.detach())
 
 
 def _point(problem: Constrained, state: SplitState) -> Tensor:

@@ -14,7 +14,7 @@ from torch_admm.engine.algorithm import Assessment, check_warm_start, restart
 from torch_admm.engine.solver import Solver, default_tolerance
 from torch_admm.operators import Identity
 from torch_admm.problem import Blocks, Constrained
-from torch_admm.solvers import active_set, split_pacing, working_set
+from torch_admm.solvers import active_set, reweighting, split_pacing, working_set
 from torch_admm.solvers.line_search import LBFGS, Backtracking
 from torch_admm.solvers.scale import divergence, relative_residuals, scale, setting
 from torch_admm.solvers.split_state import Norms, SplitState, blocks_of, relaxed, with_step
@@ -214,11 +214,9 @@ class Splitting(Solver):
             if not active_set.is_due(problem, iteration, self.history or self.progress) or _is_exact(state, iteration):
                 return state
             x, found = active_set.finish(problem, state.v, iteration)
-        elif self.polishing and self.auto and not is_convex(problem) and working_set.is_due(problem, iteration):
-            step, tol = state.control.safe, self.tolerance(problem)
-            options: dict[str, Any] = {self.parameter: "certified", "acceleration": "lbfgs", "on_failure": "ignore"}
-            x, found = working_set.finish(problem, state.v, step, tol, type(self)(tol=tol / 4, max_iter=300, **options))
-            moved, found = state._replace(step=step, penalty=1 / step), found & (step > 0)
+        elif self.polishing and self.auto and (point := self._stationary_point(problem, state, iteration)) is not None:
+            step = state.control.safe
+            moved, x, found = state._replace(step=step, penalty=1 / step), point[0], point[1] & (step > 0)
         else:
             return state
         if not anywhere(found):
@@ -226,6 +224,19 @@ class Splitting(Solver):
         s = x + per_sample(moved.step, x) * problem.blocks[1].function.grad(x)
         moved = self.step(problem, moved._replace(s=s))
         return restart(moved, state, found) if anywhere(~found) else moved
+
+    def _stationary_point(
+        self, problem: Constrained, state: SplitState, iteration: int | None
+    ) -> tuple[Tensor, Tensor] | None:
+        """Where it is time for one, a direct try at a wide nonconvex regression, and which samples it solved."""
+        tol = self.tolerance(problem)
+        if iteration == reweighting.ITERATION and reweighting.applies(problem):
+            return reweighting.finish(problem, state.control.first, state.control.safe, tol)
+        if not working_set.is_due(problem, iteration) or is_convex(problem):
+            return None
+        options: dict[str, Any] = {self.parameter: "certified", "acceleration": "lbfgs", "on_failure": "ignore"}
+        solver = type(self)(tol=tol / 4, max_iter=300, **options)
+        return working_set.finish(problem, state.v, state.control.safe, tol, solver)
 
     def differentiate(self, problem: Constrained, state: SplitState) -> tuple[Blocks, Tensor]:
         if self.polishing and self.tolerance(problem) and active_set.applies(problem):

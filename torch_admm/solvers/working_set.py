@@ -21,13 +21,18 @@ _ROUNDS = 8
 _SPARE = 16
 
 
+def is_wide(problem: Any) -> bool:
+    """Whether it is a regression with far more columns than a solution has nonzeros."""
+    return is_regression(problem) and problem.f.A.matrix.shape[-1] > 2 * (problem.f.A.matrix.shape[-2] + _SPARE)
+
+
 def is_due(problem: Any, iteration: int | None) -> bool:
     """Ever more rarely, and only where one penalty serves all entries and leaves most of them zero."""
-    if iteration is None or iteration % _FIRST or (iteration // _FIRST).bit_count() != 1 or not is_regression(problem):
+    if iteration is None or iteration % _FIRST or (iteration // _FIRST).bit_count() != 1 or not is_wide(problem):
         return False
-    g, (rows, columns) = problem.g, problem.f.A.matrix.shape[-2:]
+    g = problem.g
     uniform = g.can_slice() and all(datum.tensor.shape[-1:].numel() == 1 for datum in g.data(2))
-    return uniform and g.separable and g.keeps_zeros and columns > 2 * (rows + _SPARE)
+    return uniform and g.separable and g.keeps_zeros
 
 
 def finish(

@@ -1,0 +1,72 @@
+"""The direct finishes of a wide nonconvex regression."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_admm as ta
+from torch_admm import functions as fn
+from torch_admm._core import extras
+from torch_admm.solvers import active_set, reweighting
+
+PRIORS = [fn.MCP(0.1, 3.0), fn.SCAD(0.1), fn.LogSum(0.05, 0.2), fn.Exponential(0.05, 3.0), fn.CappedL1(0.1, 0.3)]
+
+
+def planted(batch=4, dtype=torch.float64, shared=True):
+    A = torch.randn(*(() if shared else (batch,)), 30, 100, dtype=dtype) / 30**0.5
+    x = torch.zeros(batch, 100, dtype=dtype)
+    x[:, :3] = 2 + torch.rand(batch, 3)
+    return A, (A @ x[..., None])[..., 0] + 0.01 * torch.randn(batch, 30, dtype=dtype)
+
+
+@pytest.mark.parametrize("prior", PRIORS, ids=lambda prior: type(prior).__name__)
+@pytest.mark.parametrize("shared", [True, False])
+def test_the_result_meets_the_first_order_conditions(prior, shared):
+    A, _ = planted(shared=shared)
+    b = torch.randn(4, 30, dtype=torch.float64) / 2
+    solution = ta.layers.SparseCode(A, prior).solve(b)
+    assert solution.guarantee.holds and solution.iterations.min() == reweighting.ITERATION
+    pull = (A.mT @ (b[..., None] - A @ solution.x[..., None]))[..., 0]
+    size = solution.x.abs().clamp(min=1e-12).requires_grad_()
+    (slope,) = torch.autograd.grad(prior(size).sum(), size)
+    assert_close(torch.where(solution.x != 0, pull, 0), slope * solution.x.sign(), atol=1e-5, rtol=0)
+    assert (pull.abs() <= slope + 1e-5).all()
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(torch.float32, 1e-4), (torch.float64, 1e-9)])
+def test_mcp_finds_least_squares_on_the_true_support(dtype, tol):
+    A, b = planted(dtype=dtype)
+    b.requires_grad_()
+    x, oracle = ta.layers.SparseCode(A, fn.MCP(0.1, 3.0))(b), b @ torch.linalg.pinv(A[:, :3]).T
+    assert_close(x[:, :3], oracle, atol=tol, rtol=0)
+    assert not x[:, 3:].any()
+    assert_close(*(torch.autograd.grad(t.sum(), b)[0] for t in (x, oracle)), atol=1e-2 if tol > 1e-6 else 1e-4, rtol=0)
+
+
+def test_the_kernel_and_torch_agree(monkeypatch):
+    pytest.importorskip("numba")
+    monkeypatch.setattr(active_set, "_KERNEL_ENTRIES", 1)
+    layer, b = ta.layers.SparseCode(planted()[0], fn.SCAD(0.1)), torch.randn(5, 30, dtype=torch.float64) / 2
+    compiled = layer(b)
+    monkeypatch.setattr(extras, "_imported", lambda name: None)
+    assert_close(compiled, layer(b))
+
+
+def test_samples_are_independent_under_vmap_and_beside_nan():
+    A, b = planted()
+    weights = torch.tensor([[0.05], [0.1], [0.2], [0.0]], dtype=torch.float64)
+    alone = torch.stack([ta.layers.SparseCode(A, fn.MCP(w, 3.0))(one) for w, one in zip(weights, b, strict=True)])
+    assert_close(torch.vmap(ta.layers.SparseCode(A, fn.MCP(weights[1], 3.0)))(b)[1], alone[1])
+    b[0, 0] = torch.nan
+    solution = ta.layers.SparseCode(A, fn.MCP(weights, 3.0), on_failure="ignore").solve(b)
+    assert solution.status.tolist() == [ta.Status.NON_FINITE, 0, 0, 0]
+    assert_close(solution.x[1:], alone[1:], atol=1e-5, rtol=0)
+
+
+def test_a_start_decides_the_basin():
+    A, b = planted(batch=1)
+    A[:, 50] = 0.9 * A[:, 0]
+    x0 = torch.zeros(1, 100, dtype=torch.float64)
+    x0[0, [1, 2, 50]] = 2.5
+    found = [ta.solve(ta.Composite(fn.LeastSquares(A, b), fn.MCP(0.1, 3.0), x0=start)).x for start in (None, x0)]
+    assert [x[0].nonzero().flatten().tolist() for x in found] == [[0, 1, 2], [1, 2, 50]]

@@ -1,0 +1,81 @@
+"""Solves a wide regression with a concave penalty as a sequence of weighted lassos (Zou and Li, 2008).
+
+Each lasso lies above the objective and touches it at the last point, so the objective never rises. They converge only
+linearly, so a Newton step on the support, which is exact for MCP and SCAD, picks that point wherever it is lower.
+"""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.host import untransformed
+from torch_admm._core.tensors import norm, per_sample, take
+from torch_admm.functions.concave import Concave
+from torch_admm.operators._tensors import padded
+from torch_admm.solvers import active_set, working_set
+
+ITERATION = 5
+_MOST_ROWS = 256
+_ROUNDS = 100
+# The multiples of a direction among which a search picks the lowest point.
+_STRIDES = (0, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 16, 64)
+
+
+def applies(problem: Any) -> bool:
+    """Whether the penalty is concave with a finite slope, and supports are small."""
+    if not (working_set.is_wide(problem) and isinstance(problem.g, Concave) and problem.g.can_slice()):
+        return False
+    return problem.f.A.matrix.shape[-2] <= _MOST_ROWS
+
+
+def finish(problem: Any, start: Tensor, step: Tensor, tol: float) -> tuple[Tensor, Tensor]:
+    """Descend from `start` to a point that is stationary for `step`. Returns it, and which samples reached one."""
+    g, (columns, b, _) = problem.g, active_set.data(problem, start)
+    penalty = (padded(t.to(b.dtype), 2) for t in (g._weight(start), *g._theta(start)))
+    descend = partial(_descend, type(g), active_set.pivoting(problem), tol)
+    x, found = untransformed(descend, start, columns, b, *penalty)
+    # Beside a downward kink of the penalty, a prox may still jump.
+    pull = per_sample(step, x) * problem.f.grad(x)
+    allowed = tol * norm(pull) + 8 * torch.finfo(x.dtype).eps * norm(x)
+    return x, found & (norm(x - g.prox(x - pull, step)) <= allowed)
+
+
+def _descend(kind: type[Concave], pivot: Any, tol: float, start: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
+    result, found = start.clone(), torch.zeros(len(start), dtype=torch.bool, device=start.device)
+    rows, x = torch.arange(len(start), device=start.device), start.to(data[0].dtype).nan_to_num(0.0, 0.0, 0.0)
+    for _ in range(_ROUNDS):
+        columns, b, weight, *theta = data
+        before = weight * kind._derivatives(x.abs(), *theta)[0]
+        x, solved = pivot(x, columns, b, before)
+        slope, bend = (weight * t for t in kind._derivatives(x.abs(), *theta)[:2])
+        excess = (before - slope) * x.sign()
+        # An entry that has just left holds a lower weight than zero has, which zero satisfies all the more.
+        done = solved & (excess.abs().amax(1) <= tol / 10 * before.amax(1))
+        result[rows[done]], found[rows[done]] = x[done].to(start.dtype), True
+        left = (solved & ~done).nonzero()[:, 0]
+        if not len(left):
+            break
+        if len(left) < len(x):
+            rows, x, excess, bend, data = rows[left], x[left], excess[left], *take((bend, data), left)
+        x = _searched(kind, x, bend.expand_as(x), excess, *data)
+    return result, found
+
+
+def _searched(
+    kind: type[Concave], x: Tensor, bend: Tensor, excess: Tensor, columns: Tensor, b: Tensor, *penalty: Tensor
+) -> Tensor:
+    """The lowest of some points along Newton's direction, or where the objective is concave, along the next lasso's."""
+    strides, x = x.new_tensor(_STRIDES)[:, None, None], x.clone()
+    for rows, index, present, gram, chosen in active_set.reduced_systems(columns, x != 0):
+        own, slope, curve, weight, *theta = (t.expand_as(x)[rows[:, None], index] for t in (x, excess, bend, *penalty))
+        factor, info = torch.linalg.cholesky_ex(gram + torch.diag_embed(curve * present))
+        if info.any():
+            factor = torch.where(info[:, None, None] > 0, torch.linalg.cholesky_ex(gram).L, factor)
+        move = active_set.cholesky_solve(factor, (slope * present)[:, :, None])[:, :, 0].nan_to_num(0.0, 0.0, 0.0)
+        sizes = (own.abs() + strides * move * own.sign()).relu()
+        errors = (sizes * own.sign()).transpose(0, 1) @ chosen - take(b, rows)[:, None]
+        values = errors.square().sum(2) / 2 + (weight * kind._value(sizes, *theta)).sum(2).T
+        x[rows[:, None], index] = sizes[values.argmin(1), torch.arange(len(rows), device=x.device)] * own.sign()
+    return x
