@@ -1,5 +1,6 @@
 """Gives a value that was found without a graph its derivative, by the implicit function theorem."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -123,6 +124,10 @@ class _Attach(torch.autograd.Function):
         if levels("Grad", "Jvp") < rules.depth:
             raise RuntimeError(_SECOND_DERIVATIVE)
         return _linear(rules.solve, rules.solve_adjoint, _filled(tangents[1 + rules.outputs :], residuals), residuals)
+
+
+# `apply` inspects this at every call, which takes a twentieth of a small solve.
+_Attach.forward.__signature__ = inspect.signature(_Attach.forward)  # type: ignore[attr-defined]
 
 
 def attach_all(

@@ -75,7 +75,7 @@ def descend(gram: Tensor, pull: Tensor, x: Tensor, passes: int) -> Tensor:
     step = 1 / (root * torch.maximum(gram.abs() @ (1 / root), root))
     keep, push, ahead = torch.addcmul(_eye(gram), step, gram, value=-1), step * pull, x
     for k in range(passes):
-        x, before = torch.baddbmm(push, keep, ahead).relu(), x
+        x, before = torch.baddbmm(push, keep, ahead).relu_(), x
         if k < passes - 1:
             ahead = torch.lerp(before, x, 1 + (k + 1) / (k + 4))
     return x
