@@ -94,7 +94,7 @@ def _training_step(network: Network, truth: Tensor) -> Callable[[], None]:
     return step
 
 
-def race(device: torch.device) -> Table:
+def training_step(device: torch.device) -> Table:
     header = ["job", "outputs differ by", "ours (ms)", "deepinv (ms)", "ratio"]
     table = Table(f"One training step of {_STAGES} stages of Douglas-Rachford, float32", header)
     for name, truth, ours, theirs in _jobs(device):
@@ -158,5 +158,5 @@ def sudoku_epoch(device: torch.device, count: int = 60) -> Table:
 
 
 def run(device: torch.device) -> Iterator[Table]:
-    for job in (race, memory, sudoku_epoch):
+    for job in (training_step, memory, sudoku_epoch):
         yield job(device)

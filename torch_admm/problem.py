@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_admm._core.binding import bind
-from torch_admm._core.tensors import Shape, inner, norm, take
+from torch_admm._core.tensors import Shape, add_all, inner, norm, take
 from torch_admm._core.term import Term, shallow_copy, swap
 from torch_admm.functions import Function, Smooth
+from torch_admm.functions.base import check_child
 from torch_admm.operators import Identity, Operator, Zero
 from torch_admm.operators.base import as_operator
 
@@ -56,15 +57,6 @@ class Problem(Term):
         return twin
 
 
-def _function(name: str, function: Any) -> Function:
-    if not isinstance(function, Function):
-        raise TypeError(
-            f"{name} must be a torch_admm.functions.Function, but got {type(function).__name__}. "
-            "Wrap differentiable code in functions.Smooth, or subclass Function with a forward and a prox."
-        )
-    return function
-
-
 class Block(Term):
     """One variable xᵢ of a `Constrained` problem.
 
@@ -79,7 +71,7 @@ class Block(Term):
 
     def __init__(self, function: Function, operator: Operator | Tensor | None = None, x0: Tensor | None = None) -> None:
         super().__init__()
-        self.function = _function("function", function)
+        self.function = check_child("function", function)
         self.operator = Identity() if operator is None else as_operator(operator)
         self.default_start = x0 is None
         _register_start(self, "x0", x0)
@@ -248,13 +240,13 @@ class Constrained(Problem):
 
     def violation(self, blocks: Blocks) -> Tensor:
         """Σ Aᵢxᵢ − b."""
-        first, *rest = (block.operator(x) for block, x in zip(self.blocks, blocks, strict=True) if block.constrained)
-        return sum(rest, first) if self.homogeneous else sum(rest, first) - self.b
+        value = add_all(block.operator(x) for block, x in zip(self.blocks, blocks, strict=True) if block.constrained)
+        return value if self.homogeneous else value - self.b
 
     def cost(self, blocks: Blocks) -> Tensor:
         """Σ fᵢ(xᵢ) + coupling(x₁, …, xₙ), whether or not the constraint holds."""
-        first, *rest = (block.function(x) for block, x in zip(self.blocks, blocks, strict=True))
-        return sum(rest, first) if self.coupling is None else sum(rest, first) + self.coupling(*blocks)
+        value = add_all(block.function(x) for block, x in zip(self.blocks, blocks, strict=True))
+        return value if self.coupling is None else value + self.coupling(*blocks)
 
     def objective(self, blocks: Blocks) -> Tensor:
         return self.cost(blocks)
@@ -303,7 +295,7 @@ class Composite(Constrained):
         *,
         dual0: Tensor | None = None,
     ) -> None:
-        super().__init__([Block(_function("g", g), -Identity()), Block(_function("f", f), A, x0)], dual0=dual0)
+        super().__init__([Block(check_child("g", g), -Identity()), Block(check_child("f", f), A, x0)], dual0=dual0)
 
     @property
     def f(self) -> Function:

@@ -11,7 +11,8 @@ from torch_admm._core.term import Term
 from torch_admm.functions import Function, Smooth
 from torch_admm.operators import Operator, as_operator
 from torch_admm.problem import Blocks
-from torch_admm.theory.blocks import partial_grad, semidefinite, uncached
+from torch_admm.theory.blocks import semidefinite
+from torch_admm.theory.couplings import partial_grad, uncached
 
 __all__ = ["LipschitzGradient", "Majorant", "Proximal", "Quadratic", "Reweighted", "Section", "Surrogate"]
 

@@ -1,8 +1,9 @@
-"""Checks of a solver's options."""
+"""Checks of options."""
 
 import math
+import operator
 from collections.abc import Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
@@ -22,9 +23,13 @@ def check_choice(name: str, value: Choice, choices: Sequence[Any]) -> Choice:
 
 def check_count(name: str, value: Any) -> int:
     """`value`, after checking that it is a positive integer."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
+    try:
+        count = 0 if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        count = 0
+    if count < 1:
         raise ValueError(f"{name} must be a positive integer, but got {value!r}.")
-    return int(value)
+    return count
 
 
 def keep_setting(

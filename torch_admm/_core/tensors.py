@@ -1,6 +1,6 @@
 """Arithmetic over tensors with one leading batch axis."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -103,3 +103,14 @@ def probe(like: Tensor, seed: int = 0) -> Tensor:
     count = torch.arange(1, like.shape[1:].numel() + 1, device=like.device)
     code = ((count * count % 1_000_003) * 48_271 + count * (7_919 * seed + 104_729)) % 65_521
     return (code * code % 65_521).to(like.dtype).div(32_760).sub(1).reshape(1, *like.shape[1:])
+
+
+def padded(data: Tensor, ndim: int) -> Tensor:
+    """`data` with leading axes of size 1, up to `ndim` in all."""
+    return data.reshape((1,) * (ndim - data.ndim) + tuple(data.shape))
+
+
+def add_all(tensors: Iterable[Tensor]) -> Tensor:
+    """The sum, without the pass that starting from 0 would cost."""
+    first, *rest = tensors
+    return sum(rest, first)

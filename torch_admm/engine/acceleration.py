@@ -37,7 +37,7 @@ class Accelerator:
 
     def repeatable(self, problem: Any, memory: Any, count: int, change: Change) -> tuple["Accelerator", Any]:
         """An accelerator and a problem for the next `count` iterations, with `change` applied to their tensors."""
-        return self, uncached(problem, change)
+        return self, refreshed(problem, change)
 
     def is_transparent(self, problem: Any) -> bool:
         """Whether a step reads no tensor but the state's and those that `repeatable` changes."""
@@ -49,7 +49,7 @@ class Accelerator:
         return self.algorithm.lean(state) if type(self) is Accelerator else state
 
 
-def uncached(problem: Any, change: Change) -> Any:
+def refreshed(problem: Any, change: Change) -> Any:
     """A copy of a bound problem that shares its factorisations, but nothing that it has cached with a graph."""
     return problem.mapped(0, lambda datum: change(datum.tensor))
 

@@ -73,7 +73,7 @@ def check_observed(name: str, value: Any, wrong: Callable[[Any], Any], expected:
     return value
 
 
-def check_count(name: str, value: Any) -> int:
+def check_cardinality(name: str, value: Any) -> int:
     """`value` as an int, after checking that it is a whole number and not negative."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be an integer, but got {value!r}.")

@@ -12,7 +12,8 @@ from torch.nn.functional import pad
 
 from torch_admm._core.host import gather, transformed
 from torch_admm._core.rules import Gradients, rule, spare
-from torch_admm.functions._decompositions import cross, hermitian, large, times
+from torch_admm.functions._decompositions import hermitian
+from torch_admm.functions._tall import cross, large, times
 
 
 def _noise(s: Tensor) -> Tensor:

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from torch_admm._core.rules import Gradients, rule
 from torch_admm._core.tensors import ratio, total
-from torch_admm.functions._arguments import Data, check_weight, require_real
-from torch_admm.functions.base import flag, positive
+from torch_admm.functions._arguments import Data, require_real
 from torch_admm.functions.group import group_prox
-from torch_admm.functions.rows import Rowwise
+from torch_admm.functions.rows import RadialSet, RowNorm, Rowwise
 from torch_admm.functions.sets import Indicator, relu
 
 
@@ -38,20 +37,13 @@ def _sphere_backward(needs: Sequence[bool], grad: Tensor, x: None, v: Tensor, ra
 _sphere = rule("SphereProx", _onto_sphere, _sphere_backward, unsaved=(0,))
 
 
-class L2(Rowwise):
+class L2(RowNorm):
     """weight · ‖x‖, the 2-norm of a sample, or the sum of those along `dim`.
 
     Examples:
         >>> L2(1.0).prox(torch.tensor([[3.0, 4.0]]), 1.0)
         tensor([[2.4000, 3.2000]])
     """
-
-    convex = keeps_zeros = bounded_below = semialgebraic = True
-    coercive = flag(lambda self: positive(self.weight))
-
-    def __init__(self, weight: Data = 1.0, dim: int | None = None) -> None:
-        super().__init__(dim)
-        self.register_data("weight", check_weight("weight", weight))
 
     def forward(self, x: Tensor) -> Tensor:
         return total(self._per_row("weight", self._weight(x), x) * _length(self._rows(x)))
@@ -61,7 +53,7 @@ class L2(Rowwise):
         return self._restore(group_prox(self._rows(v), t, axes=(-1,)), v)
 
 
-class Sphere(Indicator, Rowwise):
+class Sphere(RadialSet):
     """The set ‖x‖ = radius, over a sample or along `dim`. Zero goes to the point with equal positive entries.
 
     Examples:
@@ -69,17 +61,11 @@ class Sphere(Indicator, Rowwise):
         tensor([[6., 8.]])
     """
 
-    coercive = True
-
-    def __init__(self, radius: Data = 1.0, dim: int | None = None) -> None:
-        super().__init__(dim)
-        self.register_data("radius", check_weight("radius", radius))
-
     def project(self, v: Tensor) -> Tensor:
-        return self._restore(_sphere(self._rows(v), self._per_row("radius", self._weight(v, "radius"), v)), v)
+        return self._restore(_sphere(self._rows(v), self._radius(v)), v)
 
 
-class L2Ball(Indicator, Rowwise):
+class L2Ball(RadialSet):
     """The set ‖x‖ ≤ radius, over a sample or along `dim`.
 
     Examples:
@@ -88,14 +74,10 @@ class L2Ball(Indicator, Rowwise):
                 [0.3000, 0.4000]])
     """
 
-    convex = coercive = keeps_zeros = True
-
-    def __init__(self, radius: Data = 1.0, dim: int | None = None) -> None:
-        super().__init__(dim)
-        self.register_data("radius", check_weight("radius", radius))
+    convex = keeps_zeros = True
 
     def project(self, v: Tensor) -> Tensor:
-        rows, radius = self._rows(v), self._per_row("radius", self._weight(v, "radius"), v)
+        rows, radius = self._rows(v), self._radius(v)
         return self._restore(torch.where(_length(rows.detach()) < radius, rows, _sphere(rows, radius)), v)
 
 

@@ -203,5 +203,8 @@ def shape_of(datum: Tensor) -> Shape | None:
 def check_child(name: str, f: Any) -> Function:
     """`f`, after checking that it is a function."""
     if not isinstance(f, Function):
-        raise TypeError(f"{name} must be a torch_admm.functions.Function, but got {f!r}.")
+        raise TypeError(
+            f"{name} must be a torch_admm.functions.Function, but got {type(f).__name__}. "
+            "Wrap differentiable code in functions.Smooth, or subclass Function with a forward and a prox."
+        )
     return f

@@ -6,7 +6,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from torch_admm._core.tensors import Shape, inner, norm, per_sample, probe, total
+from torch_admm._core.tensors import Shape, add_all, inner, norm, per_sample, probe, total
 from torch_admm.functions._arguments import Data, as_step, check_axes, check_weight, require_axes, trusted
 from torch_admm.functions.base import Curvature, Function, check_child, flag, positive, shape_of
 from torch_admm.functions.norms import L1
@@ -245,8 +245,7 @@ class SeparableSum(Function):
         return torch.cat([part.expand(*batch, *part.shape[1:]) for part in parts], self.dim)
 
     def forward(self, x: Tensor) -> Tensor:
-        first, *rest = (f(part) for f, part in self._parts(x))
-        return sum(rest, first)
+        return add_all(f(part) for f, part in self._parts(x))
 
     def prox(self, v: Tensor, step: Data) -> Tensor:
         return self._join([f.prox(part, step) for f, part in self._parts(v)])

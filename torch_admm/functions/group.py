@@ -13,7 +13,7 @@ from torch_admm._core.term import as_tensor
 from torch_admm.functions._arguments import (
     Data,
     check_axes,
-    check_count,
+    check_cardinality,
     check_weight,
     require_axes,
     require_inexact,
@@ -133,7 +133,7 @@ class Group(Lift):
                     f"index must be a vector of integers for one axis, but got {index.dtype} of shape "
                     f"{tuple(index.shape)} for dim={dim}."
                 )
-            count = int(index.max()) + 1 if count is None else check_count("count", count)
+            count = int(index.max()) + 1 if count is None else check_cardinality("count", count)
             if anywhere((index < 0) | (index >= count)):
                 raise ValueError(f"index must hold group numbers from 0 to {count - 1}.")
         self.register_buffer("index", index)

@@ -2,8 +2,9 @@
 
 from torch import Tensor
 
-from torch_admm.functions._arguments import check_axes, require_axes
-from torch_admm.functions.base import Function
+from torch_admm.functions._arguments import Data, check_axes, check_weight, require_axes
+from torch_admm.functions.base import Function, flag, positive
+from torch_admm.functions.sets import Indicator
 
 
 class Rowwise(Function):
@@ -35,3 +36,27 @@ class Rowwise(Function):
                 f"{type(self).__name__}'s {name} must have size 1 along {where}, but got shape {tuple(value.shape)}."
             )
         return rows
+
+
+class RowNorm(Rowwise):
+    """A weight times a norm of each vector."""
+
+    convex = keeps_zeros = bounded_below = semialgebraic = True
+    coercive = flag(lambda self: positive(self.weight))
+
+    def __init__(self, weight: Data = 1.0, dim: int | None = None) -> None:
+        super().__init__(dim)
+        self.register_data("weight", check_weight("weight", weight))
+
+
+class RadialSet(Indicator, Rowwise):
+    """A bounded set of vectors, whose size is a radius."""
+
+    coercive = True
+
+    def __init__(self, radius: Data = 1.0, dim: int | None = None) -> None:
+        super().__init__(dim)
+        self.register_data("radius", check_weight("radius", radius))
+
+    def _radius(self, v: Tensor) -> Tensor:
+        return self._per_row("radius", self._weight(v, "radius"), v)

@@ -8,8 +8,7 @@ from torch import Tensor
 from torch_admm._core.rules import Gradients, rule
 from torch_admm._core.tensors import total
 from torch_admm.functions._arguments import Data, check_weight, require_real
-from torch_admm.functions.base import flag, positive
-from torch_admm.functions.rows import Rowwise
+from torch_admm.functions.rows import RadialSet, RowNorm, Rowwise
 from torch_admm.functions.sets import Indicator
 
 
@@ -112,7 +111,7 @@ class CappedSimplex(Indicator, Rowwise):
         return self._restore(_capped(self._rows(v), mass, cap) + empty, v)
 
 
-class L1Ball(Indicator, Rowwise):
+class L1Ball(RadialSet):
     """The set Σ|x| ≤ radius, over a sample or along `dim`.
 
     Examples:
@@ -120,30 +119,19 @@ class L1Ball(Indicator, Rowwise):
         tensor([[ 0.7500, -0.2500,  0.0000]])
     """
 
-    convex = coercive = keeps_zeros = True
-
-    def __init__(self, radius: Data = 1.0, dim: int | None = None) -> None:
-        super().__init__(dim)
-        self.register_data("radius", check_weight("radius", radius))
+    convex = keeps_zeros = True
 
     def project(self, v: Tensor) -> Tensor:
-        return self._restore(_onto_l1_ball(self._rows(v), self._per_row("radius", self._weight(v, "radius"), v)), v)
+        return self._restore(_onto_l1_ball(self._rows(v), self._radius(v)), v)
 
 
-class LInf(Rowwise):
+class LInf(RowNorm):
     """weight · max|x|, over a sample or along `dim`.
 
     Examples:
         >>> LInf(1.0).prox(torch.tensor([[3.0, -2.5, 1.0]]), 1.0)
         tensor([[ 2.2500, -2.2500,  1.0000]])
     """
-
-    convex = keeps_zeros = bounded_below = semialgebraic = True
-    coercive = flag(lambda self: positive(self.weight))
-
-    def __init__(self, weight: Data = 1.0, dim: int | None = None) -> None:
-        super().__init__(dim)
-        self.register_data("weight", check_weight("weight", weight))
 
     def forward(self, x: Tensor) -> Tensor:
         return total(self._per_row("weight", self._weight(x), x) * self._rows(x).abs().amax(-1, keepdim=True))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.rules import Gradients, rule
-from torch_admm.functions._arguments import check_count
+from torch_admm.functions._arguments import check_cardinality
 from torch_admm.functions.rows import Rowwise
 from torch_admm.functions.sets import Indicator
 
@@ -34,7 +34,7 @@ class Sparse(Indicator, Rowwise):
 
     def __init__(self, k: int, dim: int | None = None) -> None:
         super().__init__(dim)
-        self.k = check_count("k", k)
+        self.k = check_cardinality("k", k)
 
     def project(self, v: Tensor) -> Tensor:
         rows = self._rows(v)

@@ -11,7 +11,7 @@ from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.binding import common_dtype
 from torch_admm._core.host import transformed
 from torch_admm._core.tensors import Shape
-from torch_admm.layers.base import _broadcast, _flatten
+from torch_admm.layers._leading import broadcast, flatten
 from torch_admm.operators import Operator, SparseMatrix
 
 
@@ -61,7 +61,7 @@ def checked(P: Any, q: Any, A: Any, l: Any, u: Any) -> Arguments:
         if t.device != q.device and (t.ndim or t.device.type != "cpu"):
             raise ValueError(f"{name} is on {t.device}, but q is on {q.device}. Move them to one device.")
         if t.ndim > event:
-            leading = _broadcast(leading, tuple(t.shape[: t.ndim - event]), name, tensors)
+            leading = broadcast(leading, tuple(t.shape[: t.ndim - event]), name, tensors)
     dtype = common_dtype(t for _, t, _ in tensors)
 
     def flat_bound(name: str, bound: Any, absent: float) -> Tensor:
@@ -85,7 +85,7 @@ def checked(P: Any, q: Any, A: Any, l: Any, u: Any) -> Arguments:
         return matrix
 
     l, u = flat_bound("l", l, -math.inf), flat_bound("u", u, math.inf)
-    return Arguments(flat_matrix("P", P), _flatten(q.to(dtype), 1, leading), flat_matrix("A", A), l, u, rows, leading)
+    return Arguments(flat_matrix("P", P), flatten(q.to(dtype), 1, leading), flat_matrix("A", A), l, u, rows, leading)
 
 
 def _matrix(name: str, matrix: Any) -> Tensor | Operator:
@@ -121,7 +121,7 @@ def _folded(tensor: Tensor, event: int, leading: Shape) -> Tensor:
     axes = tensor.ndim - event
     if axes and not tensor.requires_grad and tensor.numel() and not any(tensor.stride()[:axes]) and _plain():
         tensor = tensor[(0,) * axes]
-    return _flatten(tensor, event, leading, shared=True)
+    return flatten(tensor, event, leading, shared=True)
 
 
 def _plain() -> bool:
@@ -139,4 +139,4 @@ def _sparse(matrix: Tensor, leading: Shape) -> SparseMatrix:
     values = matrix.values().new_zeros(*matrix.shape[:-2], len(places)).index_put((*samples, slots), matrix.values())
     index = torch.stack([places // width, places % width])
     pattern = torch.sparse_coo_tensor(index, torch.ones_like(places), (height, width), check_invariants=False)
-    return SparseMatrix(pattern, _flatten(values, 1, leading, shared=True).squeeze(0))
+    return SparseMatrix(pattern, flatten(values, 1, leading, shared=True).squeeze(0))

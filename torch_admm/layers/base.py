@@ -1,6 +1,5 @@
 """A problem and a solver, as a module."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -14,6 +13,7 @@ from torch_admm._core.term import Datum, KeepsNumbers, Term, own_tensors, shallo
 from torch_admm.engine.entry import solving
 from torch_admm.engine.solution import Solution, Status
 from torch_admm.engine.solver import published
+from torch_admm.layers._leading import broadcast, flatten, unflattened
 from torch_admm.problem import Problem
 from torch_admm.solvers import ADMM, Unrolled
 
@@ -96,7 +96,7 @@ class Layer(KeepsNumbers):
         solution.x = layer._output(solution.x, solution.status, flat)
         if solution.stages is not None:
             solution.stages = tuple(layer._output(x, solution.status, flat) for x in solution.stages)
-        return _unflattened(solution, leading)
+        return unflattened(solution, leading)
 
     def _output(self, x: Any, status: Tensor, inputs: Sequence[Any]) -> Any:
         """`output`, through which a failed sample passes no gradient, and its NaN reaches no shared parameter."""
@@ -144,7 +144,7 @@ class Layer(KeepsNumbers):
                 shapes += [(f"{name}'s {d.name}", d.tensor, d.ndim - 1) for d in own.data(event + 1) if d.declared]
         leading: Shape = ()
         for name, x, event in shapes:
-            leading = _broadcast(leading, tuple(x.shape[: max(x.ndim - event, 0)]), name, shapes)
+            leading = broadcast(leading, tuple(x.shape[: max(x.ndim - event, 0)]), name, shapes)
         return leading
 
     def _flattened(self, leading: Shape) -> "Layer":
@@ -153,7 +153,7 @@ class Layer(KeepsNumbers):
             return self
 
         def fold(tensor: Tensor, event: int) -> Tensor:
-            return _flatten(tensor, event, leading, shared=True) if tensor.ndim > event else tensor
+            return flatten(tensor, event, leading, shared=True) if tensor.ndim > event else tensor
 
         def fold_datum(datum: Datum) -> Tensor:
             return fold(datum.tensor, datum.ndim - 1) if datum.declared else datum.tensor
@@ -175,7 +175,7 @@ class Layer(KeepsNumbers):
                 if not (x.is_floating_point() or x.is_complex() or x.dtype == torch.bool):
                     known = (t for t in (*inputs, *self.parameters(), *self.buffers()) if isinstance(t, Tensor))
                     x = x.to(real_dtype(common_dtype(known)))
-                x = _flatten(x, event, leading, i in self.shared_inputs)
+                x = flatten(x, event, leading, i in self.shared_inputs)
                 if x.dtype != torch.bool:
                     # `problem` may mix an input with a shared parameter, whose gradient a NaN would reach.
                     x, good = scrub(x, True, i in self.infinite_inputs)
@@ -186,45 +186,3 @@ class Layer(KeepsNumbers):
 
 def _in_single(x: Any) -> Any:
     return x.float() if isinstance(x, Tensor) and x.dtype in (torch.float16, torch.bfloat16) else x
-
-
-def _broadcast(first: Shape, second: Shape, name: str, shapes: list[tuple[str, Tensor, int]]) -> Shape:
-    first, second = (1,) * (len(second) - len(first)) + first, (1,) * (len(first) - len(second)) + second
-    if any(a != b and a != 1 and b != 1 for a, b in zip(first, second, strict=True)):
-        given = ", ".join(f"{other} has shape {tuple(x.shape)}" for other, x, event in shapes if x.ndim > event)
-        raise ValueError(f"The leading axes of {name} do not broadcast with the others: {given}.")
-    return tuple(b if a == 1 else a for a, b in zip(first, second, strict=True))
-
-
-def _flatten(x: Tensor, event: int, leading: Shape, shared: bool = False) -> Tensor:
-    """`x` with one axis for `leading`. With `shared`, that axis is 1 where all samples are the same."""
-    sample = x.shape[x.ndim - event :]
-    if shared and x.shape[: x.ndim - event].numel() == 1:
-        return x.reshape(1, *sample)
-    return x.expand((*leading, *sample)).reshape(math.prod(leading), *sample)
-
-
-def _unflattened(solution: Solution, leading: Shape) -> Solution:
-    # A layer's tensors that it did not declare may bring a batch of their own to a single input.
-    if len(leading) == 1 or solution.status.shape[0] != math.prod(leading):
-        return solution
-
-    def restore(t: Tensor) -> Tensor:
-        return t.reshape((*leading, *t.shape[1:]))
-
-    flat = solution
-    history = flat.history and {name: t.reshape((t.shape[0], *leading)) for name, t in flat.history.items()}
-    x, dual, status, iterations = tree_map(restore, (flat.x, flat.dual, flat.status, flat.iterations))
-    solution = Solution(
-        x,
-        dual,
-        status,
-        iterations,
-        lambda: restore(flat.residual),
-        flat.state,
-        history,
-        lambda: restore(flat.objective),
-        lambda: flat.guarantee,
-    )
-    solution.stages = tree_map(restore, flat.stages)
-    return solution

@@ -12,7 +12,7 @@ from torch_admm.functions import SquaredL2
 from torch_admm.functions._arguments import check_range
 from torch_admm.layers._filter_prior import FilterPrior
 from torch_admm.layers.base import Layer
-from torch_admm.operators.convolution import _sources
+from torch_admm.operators.convolution import copied_places
 from torch_admm.problem import Blocks, Constrained
 from torch_admm.solvers import ADMM, Unrolled
 
@@ -89,7 +89,7 @@ class LearnedDenoise(Layer):
             raise TypeError(f"y must be real, but got {y.dtype}. Denoise its two parts as two images.")
         for dim in (1, 2) if self.margin else ():
             extra = 2 * self.margin + -(y.shape[dim] + 2 * self.margin) % _ROUND
-            y = y.index_select(dim, _sources(y.shape[dim], extra + 1, "symmetric", y.device))
+            y = y.index_select(dim, copied_places(y.shape[dim], extra + 1, "symmetric", y.device))
         y = y * self._gain(y)
         return self.prior.problem(SquaredL2(center=y), y)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_admm._core.binding import working_dtype
+from torch_admm._core.checks import check_count
 from torch_admm._core.term import register
 from torch_admm.engine.entry import solving
 from torch_admm.engine.solution import Solution
@@ -55,13 +56,11 @@ class NMF(Layer):
         solver: nn.Module | None = None,
         **options: Any,
     ) -> None:
-        if isinstance(rank, bool) or not hasattr(rank, "__index__") or rank < 1:
-            raise ValueError(f"rank must be a positive integer, but got {rank!r}.")
         if not isinstance(ridge, tuple | list) or len(ridge) != 2:
             raise ValueError(f"ridge must be a pair (c₁, c₂), for W and for H, but got {ridge!r}.")
         self._ridged = not all(isinstance(value, int | float) and value == 0 for value in ridge)
         super().__init__(solver, **options)
-        self.rank = int(rank)
+        self.rank = check_count("rank", rank)
         for name, value in zip(self.own_event_ndim, ridge, strict=True):
             register(self, name, check_weight("ridge", value))
             if (shape := getattr(self, name).shape)[-2:].numel() != 1:

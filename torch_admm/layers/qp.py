@@ -13,8 +13,9 @@ from torch_admm.engine.entry import solving
 from torch_admm.engine.report import report_solve
 from torch_admm.engine.solution import Solution, Status
 from torch_admm.functions import Box, Quadratic
+from torch_admm.layers._leading import unflattened
 from torch_admm.layers._qp_arguments import Arguments, checked
-from torch_admm.layers.base import Layer, _unflattened
+from torch_admm.layers.base import Layer
 from torch_admm.operators import Matrix, Operator
 from torch_admm.problem import Composite
 from torch_admm.solvers.quadratic.dispatch import QuadraticSolver
@@ -91,7 +92,7 @@ class QP(Layer):
             solution = self._solve_generally(given, init)
         if rowless:
             solution.dual = solution.dual[:, :0]
-        return _unflattened(solution, given.leading)
+        return unflattened(solution, given.leading)
 
     def _solve_generally(self, given: Arguments, init: Any) -> Solution:
         """A general solver knows nothing of crossed bounds or an indefinite P, so those samples are set aside."""

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torch_admm._core.checks import check_count
 from torch_admm._core.term import register
 from torch_admm.functions import L1, GroupL2, SquaredL2
 from torch_admm.functions._arguments import check_weight, trusted
@@ -41,8 +42,7 @@ class TVDenoise(Layer):
         **options: Any,
     ) -> None:
         super().__init__(solver, **options)
-        if isinstance(ndim, bool) or not isinstance(ndim, int) or ndim < 1:
-            raise ValueError(f"ndim must be a positive integer, but got {ndim!r}.")
+        ndim = check_count("ndim", ndim)
         register(self, "weight", check_weight("weight", weight))
         self.ndim, self.isotropic = ndim, isotropic
         self.event_ndim, self.own_event_ndim = (ndim,), {"weight": ndim}

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere, readable
-from torch_admm._core.tensors import inner, norm, per_sample, ratio, real_dtype
-from torch_admm.operators._tensors import multiply, padded, power
+from torch_admm._core.tensors import inner, norm, padded, per_sample, probe, ratio
+from torch_admm.operators._tensors import multiply, squared
 
 Matvec = Callable[[Tensor], Tensor]
 
@@ -85,18 +85,8 @@ def joint_basis(first: Eigen, second: Eigen) -> tuple[Tensor, Tensor, Tensor]:
     rotation = torch.linalg.svd(torch.cat((top, torch.diag_embed(2 * ~kept[:, 0]).to(U.dtype)), 1), False).Vh.mH
     basis = (V * ratio(torch.ones_like(values), values.sqrt())[:, None]) @ rotation
     noise = ((4 + math.sqrt(V.shape[1])) * torch.finfo(values.dtype).eps) ** 2
-    shares = [power(part @ rotation).sum(1) for part in (top, bottom)]
+    shares = [squared(part @ rotation).sum(1) for part in (top, bottom)]
     return basis, scales[0] * shares[0] * (shares[0] > noise), scales[1] * shares[1] * (shares[1] > noise)
-
-
-def noise_like(like: Tensor) -> Tensor:
-    """One fixed pseudo-random sample, repeated along the batch. It touches no generator, so it can be traced."""
-    state = torch.arange(1, math.prod(like.shape[1:]) + 1, device=like.device)
-    for multiplier in (1103515245, 1664525, 22695477):
-        state = (state * multiplier + 12345) % 2147483647
-        state = state ^ (state >> 13)
-    sample = state.to(real_dtype(like.dtype)) / 2**30 - 1
-    return sample.to(like.dtype).reshape(like.shape[1:]).expand(like.shape).contiguous()
 
 
 def is_shared(matvec: Matvec, like: Tensor) -> bool:
@@ -106,7 +96,7 @@ def is_shared(matvec: Matvec, like: Tensor) -> bool:
     if not readable(like):
         return False
     with torch.no_grad():
-        image = matvec(noise_like(like))
+        image = matvec(probe(like).expand_as(like).contiguous())
         return not anywhere(~(norm(image - image[:1]) <= 8 * torch.finfo(like.dtype).eps * norm(image[:1])))
 
 
@@ -133,7 +123,7 @@ def estimate_eigenvalues(matvec: Matvec, like: Tensor, steps: int = 48) -> tuple
     It costs what the power iteration does, and is far nearer when the top of the spectrum is dense, as a blur's is.
     """
     with torch.no_grad():
-        q = noise_like(like)
+        q = probe(like).expand_as(like).contiguous()
         q = q / per_sample(norm(q), q)
         previous, beta = torch.zeros_like(q), torch.zeros_like(norm(q))
         diagonal, below = [], []

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_admm._core.tensors import inner, per_sample, ratio
-from torch_admm.operators._dense import Matvec, divide_in_basis, eigen_of_factor, noise_like
+from torch_admm._core.tensors import inner, padded, per_sample, probe, ratio
+from torch_admm.operators._dense import Matvec, divide_in_basis, eigen_of_factor
 from torch_admm.operators._fft import axes
-from torch_admm.operators._tensors import padded, power
+from torch_admm.operators._tensors import squared
 from torch_admm.operators.gram import (
     CosineGram,
     DenseGram,
@@ -59,8 +59,8 @@ def _nearest(gram: Gram, basis: Multiplier, like: Tensor) -> Multiplier:
         for dim, n in zip(axes(len(near.shape)), near.shape, strict=True):
             values = values.index_select(dim, torch.arange(n, device=like.device) // 2)
         return basis.with_values(values)
-    probe = noise_like(like)
-    return ScalarGram(per_sample(inner(probe, gram.apply(probe)) / inner(probe, probe), like))
+    x = probe(like).expand_as(like).contiguous()
+    return ScalarGram(per_sample(inner(x, gram.apply(x)) / inner(x, x), like))
 
 
 def _is_thin(weight: Tensor, gram: Gram, rest: Multiplier, like: Tensor) -> bool:
@@ -80,7 +80,7 @@ def _with_low_rank(rest: Multiplier, weight: Tensor, gram: Gram, like: Tensor) -
     least = torch.where(values > 0, values, torch.inf).amin(1, keepdim=True).nan_to_num(posinf=1.0)
     rows = padded(gram.source().detach(), 3).conj()
     # Values below the rounding of c·AᴴA·x would magnify that rounding until the iteration diverged.
-    rounding = torch.finfo(values.dtype).eps * weight * power(rows).sum((1, 2))[:, None]
+    rounding = torch.finfo(values.dtype).eps * weight * squared(rows).sum((1, 2))[:, None]
     root = torch.maximum(values, torch.maximum(least, rounding)).rsqrt()
     squares, V, _ = eigen_of_factor(rest.with_values(root[:, None]).apply(rows).conj())
     gains, one = 1 / (1 + weight * squares), torch.ones_like(weight)

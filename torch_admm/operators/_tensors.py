@@ -16,7 +16,7 @@ def inexact(x: Tensor) -> Tensor:
     return x if x.is_floating_point() or x.is_complex() else x.to(torch.get_default_dtype())
 
 
-def common_dtype(data: Tensor, x: Tensor) -> torch.dtype:
+def product_dtype(data: Tensor, x: Tensor) -> torch.dtype:
     """The dtype of a product of `data` and `x`. As in PyTorch, 0-d data does not raise the precision."""
     dtype = data.dtype if data.ndim else torch.complex64 if data.is_complex() else x.dtype
     dtype = torch.promote_types(dtype, x.dtype)
@@ -25,23 +25,13 @@ def common_dtype(data: Tensor, x: Tensor) -> torch.dtype:
 
 def widened(data: Tensor, x: Tensor) -> Tensor:
     """`data` in the precision of its product with `x`. Real data stays real."""
-    dtype = common_dtype(data, x)
+    dtype = product_dtype(data, x)
     return data.to(x.device, dtype if data.is_complex() else real_dtype(dtype))
 
 
-def power(x: Tensor) -> Tensor:
+def squared(x: Tensor) -> Tensor:
     """|x|², smooth at zero."""
     return x.real.square() + x.imag.square() if x.is_complex() else x.square()
-
-
-def padded(data: Tensor, ndim: int) -> Tensor:
-    """`data` with leading axes of size 1, up to `ndim` in all."""
-    return data.reshape((1,) * (ndim - data.ndim) + tuple(data.shape))
-
-
-def add_all(tensors: Sequence[Tensor]) -> Tensor:
-    """The sum, without the pass that starting from 0 would cost."""
-    return sum(tensors[1:], tensors[0])
 
 
 def window(slices: Sequence[slice]) -> Any:
@@ -52,7 +42,7 @@ def window(slices: Sequence[slice]) -> Any:
 def multiply(matrix: Tensor, x: Tensor, dim: int = -1) -> Tensor:
     """Apply a matrix, `(m, n)` or `(B, m, n)`, along axis `dim` of `x`, which is -1 or -2."""
     if matrix.dtype != x.dtype or not x.is_floating_point():
-        dtype = common_dtype(matrix, x)
+        dtype = product_dtype(matrix, x)
         matrix, x = matrix.to(dtype), x.to(dtype)
     if matrix.ndim == 3 and matrix.shape[0] == 1:
         matrix = matrix[0]

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_admm._core.tensors import Shape
+from torch_admm._core.tensors import Shape, add_all
 from torch_admm._core.term import as_tensor
-from torch_admm.operators._tensors import add_all, inexact, power, widened
+from torch_admm.operators._tensors import inexact, squared, widened
 from torch_admm.operators.base import Operator, Spectrum, as_operator, pull_back
 from torch_admm.operators.entrywise import Diagonal, Identity
 from torch_admm.operators.gram import DenseGram, DiagonalGram, Gram, Multiplier, ScalarGram, common_basis
@@ -68,7 +68,7 @@ class Scaled(Operator):
         return self.operator.input_ndim(ndim)
 
     def _squared(self, gram: Gram | None, like: Tensor) -> Any:
-        return None if gram is None else gram.scaled(power(widened(self.scale, like)))
+        return None if gram is None else gram.scaled(squared(widened(self.scale, like)))
 
     def _structure(self, like: Tensor) -> Gram | None:
         own = self.operator._structure(like)
@@ -84,7 +84,7 @@ class Scaled(Operator):
         return self._squared(self.operator._pull_back(gram, like), like)
 
     def _spectrum(self, like: Tensor) -> Spectrum:
-        own, factor = self.operator.spectrum(like), power(widened(self.scale.detach(), like))
+        own, factor = self.operator.spectrum(like), squared(widened(self.scale.detach(), like))
         largest, injective, surjective, positive, mean = (factor * value for value in own[:5])
         return Spectrum(largest, injective, surjective, positive, mean, own.estimated)
 
@@ -160,7 +160,7 @@ def _product(factors: Sequence[Gram | None], conjugate_first: bool = False) -> G
     if not isinstance(total, Multiplier):
         return None
     if conjugate_first:
-        total, factors = total.with_values(power(total.values)), factors[1:]
+        total, factors = total.with_values(squared(total.values)), factors[1:]
     for factor in factors[1:]:
         basis = common_basis(total, factor) if isinstance(factor, Multiplier) else None
         if basis is None:

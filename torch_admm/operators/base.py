@@ -12,7 +12,7 @@ from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import Shape
 from torch_admm._core.term import Term, as_tensor
 from torch_admm.operators._dense import Matvec, eigen_of_factor, estimate_eigenvalues, is_shared, materialise
-from torch_admm.operators._tensors import inexact, power
+from torch_admm.operators._tensors import inexact, squared
 from torch_admm.operators.gram import DenseGram, Gram, MatvecGram, Multiplier, ScalarGram
 
 # An operator of unknown structure is made dense, to get its exact spectrum, up to these sizes.
@@ -176,7 +176,7 @@ class Operator(Term):
         """AᴴA."""
         own = self._structure(like)
         if isinstance(own, Multiplier):
-            return own.with_values(power(own.values))
+            return own.with_values(squared(own.values))
         return MatvecGram(lambda x: self.adjoint(self(x)), self._shared(like.ndim))
 
     def _is_factor(self) -> bool:

@@ -11,16 +11,15 @@ from torch.nn.functional import fold, pad
 from torch_admm._core.autodiff import differentiated
 from torch_admm._core.precision import convolve
 from torch_admm._core.rules import rule
-from torch_admm._core.tensors import Shape
+from torch_admm._core.tensors import Shape, real_dtype
 from torch_admm.operators._fft import axes, transfer
 from torch_admm.operators._tensors import (
     as_shape,
     broadcast_sample,
     check_trailing,
-    common_dtype,
     inexact,
-    power,
-    real_dtype,
+    product_dtype,
+    squared,
     widened,
 )
 from torch_admm.operators.base import Operator
@@ -36,7 +35,7 @@ def _without_noise(values: Tensor, ndim: int) -> Tensor:
     return values - fixed * (fixed <= noise)
 
 
-def _sources(n: int, size: int, boundary: str, device: torch.device) -> Tensor:
+def copied_places(n: int, size: int, boundary: str, device: torch.device) -> Tensor:
     """For each place of an axis of length `n`, extended to fit a kernel of `size`, the place that it copies."""
     places = torch.arange(size // 2 + 1 - size, n + size // 2, device=device)
     if boundary == "periodic":
@@ -82,7 +81,7 @@ class _Filter(Operator):
         if self.boundary == "zero":
             return pad(x, [p for k in reversed(sizes) for p in (k - 1 - k // 2, k // 2)])
         for dim, n, size in zip(axes(len(self.shape)), self.shape, sizes, strict=True):
-            sources, before = _sources(n, size, self.boundary, x.device), size - 1 - size // 2
+            sources, before = copied_places(n, size, self.boundary, x.device), size - 1 - size // 2
             x = torch.cat((x.index_select(dim, sources[:before]), x, x.index_select(dim, sources[before + n :])), dim)
         return x
 
@@ -91,7 +90,7 @@ class _Filter(Operator):
             before = size - 1 - size // 2
             head, x, tail = x.split([before, n, size // 2], dim)
             if self.boundary != "zero":
-                sources = _sources(n, size, self.boundary, x.device)
+                sources = copied_places(n, size, self.boundary, x.device)
                 x = x.index_add(dim, torch.cat((sources[:before], sources[before + n :])), torch.cat((head, tail), dim))
         return x
 
@@ -146,7 +145,7 @@ class Convolution(_Filter):
         return self._fold(self._circular(y, tuple(y.shape[-len(sizes) :]), adjoint=True), sizes)
 
     def _circular(self, x: Tensor, shape: Shape, adjoint: bool) -> Tensor:
-        dtype = common_dtype(self.kernel, x)
+        dtype = product_dtype(self.kernel, x)
         x = x.to(dtype if x.is_complex() else real_dtype(dtype))
 
         def build() -> Any:
@@ -176,7 +175,7 @@ class Convolution(_Filter):
     def _gram(self, like: Tensor) -> Gram:
         self.output_shape(tuple(like.shape[1:]))
         response = self._response(like, self.shape)
-        periodic = response.with_values(_without_noise(power(response.values), len(self.shape)))
+        periodic = response.with_values(_without_noise(squared(response.values), len(self.shape)))
         if self.boundary == "periodic":
             return periodic
         return MatvecGram(lambda x: self.adjoint(self(x)), self._shared(like.ndim), periodic)
@@ -277,7 +276,7 @@ class FilterBank(_Filter):
 
     def _gram(self, like: Tensor) -> Gram:
         self.output_shape(tuple(like.shape[1:]))
-        values = power(transfer(widened(self.filters, like), self.shape)).sum(0)
+        values = squared(transfer(widened(self.filters, like), self.shape)).sum(0)
         periodic = FourierGram(_without_noise(values, len(self.shape)), self.shape, not self.filters.is_complex())
         if self.boundary == "periodic":
             return periodic
@@ -287,5 +286,5 @@ class FilterBank(_Filter):
         if self.boundary != "periodic":
             return None
         response = transfer(widened(self.filters, like), self.shape).conj()
-        kept = _without_noise(power(response.detach()).sum(0), len(self.shape)) > 0
+        kept = _without_noise(squared(response.detach()).sum(0), len(self.shape)) > 0
         return RankOneGram(response - response.detach() * ~kept, self.shape, None, not self.filters.is_complex())

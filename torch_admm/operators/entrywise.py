@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere
-from torch_admm._core.tensors import Shape, per_sample
-from torch_admm.operators._tensors import broadcast_sample, inexact, padded, power, widened
+from torch_admm._core.tensors import Shape, padded, per_sample
+from torch_admm.operators._tensors import broadcast_sample, inexact, squared, widened
 from torch_admm.operators.base import Operator, Spectrum
 from torch_admm.operators.gram import DiagonalGram, Gram, Multiplier, ScalarGram, common_basis, diagonal_gram
 
@@ -111,9 +111,9 @@ class Diagonal(_Entrywise):
     def _pull_back(self, gram: Gram, like: Tensor) -> Gram | None:
         own = self._structure(like)
         if isinstance(own, ScalarGram):
-            return gram.scaled(power(own.values))
+            return gram.scaled(squared(own.values))
         basis = common_basis(own, gram) if isinstance(gram, Multiplier) else None
-        return None if basis is None else basis.with_values(power(own.values) * gram.values)  # type: ignore[attr-defined]
+        return None if basis is None else basis.with_values(squared(own.values) * gram.values)  # type: ignore[attr-defined]
 
 
 class Mask(_Entrywise):

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import plain
-from torch_admm._core.tensors import Shape, real_dtype
+from torch_admm._core.tensors import Shape, add_all, real_dtype
 from torch_admm.operators._fft import Cosine, axes
-from torch_admm.operators._tensors import add_all, as_shape, check_trailing, inexact
+from torch_admm.operators._tensors import as_shape, check_trailing, inexact
 from torch_admm.operators.base import Operator
 from torch_admm.operators.gram import CosineGram, Gram, LaplacianGram
 

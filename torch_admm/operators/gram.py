@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_admm._core.tensors import Shape, per_sample
+from torch_admm._core.tensors import Shape, add_all, padded, per_sample
 from torch_admm._core.term import Term
 from torch_admm.operators._dense import Eigen, Matvec, eigen_of_factor, eigen_of_matrix, is_shared, materialise
 from torch_admm.operators._fft import Cosine, axes, fourier, fourier_filter
-from torch_admm.operators._tensors import add_all, multiply, padded, power, window
+from torch_admm.operators._tensors import multiply, squared, window
 
 Weight = Tensor | float
 # A sum of maps, whose weights broadcast against the variable.
@@ -216,7 +216,7 @@ class RankOneGram(Gram):
     def eigenvalues(self, like: Tensor) -> Tensor:
         response = padded(self.response, like.ndim)
         size = response.shape[-len(self.shape) - 1] if self.factors is None else math.prod(self.factors)
-        values = self.group_sum(power(response))
+        values = self.group_sum(squared(response))
         if self.factors is not None:
             values = values[window([slice(n // f) for n, f in zip(self.shape, self.factors, strict=True)])]
         values = values.flatten(1)

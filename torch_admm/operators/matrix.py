@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_admm._core.tensors import Shape
-from torch_admm.operators._tensors import common_dtype, inexact, multiply, padded
+from torch_admm._core.tensors import Shape, padded
+from torch_admm.operators._tensors import inexact, multiply, product_dtype
 from torch_admm.operators.base import Operator
 from torch_admm.operators.gram import DenseGram, DiagonalGram, Gram
 
@@ -30,7 +30,7 @@ class _Dense(Operator):
 
     def _acting(self, like: Tensor | None = None) -> Tensor:
         """The matrix M for which the output is M times the input's axis `_dim`, in the dtype of that product."""
-        return self.matrix if like is None else self.matrix.to(common_dtype(self.matrix, like))
+        return self.matrix if like is None else self.matrix.to(product_dtype(self.matrix, like))
 
     def forward(self, x: Tensor) -> Tensor:
         return self._times(self._acting(), x, 0)

@@ -13,11 +13,11 @@ from torch_admm._core.extras import kernel_for
 from torch_admm._core.host import anywhere, readable
 from torch_admm._core.implicit import attach
 from torch_admm._core.krylov import cg
-from torch_admm._core.tensors import per_sample, ratio
+from torch_admm._core.tensors import add_all, padded, per_sample, ratio
 from torch_admm._core.term import Term
 from torch_admm.operators._dense import Eigen, Matvec, divide_in_basis, eigen_of_matrix, joint_basis
 from torch_admm.operators._preconditioner import preconditioner
-from torch_admm.operators._tensors import add_all, inexact, multiply, padded, power
+from torch_admm.operators._tensors import inexact, multiply, squared
 from torch_admm.operators.base import Operator
 from torch_admm.operators.gram import (
     DenseGram,
@@ -199,8 +199,8 @@ def _rank_one_solver(weight: Tensor, gram: RankOneGram, rest: Multiplier) -> Sol
     h, d = torch.broadcast_tensors(h, d)
     inverse, free = _inverse(d), (d == 0) & (weight != 0)
     # Where D vanishes on part of a group, those rows alone give t = c·hᵀz. Otherwise the usual formula does.
-    reach = _inverse(total(power(h) * free))
-    gather = h * torch.where(reach > 0, free * reach, inverse * weight / (1 + weight * total(power(h) * inverse)))
+    reach = _inverse(total(squared(h) * free))
+    gather = h * torch.where(reach > 0, free * reach, inverse * weight / (1 + weight * total(squared(h) * inverse)))
     spread, per_weight = h.conj() * free * reach, _inverse(weight)
 
     def once(r: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import plain
 from torch_admm._core.host import readable
-from torch_admm._core.tensors import Shape
-from torch_admm.operators._tensors import common_dtype, padded, power, widened
+from torch_admm._core.tensors import Shape, padded
+from torch_admm.operators._tensors import product_dtype, squared, widened
 from torch_admm.operators.base import Operator
 from torch_admm.operators.gram import Gram, MatvecGram, diagonal_gram
 
@@ -56,7 +56,7 @@ class SparseMatrix(Operator):
 
     def _times(self, x: Tensor, adjoint: bool) -> Tensor:
         shape = self._resized(tuple(x.shape[1:]), adjoint)
-        x = x.to(common_dtype(self.values, x))
+        x = x.to(product_dtype(self.values, x))
         values = (self.values.conj() if adjoint else self.values).to(x.dtype)
         targets, sources = (self.columns, self.rows) if adjoint else (self.rows, self.columns)
         # Sorting for the compressed form pays only in a solve, which keeps it.
@@ -88,7 +88,7 @@ class SparseMatrix(Operator):
         return self._resized(shape, False)
 
     def _gram(self, like: Tensor) -> Gram:
-        squares = padded(power(widened(self.values.detach(), like)), 2)
+        squares = padded(squared(widened(self.values.detach(), like)), 2)
         diagonal = squares.new_zeros(len(squares), self.size[1]).index_add(1, self.columns, squares)
         jacobi = diagonal_gram(diagonal.reshape(len(squares), *(1,) * (like.ndim - 2), self.size[1]), like)
         return MatvecGram(lambda x: self.adjoint(self(x)), self._shared(like.ndim), jacobi)

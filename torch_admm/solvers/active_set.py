@@ -16,6 +16,7 @@ from torch_admm.functions import L1, LeastSquares
 from torch_admm.functions._arguments import floored
 from torch_admm.operators import Matrix
 from torch_admm.problem import Blocks, Composite
+from torch_admm.solvers.batched import cholesky_solve, finite_part, times, transposed_times
 
 _SPARE = 8
 _KERNEL_RANK, _KERNEL_ENTRIES = 256, 2**17
@@ -63,10 +64,6 @@ def data(problem: Any, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return A[(None,) * (3 - A.ndim)].mT.contiguous(), b, weight.clamp(min=0)
 
 
-def times(x: Tensor, matrix: Tensor) -> Tensor:
-    return x @ matrix[0] if len(matrix) == 1 else (x[:, None] @ matrix)[:, 0]
-
-
 def reduced_systems(columns: Tensor, support: Tensor) -> Iterator[tuple[Tensor, ...]]:
     """For each group of samples: which they are, their supports' positions and padding mask, A_SᵀA_S and A_Sᵀ."""
     sizes, order = support.sum(1).sort(descending=True)
@@ -87,13 +84,8 @@ def _solve(columns: Tensor, support: Tensor, rhs: Tensor, method: Callable[[Tens
     solution = torch.zeros_like(rhs)
     for rows, index, present, gram, _ in reduced_systems(columns, support):
         places = (rows[:, None], index)
-        solution[places] = method(gram, (rhs[places] * present)[:, :, None])[:, :, 0]
+        solution[places] = method(gram, rhs[places] * present)
     return solution
-
-
-def cholesky_solve(factor: Tensor, rhs: Tensor) -> Tensor:
-    half = torch.linalg.solve_triangular(factor, rhs, upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True)
 
 
 def _damped(gram: Tensor, rhs: Tensor) -> Tensor:
@@ -109,7 +101,7 @@ def _least_norm(gram: Tensor, rhs: Tensor) -> Tensor:
     singular = ((info > 0) | ~(pivots.amin(1) > cutoff)).nonzero()[:, 0]
     solution = cholesky_solve(factor, rhs)
     if len(singular):
-        solution[singular] = torch.linalg.pinv(gram[singular], rtol=cutoff, hermitian=True) @ rhs[singular]
+        solution[singular] = times(torch.linalg.pinv(gram[singular], rtol=cutoff, hermitian=True), rhs[singular])
     return solution
 
 
@@ -142,14 +134,14 @@ def _pivot_compiled(start: Tensor, columns: Tensor, b: Tensor, weight: Tensor) -
 
 
 def _pivot(start: Tensor, columns: Tensor, b: Tensor, weight: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
-    x, eps = start.to(columns.dtype).nan_to_num(0.0, 0.0, 0.0), torch.finfo(columns.dtype).eps
+    x, eps = finite_part(start.to(columns.dtype)), torch.finfo(columns.dtype).eps
     result, found = start.clone(), torch.zeros(len(x), dtype=torch.bool, device=x.device)
     rows, lengths = torch.arange(len(x), device=x.device), columns.norm(dim=2)
     # A solution needs no more entries than A has rows, and a rough start may have thousands.
     if (most := columns.shape[2] + _SPARE) < x.shape[1] and (x.count_nonzero(1) > most).any():
         x = x * (x.abs() * lengths >= (x.abs() * lengths).topk(most).values[:, -1:])
     for _ in range(rounds):
-        pull = times(b - times(x, columns), columns.mT)
+        pull = times(columns, b - transposed_times(columns, x))
         noise = 64 * eps * lengths * (b.norm(dim=1, keepdim=True) + (x.abs() * lengths).sum(1, keepdim=True))
         sign = x.sign()
         # Off the support this is how far the pull exceeds the weight, and on it how far they differ.
@@ -163,7 +155,7 @@ def _pivot(start: Tensor, columns: Tensor, b: Tensor, weight: Tensor, rounds: in
             break
         rows, x, sign, pull = (t[left] for t in (rows, x, sign, pull))
         columns, b, weight, lengths = take((columns, b, weight, lengths), left)
-        move = _solve(columns, sign != 0, pull - weight * sign, _damped).nan_to_num(0.0, 0.0, 0.0)
+        move = finite_part(_solve(columns, sign != 0, pull - weight * sign, _damped))
         # An entry with no weight has no kink to stop at.
         reach = torch.where((move * sign < 0) & (weight > 0), -x / move, 2)
         length = reach.amin(1, keepdim=True).clamp(max=1)

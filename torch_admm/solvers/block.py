@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import differentiated
-from torch_admm._core.tensors import inner, per_sample
+from torch_admm._core.tensors import add_all, inner, per_sample
 from torch_admm._core.term import Term
 from torch_admm.functions import Function, LeastSquares, Smooth
 from torch_admm.operators import Operator
@@ -16,7 +16,8 @@ from torch_admm.operators._dense import estimate_eigenvalues
 from torch_admm.operators.gram import DiagonalGram, Gram, Multiplier, ScalarGram
 from torch_admm.operators.solve import solve_normal
 from torch_admm.problem import Block
-from torch_admm.theory.blocks import Bounds, uncached
+from torch_admm.theory.blocks import Bounds
+from torch_admm.theory.couplings import uncached
 
 
 class Method(enum.Enum):
@@ -118,8 +119,7 @@ def minimise(owner: Term | None, f: Function | None, curves: Sequence[Curve], li
 
 def curved(curves: Sequence[Curve], x: Tensor) -> Tensor:
     """The gradient of Σ curves at `x`."""
-    first, *rest = (per_sample(c.coefficient, x) * (x if c.gram is UNIT else c.gram.apply(x)) for c in curves)
-    return sum(rest, first)
+    return add_all(per_sample(c.coefficient, x) * (x if c.gram is UNIT else c.gram.apply(x)) for c in curves)
 
 
 class Steps(NamedTuple):
@@ -138,8 +138,9 @@ def prox_steps(owner: Term | None, how: Method, curves: Sequence[Curve], like: T
             curvature = per_sample(_height(curves, like), like)
         else:
             terms = [per_sample(c.coefficient, like) for c in curves]
-            first, *rest = (t if c.gram is UNIT else t * c.gram.source() for t, c in zip(terms, curves, strict=True))
-            curvature = sum(rest, first)
+            curvature = add_all(
+                t if c.gram is UNIT else t * c.gram.source() for t, c in zip(terms, curves, strict=True)
+            )
         # An entry that no quadratic holds goes to a minimiser of f alone.
         curvature = curvature.clamp(min=torch.finfo(curvature.dtype).tiny ** 0.5)
         wide = curvature.reciprocal()
@@ -155,8 +156,7 @@ def prox_steps(owner: Term | None, how: Method, curves: Sequence[Curve], like: T
 def _height(curves: Sequence[Curve], like: Tensor) -> Tensor:
     """The largest eigenvalue of the sum of the curves."""
     if all(isinstance(curve.gram, ScalarGram) for curve in curves[1:]):
-        first, *rest = (per_sample(c.coefficient, like).reshape(-1) * c.largest() for c in curves)
-        return sum(rest, first)
+        return add_all(per_sample(c.coefficient, like).reshape(-1) * c.largest() for c in curves)
     # A metric tI − βAᴴA cancels the constraint's curve, and then this is t.
     own, *others = (c.gram.scaled(per_sample(c.coefficient, like)) for c in curves)
     gram, like = sum(others, own), like.detach()

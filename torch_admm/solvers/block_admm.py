@@ -17,8 +17,9 @@ from torch_admm.solvers import pacing, stationarity, tuning
 from torch_admm.solvers.block import Method, lipschitz, method
 from torch_admm.solvers.metric import Current, FullSplitting, Metric, attached, check_fits, current, proximal_model
 from torch_admm.solvers.scale import setting
-from torch_admm.solvers.sweep import Model, SweepState, section
+from torch_admm.solvers.sweep import Model, SweepState, section, with_penalty
 from torch_admm.theory import blocks as theory
+from torch_admm.theory import couplings
 from torch_admm.theory.facts import inner_iterations, is_convex, unmet
 from torch_admm.theory.guarantee import Condition, Guarantee
 
@@ -218,7 +219,7 @@ class BlockADMM(Solver):
         return tuple(
             self.linearises(problem, i)
             and self.metric(i).open
-            and (theory.coupled(problem)[i] or (i == last and theory.last_block(problem)[0].estimated))
+            and (couplings.coupled(problem)[i] or (i == last and theory.last_block(problem)[0].estimated))
             for i in range(last + 1)
         )
 
@@ -409,12 +410,6 @@ def smooth_last(problem: Constrained) -> bool:
 def own_lipschitz(problem: Constrained) -> Tensor:
     """The last block's own Lipschitz constant. Where it has none, its typical curvature stands in."""
     return lipschitz(problem.blocks[-1].function, problem.start()[0][-1])
-
-
-def with_penalty(state: SweepState, penalty: Tensor) -> SweepState:
-    """The same point and multiplier under another penalty."""
-    dual = state.scaled_dual
-    return state._replace(penalty=penalty, scaled_dual=dual * per_sample(state.penalty / penalty, dual))
 
 
 def _classical(problem: Constrained) -> bool:

@@ -16,7 +16,7 @@ from torch_admm.solvers.inertial import InertialADMM
 from torch_admm.solvers.proximal import ProximalADMM
 from torch_admm.solvers.sequential import SequentialADMM
 from torch_admm.theory import blocks as theory
-from torch_admm.theory import themelis
+from torch_admm.theory import couplings, themelis
 from torch_admm.theory.facts import is_convex
 
 
@@ -59,7 +59,7 @@ def choose_solver(problem: Constrained, **options: Any) -> Solver:
     methods = [method(block.function, [gram], x) for (block, x), gram in zip(members, grams, strict=True)]
     if bound.coupling is None and len(members) == 2 and all(block.constrained for block in bound.blocks):
         return ProximalADMM(**options) if Method.LINEARISED in methods or _beyond_admm(bound) else ADMM(**options)
-    if theory.coupled(bound)[-1] and not is_convex(bound):
+    if couplings.coupled(bound)[-1] and not is_convex(bound):
         return SequentialADMM(linearize=True, **options)
     # InertialADMM would linearise these.
     pairs = zip(methods[:-1], grams, strict=False)

@@ -34,7 +34,7 @@ from torch_admm.solvers.scale import setting
 from torch_admm.solvers.sweep import Model, SweepState, Weights, sweep
 from torch_admm.surrogates import LipschitzGradient, Quadratic, Reweighted, Surrogate
 from torch_admm.theory import blocks as theory
-from torch_admm.theory import hien
+from torch_admm.theory import couplings, hien
 from torch_admm.theory.guarantee import Guarantee
 
 
@@ -183,7 +183,7 @@ class InertialADMM(BlockADMM):
         return self.surrogates[i] if i < len(self.surrogates) else None  # type: ignore[return-value]
 
     def _default_surrogate(self, problem: Constrained, i: int) -> Surrogate | None:
-        f, coupled = problem.blocks[i].function, theory.coupled(problem)[i]
+        f, coupled = problem.blocks[i].function, couplings.coupled(problem)[i]
         if is_smooth_block(problem, i):
             # Remark 1: the smooth block may be solved exactly, which a convex run gains from.
             return None if self.balances(problem) and not coupled and not f.iterative else LipschitzGradient()
@@ -198,7 +198,7 @@ class InertialADMM(BlockADMM):
         def watched(i: int, role: Role) -> bool:
             if not (roles(problem)[i].needs_constant and is_ours(role.surrogate)):
                 return False
-            if theory.coupled(problem)[i]:
+            if couplings.coupled(problem)[i]:
                 return not hasattr(problem.coupling, "partial_lipschitz")
             return problem.blocks[i].function.curvature(problem.start()[0][i]).estimated
 
@@ -262,12 +262,12 @@ class InertialADMM(BlockADMM):
         def constant(i: int, whole: bool) -> Tensor:
             like = problem.start()[0][i]
             value = lipschitz(problem.blocks[i].function, like) if whole else like.real.new_zeros(1)
-            if not theory.coupled(problem)[i] or hasattr(problem.coupling, "partial_lipschitz"):
+            if not couplings.coupled(problem)[i] or hasattr(problem.coupling, "partial_lipschitz"):
                 return value
-            joint = theory.coupling_curvature(problem)
+            joint = couplings.coupling_curvature(problem)
             local = bold or (self._is("auto") and joint.estimated)
             shared = pacing.bound_of_smooth(problem, i, False) if local else joint.lipschitz
-            return value + (shared * theory.reads_last(problem) if is_smooth_block(problem, i) else shared)
+            return value + (shared * couplings.reads_last(problem) if is_smooth_block(problem, i) else shared)
 
         pairs = enumerate(roles(problem))
         return tuple(constant(i, role.whole) if roles(problem)[i].needs_constant else None for i, role in pairs)
@@ -289,7 +289,7 @@ class InertialADMM(BlockADMM):
         block, role = problem.blocks[last], roles(problem)[last]
         if not role.smooth_block or role.surrogate is None or self._given_surrogate(problem, last) is not None:
             return False
-        quadratic = None if theory.coupled(problem)[last] else form(block.function, like)
+        quadratic = None if couplings.coupled(problem)[last] else form(block.function, like)
         if quadratic is None or isinstance(quadratic[0], ScalarGram):
             return False
         return any(isinstance(gram, Multiplier) for gram in (quadratic[0], block.operator.gram(like)))

@@ -12,7 +12,7 @@ from torch_admm.solvers.block import Curve, augmented, extremes, form, isotropic
 from torch_admm.solvers.block_admm import smooth_last
 from torch_admm.solvers.sweep import Model, SweepState, Weights
 from torch_admm.surrogates import LipschitzGradient, Proximal, Quadratic, Reweighted, Section, Surrogate
-from torch_admm.theory import blocks as theory
+from torch_admm.theory import couplings
 
 
 class Extra(NamedTuple):
@@ -79,7 +79,10 @@ def roles(problem: Constrained) -> tuple[Role, ...]:
     """The roles in a problem that the solver has prepared."""
 
     def role(i: int, block: Block) -> Role:
-        smooth_block, coupling = is_smooth_block(problem, i), problem.coupling if theory.coupled(problem)[i] else None
+        smooth_block, coupling = (
+            is_smooth_block(problem, i),
+            problem.coupling if couplings.coupled(problem)[i] else None,
+        )
         surrogate: Any = block.surrogate
         alone = surrogate is not None and surrogate.linearises and coupling is None
         whole = (smooth_block and not isinstance(surrogate, Reweighted)) or (alone and block.function.smooth)

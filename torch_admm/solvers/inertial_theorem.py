@@ -12,7 +12,7 @@ from torch_admm.solvers.inertial_model import is_ours, multiconvex, roles, smoot
 from torch_admm.solvers.sweep import SweepState
 from torch_admm.surrogates import LipschitzGradient, Majorant, Proximal, Quadratic, Reweighted, Section
 from torch_admm.theory import blocks as theory
-from torch_admm.theory import hien
+from torch_admm.theory import couplings, hien
 from torch_admm.theory.guarantee import Condition, Guarantee
 
 
@@ -117,8 +117,8 @@ def _surrogate_conditions(problem: Constrained, state: SweepState, i: int, assum
     elif role.linearises and (varies or isinstance(surrogate, Quadratic)):
         assumed.append(f"block {i}'s quadratic lies above its smooth term, and its weight stays away from 0 and ∞")
     elif role.linearises and (used := role.section(state, state.blocks, i).lipschitz) is not None:
-        f = role.function.curvature(state.blocks[i]) if role.whole else theory.partial_curvature(problem, i)
-        known = not role.whole and surrogate._needs_constant and not theory.coupling_curvature(problem).estimated
+        f = role.function.curvature(state.blocks[i]) if role.whole else couplings.partial_curvature(problem, i)
+        known = not role.whole and surrogate._needs_constant and not couplings.coupling_curvature(problem).estimated
         # An estimate has a margin, which a user's exact constant lacks.
         mask = used >= f.lipschitz * (0.9 if f.estimated else 1 - 1e-6)
         statement = f"block {i}'s constant bounds its curvature"

@@ -11,7 +11,6 @@ from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import restart
 from torch_admm.problem import Composite, Constrained
 from torch_admm.solvers.scale import scale
-from torch_admm.solvers.split_pacing import curvature
 from torch_admm.solvers.split_state import SplitState, blocks_of
 from torch_admm.theory import themelis
 
@@ -104,7 +103,7 @@ class LBFGS(Accelerator):
     def _good(
         self, problem: Constrained, state: SplitState, old: Tensor, new: Tensor, gap: Tensor, new_gap: Tensor
     ) -> Tensor:
-        lower, L = curvature(problem)[:2]
+        lower, L = themelis.image_curvature(problem)[:2]
         low, high = themelis.step_range(L, lower, state.relaxation)
         decrease = themelis.decrease_per_residual(L, lower, state.step, state.relaxation) / 2 * gap.square()
         rounding, shrinks = _rounding(problem, old), new_gap <= 0.99 * gap

@@ -12,8 +12,8 @@ from torch_admm.problem import Constrained
 from torch_admm.solvers import tuning
 from torch_admm.solvers.block import lipschitz
 from torch_admm.solvers.stationarity import sizes
-from torch_admm.solvers.sweep import SweepState, Weights, image
-from torch_admm.theory import blocks as theory
+from torch_admm.solvers.sweep import SweepState, Weights, image, with_penalty
+from torch_admm.theory import couplings
 from torch_admm.theory.facts import negative_part
 
 # Where no range is certified, a nonconvex run may raise its natural penalty by this factor.
@@ -75,10 +75,10 @@ def widened(tree: Any, problem: Constrained) -> Any:
 
 def bound_of_smooth(problem: Constrained, i: int, whole: bool) -> Tensor:
     """An estimate of the curvature of block `i`'s smooth term: the coupling, and if `whole` its own function."""
-    local = theory.partial_curvature(problem, i).lipschitz
-    if theory.coupled(problem)[i]:
+    local = couplings.partial_curvature(problem, i).lipschitz
+    if couplings.coupled(problem)[i]:
         # A product of blocks is flat in each of them at zero.
-        flat = _BOLDNESS**-2 * theory.coupling_curvature(problem).lipschitz
+        flat = _BOLDNESS**-2 * couplings.coupling_curvature(problem).lipschitz
         local = torch.where(local > 0, local, flat)
     if not whole:
         return local
@@ -123,8 +123,7 @@ def resume(state: SweepState, warm: SweepState) -> SweepState:
     control, penalty = state.control, state.penalty
     if control.target is not None and isinstance(warm.control, Control):
         penalty = warm.control.working.to(penalty).expand_as(penalty)
-    dual = state.scaled_dual * per_sample(state.penalty / penalty, state.scaled_dual)
-    state = state._replace(penalty=penalty, scaled_dual=dual, control=control._replace(working=penalty))
+    state = with_penalty(state, penalty)._replace(control=control._replace(working=penalty))
     return state if control.target is None else state._replace(proximal=_weights(state.control, penalty))
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_admm._core.host import known_to_fail
 from torch_admm._core.repetition import Change
 from torch_admm._core.tensors import tree_map
-from torch_admm.engine.acceleration import Accelerator, Step, uncached
+from torch_admm.engine.acceleration import Accelerator, Step, refreshed
 from torch_admm.engine.algorithm import Algorithm, State
 from torch_admm.problem import Constrained
 from torch_admm.solvers import schedule
@@ -43,7 +43,7 @@ class Stages(Accelerator):
     def repeatable(self, problem: Any, memory: Any, count: int, change: Change) -> tuple[Accelerator, Any]:
         stages, first, old, new = list(self.stages), len(memory or ()), None, problem
         for i, stage in enumerate(stages[first : first + count], first):
-            old, new = stage.problem, new if stage.problem is old else uncached(stage.problem, change)
+            old, new = stage.problem, new if stage.problem is old else refreshed(stage.problem, change)
             parameters = {name: tree_map(change, value) for name, value in stage.parameters.items()}
             stages[i] = Stage(new, parameters, stage.enter)
         return Stages(self.algorithm, self.step, stages, self.keep), problem

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import untransformed
-from torch_admm._core.tensors import norm, per_sample, take
+from torch_admm._core.tensors import norm, padded, per_sample, take
 from torch_admm.functions.concave import Concave
-from torch_admm.operators._tensors import padded
 from torch_admm.solvers import active_set, working_set
+from torch_admm.solvers.batched import cholesky_solve, finite_part
 
 ITERATION = 5
 _MOST_ROWS = 256
@@ -44,7 +44,7 @@ def finish(problem: Any, start: Tensor, step: Tensor, tol: float) -> tuple[Tenso
 
 def _descend(kind: type[Concave], pivot: Any, tol: float, start: Tensor, *data: Tensor) -> tuple[Tensor, Tensor]:
     result, found = start.clone(), torch.zeros(len(start), dtype=torch.bool, device=start.device)
-    rows, x = torch.arange(len(start), device=start.device), start.to(data[0].dtype).nan_to_num(0.0, 0.0, 0.0)
+    rows, x = torch.arange(len(start), device=start.device), finite_part(start.to(data[0].dtype))
     for _ in range(_ROUNDS):
         columns, b, weight, *theta = data
         before = weight * kind._derivatives(x.abs(), *theta)[0]
@@ -73,7 +73,7 @@ def _searched(
         factor, info = torch.linalg.cholesky_ex(gram + torch.diag_embed(curve * present))
         if info.any():
             factor = torch.where(info[:, None, None] > 0, torch.linalg.cholesky_ex(gram).L, factor)
-        move = active_set.cholesky_solve(factor, (slope * present)[:, :, None])[:, :, 0].nan_to_num(0.0, 0.0, 0.0)
+        move = finite_part(cholesky_solve(factor, slope * present))
         sizes = (own.abs() + strides * move * own.sign()).relu()
         errors = (sizes * own.sign()).transpose(0, 1) @ chosen - take(b, rows)[:, None]
         values = errors.square().sum(2) / 2 + (weight * kind._value(sizes, *theta)).sum(2).T

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_admm._core.tensors import norm, per_sample, ratio, real_dtype
 from torch_admm.engine.solution import Status
 from torch_admm.problem import Block, Constrained
+from torch_admm.solvers.batched import finite_part
 
 # A solution or multiplier below this share of its natural size is measured against that share, not against itself.
 _FLOOR = 0.1
@@ -39,10 +40,6 @@ def scale(problem: Constrained) -> Scale:
     return problem.constant("scale", lambda: Scale(*(t.detach() for t in _measure(problem))))
 
 
-def _finite(t: Tensor) -> Tensor:
-    return t.nan_to_num(0.0, 0.0, 0.0)
-
-
 @torch.no_grad()
 def _measure(problem: Constrained) -> Scale:
     starts, dual0 = problem.start()
@@ -59,17 +56,17 @@ def _measure(problem: Constrained) -> Scale:
         if f.smooth:
             curvature, spectrum = f.curvature(x0), A.spectrum(x0)
             gradient = f.grad(torch.zeros_like(x0))
-            size = _finite(norm(gradient))
+            size = finite_part(norm(gradient))
             steepest = torch.where(curvature.lipschitz.isfinite(), curvature.lipschitz, curvature.mean)
-            reach = torch.maximum(_finite(norm(A(gradient))), _NULL_SPACE_SHARE * spectrum.largest.sqrt() * size)
+            reach = torch.maximum(finite_part(norm(A(gradient))), _NULL_SPACE_SHARE * spectrum.largest.sqrt() * size)
             # Of several smooth terms, the flattest sets the multiplier.
-            own = _finite(ratio(curvature.mean.abs(), spectrum.mean))
+            own = finite_part(ratio(curvature.mean.abs(), spectrum.mean))
             flatter = (own > 0) & ((penalty == 0) | (own < penalty))
             penalty = torch.where(flatter, own, penalty)
             dual = torch.where(flatter, ratio(size, spectrum.largest.sqrt()), dual)
-            primal = torch.maximum(primal, _finite(ratio(reach, steepest)))
+            primal = torch.maximum(primal, finite_part(ratio(reach, steepest)))
         elif f.true_prox and not (f.keeps_zeros or f.iterative) and f.bounded_below:
-            nearest = _finite(A(f.prox(torch.zeros_like(x0), _LONG_STEP)))
+            nearest = finite_part(A(f.prox(torch.zeros_like(x0), _LONG_STEP)))
             reference = nearest if reference is None else reference + nearest
         if f.true_prox and not f.indicator:
             rough.append((block, x0))
@@ -90,7 +87,7 @@ def _slope(block: Block, like: Tensor, target: Tensor) -> Tensor:
     """How fast a block's function rises as the block moves towards `target` in the constraint."""
     A = block.operator
     x = ratio(A.adjoint(target), per_sample(A.spectrum(like).largest, like))
-    return _finite(ratio((block.function(x) - block.function(torch.zeros_like(x))).abs(), norm(A(x))))
+    return finite_part(ratio((block.function(x) - block.function(torch.zeros_like(x))).abs(), norm(A(x))))
 
 
 def relative_residuals(

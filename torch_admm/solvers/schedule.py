@@ -109,7 +109,7 @@ def _domain(name: str, base: Tensor) -> Range:
 
 def _splitting_range(name: str, problem: Constrained, state: State) -> tuple[Range, Tensor]:
     """Theorem 4.1's range of one parameter, and for which samples it has one."""
-    lower, L, *_ = problem.constant("image curvature", lambda: themelis.image_curvature(problem))
+    lower, L, *_ = themelis.image_curvature(problem)
     known, curved = L.isfinite(), L.isfinite() & (L > 0)
     lower, L = torch.where(curved, lower, 0), torch.where(curved, L, 1)
     if name == "relaxation":

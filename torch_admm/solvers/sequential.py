@@ -17,7 +17,7 @@ from torch_admm.solvers.metric import proximal_model
 from torch_admm.solvers.scale import setting
 from torch_admm.solvers.sweep import Model, SweepState, section, sweep
 from torch_admm.theory import blocks as theory
-from torch_admm.theory import xue
+from torch_admm.theory import couplings, xue
 from torch_admm.theory.guarantee import Condition, Guarantee
 
 
@@ -96,7 +96,7 @@ class SequentialADMM(BlockADMM):
     def linearises(self, problem: Constrained, i: int) -> bool:
         if i == len(problem.blocks) - 1 and smooth_last(problem):
             return self.linearize
-        return theory.coupled(problem)[i]
+        return couplings.coupled(problem)[i]
 
     def inertial(self, problem: Constrained) -> bool:
         chosen = self.inertia is None and isinstance(self.penalty, str) and not self.balances(problem)
@@ -104,7 +104,7 @@ class SequentialADMM(BlockADMM):
 
     def plain(self, problem: Constrained, state: SweepState) -> SweepState:
         def constant(i: int) -> Tensor:
-            shared = theory.coupling_curvature(problem).lipschitz * theory.coupled(problem)[i]
+            shared = couplings.coupling_curvature(problem).lipschitz * couplings.coupled(problem)[i]
             return shared + own_lipschitz(problem) if i == last and smooth_last(problem) else shared
 
         last = len(state.blocks) - 1
@@ -151,7 +151,7 @@ class SequentialADMM(BlockADMM):
         """l. If it is an estimate, it is no lower than any curvature that the run has met."""
         l = xue.lipschitz(problem)
         if state.control is None or not (
-            theory.coupling_curvature(problem).estimated or theory.last_block(problem)[0].estimated
+            couplings.coupling_curvature(problem).estimated or theory.last_block(problem)[0].estimated
         ):
             return l
         seen = zip(state.control.needed, state.control.watched, strict=True)

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torch_admm._core.tensors import pack, per_sample
 from torch_admm.engine.acceleration import Anderson
-from torch_admm.functions.base import Curvature
 from torch_admm.problem import Constrained
 from torch_admm.solvers import tuning
 from torch_admm.solvers.scale import scale
@@ -49,14 +48,10 @@ class Residuals(NamedTuple):
     rounding: Tensor
 
 
-def curvature(problem: Constrained) -> Curvature:
-    """The constants of the paper's smooth function, computed once per solve."""
-    return problem.constant("image curvature", lambda: themelis.image_curvature(problem))
-
-
 def safe_step(problem: Constrained, relaxation: Tensor) -> Tensor:
     """The certified step of each sample: 0 where there is none."""
-    step = themelis.certified_step(curvature(problem).lipschitz, curvature(problem).lower, relaxation)
+    lower, lipschitz, *_ = themelis.image_curvature(problem)
+    step = themelis.certified_step(lipschitz, lower, relaxation)
     return torch.where(step.isinf(), 1 / scale(problem).penalty, step.nan_to_num(0.0))
 
 
@@ -64,7 +59,7 @@ def bold_step(problem: Constrained, relaxation: Tensor) -> Tensor:
     """The first step: the natural one for a convex run, and a much longer one than is certified otherwise."""
     step, safe = 1 / scale(problem).penalty, safe_step(problem, relaxation)
     if not is_convex(problem):
-        concavity = negative_part(curvature(problem).lower)
+        concavity = negative_part(themelis.image_curvature(problem).lower)
         longest = torch.where(concavity.isfinite(), 0.4 / concavity, step)
         step = torch.maximum(tuning.BOLDNESS * safe, 8 * step).minimum(longest).maximum(safe)
     # From λ = 2 on, only the certified range is safe.

@@ -148,7 +148,7 @@ class Splitting(Solver):
         if is_convex(problem):
             step = torch.where((step == 0) & (relaxation < 2), 1 / scale(problem).penalty, step)
         if anywhere(step == 0):
-            curvature = split_pacing.curvature(problem)
+            curvature = themelis.image_curvature(problem)
             reason = unmet(themelis.assumptions(problem)) or unmet(
                 themelis.range_conditions(curvature, step, relaxation)
             )

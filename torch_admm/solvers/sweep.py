@@ -11,7 +11,7 @@ from torch_admm.functions import Function
 from torch_admm.problem import Block, Blocks, Constrained
 from torch_admm.solvers.block import Curve, Method, curved, method, minimise, prox_steps
 from torch_admm.surrogates import Section
-from torch_admm.theory.blocks import coupled
+from torch_admm.theory.couplings import coupled
 
 Weights = tuple[Tensor | None, ...]
 
@@ -152,3 +152,9 @@ def _checked(state: SweepState, model: Model, x: Tensor, stiffness: Tensor | Non
 
 def _with(values: tuple[Any, ...], i: int, value: Any) -> tuple[Any, ...]:
     return (*values[:i], value, *values[i + 1 :])
+
+
+def with_penalty(state: SweepState, penalty: Tensor) -> SweepState:
+    """The same point and multiplier under another penalty."""
+    dual = state.scaled_dual
+    return state._replace(penalty=penalty, scaled_dual=dual * per_sample(state.penalty / penalty, dual))

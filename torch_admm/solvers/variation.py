@@ -63,4 +63,6 @@ def _recognised(problem: Any) -> Variation | None:
     if weight.shape[-3:].numel() != 1 or not plain(*(datum.tensor for datum in problem.data(0))):
         return None
     kernel = None if form(problem.f, x) is None else kernel_for(x, "torch_admm.solvers.variation_kernel")
-    return kernel and Variation(kernel, weight.relu().reshape(-1), problem.A.periodic, isotropic, free)
+    if kernel is None:
+        return None
+    return Variation(kernel, weight.relu().reshape(-1), problem.A.periodic, isotropic, free)

@@ -89,7 +89,7 @@ def certify(
     """Assumption 1, for a bound two-block problem."""
     (f, A), (p, q) = blocks.last_block(problem), _weights(linearize)
     first = problem.blocks[0].operator.spectrum(problem.start()[0][0])
-    conditions = [true_proxes(problem), blocks.smooth_last(problem), blocks.surjective_last(problem)]
+    conditions = [true_proxes(problem), blocks.lipschitz_last(problem), blocks.surjective_last(problem)]
     if not isinstance(problem, Composite):
         statement = "the first block's operator is invertible (ProximalADMM's theorem allows any)"
         conditions.append(Condition(statement, (first.injective > 0) & (first.surjective > 0)))

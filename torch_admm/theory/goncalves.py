@@ -127,7 +127,7 @@ def certify(
     η₀ is no condition: it is finite from the first iterate on, so only the count of iterations depends on it.
     """
     f, B = blocks.last_block(problem)
-    conditions = [true_proxes(problem), blocks.smooth_last(problem), blocks.covering_last(problem)]
+    conditions = [true_proxes(problem), blocks.lipschitz_last(problem), blocks.covering_last(problem)]
     if (f.lipschitz.isfinite() & blocks.covers(problem)).any():
         delta1 = constants(problem, penalty, dual_step, tau).delta1
         numbers: dict[str, Tensor | float] = {"δ₁": delta1, "β": penalty, "τ": tau, "θ": dual_step}

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_admm._core.tensors import ratio
 from torch_admm.problem import Constrained
-from torch_admm.theory import blocks
+from torch_admm.theory import blocks, couplings
 from torch_admm.theory.facts import functions, true_proxes
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
 
@@ -120,10 +120,10 @@ def certify(
 ) -> Guarantee:
     """Assumption 1 and Proposition 4, for a bound problem. `own` are the conditions on the blocks' updates."""
     f, B = blocks.last_block(problem)
-    conditions = [true_proxes(problem), blocks.smooth_last(problem), blocks.surjective_last(problem)]
+    conditions = [true_proxes(problem), blocks.lipschitz_last(problem), blocks.surjective_last(problem)]
     if problem.coupling is not None:
         statement = "the coupling does not depend on the last block (SequentialADMM's theorem allows it)"
-        conditions.append(Condition(statement, ~blocks.reads_last(problem)))
+        conditions.append(Condition(statement, ~couplings.reads_last(problem)))
     conditions += own
     if (L.isfinite() & (B.surjective > 0)).any():
         found, first = constants(problem, L, penalty, dual_step, delta), _factors(problem, dual_step, delta)[3] * L

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from torch_admm._core.tensors import inner, norm, per_sample, ratio
 from torch_admm.functions.base import Curvature
+from torch_admm.operators.base import Spectrum
 from torch_admm.problem import Composite, Constrained
+from torch_admm.theory.blocks import coercive, last_block, last_names, lipschitz_last
 from torch_admm.theory.facts import functions, inner_iterations, is_convex, negative_part, true_proxes
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
 
@@ -97,8 +99,10 @@ def image_curvature(problem: Constrained) -> Curvature:
 
     They are known where A is surjective and f convex (iii), or A invertible (ii). Elsewhere they are infinite.
     """
-    block, like = problem.blocks[-1], problem.start()[0][-1]
-    f, A = block.function.curvature(like), block.operator.spectrum(like)
+    return problem.constant("image curvature", lambda: _of_image(*last_block(problem)))
+
+
+def _of_image(f: Curvature, A: Spectrum) -> Curvature:
     known = (A.surjective > 0) & ((f.lower >= 0) | (A.injective > 0))
     lipschitz = torch.where(known, ratio(f.lipschitz, A.surjective), math.inf)
     lower = torch.where(f.lower >= 0, ratio(f.lower, A.largest), torch.where(known, f.lower / A.surjective, -math.inf))
@@ -107,19 +111,10 @@ def image_curvature(problem: Constrained) -> Curvature:
 
 def assumptions(problem: Constrained, constants_needed: bool = True) -> list[Condition]:
     """Assumptions I and II, as far as they can be checked."""
-    block, like = problem.blocks[-1], problem.start()[0][-1]
-    name = "f" if isinstance(problem, Composite) else "the last block's function"
-    f, A = block.function.curvature(like), block.operator.spectrum(like)
-    conditions = [true_proxes(problem)]
-    if constants_needed:
-        smooth = f.lipschitz.isfinite() & block.function.smooth
-        conditions.append(
-            Condition(f"{name} is smooth, with a Lipschitz gradient", smooth, {"L": f.lipschitz}, f.estimated)
-        )
-    else:
-        conditions.append(Condition(f"{name} is smooth", block.function.smooth))
+    (f, A), (name, operator) = last_block(problem), last_names(problem)
+    smooth = Condition(f"{name} is smooth", problem.blocks[-1].function.smooth)
+    conditions = [true_proxes(problem), lipschitz_last(problem) if constants_needed else smooth]
     if not isinstance(problem, Composite) or problem.A is not None:
-        operator = "A" if isinstance(problem, Composite) else "the last block's operator"
         conditions += [
             Condition(f"{operator} is surjective", A.surjective > 0, {"λmin(AAᴴ)": A.surjective}, A.estimated),
             Condition(
@@ -153,11 +148,9 @@ def range_conditions(curvature: Curvature, step: Tensor, relaxation: Tensor) -> 
 def _level_bounded(problem: Constrained) -> bool:
     """Whether the objective is known to have bounded level sets where the constraint holds."""
     likes = problem.start()[0]
-    for i, block in enumerate(problem.blocks):
-        other = problem.blocks[1 - i]
-        coercive = block.function.coercive or bool((block.function.curvature(likes[i]).lower > 0).all())
+    for i, other in enumerate(reversed(problem.blocks)):
         follows = other.function.coercive or (other.operator.spectrum(likes[1 - i]).injective > 0).all()
-        if coercive and other.function.bounded_below and follows:
+        if coercive(problem, i) and other.function.bounded_below and follows:
             return True
     return False
 
@@ -189,7 +182,7 @@ def certify(
             f"The convex case in section 4.2 of {PAPER}", promise, tuple(conditions), assumed, problem.batch
         )
     conditions = assumptions(problem, not adaptive)
-    curvature = problem.constant("image curvature", lambda: image_curvature(problem))
+    curvature = image_curvature(problem)
     if adaptive:
         conditions.append(Condition("relaxation λ < 2", relaxation < 2, {"λ": relaxation}))
         if curvature.estimated or not curvature.lipschitz.isfinite().all():
@@ -206,14 +199,7 @@ def certify(
     pairs = zip(problem.blocks, problem.start()[0], strict=True)
     injective = all(bool((block.operator.spectrum(x).injective > 0).all()) for block, x in pairs)
     whole = bounded and level_bounded and injective and all(f.semialgebraic for f in functions(problem))
-    numbers = (
-        ("5.9", "5.9")
-        if admm and adaptive
-        else ("5.6", "5.8")
-        if admm
-        else ("4.5", "4.6")
-        if adaptive
-        else ("4.3", "4.4")
-    )
+    plain, searching = (("5.6", "5.8"), ("5.9", "5.9")) if admm else (("4.3", "4.4"), ("4.5", "4.6"))
+    numbers = searching if adaptive else plain
     promise = Promise.CONVERGENCE if whole else Promise.STATIONARY
     return Guarantee(f"Theorem {numbers[whole]} of {PAPER}", promise, tuple(conditions), assumed, problem.batch)

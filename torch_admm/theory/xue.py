@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_admm._core.tensors import ratio
 from torch_admm.problem import Constrained
-from torch_admm.theory import blocks
+from torch_admm.theory import blocks, couplings
 from torch_admm.theory.facts import functions, true_proxes
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
 
@@ -25,7 +25,7 @@ BEST_INERTIA = 0.2
 
 def lipschitz(problem: Constrained) -> Tensor:
     """l, for a bound problem."""
-    return blocks.last_block(problem)[0].lipschitz + blocks.coupling_curvature(problem).lipschitz
+    return blocks.last_block(problem)[0].lipschitz + couplings.coupling_curvature(problem).lipschitz
 
 
 def least_weight(l: Tensor, inertia: Tensor) -> Tensor:
@@ -56,10 +56,10 @@ def certify(
     assumed: tuple[str, ...],
 ) -> Guarantee:
     """Assumption A, for a bound problem. `uniform` says that every block has the proximal term τ·I."""
-    estimated = blocks.last_block(problem)[0].estimated or blocks.coupling_curvature(problem).estimated
+    estimated = blocks.last_block(problem)[0].estimated or couplings.coupling_curvature(problem).estimated
     conditions = [
         true_proxes(problem),
-        blocks.smooth_last(problem),
+        blocks.lipschitz_last(problem),
         blocks.covering_last(problem),
         Condition("proximal is one number τ for all blocks", uniform),
         Condition("A(IV): inertia θ is in (0, ½)", (inertia > 0) & (inertia < 0.5), {"θ": inertia}),

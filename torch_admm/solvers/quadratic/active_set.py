@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import choose, tree_map
-from torch_admm.solvers.quadratic.batched import (
+from torch_admm.solvers.batched import (
     backward_solve,
     finite_part,
     forward_solve,

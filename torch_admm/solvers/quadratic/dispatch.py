@@ -1,12 +1,12 @@
 """Gives each sample to the compiled kernel where that can solve it, and to ADMM otherwise."""
 
-from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_admm._core.precision import without_autocast
 from torch_admm._core.tensors import take, tree_map
 from torch_admm._core.term import shallow_copy
 from torch_admm.engine.entry import solving
@@ -54,13 +54,13 @@ class QuadraticSolver(QuadraticADMM):
 
     def _direct_solution(self, problem: QuadraticProgram, found: Attempt) -> Solution:
         point, graph = found.point, torch.is_grad_enabled()
-        with torch.autocast("cpu", enabled=False) if torch.is_autocast_enabled("cpu") else nullcontext():
+        with without_autocast(point.x.device):
             x, y = attach_direct(problem, point, found.factors, partial(self._adjoint, problem, point))
         status = torch.zeros_like(found.steps)
         state = QuadraticState(*point, torch.zeros_like(found.residual), point, found.solved, status.clone())
 
         def objective() -> Tensor:
-            with torch.set_grad_enabled(graph), torch.autocast("cpu", enabled=False):
+            with torch.set_grad_enabled(graph), without_autocast(x.device):
                 return problem.objective((x,))
 
         guarantee = partial(self._guarantee_of, problem, state)

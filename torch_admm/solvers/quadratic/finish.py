@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import choose, take, tree_map
 from torch_admm.engine.solution import Status
+from torch_admm.solvers.batched import subset
 from torch_admm.solvers.quadratic.active_set import (
     better,
     correct_guess,
@@ -16,7 +17,6 @@ from torch_admm.solvers.quadratic.active_set import (
     snapped,
     try_guess,
 )
-from torch_admm.solvers.quadratic.batched import subset
 from torch_admm.solvers.quadratic.interior import Ending, follow_path
 from torch_admm.solvers.quadratic.krylov import Krylov
 from torch_admm.solvers.quadratic.optimality import Point, errors, sides

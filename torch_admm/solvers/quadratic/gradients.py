@@ -2,16 +2,16 @@
 
 import copy
 from collections.abc import Callable
-from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere, readable, transformed
 from torch_admm._core.implicit import attach_all
+from torch_admm._core.precision import without_autocast
 from torch_admm._core.tensors import choose, ratio, tree_map
+from torch_admm.solvers.batched import finite_part, largest
 from torch_admm.solvers.quadratic.active_set import System, penalised, rigid
-from torch_admm.solvers.quadratic.batched import finite_part, largest
 from torch_admm.solvers.quadratic.equilibration import units
 from torch_admm.solvers.quadratic.interior import centre
 from torch_admm.solvers.quadratic.krylov import Krylov
@@ -99,8 +99,7 @@ def _attach(
 
 def _respond(program: QuadraticProgram, stiffness: Tensor, a: Tensor, b: Tensor) -> tuple[Pair, Tensor]:
     """How x and y move when the conditions change by a and b, and the relative error of that."""
-    mixed = torch.amp.is_autocast_available(a.device.type)
-    with torch.autocast(a.device.type, enabled=False) if mixed else nullcontext():
+    with without_autocast(a.device):
         wide = program.widened()
         (dx, dy), error = _solve(wide, *(t.to(wide.q.dtype) for t in (stiffness, -a, -b)))
     return (dx.to(a.dtype), dy.to(a.dtype)), error

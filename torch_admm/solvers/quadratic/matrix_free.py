@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_admm._core.tensors import Shape
+from torch_admm._core.tensors import Shape, probe
 from torch_admm.operators import Operator, SparseMatrix
-from torch_admm.solvers.quadratic.batched import finite_part, scattered
+from torch_admm.solvers.batched import finite_part
 from torch_admm.solvers.quadratic.program import QuadraticProgram, Squares
 
 # An operator's entries are unknown, so their sizes are estimated from this many products.
@@ -41,8 +41,9 @@ class MatrixFreeProgram(QuadraticProgram):
 
     def _probed(self, product: Any, weight: Tensor) -> Tensor:
         """An estimate of the squared entries of a map times `weight`."""
-        root = weight.sqrt().expand(self.batch, -1)
-        images = [product(root * scattered(weight, k)).detach() for k in range(_PROBES)]
+        # A probe's entries have a variance of ⅓.
+        root = (3 * weight).sqrt().expand(self.batch, -1)
+        images = [product(root * probe(weight, k)).detach() for k in range(_PROBES)]
         return torch.stack(images).square().mean(0)
 
     def diagonal(self) -> Tensor:

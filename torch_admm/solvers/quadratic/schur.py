@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_admm._core.host import anywhere, gather, transformed
 from torch_admm._core.tensors import take
-from torch_admm.solvers.quadratic.batched import (
+from torch_admm.solvers.batched import (
     backward_solve,
     cholesky,
     cholesky_solve,

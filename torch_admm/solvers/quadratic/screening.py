@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere
-from torch_admm._core.tensors import choose
+from torch_admm._core.tensors import choose, probe
 from torch_admm._core.term import swap
 from torch_admm.engine.solution import Status
-from torch_admm.solvers.quadratic.batched import cholesky, diagonal, dot, finite_part, largest, scattered
+from torch_admm.solvers.batched import cholesky, diagonal, dot, finite_part, largest
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 
 # P counts as semidefinite if it is definite after adding these shares of its diagonal and of its largest entry there.
@@ -42,13 +42,13 @@ def convexity_of(P: Tensor, may_wait: bool) -> Convexity:
     return Convexity(valid, shift, factor, definite)
 
 
-def _probe(program: QuadraticProgram) -> Convexity:
+def _searched(program: QuadraticProgram) -> Convexity:
     """Looks for negative curvature along the directions of conjugate gradients. Finding none is no proof."""
     with torch.no_grad():
         curvature = program.diagonal()
         shift = slack(curvature)
         weight = finite_part((curvature.abs() + shift).reciprocal())
-        valid, residual = (curvature + shift >= 0).all(1), scattered(curvature, 0) * weight.rsqrt().nan_to_num(0, 0)
+        valid, residual = (curvature + shift >= 0).all(1), probe(curvature) * weight.rsqrt().nan_to_num(0, 0)
         direction = residual * weight
         energy = dot(residual, direction)
         for _ in range(min(_PROBES, curvature.shape[1])):
@@ -63,7 +63,7 @@ def _probe(program: QuadraticProgram) -> Convexity:
 
 def convexity(program: QuadraticProgram) -> Convexity:
     if not program.dense:
-        return program.constant("convexity", lambda: _probe(program))
+        return program.constant("convexity", lambda: _searched(program))
     return program.reused("convexity", lambda: convexity_of(program.P.detach(), program.may_wait))
 
 

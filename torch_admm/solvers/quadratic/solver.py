@@ -17,7 +17,7 @@ from torch_admm.engine.report import EXPLANATIONS, report_gradient
 from torch_admm.engine.solution import Status
 from torch_admm.engine.solver import Solver, default_tolerance
 from torch_admm.problem import Blocks, Problem
-from torch_admm.solvers.quadratic.batched import dot
+from torch_admm.solvers.batched import dot
 from torch_admm.solvers.quadratic.certificates import verdicts
 from torch_admm.solvers.quadratic.equilibration import sizes, typical_length, units
 from torch_admm.solvers.quadratic.finish import finish, finish_matrix_free

@@ -59,22 +59,14 @@ def dot(x: Tensor, y: Tensor) -> Tensor:
     return (x * y).sum(1, keepdim=True)
 
 
-def finite_part(bound: Tensor) -> Tensor:
-    """The bound with zeros for ±∞."""
-    return bound.nan_to_num(0.0, 0.0, 0.0)
+def finite_part(x: Tensor) -> Tensor:
+    """`x` with zeros for NaN and ±∞."""
+    return x.nan_to_num(0.0, 0.0, 0.0)
 
 
 def least_positive(x: Tensor) -> Tensor:
     """The least positive entry of each sample, `(B, 1)`, or ∞."""
     return x.where(x > 0, math.inf).amin(1, keepdim=True)
-
-
-def scattered(like: Tensor, seed: int) -> Tensor:
-    """`(1, n)` values of unit variance that look random, and use no generator's state."""
-    places = torch.arange(like.shape[1], device=like.device) + 7919 * (seed + 1)
-    for _ in range(3):
-        places = (places * places + 12345 + seed) % 2_147_483_647
-    return ((places // 64 % 1024 - 511.5) / 295.6).to(like.dtype).unsqueeze(0)
 
 
 def subset(mask: Tensor, share: float = 0.75) -> Tensor | None:

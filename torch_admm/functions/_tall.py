@@ -1,0 +1,52 @@
+"""Products of tall matrices."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import conv2d
+from torch.nn.grad import conv2d_weight
+
+from torch_admm._core.host import readable
+from torch_admm._core.rules import spare
+
+# From this many multiplications on, a product repays the cost of choosing how to do it.
+_LARGE = 2**26
+
+
+def large(x: Tensor) -> bool:
+    """Whether products with `x` cost so much that it pays to look at values first."""
+    return readable(x) and x.numel() * x.shape[-1] >= _LARGE
+
+
+def _suits_convolution(x: Tensor, other: Tensor) -> bool:
+    """Whether to multiply as a 1 × 1 convolution. On a CPU, oneDNN does that up to twice as fast as BLAS."""
+    return (
+        x.is_cpu
+        and x.dtype == torch.float32
+        and spare(x, other) is not None
+        and x.shape[:-2].numel() == other.shape[:-2].numel() == 1
+        and x.numel() * other.shape[-1] >= _LARGE
+        and x.is_contiguous()
+    )
+
+
+def _as_images(x: Tensor) -> Tensor:
+    """The rows of one tall matrix as the pixels of a batch of images, with no copy."""
+    count = max(k for k in range(1, 81) if x.shape[-2] % k == 0)
+    return x.reshape(count, -1, 1, x.shape[-1]).permute(0, 3, 1, 2)
+
+
+def times(x: Tensor, small: Tensor) -> Tensor:
+    """x @ small, for a tall `x`."""
+    if not _suits_convolution(x, small):
+        return x @ small
+    kernel = small.mT.reshape(small.shape[-1], -1, 1, 1)
+    # A view could not be edited in place once an autograd function had returned it.
+    return conv2d(_as_images(x), kernel).permute(0, 2, 3, 1).reshape(*x.shape[:-1], -1).detach()
+
+
+def cross(x: Tensor, y: Tensor) -> Tensor:
+    """xᴴ @ y, for tall `x` and `y`."""
+    if not _suits_convolution(x, y):
+        return x.mH @ y
+    shape = (x.shape[-1], y.shape[-1])
+    return conv2d_weight(_as_images(y), (*shape, 1, 1), _as_images(x)).reshape(*x.shape[:-2], *shape)

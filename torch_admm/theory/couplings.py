@@ -1,0 +1,95 @@
+"""What a coupling reads, and its gradients and curvature."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.autodiff import forward_mode, gradients
+from torch_admm._core.host import transformed
+from torch_admm._core.tensors import norm, probe
+from torch_admm.functions import Function, Smooth
+from torch_admm.functions.base import Curvature
+from torch_admm.problem import Blocks, Constrained
+
+
+def uncached(f: Function) -> Function:
+    """A copy to call inside `torch.func.grad`, where nothing may be kept for later."""
+    twin = f.mapped(0, lambda datum: datum.tensor, cache=False)
+    for module in twin.modules():
+        module.__dict__.pop("_memo", None)
+    return twin
+
+
+def partial_grad(coupling: Any, i: int, blocks: Sequence[Tensor]) -> Tensor:
+    """The coupling's gradient in block `i`."""
+    if hasattr(coupling, "partial_grad"):
+        return coupling.partial_grad(i, *blocks)
+    coupling = uncached(coupling)
+    return gradients(lambda x: coupling(*blocks[:i], x, *blocks[i + 1 :]), blocks[i])[0]
+
+
+def coupled(problem: Constrained) -> tuple[bool, ...]:
+    """For each block, whether the coupling may depend on it."""
+    return problem.constant("coupled", lambda: _coupled(problem))
+
+
+def _coupled(problem: Constrained) -> tuple[bool, ...]:
+    coupling, starts = problem.coupling, problem.start()[0]
+    if coupling is None:
+        return (False,) * len(starts)
+    ignored = getattr(coupling, "ignores", None)
+    if ignored is not None or hasattr(type(coupling), "partial_lipschitz"):
+        return tuple(not {i, i - len(starts)} & set(ignored or ()) for i in range(len(starts)))
+    if torch.compiler.is_compiling() or transformed() or forward_mode() or torch.is_inference_mode_enabled():
+        return (True,) * len(starts)
+    # The graph tells which blocks the code reads, with no look at their values.
+    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+        points = [x.detach().requires_grad_() for x in starts]
+        value = coupling(*points).sum()
+        slopes = torch.autograd.grad(value, points, allow_unused=True) if value.requires_grad else [None] * len(points)
+    return tuple(slope is not None for slope in slopes)
+
+
+def _starts(problem: Constrained) -> Blocks:
+    return tuple(x.detach() for x in problem.start()[0])
+
+
+def coupling_curvature(problem: Constrained) -> Curvature:
+    """The curvature of the coupling in all blocks together. It is zero where there is none."""
+    coupling, starts = problem.coupling, _starts(problem)
+    if coupling is None:
+        return Curvature.of(starts[0], 0.0, 0.0)
+    if type(coupling).curvature is Function.curvature:
+        coupling = Smooth(uncached(coupling).forward, convex=coupling.convex)
+    return problem.constant("coupling curvature", lambda: coupling.curvature(*starts))
+
+
+def partial_curvature(problem: Constrained, i: int) -> Curvature:
+    """The curvature of the coupling in block `i` alone, with the others at their starts. It only guides `"auto"`."""
+    coupling, starts = problem.coupling, _starts(problem)
+    if coupling is None or not coupled(problem)[i]:
+        return Curvature.of(starts[i], 0.0, 0.0)
+
+    @torch.no_grad()
+    def measure() -> Curvature:
+        if hasattr(coupling, "partial_lipschitz"):
+            largest = coupling.partial_lipschitz(i, *starts).reshape(-1)  # type: ignore[operator]
+            return Curvature(-largest, largest, largest / 2, True)
+        code = uncached(coupling)
+        return Smooth(lambda x: code(*starts[:i], x, *starts[i + 1 :])).curvature(starts[i])
+
+    return problem.constant(f"partial curvature {i}", measure)
+
+
+def reads_last(problem: Constrained) -> Tensor:
+    """For each sample, whether the coupling's gradient in the last block is other than zero at a generic point."""
+    starts = _starts(problem)
+    if not coupled(problem)[-1]:
+        return torch.zeros(1, dtype=torch.bool, device=problem.device)
+    shifted = [x + probe(x, i) for i, x in enumerate(starts)]
+    with torch.no_grad():
+        return problem.constant(
+            "reads last", lambda: norm(partial_grad(problem.coupling, len(starts) - 1, shifted)) != 0
+        )
