@@ -9,11 +9,15 @@ import os
 import resource
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
+from unittest import mock
 
 import torch
+
+from torch_admm._core import extras
 
 Setting = TypeVar("Setting")
 
@@ -133,6 +137,11 @@ def fewest(
             if count <= low:
                 break
     return (best if best > 1 or not repeat else min(best, seconds(lambda: job(high), 0.7))), high
+
+
+def without_kernels() -> AbstractContextManager[Any]:
+    """Run as if the `fast` extra were missing, which is also the path for GPUs."""
+    return mock.patch.object(extras, "_imported", lambda name: None)
 
 
 def floor_seconds(job: Callable[[], Any], operations: Sequence[str]) -> float:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 import torch_admm as ta
 from benchmarks import qp_peers
-from benchmarks.harness import Table, peak_megabytes, seconds, timed
+from benchmarks.harness import Table, floor_seconds, peak_megabytes, seconds, timed
 from benchmarks.qp_peers import Settings, Solve
 from benchmarks.qp_problems import Job, control_job, exact_solution, random_job, sparse_problem
 
@@ -25,6 +25,7 @@ _BATCH = 128
 _TURN, _ROUNDS, _SLOW_SECONDS = 0.04, 3, 1.5
 # With more variables than this, the default back end of cvxpylayers is timed on a few samples and scaled.
 _SLOW_SIZE, _FEWER = 10, 4
+_LINEAR_ALGEBRA = ["mm", "cholesky", "triangular", "linalg_lu", "eigh"]
 _PEERS: dict[str, Callable[[], Settings]] = {
     "qpth": qp_peers.qpth,
     "ProxSuite": qp_peers.proxsuite,
@@ -94,16 +95,17 @@ def _race(job: Job, exact: tuple[Tensor, Tensor], device: torch.device) -> list[
 
 
 def _races(device: torch.device) -> Iterator[Table]:
-    header = ["problem", "ours", "ours, no kernel", *_PEERS, "× fastest", "× qpth", "× fastest, no kernel"]
+    header = ["problem", "ours", "ours, no kernel", "its floor", *_PEERS, "× fastest", "× qpth", "× fastest, no kernel"]
     for batch in (_BATCH, 1):
         table = Table(f"QP, forward and backward, batch {batch} (ms)", header)
         for name, make in _JOBS.items():
             job = make(_BATCH).first(batch)
             exact = exact_solution(job, ta.layers.QP().solve(job.P, job.q, *job.stacked()).dual)
-            ours, plain, *rivals = timings = _race(job, exact, device)
+            ours, plain, *rivals = _race(job, exact, device)
             fastest = min(rivals).seconds
             ratios = fastest / ours.seconds, rivals[0].seconds / ours.seconds, fastest / plain.seconds
-            table.rows.append([name, *map(str, timings), *ratios])
+            floor = floor_seconds(partial(_both_passes, _ours(job, kernel=False), job), _LINEAR_ALGEBRA)
+            table.rows.append([name, str(ours), str(plain), 1e3 * floor, *map(str, rivals), *ratios])
         yield table
 
 

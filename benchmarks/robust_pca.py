@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import torch_admm as ta
-from benchmarks.harness import Table, data_folder, peak_megabytes, race, seconds, timed
+from benchmarks.harness import Table, data_folder, floor_seconds, peak_megabytes, race, seconds, timed
 
 ACCURACY = 1e-4
 # SPORCO is stopped at this multiple of our time. It is also raced at a fixed penalty that suits this video.
@@ -55,18 +55,6 @@ def sporco(M: Tensor, target: float, penalty: float | None, limit: float) -> tup
     return time.perf_counter() - start - checking, solver.k, value
 
 
-def floor(M: Tensor, iterations: int) -> float:
-    """The time of the bare Gram matrices, eigendecompositions and thin products of that many iterations."""
-    basis = torch.linalg.qr(M[: M.shape[1]]).Q
-
-    def one(rank: int) -> None:
-        torch.linalg.eigh((M.T @ M).double())
-        M @ basis[:, :rank] @ basis[:, :rank].T
-
-    ranks = [int(torch.linalg.matrix_rank(ours(M, k), rtol=1e-5)) for k in (iterations // 4, 3 * iterations // 4)]
-    return iterations * sum(seconds(lambda: one(rank), 0.3) for rank in ranks) / 2  # noqa: B023
-
-
 def _solve(device: torch.device, copies: int, iterations: int) -> None:
     ours(frames(device, copies), iterations)
 
@@ -83,7 +71,7 @@ def run(device: torch.device) -> Iterator[Table]:
         ["method", "iterations", "seconds", "over ours", "objective"],
     )
     table.rows.append(["RobustPCA", count, own, 1.0, f"{objective(M, ours(M, count)):.2f}"])
-    bare = floor(M, count)
+    bare = floor_seconds(lambda: ours(M, count), ["mm", "conv", "eigh"])
     table.rows.append(["its floor", count, bare, bare / own, ""])
     table.rows.append(["RobustPCA to its default tol", int(solution.iterations), whole, whole / own, f"{best:.2f}"])
     for name, penalty in (("SPORCO", None), (f"SPORCO, penalty fixed at {PEER_PENALTY}", PEER_PENALTY)):

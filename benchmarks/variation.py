@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import starmap
 from statistics import geometric_mean
 from typing import Any
 
@@ -12,12 +13,14 @@ import torch
 from skimage.restoration import denoise_tv_chambolle
 from torch import Tensor
 
-from benchmarks.harness import Table, fewest, floor_seconds, timed
+from benchmarks.harness import Table, fewest, floor_seconds, timed, without_kernels
 from benchmarks.images import camera_shake, noisy, picture
 from torch_admm.layers import Deblur, TVDenoise
 
 GAP = 1e-4
 DENOISING = [(9, 0.1), (10, 0.05), (11, 0.2), (12, 0.1)]
+OURS = ["ours", "no kernel", "no kernel, fused", "FFTs"]
+RATIOS = ["ratio", "no kernel", "fused"]
 
 
 def _blur(x: Tensor, kernel: Tensor, adjoint: bool = False) -> Tensor:
@@ -67,27 +70,39 @@ def _ours(make: Callable[..., Any], y: Tensor, **options: Any) -> Callable[[int]
     return lambda count: make(tol=0, max_iter=count, **options).to(y.device)(y)
 
 
+def _own_times(
+    job: Callable[..., Callable[[int], Tensor]], gap: Callable[[Any], float]
+) -> tuple[list[tuple[float, int]], str]:
+    """Ours by default, with no kernel, and with no kernel but fused. Then the time of the FFTs with no kernel."""
+
+    def best(**options: Any) -> tuple[float, int]:
+        job(**options)(12)  # Compiles.
+        return fewest(job(**options), gap, GAP)
+
+    times = [best()]
+    with without_kernels():
+        times += [best(), best(fused=True)]
+        return times, f"{floor_seconds(partial(job(), times[1][1]), ['_fft']):.3g} s"
+
+
 def _denoising(device: torch.device) -> Iterator[Table]:
-    header = ["image, weight", "ours", "its FFTs", "fused", "deepinv", "PyProximal", "scikit-image", "ratio", "fused"]
+    header = ["image, weight", *OURS, "deepinv", "PyProximal", "scikit-image", *RATIOS]
     table, ratios = Table("TV denoising: time (iterations)", header), []
     defaults = Table("TV denoising at the default tolerance", ["image, weight", "time (iterations)", "gap"])
-    compiling = timed(lambda: _ours(partial(TVDenoise, 0.1), picture(9).to(device), fused=True)(12))[0]
     for number, weight in DENOISING:
         y, make = noisy(picture(number), 0.1), partial(TVDenoise, weight)
         reference = make(tol=0, max_iter=400).to(device)(y.to(device))
         gap = _gap(partial(_objective, y=y, weight=weight), reference)
-        eager, fused = (fewest(_ours(make, y.to(device), fused=flag), gap, GAP) for flag in (False, True))
-        floor = floor_seconds(partial(_ours(make, y.to(device)), eager[1]), ["_fft"])
+        ours, floor = _own_times(partial(_ours, make, y.to(device)), gap)
         peers: list[tuple[float, int]] = []
         for peer in _denoising_peers(y, weight, device).values():
-            peers.append(fewest(peer, gap, GAP, 3 * eager[1], limit=min([20, *(seconds for seconds, _ in peers)])))
-        ratios.append([min(peers)[0] / own[0] for own in (eager, fused)])
-        cells = [_cell(*eager), f"{floor:.3g} s", _cell(*fused), *(_cell(*peer) for peer in peers)]
-        table.rows.append([f"{number}, {weight}", *cells, *ratios[-1]])
+            peers.append(fewest(peer, gap, GAP, 3 * ours[0][1], limit=min([20, *(seconds for seconds, _ in peers)])))
+        ratios.append([min(peers)[0] / own for own, _ in ours])
+        table.rows.append([f"{number}, {weight}", *starmap(_cell, ours), floor, *starmap(_cell, peers), *ratios[-1]])
         elapsed, solution = timed(partial(make().to(device).solve, y.to(device)))
         defaults.rows.append([f"{number}, {weight}", _cell(elapsed, int(solution.iterations)), gap(solution.x)])
     means = [geometric_mean(column) for column in zip(*ratios, strict=True)]
-    table.rows.append(["geometric mean", "", "", f"{compiling:.3g} s to compile", "", "", "", *means])
+    table.rows.append(["geometric mean", *[""] * 7, *means])
     yield from (table, defaults)
 
 
@@ -112,22 +127,21 @@ def _deepinv_primal_dual(y: Tensor, kernel: Tensor, weight: float, step: float, 
 
 
 def _deblurring(device: torch.device) -> Table:
-    header = ["image, kernel, weight", "ours", "its FFTs", "deepinv FISTA", "deepinv primal-dual", "ratio"]
+    header = ["image, kernel, weight", *OURS, "deepinv primal-dual", "deepinv FISTA", *RATIOS]
     table = Table("TV deblurring: time (iterations)", header)
     for number, shake, weight in [(9, 2, 1e-3), (10, 5, 4e-3)]:
         kernel = camera_shake(shake)
         y, make = noisy(_blur(picture(number), kernel), 0.01), partial(Deblur, kernel, weight)
-        job = _ours(make, y.to(device))
-        gap = _gap(partial(_objective, y=y, weight=weight, kernel=kernel), job(400))
-        ours, peers = fewest(job, gap, GAP), []
-        limit = 20.0
+        job = partial(_ours, make, y.to(device))
+        gap = _gap(partial(_objective, y=y, weight=weight, kernel=kernel), job()(400))
+        ours, floor = _own_times(job, gap)
+        peers, limit = [], 20.0
         for peer, settings in ((_deepinv_primal_dual, [1.0, 3.0, 10.0, 30.0]), (_deepinv_deblur, [2.0, 5.0])):
             trial = partial(peer, y.to(device), kernel.to(device), weight)
             peers.append(fewest(partial(trial, _best_setting(trial, settings, gap, 60)), gap, GAP, 80, limit))
             limit = min(limit, peers[-1][0])
-        floor = f"{floor_seconds(partial(job, ours[1]), ['_fft']):.3g} s"
-        cells = [_cell(*ours), floor, _cell(*peers[1]), _cell(*peers[0])]
-        table.rows.append([f"{number}, {shake}, {weight}", *cells, min(peers)[0] / ours[0]])
+        cells = [*starmap(_cell, ours), floor, *starmap(_cell, peers)]
+        table.rows.append([f"{number}, {shake}, {weight}", *cells, *(min(peers)[0] / own for own, _ in ours)])
     return table
 
 
