@@ -10,6 +10,8 @@ from torch_admm._core.rules import spare
 
 # From this many multiplications on, a product repays the cost of choosing how to do it.
 _LARGE = 2**26
+# Without it, oneDNN sums a weight's gradient in one long chain: three times slower than BLAS, and a digit less exact.
+_HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 def large(x: Tensor) -> bool:
@@ -46,7 +48,7 @@ def times(x: Tensor, small: Tensor) -> Tensor:
 
 def cross(x: Tensor, y: Tensor) -> Tensor:
     """xᴴ @ y, for tall `x` and `y`."""
-    if not _suits_convolution(x, y):
+    if not (_suits_convolution(x, y) and _HAS_AVX512):
         return x.mH @ y
     shape = (x.shape[-1], y.shape[-1])
     return conv2d_weight(_as_images(y), (*shape, 1, 1), _as_images(x)).reshape(*x.shape[:-2], *shape)
