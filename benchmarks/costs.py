@@ -40,6 +40,11 @@ def _job(name: str, size: int, device: torch.device) -> Callable[[], Tensor]:
     return partial(layer.to(device), data)
 
 
+def _seconds(job: Callable[[], Tensor]) -> float:
+    job()  # Loads the kernels, and lets the allocator settle.
+    return seconds(job, 0.5)
+
+
 def _run_job(name: str, size: int, device: torch.device) -> None:
     _job(name, size, device)()
 
@@ -59,7 +64,7 @@ def run(device: torch.device) -> Iterator[Table]:
         "robust PCA, 20,800 × 198",
         "NMF, 361 × 2,429",
     ):
-        times = [seconds(_job(name, size, device), 0.5) for size in (1, 10)]
+        times = [_seconds(_job(name, size, device)) for size in (1, 10)]
         peaks = [peak_megabytes(_run_job, name, size, device) for size in (1, 10)]
         growth.rows.append([name, *times, times[1] / times[0], *peaks, peaks[1] / peaks[0]])
     yield growth

@@ -35,8 +35,8 @@ class ADMM(Splitting):
         adaptive: Run Algorithm 5.1, which doubles `penalty` until the Lagrangian falls, and needs no constant.
         lower_bound: With `adaptive`, a lower bound on the objective. It is 0 by default, which suits sums of norms,
             squares and indicators.
-        polish: Finish a lasso exactly on its active set, and a wide nonconvex regression on a working set. By
-            default only `"auto"` does.
+        polish: Finish a lasso exactly on its active set. By default only `"auto"` does, which then also finishes a
+            wide nonconvex regression by weighted lassos or on a working set.
         **options: The options of every `Solver`.
 
     Examples:

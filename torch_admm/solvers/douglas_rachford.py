@@ -23,8 +23,8 @@ class DouglasRachford(Splitting):
         relaxation: λ, in (0, 4). 2 is Peaceman-Rachford. By default 1, or 1.8 for a convex problem under `"auto"`.
         adaptive: Run Algorithm 4.1, which halves `step` until the envelope falls, and needs no Lipschitz constant.
         lower_bound: With `adaptive`, a lower bound on the objective, which saves evaluating f twice (step 3').
-        polish: Finish a lasso exactly on its active set, and a wide nonconvex regression on a working set. By
-            default only `"auto"` does.
+        polish: Finish a lasso exactly on its active set. By default only `"auto"` does, which then also finishes a
+            wide nonconvex regression by weighted lassos or on a working set.
         **options: The options of every `Solver`.
 
     Examples:
