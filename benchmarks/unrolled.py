@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 import torch_admm as ta
-from benchmarks.harness import Table, data_folder, peak_megabytes, seconds, timed
+from benchmarks.harness import Table, data_folder, peak_megabytes, seconds, timed, without_kernels
 from experiments import sudoku
 from torch_admm import functions as fn
 from torch_admm import operators as op
@@ -108,9 +108,10 @@ def _gradient(backward: str, stages: int, side: int, device: torch.device) -> Te
     y = torch.rand(4, side, side, generator=torch.Generator().manual_seed(0)).to(device)
     network = ta.Unrolled(ta.ADMM(penalty=0.05), stages, ["penalty", "relaxation"], backward=backward)
     layer = ta.layers.TVDenoise(nn.Parameter(torch.tensor(0.1)), solver=network).to(device)
-    return torch.cat(
-        [g.flatten() for g in torch.autograd.grad((layer(y) - 0.5).square().mean(), [*layer.parameters()])]
-    )
+    # The tiny problem would not load Numba, whose code would then count as the large one's tensors.
+    with without_kernels():
+        gradients = torch.autograd.grad((layer(y) - 0.5).square().mean(), [*layer.parameters()])
+    return torch.cat([g.flatten() for g in gradients])
 
 
 def memory(device: torch.device) -> Table:
