@@ -9,8 +9,8 @@ import torch_admm
 
 PACKAGE = Path(torch_admm.__file__).parent
 ORDER = [
-    *("_version", "_core", "operators", "functions", "problem", "theory", "surrogates", "engine", "solvers", "layers"),
-    *("compat", "distributed", "testing", "_app", "cli", "__main__"),
+    *("_version", "_core", "operators", "functions", "problem", "theory", "surrogates", "engine", "solvers"),
+    *("modelling", "layers", "_released", "compat", "distributed", "testing", "_app", "cli", "__main__"),
 ]
 PEERS = {"cvxpy", "cvxpylayers", "deepinv", "osqp", "proxsuite", "pyproximal", "qpth", "skglm", "sporco"}
 

@@ -1,10 +1,10 @@
 """Differentiable ADMM and Douglas-Rachford splitting for convex and nonconvex problems."""
 
-from torch_admm import distributed, functions, layers, operators, surrogates, theory
+from torch_admm import _released, distributed, functions, layers, operators, surrogates, theory  # noqa: F401
 from torch_admm._core.errors import ConvergenceWarning, SolverError
 from torch_admm._version import __version__
 from torch_admm.engine.algorithm import Assessment
-from torch_admm.engine.rates import Rate, observed_rate, plot_history
+from torch_admm.engine.diagnostics import Rate, observed_rate, plot_history
 from torch_admm.engine.solution import Solution, Status
 from torch_admm.engine.solver import Solver
 from torch_admm.layers.base import Layer

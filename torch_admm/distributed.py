@@ -19,10 +19,11 @@ from torch_admm.engine.solution import Solution
 from torch_admm.engine.solver import published
 from torch_admm.functions.base import Curvature
 from torch_admm.problem import Blocks, Composite, Constrained
-from torch_admm.solvers import DouglasRachford, split_pacing
-from torch_admm.solvers.scale import Scale, divergence, relative_residuals, scale
-from torch_admm.solvers.split_state import SplitState, with_step
-from torch_admm.solvers.tuning import Anchor
+from torch_admm.solvers import DouglasRachford
+from torch_admm.solvers.common.adaptation import Anchor
+from torch_admm.solvers.common.scales import Scale, divergence, relative_residuals, scale
+from torch_admm.solvers.splitting import auto
+from torch_admm.solvers.splitting.state import SplitState, with_step
 from torch_admm.theory import themelis
 from torch_admm.theory.guarantee import Guarantee
 
@@ -179,8 +180,8 @@ class ConsensusADMM(DouglasRachford):
         primal, dual = relative_residuals(sizes, gap, beta * gap, totals.size, beta * totals.pull, beta * rounding)
         # The first step has no gap before it to judge by.
         primal = torch.where(totals.steps > 1, primal, primal.clamp(min=1))
-        residuals = split_pacing.Residuals(primal, dual, dual * ratio(rounding, gap + rounding) * sizes.curved)
-        settled = split_pacing.settled(state, residuals, self._aim(problem))
+        residuals = auto.Residuals(primal, dual, dual * ratio(rounding, gap + rounding) * sizes.curved)
+        settled = auto.settled(state, residuals, self._aim(problem))
         return Assessment(torch.maximum(primal, dual), divergence(sizes, totals.size), settled, residuals)
 
     def adapt(

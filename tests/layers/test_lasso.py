@@ -129,7 +129,7 @@ def test_the_kernel_equals_the_torch_path(shape, spoilt, monkeypatch):
     if spoilt:
         A[..., 0], A[..., 1], weight[:, 3], b[7] = 0, 2 * A[..., 2], 0, 0
     expected = Lasso(A, weight).solve(b)
-    monkeypatch.setattr("torch_admm.solvers.active_set._KERNEL_ENTRIES", 0)
+    monkeypatch.setattr("torch_admm.solvers.polish.lasso._KERNEL_ENTRIES", 0)
     solution = Lasso(A, weight).solve(b)
     assert solution.iterations.max() == 1 < expected.iterations.max()
     close(solution.x, expected.x, 1e-9)

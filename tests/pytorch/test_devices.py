@@ -9,7 +9,7 @@ from tests.pytorch.modes import Watch
 from tests.pytorch.table import CASES, NETWORKS, close, draw, evaluate, every_case, loss, matrix, over, reference
 from torch_admm import functions as fn
 from torch_admm._core import precision, term
-from torch_admm.engine.ledger import Ledger
+from torch_admm.engine.tracker import Tracker
 
 with_networks = over([*CASES, *NETWORKS[1:]])
 
@@ -52,8 +52,8 @@ def test_a_fixed_count_never_waits_for_the_device(case):
 
 @every_case
 def test_a_full_solve_waits_once_for_each_test_and_names_the_device_of_every_tensor(case, monkeypatch):
-    tests, enter = [], Ledger.enter
-    monkeypatch.setattr(Ledger, "enter", lambda *args: tests.append(1) or enter(*args))
+    tests, enter = [], Tracker.enter
+    monkeypatch.setattr(Tracker, "enter", lambda *args: tests.append(1) or enter(*args))
     model, x = case.model(tol=1e-3), case.data.clone().requires_grad_()
     with Watch() as forward:
         value = loss(model(x))

@@ -13,9 +13,9 @@ from torch_admm._core.tensors import flat, leaves, real_dtype, take
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Algorithm, Assessment, State, restart
 from torch_admm.engine.history import History
-from torch_admm.engine.ledger import Ledger, judge
 from torch_admm.engine.recording import Recording
 from torch_admm.engine.solution import Status
+from torch_admm.engine.tracker import Tracker, judge
 
 # Fake and meta tensors never converge, and a few iterations give their shapes.
 _WITHOUT_VALUES = 2
@@ -61,7 +61,7 @@ def iterate(
     if not torch.compiler.is_compiling():
         keep_temporaries()
     adapts, can_slice = not bare and algorithm.adapts(problem), stops and problem.can_slice()
-    ledger = Ledger(state, problem.finite, real_dtype(problem.dtype)) if stops else None
+    tracker = Tracker(state, problem.finite, real_dtype(problem.dtype)) if stops else None
     log, memory = History() if history else None, None
     with _progress_bar(max_iter, progress) as bar:
         for iteration in range(1, max_iter + 1):
@@ -74,31 +74,31 @@ def iterate(
                 with torch.no_grad():
                     assessment = algorithm.assess(problem, state)
                     if log is not None:
-                        log.add(algorithm, problem, state, assessment.residual, ledger)
+                        log.add(algorithm, problem, state, assessment.residual, tracker)
             if bar is not None:
                 bar.update()
             if not test:
                 continue
-            if ledger is not None:
+            if tracker is not None:
                 status = judge(assessment, tol, first=iteration == 1)
-                if not ledger.enter(state, assessment.residual, status, iteration) or last:
+                if not tracker.enter(state, assessment.residual, status, iteration) or last:
                     break
                 if bar is not None:
-                    bar.set_postfix(running=int(ledger.running.sum()), residual=float(assessment.residual.max()))
-                if can_slice and ledger.should_drop():
-                    index, state = ledger.drop()
+                    bar.set_postfix(running=int(tracker.running.sum()), residual=float(assessment.residual.max()))
+                if can_slice and tracker.should_drop():
+                    index, state = tracker.drop()
                     problem, (memory, assessment) = problem.select(index), take((memory, assessment), index)
-                elif ledger.any_failed:
+                elif tracker.any_failed:
                     state = restart(
-                        state, take(start, ledger.rows) if ledger.rows is not None else start, ledger.running
+                        state, take(start, tracker.rows) if tracker.rows is not None else start, tracker.running
                     )
             if adapts:
                 state, changed = algorithm.adapt(problem, state, assessment, iteration)
                 memory = accelerator.forget(problem, state, memory, changed)
     records = None if log is None else log.stacked()
-    if ledger is None:
+    if tracker is None:
         return _fixed_count(algorithm, problem, state, max_iter, records, bare)._replace(memory=memory)
-    outcome = Outcome(ledger.best(), ledger.status, ledger.iterations, ledger.residual, records)
+    outcome = Outcome(tracker.best(), tracker.status, tracker.iterations, tracker.residual, records)
     return _polished(algorithm, whole, outcome, tol) if polish else outcome
 
 

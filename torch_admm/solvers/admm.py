@@ -12,10 +12,10 @@ from torch_admm.engine.acceleration import Accelerator, Step
 from torch_admm.engine.recording import Leaps, Recording
 from torch_admm.operators import Identity
 from torch_admm.problem import Block, Composite, Constrained
-from torch_admm.solvers import variation
-from torch_admm.solvers.block import Method, augmented, method, minimise
-from torch_admm.solvers.split_state import Norms, SplitState, relaxed, with_step
-from torch_admm.solvers.splitting import Splitting
+from torch_admm.solvers.common.subproblem import Method, augmented, method, minimise
+from torch_admm.solvers.splitting import tv
+from torch_admm.solvers.splitting.base import Splitting
+from torch_admm.solvers.splitting.state import Norms, SplitState, relaxed, with_step
 from torch_admm.theory import themelis
 from torch_admm.theory.guarantee import Condition, Guarantee
 
@@ -95,13 +95,13 @@ class ADMM(Splitting):
 
     def stepper(self, problem: Constrained) -> Step:
         # The kernel is faster than what the compiler makes.
-        return self.step if variation.compiled(problem) else super().stepper(problem)
+        return self.step if tv.compiled(problem) else super().stepper(problem)
 
     def step(self, problem: Constrained, state: SplitState) -> SplitState:
         return self._steps(problem, state, 1)
 
     def _steps(self, problem: Constrained, state: SplitState, count: int) -> SplitState:
-        if (kernel := variation.compiled(problem, state)) is not None:
+        if (kernel := tv.compiled(problem, state)) is not None:
             return kernel.steps(problem, state, count)
         for _ in range(count):
             state = super().step(problem, state)
@@ -109,10 +109,10 @@ class ADMM(Splitting):
 
     def _recording(self, problem: Constrained) -> Recording:
         plain = type(self) is ADMM and self.backward == "implicit" and self.accelerator(problem) is Accelerator
-        return Leaps(self._steps) if plain and variation.compiled(problem) else super()._recording(problem)
+        return Leaps(self._steps) if plain and tv.compiled(problem) else super()._recording(problem)
 
     def _norms(self, problem: Constrained, state: SplitState) -> Norms:
-        kernel = variation.compiled(problem, state)
+        kernel = tv.compiled(problem, state)
         return super()._norms(problem, state) if kernel is None else kernel.norms(problem, state)
 
     def evaluate(self, problem: Constrained, state: SplitState, s: Tensor) -> SplitState:

@@ -10,7 +10,7 @@ from torch_admm.engine.solver import Solver
 from torch_admm.operators.gram import ScalarGram
 from torch_admm.problem import Composite, Constrained
 from torch_admm.solvers.admm import ADMM
-from torch_admm.solvers.block import Method, method
+from torch_admm.solvers.common.subproblem import Method, method
 from torch_admm.solvers.douglas_rachford import DouglasRachford
 from torch_admm.solvers.inertial import InertialADMM
 from torch_admm.solvers.proximal import ProximalADMM

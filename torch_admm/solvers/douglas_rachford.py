@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_admm._core.tensors import per_sample
 from torch_admm.problem import Composite, Constrained
-from torch_admm.solvers.split_state import SplitState
-from torch_admm.solvers.splitting import Splitting
+from torch_admm.solvers.splitting.base import Splitting
+from torch_admm.solvers.splitting.state import SplitState
 from torch_admm.theory import themelis
 from torch_admm.theory.guarantee import Guarantee
 

@@ -13,11 +13,10 @@ from torch_admm.engine.algorithm import Assessment
 from torch_admm.functions import Function
 from torch_admm.operators.gram import Multiplier, ScalarGram
 from torch_admm.problem import Blocks, Constrained
-from torch_admm.solvers import inertial_theorem as proof
-from torch_admm.solvers import pacing, stationarity
-from torch_admm.solvers.block import form, lipschitz
-from torch_admm.solvers.block_admm import BlockADMM, Range, smooth_last
-from torch_admm.solvers.inertial_model import (
+from torch_admm.solvers.block_admm import auto, residuals
+from torch_admm.solvers.block_admm import inertial_theorem as proof
+from torch_admm.solvers.block_admm.base import BlockADMM, Range, smooth_last
+from torch_admm.solvers.block_admm.inertial_model import (
     Extra,
     Role,
     height_of,
@@ -29,9 +28,10 @@ from torch_admm.solvers.inertial_model import (
     smooth_inertia,
     squared_norm_of,
 )
-from torch_admm.solvers.metric import attached, check_fits
-from torch_admm.solvers.scale import setting
-from torch_admm.solvers.sweep import Model, SweepState, Weights, sweep
+from torch_admm.solvers.block_admm.metric import attached, check_fits
+from torch_admm.solvers.block_admm.sweep import Model, SweepState, Weights, sweep
+from torch_admm.solvers.common.scales import setting
+from torch_admm.solvers.common.subproblem import form, lipschitz
 from torch_admm.surrogates import LipschitzGradient, Quadratic, Reweighted, Surrogate
 from torch_admm.theory import blocks as theory
 from torch_admm.theory import couplings, hien
@@ -266,7 +266,7 @@ class InertialADMM(BlockADMM):
                 return value
             joint = couplings.coupling_curvature(problem)
             local = bold or (self._is("auto") and joint.estimated)
-            shared = pacing.bound_of_smooth(problem, i, False) if local else joint.lipschitz
+            shared = auto.bound_of_smooth(problem, i, False) if local else joint.lipschitz
             return value + (shared * couplings.reads_last(problem) if is_smooth_block(problem, i) else shared)
 
         pairs = enumerate(roles(problem))
@@ -306,7 +306,7 @@ class InertialADMM(BlockADMM):
             weight = weights[i]
             if role.smooth_block and weight is not None:
                 # A flat h has every constant.
-                flat = stationarity.sizes(problem).penalty * theory.last_block(problem)[1].positive / 100
+                flat = residuals.sizes(problem).penalty * theory.last_block(problem)[1].positive / 100
                 weights[i] = torch.where(weight > 0, weight, flat)
             elif not role.smooth_block and not proof.is_convex_model(problem, i):
                 if kappas[i] is not None and self._given_kappa(problem, i) is None:
@@ -351,7 +351,7 @@ class InertialADMM(BlockADMM):
         state, changed = super().adapt(problem, state, assessment, iteration)
         if state.control is None or state.extra.exact is None:
             return state, changed
-        exact = (~pacing.certified(state)).to(state.penalty.dtype)
+        exact = (~auto.certified(state)).to(state.penalty.dtype)
         return state._replace(extra=state.extra._replace(exact=exact)), changed
 
     # The theorem.

@@ -8,12 +8,12 @@ from torch import Tensor
 from torch_admm._core.tensors import choose, inner, norm, per_sample
 from torch_admm.engine.solution import Solution
 from torch_admm.problem import Blocks, Constrained
-from torch_admm.solvers import stationarity
-from torch_admm.solvers.block import Method, curved, method
-from torch_admm.solvers.block_admm import BlockADMM, Range, smooth_last
-from torch_admm.solvers.metric import proximal_model
-from torch_admm.solvers.scale import setting
-from torch_admm.solvers.sweep import Model, SweepState, section, sweep
+from torch_admm.solvers.block_admm import residuals
+from torch_admm.solvers.block_admm.base import BlockADMM, Range, smooth_last
+from torch_admm.solvers.block_admm.metric import proximal_model
+from torch_admm.solvers.block_admm.sweep import Model, SweepState, section, sweep
+from torch_admm.solvers.common.scales import setting
+from torch_admm.solvers.common.subproblem import Method, curved, method
 from torch_admm.theory import blocks as theory
 from torch_admm.theory import goncalves
 from torch_admm.theory.goncalves import Residuals
@@ -135,7 +135,7 @@ class ProximalADMM(BlockADMM):
     def safe(self, problem: Constrained, state: SweepState) -> SweepState:
         B, tau = theory.last_block(problem)[1], goncalves.best_weight(problem)
         # A flat g has every constant.
-        tau = torch.where((tau > 0) | (B.injective > 0), tau, stationarity.sizes(problem).penalty * B.positive / 100)
+        tau = torch.where((tau > 0) | (B.injective > 0), tau, residuals.sizes(problem).penalty * B.positive / 100)
         return self.filled(state, (None, tau))
 
     def bold(self, problem: Constrained, state: SweepState) -> SweepState:

@@ -10,12 +10,12 @@ from torch_admm._core.checks import keep_setting
 from torch_admm._core.tensors import norm, per_sample
 from torch_admm.operators.gram import ScalarGram
 from torch_admm.problem import Blocks, Constrained
-from torch_admm.solvers import pacing, stationarity
-from torch_admm.solvers.block import Method
-from torch_admm.solvers.block_admm import BlockADMM, Range, own_lipschitz, smooth_last
-from torch_admm.solvers.metric import proximal_model
-from torch_admm.solvers.scale import setting
-from torch_admm.solvers.sweep import Model, SweepState, section, sweep
+from torch_admm.solvers.block_admm import auto, residuals
+from torch_admm.solvers.block_admm.base import BlockADMM, Range, own_lipschitz, smooth_last
+from torch_admm.solvers.block_admm.metric import proximal_model
+from torch_admm.solvers.block_admm.sweep import Model, SweepState, section, sweep
+from torch_admm.solvers.common.scales import setting
+from torch_admm.solvers.common.subproblem import Method
 from torch_admm.theory import blocks as theory
 from torch_admm.theory import couplings, xue
 from torch_admm.theory.guarantee import Condition, Guarantee
@@ -114,7 +114,7 @@ class SequentialADMM(BlockADMM):
     def bold(self, problem: Constrained, state: SweepState) -> SweepState:
         last = len(state.blocks) - 1
         weights = [
-            pacing.bound_of_smooth(problem, i, i == last and smooth_last(problem))
+            auto.bound_of_smooth(problem, i, i == last and smooth_last(problem))
             if self.linearises(problem, i)
             else None
             for i in range(last + 1)
@@ -129,7 +129,7 @@ class SequentialADMM(BlockADMM):
             return self.filled(state, given[-1:] * len(state.blocks))
         l = self._lipschitz(problem, state)
         # A flat smooth term has every constant.
-        l = torch.where(l > 0, l, stationarity.sizes(problem).penalty * theory.last_block(problem)[1].positive / 100)
+        l = torch.where(l > 0, l, residuals.sizes(problem).penalty * theory.last_block(problem)[1].positive / 100)
         tau = xue.best_weight(l, self._inertia(state)).nan_to_num(0.0, 0.0)
         return self.filled(state, [tau] * len(state.blocks))
 

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torch_admm._core.tensors import norm
 from torch_admm.problem import Blocks, Constrained
-from torch_admm.solvers import stationarity
-from torch_admm.solvers.block_admm import BlockADMM, Range, own_lipschitz, smooth_last
-from torch_admm.solvers.metric import Current, current, proximal_model
-from torch_admm.solvers.sweep import Model, SweepState, section, sweep
+from torch_admm.solvers.block_admm import residuals
+from torch_admm.solvers.block_admm.base import BlockADMM, Range, own_lipschitz, smooth_last
+from torch_admm.solvers.block_admm.metric import Current, current, proximal_model
+from torch_admm.solvers.block_admm.sweep import Model, SweepState, section, sweep
 from torch_admm.theory import blocks as theory
 from torch_admm.theory import bot
 from torch_admm.theory.blocks import Bounds
@@ -154,7 +154,7 @@ class VariableMetricADMM(BlockADMM):
         """Remark 2(b) for an injective A, and otherwise 2(a)."""
         A, L = theory.last_block(problem)[1], self._lipschitz(problem, state).nan_to_num(0.0, 0.0)
         # A flat h has every constant.
-        L = torch.where((L > 0) | (A.injective > 0), L, stationarity.sizes(problem).penalty * A.positive / 100)
+        L = torch.where((L > 0) | (A.injective > 0), L, residuals.sizes(problem).penalty * A.positive / 100)
         state = self.filled(state, (None, torch.where(A.injective > 0, 0, bot.BEST_METRIC * L)))
         if self.linearize and self._is("auto"):
             # A weight can't fall while the penalty rises.

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere
-from torch_admm._core.tensors import choose, tree_map
-from torch_admm.solvers.batched import (
+from torch_admm._core.linalg import (
     backward_solve,
     finite_part,
     forward_solve,
@@ -15,6 +14,7 @@ from torch_admm.solvers.batched import (
     times,
     transposed_times,
 )
+from torch_admm._core.tensors import choose, tree_map
 from torch_admm.solvers.quadratic.equilibration import units
 from torch_admm.solvers.quadratic.normal import Penalised
 from torch_admm.solvers.quadratic.optimality import Errors, Point, errors

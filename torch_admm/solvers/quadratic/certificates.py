@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_admm._core.linalg import dot, largest, least_positive
 from torch_admm.engine.solution import Status
-from torch_admm.solvers.batched import dot, largest, least_positive
 from torch_admm.solvers.quadratic.equilibration import sizes, units
 from torch_admm.solvers.quadratic.optimality import pushed_bound
 from torch_admm.solvers.quadratic.program import QuadraticProgram

@@ -11,8 +11,8 @@ from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.extras import optional
 from torch_admm._core.host import readable, transformed
 from torch_admm._core.implicit import attach_all
+from torch_admm._core.linalg import finite_part, times
 from torch_admm._core.tensors import take
-from torch_admm.solvers.batched import finite_part, times
 from torch_admm.solvers.quadratic.gradients import Pair, unchanged
 from torch_admm.solvers.quadratic.optimality import Point
 from torch_admm.solvers.quadratic.program import QuadraticProgram

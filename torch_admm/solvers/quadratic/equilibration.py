@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm.solvers.batched import finite_part, largest, least_positive
+from torch_admm._core.linalg import finite_part, largest, least_positive
 from torch_admm.solvers.quadratic.program import QuadraticProgram, Squares
 
 _PASSES = 3

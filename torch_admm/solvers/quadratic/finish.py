@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere
+from torch_admm._core.linalg import subset
 from torch_admm._core.tensors import choose, take, tree_map
 from torch_admm.engine.solution import Status
-from torch_admm.solvers.batched import subset
 from torch_admm.solvers.quadratic.active_set import (
     better,
     correct_guess,

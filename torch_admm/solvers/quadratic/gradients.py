@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torch_admm._core.host import anywhere, readable, transformed
 from torch_admm._core.implicit import attach_all
+from torch_admm._core.linalg import finite_part, largest
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.tensors import choose, ratio, tree_map
-from torch_admm.solvers.batched import finite_part, largest
 from torch_admm.solvers.quadratic.active_set import System, penalised, rigid
 from torch_admm.solvers.quadratic.equilibration import units
 from torch_admm.solvers.quadratic.interior import centre

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere, readable
+from torch_admm._core.linalg import finite_part, largest, subset
 from torch_admm._core.tensors import choose, take, tree_map
-from torch_admm.solvers.batched import finite_part, largest, subset
 from torch_admm.solvers.quadratic.active_set import Found, better, exact
 from torch_admm.solvers.quadratic.certificates import verdicts
 from torch_admm.solvers.quadratic.equilibration import typical_length, units

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_admm._core.host import anywhere, readable
 from torch_admm._core.implicit import attach
 from torch_admm._core.krylov import cg
-from torch_admm.solvers.batched import dot, finite_part
+from torch_admm._core.linalg import dot, finite_part
 from torch_admm.solvers.quadratic.equilibration import units
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 from torch_admm.solvers.quadratic.screening import convexity

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_admm._core.linalg import finite_part
 from torch_admm._core.tensors import Shape, probe
 from torch_admm.operators import Operator, SparseMatrix
-from torch_admm.solvers.batched import finite_part
 from torch_admm.solvers.quadratic.program import QuadraticProgram, Squares
 
 # An operator's entries are unknown, so their sizes are estimated from this many products.

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere, transformed
+from torch_admm._core.linalg import cholesky, cholesky_solve, diagonal
 from torch_admm._core.tensors import choose
-from torch_admm.solvers.batched import cholesky, cholesky_solve, diagonal
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 
 _RETRIES = 6

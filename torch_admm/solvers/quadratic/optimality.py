@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm.solvers.batched import dot, finite_part, largest
+from torch_admm._core.linalg import dot, finite_part, largest
 from torch_admm.solvers.quadratic.equilibration import sizes, units
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torch_admm._core.binding import bind, common_dtype, working_dtype
 from torch_admm._core.host import anywhere, readable
+from torch_admm._core.linalg import times, transposed_times
 from torch_admm._core.precision import has_float64
 from torch_admm._core.tensors import inner, take
 from torch_admm._core.term import shallow_copy, swap
 from torch_admm.problem import Blocks, Problem
-from torch_admm.solvers.batched import times, transposed_times
 
 Value = TypeVar("Value")
 

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere, gather, transformed
-from torch_admm._core.tensors import take
-from torch_admm.solvers.batched import (
+from torch_admm._core.linalg import (
     backward_solve,
     cholesky,
     cholesky_solve,
@@ -22,6 +21,7 @@ from torch_admm.solvers.batched import (
     times,
     transposed_times,
 )
+from torch_admm._core.tensors import take
 from torch_admm.solvers.quadratic.equilibration import units
 from torch_admm.solvers.quadratic.normal import normal_matrix
 from torch_admm.solvers.quadratic.program import QuadraticProgram

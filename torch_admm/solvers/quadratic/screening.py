@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere
+from torch_admm._core.linalg import cholesky, diagonal, dot, finite_part, largest
 from torch_admm._core.tensors import choose, probe
 from torch_admm._core.term import swap
 from torch_admm.engine.solution import Status
-from torch_admm.solvers.batched import cholesky, diagonal, dot, finite_part, largest
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 
 # P counts as semidefinite if it is definite after adding these shares of its diagonal and of its largest entry there.

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.host import anywhere, transformed
+from torch_admm._core.linalg import dot
 from torch_admm._core.tensors import tree_map
 from torch_admm._core.term import shallow_copy
 from torch_admm.engine.algorithm import Assessment
@@ -17,7 +18,6 @@ from torch_admm.engine.report import EXPLANATIONS, report_gradient
 from torch_admm.engine.solution import Status
 from torch_admm.engine.solver import Solver, default_tolerance
 from torch_admm.problem import Blocks, Problem
-from torch_admm.solvers.batched import dot
 from torch_admm.solvers.quadratic.certificates import verdicts
 from torch_admm.solvers.quadratic.equilibration import sizes, typical_length, units
 from torch_admm.solvers.quadratic.finish import finish, finish_matrix_free

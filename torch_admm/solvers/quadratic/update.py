@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm.solvers.batched import cholesky, cholesky_solve
+from torch_admm._core.linalg import cholesky, cholesky_solve
 from torch_admm.solvers.quadratic.equilibration import units
 from torch_admm.solvers.quadratic.normal import normal_matrix
 from torch_admm.solvers.quadratic.program import QuadraticProgram

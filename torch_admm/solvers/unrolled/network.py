@@ -16,11 +16,12 @@ from torch_admm.engine.recording import check_backward_steps, recording
 from torch_admm.engine.solution import Solution, Status
 from torch_admm.engine.solver import Solver, full_precision, published
 from torch_admm.problem import Constrained, Problem
-from torch_admm.solvers import schedule, staging
-from torch_admm.solvers.block_admm import BlockADMM
-from torch_admm.solvers.plan import Plan, Stage, Stages, plan
-from torch_admm.solvers.schedule import Parameters, Unrollable
-from torch_admm.solvers.splitting import Splitting
+from torch_admm.solvers.block_admm.base import BlockADMM
+from torch_admm.solvers.splitting.base import Splitting
+from torch_admm.solvers.unrolled import schedule
+from torch_admm.solvers.unrolled.per_stage import Owner, copies, share, staged
+from torch_admm.solvers.unrolled.plan import Plan, Stage, Stages, plan
+from torch_admm.solvers.unrolled.schedule import Parameters, Unrollable
 from torch_admm.theory.guarantee import Guarantee
 
 _SOLVER_OPTIONS = tuple(Solver.__init__.__kwdefaults__ or ())
@@ -92,7 +93,7 @@ class Unrolled(nn.Module):
         for name in _checked_names(self.solver, learn):
             blocks = (len(self.solver.proximal),) if name == "proximal" and self.solver.per_block else ()  # type: ignore[arg-type]
             self.offsets[name] = nn.Parameter(torch.zeros(1 if tied else stages, *blocks))
-        self.per_stage = staging.copies(per_stage, stages)
+        self.per_stage = copies(per_stage, stages)
         self._continuation: dict[str, Any] | None = None
 
     @property
@@ -116,9 +117,9 @@ class Unrolled(nn.Module):
         twin.tol = checked.tol  # type: ignore[assignment]
         return twin
 
-    def for_stages(self, owner: staging.Owner) -> list[staging.Owner]:
+    def for_stages(self, owner: Owner) -> list[Owner]:
         """A layer or a problem as each stage sees it, with that stage's own copies."""
-        return [staging.staged(owner, self.per_stage, stage) for stage in range(self.stages)]
+        return [staged(owner, self.per_stage, stage) for stage in range(self.stages)]
 
     def schedule(self, problem: Problem | Sequence[Problem]) -> list[Parameters]:
         """Each stage's parameters on this problem, by name. Each has one entry, or one for each sample."""
@@ -164,7 +165,7 @@ class Unrolled(nn.Module):
         else:
             return [self.solver.bind(problem)] * self.stages  # type: ignore[arg-type]
         bound = [self.solver.bind(one) for one in problems]
-        staging.share(problems, bound)
+        share(problems, bound)
         return bound
 
     def _plan(self, problems: list[Constrained], warm: State | None) -> Plan:

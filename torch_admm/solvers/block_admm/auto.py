@@ -9,10 +9,10 @@ from torch_admm._core.tensors import pack, per_sample, ratio, tree_map
 from torch_admm.engine.algorithm import Assessment
 from torch_admm.operators.gram import ScalarGram
 from torch_admm.problem import Constrained
-from torch_admm.solvers import tuning
-from torch_admm.solvers.block import lipschitz
-from torch_admm.solvers.stationarity import sizes
-from torch_admm.solvers.sweep import SweepState, Weights, image, with_penalty
+from torch_admm.solvers.block_admm.residuals import sizes
+from torch_admm.solvers.block_admm.sweep import SweepState, Weights, image, with_penalty
+from torch_admm.solvers.common import adaptation
+from torch_admm.solvers.common.subproblem import lipschitz
 from torch_admm.theory import couplings
 from torch_admm.theory.facts import negative_part
 
@@ -48,7 +48,7 @@ class Control(NamedTuple):
     """What `"auto"` remembers of each sample.
 
     Attributes:
-        progress: What `tuning.annealed` remembers.
+        progress: What `adaptation.annealed` remembers.
         mark: A convex run's last gain, or when a nonconvex one converged under a bold penalty or left it.
         abandoned: Whether it has given up the certified range.
         needed: For each block, the least proximal weight that bounds the curvature of what is linearised there.
@@ -58,14 +58,14 @@ class Control(NamedTuple):
         anchor: Where it was at the end of the last epoch.
     """
 
-    progress: tuning.Progress
+    progress: adaptation.Progress
     mark: Mark
     abandoned: Tensor
     needed: Weights
     watched: tuple[bool, ...]
     working: Tensor
     target: Target | None
-    anchor: tuning.Anchor
+    anchor: adaptation.Anchor
 
 
 def widened(tree: Any, problem: Constrained) -> Any:
@@ -106,7 +106,7 @@ def start(problem: Constrained, state: SweepState, watched: tuple[bool, ...], ta
     anchor = _anchor(problem, state)
     zero = torch.zeros_like(penalty)
     control = Control(
-        tuning.Progress.start(zero),
+        adaptation.Progress.start(zero),
         Mark(zero + float("inf"), zero),
         zero > 0,
         weights,
@@ -139,7 +139,7 @@ def settled(state: SweepState) -> Tensor | None:
     return ~_safe(state.control).isfinite() | certified(state)
 
 
-def _anchor(problem: Constrained, state: SweepState) -> tuning.Anchor:
+def _anchor(problem: Constrained, state: SweepState) -> adaptation.Anchor:
     """The multiplier, and what a sweep remembers of the blocks, in the constraint's units."""
     *others, (last, x) = (pair for pair in zip(problem.blocks, state.blocks, strict=True) if pair[0].constrained)
     points = [image(last, x)]
@@ -149,7 +149,7 @@ def _anchor(problem: Constrained, state: SweepState) -> tuning.Anchor:
         elif i:
             points.append(image(block, x))
     dual = per_sample(state.penalty, state.scaled_dual) * state.scaled_dual
-    return tuning.Anchor(pack(tuple(points)).detach(), dual.detach())
+    return adaptation.Anchor(pack(tuple(points)).detach(), dual.detach())
 
 
 def _relaxed(control: Control) -> Control:
@@ -164,7 +164,7 @@ def balance(
     """A convex run's next penalty, and the state with its other parameters."""
     then, now, penalty = state.control.anchor, _anchor(problem, state), state.penalty
     if iteration > 1:
-        penalty = tuning.travelled(penalty, then, now, *assessment.details)
+        penalty = adaptation.travelled(penalty, then, now, *assessment.details)
     control = _relaxed(state.control)._replace(anchor=now)
     state = state._replace(proximal=control.needed, control=control)
     if not damps:
@@ -188,13 +188,13 @@ def anneal(
     control, residual, (primal, dual) = _relaxed(state.control), assessment.residual, assessment.details
     safe, met = _safe(control), residual <= tol
     highest = torch.where(safe.isfinite(), safe, _RANGE * sizes(problem).penalty)
-    raised, progress = tuning.annealed(state.penalty, highest, control.progress, residual, -1.0, iteration)
+    raised, progress = adaptation.annealed(state.penalty, highest, control.progress, residual, -1.0, iteration)
     # A run that is slow although it meets the constraint would only be slower under a higher penalty.
     penalty = torch.where(met | (primal < 0.1 * dual), state.penalty, raised)
-    if iteration in tuning.EPOCHS:
+    if iteration in adaptation.EPOCHS:
         # Within its basin the run is like a convex one, for which a bold penalty may be too low to be fast.
         then, control = control.anchor, control._replace(anchor=_anchor(problem, state))
-        faster = tuning.travelled(state.penalty, then, control.anchor, primal, dual).minimum(highest / 2)
+        faster = adaptation.travelled(state.penalty, then, control.anchor, primal, dual).minimum(highest / 2)
         penalty = torch.where((residual < _NEAR) & ~met, penalty.maximum(faster), penalty)
     # The certified iteration hardly moves, so the bold one first gets well inside `tol`, if it can.
     mark = _moved(control.mark, met & control.mark.residual.isinf(), residual, iteration)

@@ -10,11 +10,11 @@ from torch import Tensor
 from torch_admm._core.host import unread
 from torch_admm.engine.algorithm import State
 from torch_admm.problem import Constrained
-from torch_admm.solvers.block_admm import BlockADMM, Range
+from torch_admm.solvers.block_admm.base import BlockADMM, Range
+from torch_admm.solvers.block_admm.residuals import sizes
 from torch_admm.solvers.inertial import InertialADMM
 from torch_admm.solvers.sequential import SequentialADMM
-from torch_admm.solvers.splitting import Splitting
-from torch_admm.solvers.stationarity import sizes
+from torch_admm.solvers.splitting.base import Splitting
 from torch_admm.theory import themelis
 from torch_admm.theory.blocks import GOLDEN_RATIO
 from torch_admm.theory.facts import is_convex

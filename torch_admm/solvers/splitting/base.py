@@ -14,10 +14,11 @@ from torch_admm.engine.algorithm import Assessment, check_warm_start, restart
 from torch_admm.engine.solver import Solver, default_tolerance
 from torch_admm.operators import Identity
 from torch_admm.problem import Blocks, Constrained
-from torch_admm.solvers import active_set, reweighting, split_pacing, working_set
-from torch_admm.solvers.line_search import LBFGS, Backtracking
-from torch_admm.solvers.scale import divergence, relative_residuals, scale, setting
-from torch_admm.solvers.split_state import Norms, SplitState, blocks_of, relaxed, with_step
+from torch_admm.solvers.common.scales import divergence, relative_residuals, scale, setting
+from torch_admm.solvers.polish import lasso, reweighting, working_set
+from torch_admm.solvers.splitting import auto
+from torch_admm.solvers.splitting.line_search import LBFGS, Backtracking
+from torch_admm.solvers.splitting.state import Norms, SplitState, blocks_of, relaxed, with_step
 from torch_admm.theory import themelis
 from torch_admm.theory.facts import is_convex, unmet
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
@@ -81,8 +82,8 @@ class Splitting(Solver):
                     f'subproblem. Use {type(self).__name__} with {self.parameter}="auto" and without it.'
                 )
         free = self.auto and self.acceleration is None and self.backward == "implicit" and self.tol != 0
-        if free and split_pacing.LateAnderson.pays(problem):
-            return split_pacing.LateAnderson
+        if free and auto.LateAnderson.pays(problem):
+            return auto.LateAnderson
         return Backtracking if self.adaptive else super().accelerator(problem)
 
     def evaluate(self, problem: Constrained, state: SplitState, s: Tensor) -> SplitState:
@@ -118,7 +119,7 @@ class Splitting(Solver):
         state = self.cold_start(problem, step, penalty, relaxation)
         if warm is not None:
             state = self._resumed(state, warm)
-        return state._replace(control=split_pacing.start(problem, state)) if self.auto else state
+        return state._replace(control=auto.start(problem, state)) if self.auto else state
 
     def _resumed(self, cold: SplitState, warm: SplitState) -> SplitState:
         """The warm point with this solver's parameters, or where it chooses them, with those that worked there."""
@@ -144,7 +145,7 @@ class Splitting(Solver):
         return step, 1 / step
 
     def _certified(self, problem: Constrained, relaxation: Tensor) -> Tensor:
-        step = split_pacing.safe_step(problem, relaxation)
+        step = auto.safe_step(problem, relaxation)
         if is_convex(problem):
             step = torch.where((step == 0) & (relaxation < 2), 1 / scale(problem).penalty, step)
         if anywhere(step == 0):
@@ -161,7 +162,7 @@ class Splitting(Solver):
     def _bold(self, problem: Constrained, relaxation: Tensor) -> Tensor:
         if is_convex(problem) and (self.relaxation is None or isinstance(self.relaxation, str)):
             return 1 / scale(problem).penalty
-        return split_pacing.bold_step(problem, relaxation)
+        return auto.bold_step(problem, relaxation)
 
     def learned(self, problem: Constrained) -> dict[str, Any]:
         given = {self.parameter: self._given, "relaxation": self.relaxation}
@@ -192,8 +193,8 @@ class Splitting(Solver):
         rounding = torch.finfo(gap.dtype).eps / 2 * (size + pull)
         missed = missed if state.drift is None else missed + state.drift
         primal, dual = relative_residuals(sizes, gap, beta * missed, size, beta * dual, beta * rounding)
-        residuals = split_pacing.Residuals(primal, dual, dual * ratio(rounding, missed + rounding) * sizes.curved)
-        settled = split_pacing.settled(state, residuals, self._aim(problem))
+        residuals = auto.Residuals(primal, dual, dual * ratio(rounding, missed + rounding) * sizes.curved)
+        settled = auto.settled(state, residuals, self._aim(problem))
         return Assessment(torch.maximum(primal, dual), divergence(sizes, size), settled, residuals)
 
     def _aim(self, problem: Constrained) -> float:
@@ -206,14 +207,14 @@ class Splitting(Solver):
     def adapt(
         self, problem: Constrained, state: SplitState, assessment: Assessment, iteration: int
     ) -> tuple[SplitState, Tensor]:
-        return split_pacing.adapted(problem, state, assessment.details, self._aim(problem), iteration)
+        return auto.adapted(problem, state, assessment.details, self._aim(problem), iteration)
 
     def polish(self, problem: Constrained, state: SplitState, iteration: int | None) -> SplitState:
         moved = state
-        if self.polishing and active_set.applies(problem):
-            if not active_set.is_due(problem, iteration, self.history or self.progress) or _is_exact(state, iteration):
+        if self.polishing and lasso.applies(problem):
+            if not lasso.is_due(problem, iteration, self.history or self.progress) or _is_exact(state, iteration):
                 return state
-            x, found = active_set.finish(problem, state.v, iteration)
+            x, found = lasso.finish(problem, state.v, iteration)
         elif self.polishing and self.auto and (point := self._stationary_point(problem, state, iteration)) is not None:
             step = state.control.safe
             moved, x, found = state._replace(step=step, penalty=1 / step), point[0], point[1] & (step > 0)
@@ -239,8 +240,8 @@ class Splitting(Solver):
         return working_set.finish(problem, state.v, state.control.safe, tol, solver)
 
     def differentiate(self, problem: Constrained, state: SplitState) -> tuple[Blocks, Tensor]:
-        if self.polishing and self.tolerance(problem) and active_set.applies(problem):
-            return active_set.differentiate(problem, state.v)
+        if self.polishing and self.tolerance(problem) and lasso.applies(problem):
+            return lasso.differentiate(problem, state.v)
         return super().differentiate(problem, state)
 
     def merit(self, problem: Constrained, state: SplitState) -> Tensor:
@@ -252,7 +253,7 @@ class Splitting(Solver):
         if state is not None:
             step = state.step
         elif isinstance(self._given, str):
-            step = split_pacing.safe_step(problem, relaxation)
+            step = auto.safe_step(problem, relaxation)
             step = torch.where(step > 0, step, 1 / scale(problem).penalty)
         else:
             step = self._first_parameters(problem, relaxation)[0]

@@ -7,9 +7,9 @@ from torch_admm._core.host import anywhere
 from torch_admm.operators import Operator
 from torch_admm.operators.gram import ScalarGram
 from torch_admm.problem import Constrained
-from torch_admm.solvers.block import extremes
-from torch_admm.solvers.inertial_model import is_ours, multiconvex, roles, smooth_inertia, squared_norm_of
-from torch_admm.solvers.sweep import SweepState
+from torch_admm.solvers.block_admm.inertial_model import is_ours, multiconvex, roles, smooth_inertia, squared_norm_of
+from torch_admm.solvers.block_admm.sweep import SweepState
+from torch_admm.solvers.common.subproblem import extremes
 from torch_admm.surrogates import LipschitzGradient, Majorant, Proximal, Quadratic, Reweighted, Section
 from torch_admm.theory import blocks as theory
 from torch_admm.theory import couplings, hien

@@ -10,8 +10,8 @@ from torch_admm._core.tensors import choose, inner, norm, per_sample, ratio
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import restart
 from torch_admm.problem import Composite, Constrained
-from torch_admm.solvers.scale import scale
-from torch_admm.solvers.split_state import SplitState, blocks_of
+from torch_admm.solvers.common.scales import scale
+from torch_admm.solvers.splitting.state import SplitState, blocks_of
 from torch_admm.theory import themelis
 
 # The step can't fall below the floating-point range, even if the function is not smooth after all.

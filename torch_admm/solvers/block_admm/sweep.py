@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_admm._core.tensors import choose, norm, per_sample, ratio
 from torch_admm.functions import Function
 from torch_admm.problem import Block, Blocks, Constrained
-from torch_admm.solvers.block import Curve, Method, curved, method, minimise, prox_steps
+from torch_admm.solvers.common.subproblem import Curve, Method, curved, method, minimise, prox_steps
 from torch_admm.surrogates import Section
 from torch_admm.theory.couplings import coupled
 

@@ -13,11 +13,20 @@ from torch_admm.engine.algorithm import Assessment, check_warm_start
 from torch_admm.engine.solver import Solver
 from torch_admm.functions import Function
 from torch_admm.problem import Blocks, Constrained
-from torch_admm.solvers import pacing, stationarity, tuning
-from torch_admm.solvers.block import Method, lipschitz, method
-from torch_admm.solvers.metric import Current, FullSplitting, Metric, attached, check_fits, current, proximal_model
-from torch_admm.solvers.scale import setting
-from torch_admm.solvers.sweep import Model, SweepState, section, with_penalty
+from torch_admm.solvers.block_admm import auto, residuals
+from torch_admm.solvers.block_admm.metric import (
+    Current,
+    FullSplitting,
+    Metric,
+    attached,
+    check_fits,
+    current,
+    proximal_model,
+)
+from torch_admm.solvers.block_admm.sweep import Model, SweepState, section, with_penalty
+from torch_admm.solvers.common import adaptation
+from torch_admm.solvers.common.scales import setting
+from torch_admm.solvers.common.subproblem import Method, lipschitz, method
 from torch_admm.theory import blocks as theory
 from torch_admm.theory import couplings
 from torch_admm.theory.facts import inner_iterations, is_convex, unmet
@@ -167,7 +176,7 @@ class BlockADMM(Solver):
         """The start, with the user's parameters. An open weight is None, and an open penalty is the natural one."""
         xs, y = problem.start()
         if isinstance(self.penalty, str):
-            penalty = stationarity.sizes(problem).penalty
+            penalty = residuals.sizes(problem).penalty
         else:
             penalty = setting(problem, "penalty", self.penalty)
         dual_step = setting(problem, "dual_step", 1.0 if self.dual_step is None else self.dual_step)
@@ -190,7 +199,7 @@ class BlockADMM(Solver):
         """The certified parameters, and the penalty that goes with them: ∞ where there is none."""
         state = self.safe(problem, state)
         least = self.least_penalty(problem, state)
-        return state, torch.where(least == 0, stationarity.sizes(problem).penalty, theory.MARGIN * least)
+        return state, torch.where(least == 0, residuals.sizes(problem).penalty, theory.MARGIN * least)
 
     def _certified(self, problem: Constrained) -> SweepState:
         state, penalty = self._target(problem, self._given(problem))
@@ -202,13 +211,13 @@ class BlockADMM(Solver):
             state = self.bold(problem, state)
             if self.dual_step is None and _classical(problem) and not self._approximates(problem, state):
                 state = state._replace(dual_step=setting(problem, "dual_step", self.convex_dual_step))
-            return pacing.start(problem, state, self._watched(problem), None)
+            return auto.start(problem, state, self._watched(problem), None)
         safe, penalty = self._target(problem, state)
         state = self.bold(problem, safe)
         state = with_penalty(
-            state, pacing.bold_penalty(problem, self.linearises(problem, len(state.blocks) - 1), penalty)
+            state, auto.bold_penalty(problem, self.linearises(problem, len(state.blocks) - 1), penalty)
         )
-        return pacing.start(problem, state, self._watched(problem), pacing.Target(penalty, safe.proximal))
+        return auto.start(problem, state, self._watched(problem), auto.Target(penalty, safe.proximal))
 
     def _approximates(self, problem: Constrained, state: SweepState) -> bool:
         return any(self.linearises(problem, i) for i in range(len(state.blocks)))
@@ -268,7 +277,7 @@ class BlockADMM(Solver):
             *(_Point(s.blocks, s.previous, s.scaled_dual, s.stiffness, s.penalty) for s in (warm, state))
         )
         resumed = self.resumed(state._replace(**point._asdict()), warm)
-        return with_penalty(resumed, state.penalty) if state.control is None else pacing.resume(resumed, warm)
+        return with_penalty(resumed, state.penalty) if state.control is None else auto.resume(resumed, warm)
 
     def learned(self, problem: Constrained) -> dict[str, Any]:
         given = {name: getattr(self, name) for name in self.names if name in ("penalty", "dual_step", "inertia")}
@@ -332,8 +341,8 @@ class BlockADMM(Solver):
         return state.blocks, per_sample(state.penalty, state.scaled_dual) * state.scaled_dual
 
     def assess(self, problem: Constrained, state: SweepState) -> Assessment:
-        assessment = stationarity.assess(problem, pacing.tested(state), self.tangents(problem, state))
-        return assessment._replace(settled=pacing.settled(state))
+        assessment = residuals.assess(problem, auto.tested(state), self.tangents(problem, state))
+        return assessment._replace(settled=auto.settled(state))
 
     def adapts(self, problem: Constrained) -> bool:
         return self._is("auto")
@@ -342,20 +351,20 @@ class BlockADMM(Solver):
         self, problem: Constrained, state: SweepState, assessment: Assessment, iteration: int
     ) -> tuple[SweepState, Tensor]:
         control = state.control
-        if control is None or (control.target is None and iteration not in tuning.EPOCHS):
+        if control is None or (control.target is None and iteration not in adaptation.EPOCHS):
             return state, torch.zeros_like(assessment.residual, dtype=torch.bool)
         with torch.no_grad():
             if control.target is None:
                 damps = self.dual_step is None and not _classical(problem)
-                penalty, paced = pacing.balance(problem, state, assessment, iteration, damps)
+                penalty, paced = auto.balance(problem, state, assessment, iteration, damps)
             else:
                 if any(control.watched):
                     safe, penalty = self._target(problem, state)
                     control = control._replace(
-                        target=tree_map(torch.maximum, control.target, pacing.Target(penalty, safe.proximal))
+                        target=tree_map(torch.maximum, control.target, auto.Target(penalty, safe.proximal))
                     )
                 tol = self.tolerance(problem)
-                penalty, paced = pacing.anneal(problem, state._replace(control=control), assessment, tol, iteration)
+                penalty, paced = auto.anneal(problem, state._replace(control=control), assessment, tol, iteration)
         # A weight that the user gave keeps its graph.
         weights = self.filled(state, paced.proximal).proximal
         changed = (penalty != state.penalty) | (paced.dual_step != state.dual_step)

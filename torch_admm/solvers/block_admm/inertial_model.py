@@ -8,9 +8,9 @@ from torch_admm._core.tensors import per_sample
 from torch_admm.functions import Function
 from torch_admm.operators import Operator
 from torch_admm.problem import Block, Blocks, Constrained
-from torch_admm.solvers.block import Curve, augmented, extremes, form, isotropic, lipschitz, squared_norm
-from torch_admm.solvers.block_admm import smooth_last
-from torch_admm.solvers.sweep import Model, SweepState, Weights
+from torch_admm.solvers.block_admm.base import smooth_last
+from torch_admm.solvers.block_admm.sweep import Model, SweepState, Weights
+from torch_admm.solvers.common.subproblem import Curve, augmented, extremes, form, isotropic, lipschitz, squared_norm
 from torch_admm.surrogates import LipschitzGradient, Proximal, Quadratic, Reweighted, Section, Surrogate
 from torch_admm.theory import couplings
 

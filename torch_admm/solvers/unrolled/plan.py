@@ -12,10 +12,10 @@ from torch_admm._core.tensors import tree_map
 from torch_admm.engine.acceleration import Accelerator, Step, refreshed
 from torch_admm.engine.algorithm import Algorithm, State
 from torch_admm.problem import Constrained
-from torch_admm.solvers import schedule
-from torch_admm.solvers.block_admm import BlockADMM
-from torch_admm.solvers.schedule import Parameters, Unrollable
-from torch_admm.solvers.split_state import SplitState
+from torch_admm.solvers.block_admm.base import BlockADMM
+from torch_admm.solvers.splitting.state import SplitState
+from torch_admm.solvers.unrolled import schedule
+from torch_admm.solvers.unrolled.schedule import Parameters, Unrollable
 from torch_admm.theory.facts import true_proxes, unmet
 
 

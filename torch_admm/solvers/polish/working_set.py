@@ -14,7 +14,7 @@ from torch_admm._core.tensors import choose, norm, per_sample
 from torch_admm.engine.solution import Solution
 from torch_admm.functions import LeastSquares
 from torch_admm.problem import Composite
-from torch_admm.solvers.active_set import is_regression
+from torch_admm.solvers.polish.lasso import is_regression
 
 _FIRST = 300
 _ROUNDS = 8

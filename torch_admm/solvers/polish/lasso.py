@@ -10,13 +10,13 @@ from torch import Tensor
 from torch_admm._core.extras import optional
 from torch_admm._core.host import readable, untransformed
 from torch_admm._core.implicit import attach
+from torch_admm._core.linalg import cholesky_solve, finite_part, times, transposed_times
 from torch_admm._core.precision import has_float64
 from torch_admm._core.tensors import take
 from torch_admm.functions import L1, LeastSquares
 from torch_admm.functions._arguments import floored
 from torch_admm.operators import Matrix
 from torch_admm.problem import Blocks, Composite
-from torch_admm.solvers.batched import cholesky_solve, finite_part, times, transposed_times
 
 _SPARE = 8
 _KERNEL_RANK, _KERNEL_ENTRIES = 256, 2**17
@@ -42,7 +42,7 @@ def _suits_kernel(problem: Any) -> bool:
     """Whether supports are small, and the job is large enough to be worth loading Numba for."""
     m, n = problem.f.A.matrix.shape[-2:]
     fits = problem.device.type == "cpu" and min(m, n) <= _KERNEL_RANK and problem.batch * m * n >= _KERNEL_ENTRIES
-    return fits and optional("torch_admm.solvers.lasso_kernel") is not None
+    return fits and optional("torch_admm.solvers.polish.lasso_kernel") is not None
 
 
 def is_due(problem: Any, iteration: int | None, watched: bool) -> bool:
@@ -127,7 +127,7 @@ def _from_zero(start: Tensor, *lasso: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _pivot_compiled(start: Tensor, columns: Tensor, b: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    from torch_admm.solvers.lasso_kernel import pivot
+    from torch_admm.solvers.polish.lasso_kernel import pivot
 
     x, found = pivot(start.to(columns.dtype), columns, b, weight)
     return x.to(start.dtype), found

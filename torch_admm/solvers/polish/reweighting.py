@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import untransformed
+from torch_admm._core.linalg import cholesky_solve, finite_part
 from torch_admm._core.tensors import norm, padded, per_sample, take
 from torch_admm.functions.concave import Concave
-from torch_admm.solvers import active_set, working_set
-from torch_admm.solvers.batched import cholesky_solve, finite_part
+from torch_admm.solvers.polish import lasso, working_set
 
 ITERATION = 5
 _MOST_ROWS = 256
@@ -32,9 +32,9 @@ def applies(problem: Any) -> bool:
 
 def finish(problem: Any, start: Tensor, step: Tensor, tol: float) -> tuple[Tensor, Tensor]:
     """Descend from `start` to a point that is stationary for `step`. Returns it, and which samples reached one."""
-    g, (columns, b, _) = problem.g, active_set.data(problem, start)
+    g, (columns, b, _) = problem.g, lasso.data(problem, start)
     penalty = (padded(t.to(b.dtype), 2) for t in (g._weight(start), *g._theta(start)))
-    descend = partial(_descend, type(g), active_set.pivoting(problem), tol)
+    descend = partial(_descend, type(g), lasso.pivoting(problem), tol)
     x, found = untransformed(descend, start, columns, b, *penalty)
     # Beside a downward kink of the penalty, a prox may still jump.
     pull = per_sample(step, x) * problem.f.grad(x)
@@ -68,7 +68,7 @@ def _searched(
 ) -> Tensor:
     """The lowest of some points along Newton's direction, or where the objective is concave, along the next lasso's."""
     strides, x = x.new_tensor(_STRIDES)[:, None, None], x.clone()
-    for rows, index, present, gram, chosen in active_set.reduced_systems(columns, x != 0):
+    for rows, index, present, gram, chosen in lasso.reduced_systems(columns, x != 0):
         own, slope, curve, weight, *theta = (t.expand_as(x)[rows[:, None], index] for t in (x, excess, bend, *penalty))
         factor, info = torch.linalg.cholesky_ex(gram + torch.diag_embed(curve * present))
         if info.any():

@@ -12,9 +12,9 @@ from torch_admm._core.term import Datum, Term
 from torch_admm.functions import Function
 from torch_admm.operators import Operator, as_operator
 from torch_admm.problem import Block, Constrained
-from torch_admm.solvers.block import Curve, augmented, extremes, isotropic, squared_norm
-from torch_admm.solvers.scale import setting
-from torch_admm.solvers.sweep import Model
+from torch_admm.solvers.block_admm.sweep import Model
+from torch_admm.solvers.common.scales import setting
+from torch_admm.solvers.common.subproblem import Curve, augmented, extremes, isotropic, squared_norm
 from torch_admm.surrogates import Section
 from torch_admm.theory.blocks import Bounds, is_operator, semidefinite
 

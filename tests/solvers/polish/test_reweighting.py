@@ -7,7 +7,7 @@ from torch.testing import assert_close
 import torch_admm as ta
 from torch_admm import functions as fn
 from torch_admm._core import extras
-from torch_admm.solvers import active_set, reweighting
+from torch_admm.solvers.polish import lasso, reweighting
 
 PRIORS = [fn.MCP(0.1, 3.0), fn.SCAD(0.1), fn.LogSum(0.05, 0.2), fn.Exponential(0.05, 3.0), fn.CappedL1(0.1, 0.3)]
 
@@ -45,7 +45,7 @@ def test_mcp_finds_least_squares_on_the_true_support(dtype, tol):
 
 def test_the_kernel_and_torch_agree(monkeypatch):
     pytest.importorskip("numba")
-    monkeypatch.setattr(active_set, "_KERNEL_ENTRIES", 1)
+    monkeypatch.setattr(lasso, "_KERNEL_ENTRIES", 1)
     layer, b = ta.layers.SparseCode(planted()[0], fn.SCAD(0.1)), torch.randn(5, 30, dtype=torch.float64) / 2
     compiled = layer(b)
     monkeypatch.setattr(extras, "_imported", lambda name: None)

@@ -12,8 +12,8 @@ from torch_admm.functions._without_wrap import WithoutWrap
 from torch_admm.operators import Gradient
 from torch_admm.operators.solve import solve_normal
 from torch_admm.problem import Composite
-from torch_admm.solvers.block import form
-from torch_admm.solvers.split_state import Norms, SplitState
+from torch_admm.solvers.common.subproblem import form
+from torch_admm.solvers.splitting.state import Norms, SplitState
 
 
 class Variation(NamedTuple):
@@ -62,7 +62,7 @@ def _recognised(problem: Any) -> Variation | None:
     weight = cast(Tensor, g.weight)
     if weight.shape[-3:].numel() != 1 or not plain(*(datum.tensor for datum in problem.data(0))):
         return None
-    kernel = None if form(problem.f, x) is None else kernel_for(x, "torch_admm.solvers.variation_kernel")
+    kernel = None if form(problem.f, x) is None else kernel_for(x, "torch_admm.solvers.splitting.tv_kernel")
     if kernel is None:
         return None
     return Variation(kernel, weight.relu().reshape(-1), problem.A.periodic, isotropic, free)

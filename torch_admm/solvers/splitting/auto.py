@@ -8,9 +8,9 @@ from torch import Tensor
 from torch_admm._core.tensors import pack, per_sample
 from torch_admm.engine.acceleration import Anderson
 from torch_admm.problem import Constrained
-from torch_admm.solvers import tuning
-from torch_admm.solvers.scale import scale
-from torch_admm.solvers.split_state import SplitState, blocks_of, with_step
+from torch_admm.solvers.common import adaptation
+from torch_admm.solvers.common.scales import scale
+from torch_admm.solvers.splitting.state import SplitState, blocks_of, with_step
 from torch_admm.theory import themelis
 from torch_admm.theory.facts import is_convex, negative_part
 
@@ -27,14 +27,14 @@ class Control(NamedTuple):
 
     Attributes:
         anchor: Where it was at the end of the last epoch.
-        progress: What `tuning.annealed` remembers.
+        progress: What `adaptation.annealed` remembers.
         safe: Its certified step, or 0 if it has none.
         working: The last penalty under which it was not yet converged, from which a warm start goes on.
         first: The first block's image at the start of the run.
     """
 
-    anchor: tuning.Anchor
-    progress: tuning.Progress | None = None
+    anchor: adaptation.Anchor
+    progress: adaptation.Progress | None = None
     safe: Tensor | None = None
     working: Tensor | None = None
     first: Tensor | None = None
@@ -61,18 +61,18 @@ def bold_step(problem: Constrained, relaxation: Tensor) -> Tensor:
     if not is_convex(problem):
         concavity = negative_part(themelis.image_curvature(problem).lower)
         longest = torch.where(concavity.isfinite(), 0.4 / concavity, step)
-        step = torch.maximum(tuning.BOLDNESS * safe, 8 * step).minimum(longest).maximum(safe)
+        step = torch.maximum(adaptation.BOLDNESS * safe, 8 * step).minimum(longest).maximum(safe)
     # From λ = 2 on, only the certified range is safe.
     return torch.where((relaxation >= 2) & (safe > 0), safe, step)
 
 
 def start(problem: Constrained, state: SplitState) -> Control:
     """The memory of a run that has not begun."""
-    anchor = tuning.Anchor(_point(problem, state), state.u.detach())
+    anchor = adaptation.Anchor(_point(problem, state), state.u.detach())
     if is_convex(problem):
         return Control(anchor)
     safe = safe_step(problem, state.relaxation.detach()).expand_as(state.step)
-    return Control(anchor, tuning.Progress.start(state.step), safe, state.penalty, state.v.detach())
+    return Control(anchor, adaptation.Progress.start(state.step), safe, state.penalty, state.v.detach())
 
 
 def _point(problem: Constrained, state: SplitState) -> Tensor:
@@ -106,18 +106,18 @@ def _next_penalty(
     problem: Constrained, state: SplitState, residuals: Residuals, tol: float, iteration: int
 ) -> tuple[Tensor, Control]:
     control, penalty, (primal, dual, _) = state.control, state.penalty, residuals
-    if iteration in tuning.EPOCHS:
+    if iteration in adaptation.EPOCHS:
         then = control.anchor
-        now = tuning.Anchor(_point(problem, state), (state.u - state.origin).mul_(per_sample(penalty, state.u)))
+        now = adaptation.Anchor(_point(problem, state), (state.u - state.origin).mul_(per_sample(penalty, state.u)))
         control = control._replace(anchor=now)
         if iteration > 1:
-            moved = tuning.travelled(penalty, then, now, primal, dual, (primal > tol) & ~scale(problem).curved)
+            moved = adaptation.travelled(penalty, then, now, primal, dual, (primal > tol) & ~scale(problem).curved)
             penalty = torch.where(state.relaxation < 2, moved, penalty)
     if control.safe is None:
         return penalty, control
     residual = torch.maximum(primal, dual)
     highest = torch.where(control.safe > 0, 1 / control.safe, _ANNEALING_RANGE * scale(problem).penalty)
-    raised, progress = tuning.annealed(state.penalty, highest, control.progress, residual, tol, iteration)
+    raised, progress = adaptation.annealed(state.penalty, highest, control.progress, residual, tol, iteration)
     # Within its basin the run is like a convex one, for which a bold penalty may be too low to be fast.
     raised = torch.where(residual < _NEAR, raised.maximum(penalty.minimum(highest / 2)), raised)
     working = torch.where(residual > tol, raised, control.working)

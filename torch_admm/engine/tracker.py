@@ -23,7 +23,7 @@ def judge(assessment: Assessment, tol: float, first: bool) -> Tensor:
     return status if assessment.verdict is None else torch.where(assessment.verdict > 0, assessment.verdict, status)
 
 
-class Ledger:
+class Tracker:
     """The status, iteration count and best checked state of every sample.
 
     Attributes:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_admm._core.linalg import finite_part
 from torch_admm._core.tensors import norm, per_sample, ratio, real_dtype
 from torch_admm.engine.solution import Status
 from torch_admm.problem import Block, Constrained
-from torch_admm.solvers.batched import finite_part
 
 # A solution or multiplier below this share of its natural size is measured against that share, not against itself.
 _FLOOR = 0.1

@@ -14,7 +14,7 @@ from torch_admm.operators.gram import ScalarGram
 from torch_admm.operators.solve import solve_normal
 
 pytest.importorskip("numba")
-SOLVE, ADVANCE = "torch_admm.operators._laplacian_kernel.solve", "torch_admm.solvers.variation_kernel.advance"
+SOLVE, ADVANCE = "torch_admm.operators._laplacian_kernel.solve", "torch_admm.solvers.splitting.tv_kernel.advance"
 
 
 @pytest.fixture(autouse=True)

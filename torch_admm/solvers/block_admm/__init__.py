@@ -1,0 +1,1 @@
+"""What the four block ADMMs share."""

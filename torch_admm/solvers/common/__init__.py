@@ -1,0 +1,1 @@
+"""What all algorithms share: the block update, a problem's scales, and how a penalty adapts."""

@@ -1,0 +1,1 @@
+"""Direct methods that end a run exactly, and give its derivative."""

@@ -1,0 +1,1 @@
+"""What Douglas-Rachford splitting and relaxed ADMM share."""
