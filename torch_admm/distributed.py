@@ -16,7 +16,7 @@ from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Assessment
 from torch_admm.engine.loop import Outcome
 from torch_admm.engine.solution import Solution
-from torch_admm.engine.solver import published
+from torch_admm.engine.solver import mask_failed
 from torch_admm.functions.base import Curvature
 from torch_admm.problem import Blocks, Composite, Constrained
 from torch_admm.solvers import DouglasRachford
@@ -214,7 +214,7 @@ class ConsensusADMM(DouglasRachford):
         solution = super()._solution(problem, outcome, *tree_map(self._ranks.share, (blocks, dual)), dtype)
         # Computed now, since one rank alone may read it later.
         objective = self._ranks.share(self._objective(problem, blocks))
-        solution._objective = published(objective, outcome.status, problem.dtype)
+        solution._objective = mask_failed(objective, outcome.status, problem.dtype)
         return solution
 
     def theorem(self, problem: Constrained, step: Tensor, relaxation: Tensor) -> Guarantee:

@@ -194,11 +194,11 @@ class Solver(Algorithm):
 
         def objective() -> Tensor:
             with torch.set_grad_enabled(graph):
-                return published(problem.objective(blocks), outcome.status, problem.dtype)
+                return mask_failed(problem.objective(blocks), outcome.status, problem.dtype)
 
         return Solution(
-            published(problem.point(blocks), outcome.status, dtype),
-            published(dual, outcome.status, dtype),
+            mask_failed(problem.point(blocks), outcome.status, dtype),
+            mask_failed(dual, outcome.status, dtype),
             outcome.status,
             outcome.iterations,
             torch.where(finite, outcome.residual, float("nan")),
@@ -232,16 +232,16 @@ def full_precision(problem: Problem) -> Iterator[torch.dtype]:
         yield problem.dtype if mixed else problem.result_dtype
 
 
-def published(results: Any, status: Tensor, dtype: torch.dtype) -> Any:
+def mask_failed(results: Any, status: Tensor, dtype: torch.dtype) -> Any:
     """Results as the user gets them: NaN where the data were not finite, and with no gradient for a failed sample."""
     usable, finite = status <= int(Status.MAX_ITER), status != int(Status.NON_FINITE)
 
-    def publish(t: Tensor) -> Tensor:
+    def mask(t: Tensor) -> Tensor:
         shown = choose(finite, t.detach(), float("nan"))
         shown = choose(usable, t, shown) if t.requires_grad or forward_mode() or transformed() else shown
         return shown if dtype == working_dtype(dtype) else shown.to(dtype)
 
-    return tree_map(publish, results)
+    return tree_map(mask, results)
 
 
 def default_tolerance(dtype: torch.dtype) -> float:

@@ -12,7 +12,7 @@ from torch_admm._core.tensors import Shape, choose, real_dtype, tree_map
 from torch_admm._core.term import Datum, KeepsNumbers, Term, own_tensors, shallow_copy, swap
 from torch_admm.engine.entry import solving
 from torch_admm.engine.solution import Solution, Status
-from torch_admm.engine.solver import published
+from torch_admm.engine.solver import mask_failed
 from torch_admm.layers._leading import broadcast, flatten, unflattened
 from torch_admm.problem import Problem
 from torch_admm.solvers import ADMM, Unrolled
@@ -104,11 +104,11 @@ class Layer(KeepsNumbers):
             return x
         finite = status != int(Status.NON_FINITE)
 
-        def publish(t: Tensor) -> Tensor:
+        def mask(t: Tensor) -> Tensor:
             inexact = t.is_floating_point() or t.is_complex()
-            return published(t, status, t.dtype) if inexact and t.shape[:1] == status.shape else t
+            return mask_failed(t, status, t.dtype) if inexact and t.shape[:1] == status.shape else t
 
-        return tree_map(publish, self.output(tree_map(lambda t: choose(finite, t, 0), x), *inputs))
+        return tree_map(mask, self.output(tree_map(lambda t: choose(finite, t, 0), x), *inputs))
 
     def _problem(self, inputs: Sequence[Any], finite: Tensor | None) -> Problem:
         problem = self.problem(*inputs)

@@ -14,7 +14,7 @@ from torch_admm.engine.algorithm import State
 from torch_admm.engine.loop import iterate
 from torch_admm.engine.recording import check_backward_steps, recording
 from torch_admm.engine.solution import Solution, Status
-from torch_admm.engine.solver import Solver, full_precision, published
+from torch_admm.engine.solver import Solver, full_precision, mask_failed
 from torch_admm.problem import Constrained, Problem
 from torch_admm.solvers.block_admm.base import BlockADMM
 from torch_admm.solvers.splitting.base import Splitting
@@ -192,7 +192,7 @@ class Unrolled(nn.Module):
             outcome = outcome._replace(status=torch.where(uncovered, int(Status.INVALID), outcome.status))
         solution = solver._solution(problem, outcome, *solver.read(problem, outcome.state), dtype)
         if self.keep_stages:
-            solution.stages = published(tuple(map(problem.point, outcome.memory)), outcome.status, dtype)
+            solution.stages = mask_failed(tuple(map(problem.point, outcome.memory)), outcome.status, dtype)
 
         @torch.no_grad()
         def residual() -> Tensor:
