@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_admm._core.repetition import Change
 from torch_admm._core.tensors import choose, norm, pack, ratio, unpack
-from torch_admm.engine.algorithm import Algorithm, State, restart, unknowns, with_unknowns
+from torch_admm.engine.algorithm import Algorithm, State, unknowns, where_state, with_unknowns
 
 Step = Callable[[Any, State], State]
 
@@ -90,7 +90,7 @@ class Anderson(Accelerator):
         moves = memory.moves.select_scatter(choose(known > 1, change * weight, 0), 1, slot)
         proposal = image - (self._mix(moves, move, known, slot) @ images)[:, 0]
         point = choose(accepted, choose(proposal.sum(1).isfinite(), proposal, image), memory.image)
-        return restart(trial, state, accepted), _Memory(point, image, move, images, moves, known, slot)
+        return where_state(trial, state, accepted), _Memory(point, image, move, images, moves, known, slot)
 
     def allowed(self, problem: Any, state: State, samples: Tensor) -> Tensor:
         """Those of the masked samples that may be accelerated."""

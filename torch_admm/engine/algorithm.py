@@ -133,7 +133,7 @@ def check_warm_start(warm: State, cold: State) -> State:
     return tree_map(fit, cold, warm)
 
 
-def restart(state: State, start: State, keep: Tensor) -> State:
+def where_state(state: State, start: State, keep: Tensor) -> State:
     """The state with all but the kept samples back at `start`."""
     batch = keep.shape[0]
 

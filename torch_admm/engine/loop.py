@@ -11,7 +11,7 @@ from torch_admm._core.heap import keep_temporaries
 from torch_admm._core.host import readable, recorded
 from torch_admm._core.tensors import flat, leaves, real_dtype, take
 from torch_admm.engine.acceleration import Accelerator
-from torch_admm.engine.algorithm import Algorithm, Assessment, State, restart
+from torch_admm.engine.algorithm import Algorithm, Assessment, State, where_state
 from torch_admm.engine.history import History
 from torch_admm.engine.recording import Recording
 from torch_admm.engine.solution import Status
@@ -89,7 +89,7 @@ def iterate(
                     index, state = tracker.drop()
                     problem, (memory, assessment) = problem.select(index), take((memory, assessment), index)
                 elif tracker.any_failed:
-                    state = restart(
+                    state = where_state(
                         state, take(start, tracker.rows) if tracker.rows is not None else start, tracker.running
                     )
             if adapts:
@@ -125,7 +125,7 @@ def _polished(algorithm: Algorithm, problem: Any, outcome: Outcome, tol: float) 
     usable = outcome.status <= int(Status.MAX_ITER)
     better = usable & (residual <= outcome.residual.clamp(min=tol))
     return outcome._replace(
-        state=restart(state, outcome.state, better),
+        state=where_state(state, outcome.state, better),
         status=torch.where(better & (residual <= tol), int(Status.CONVERGED), outcome.status),
         residual=torch.where(better, residual, outcome.residual),
     )

@@ -15,7 +15,7 @@ from torch_admm._core.host import transformed
 from torch_admm._core.precision import autocasting, without_autocast
 from torch_admm._core.tensors import choose, tree_map
 from torch_admm.engine.acceleration import Accelerator, Anderson, Step
-from torch_admm.engine.algorithm import Algorithm, State, restart
+from torch_admm.engine.algorithm import Algorithm, State, where_state
 from torch_admm.engine.backward import fixed_point
 from torch_admm.engine.entry import solving
 from torch_admm.engine.fusion import fuse
@@ -129,7 +129,7 @@ class Solver(Algorithm):
                 return outcome, *self.read(frozen, outcome.state)
             outcome = outcome._replace(state=tree_map(Tensor.detach, outcome.state))
             # A failed sample passes zero gradient, and zero times its overflow would be NaN.
-            state = restart(outcome.state, start, outcome.status <= int(Status.MAX_ITER))
+            state = where_state(outcome.state, start, outcome.status <= int(Status.MAX_ITER))
         differentiate = self.differentiate if self.backward == "implicit" else self._further_steps
         blocks, dual = differentiate(problem if problem.can_slice() else _without_nan(problem), state)
         usable = outcome.status <= int(Status.MAX_ITER)

@@ -10,7 +10,7 @@ from torch_admm._core.checks import keep_setting
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import norm, per_sample, ratio
 from torch_admm.engine.acceleration import Accelerator
-from torch_admm.engine.algorithm import Assessment, check_warm_start, restart
+from torch_admm.engine.algorithm import Assessment, check_warm_start, where_state
 from torch_admm.engine.solver import Solver, default_tolerance
 from torch_admm.operators import Identity
 from torch_admm.problem import Blocks, Constrained
@@ -224,7 +224,7 @@ class Splitting(Solver):
             return state
         s = x + per_sample(moved.step, x) * problem.blocks[1].function.grad(x)
         moved = self.step(problem, moved._replace(s=s))
-        return restart(moved, state, found) if anywhere(~found) else moved
+        return where_state(moved, state, found) if anywhere(~found) else moved
 
     def _stationary_point(
         self, problem: Constrained, state: SplitState, iteration: int | None

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import choose, inner, norm, per_sample, ratio
 from torch_admm.engine.acceleration import Accelerator
-from torch_admm.engine.algorithm import restart
+from torch_admm.engine.algorithm import where_state
 from torch_admm.problem import Composite, Constrained
 from torch_admm.solvers.common.scales import scale
 from torch_admm.solvers.splitting.state import SplitState, blocks_of
@@ -98,7 +98,7 @@ class LBFGS(Accelerator):
             weight = torch.where(product > 1e-8 * norm(p) * norm(q), 1 / product, 0).nan_to_num(0.0, 0.0, 0.0)
             share = torch.where(accepted, 1, torch.where(memory.share > 0.1, memory.share / 4, 0))
         pairs = (*memory.pairs[1 - self.depth :], (p, q, weight))
-        return restart(trial, state, accepted), _Memory(torch.where(accepted, merit, memory.merit), share, pairs)
+        return where_state(trial, state, accepted), _Memory(torch.where(accepted, merit, memory.merit), share, pairs)
 
     def _good(
         self, problem: Constrained, state: SplitState, old: Tensor, new: Tensor, gap: Tensor, new_gap: Tensor
