@@ -43,11 +43,11 @@ def iterate(
     history: bool,
     progress: bool,
     recording: Recording,
-    bare: bool = False,
+    finite_only: bool = False,
 ) -> Outcome:
     """Run every sample until it converges, fails or reaches `max_iter`. With `tol=0` the count is fixed.
 
-    A `bare` run of a fixed count adapts nothing, and judges only whether its result is finite.
+    A `finite_only` run of a fixed count adapts nothing, and judges only whether its result is finite.
     """
     algorithm, whole, start = accelerator.algorithm, problem, state
     stops = tol > 0 and readable(problem.finite)
@@ -60,7 +60,7 @@ def iterate(
         max_iter = min(max_iter, _WITHOUT_VALUES)
     if not torch.compiler.is_compiling():
         keep_temporaries()
-    adapts, can_slice = not bare and algorithm.adapts(problem), stops and problem.can_slice()
+    adapts, can_slice = not finite_only and algorithm.adapts(problem), stops and problem.can_slice()
     tracker = Tracker(state, problem.finite, real_dtype(problem.dtype)) if stops else None
     log, memory = History() if history else None, None
     with _progress_bar(max_iter, progress) as bar:
@@ -97,16 +97,16 @@ def iterate(
                 memory = accelerator.forget(problem, state, memory, changed)
     records = None if log is None else log.stacked()
     if tracker is None:
-        return _fixed_count(algorithm, problem, state, max_iter, records, bare)._replace(memory=memory)
+        return _fixed_count(algorithm, problem, state, max_iter, records, finite_only)._replace(memory=memory)
     outcome = Outcome(tracker.best(), tracker.status, tracker.iterations, tracker.residual, records)
     return _polished(algorithm, whole, outcome, tol) if polish else outcome
 
 
 def _fixed_count(
-    algorithm: Algorithm, problem: Any, state: State, count: int, history: dict[str, Tensor] | None, bare: bool
+    algorithm: Algorithm, problem: Any, state: State, count: int, history: dict[str, Tensor] | None, finite_only: bool
 ) -> Outcome:
     with torch.no_grad():
-        assessment = _finiteness(algorithm, problem, state) if bare else algorithm.assess(problem, state)
+        assessment = _finiteness(algorithm, problem, state) if finite_only else algorithm.assess(problem, state)
     status = torch.where(problem.finite, judge(assessment, 0, first=count == 1), int(Status.NON_FINITE))
     return Outcome(state, status, torch.full_like(status, count), assessment.residual, history)
 

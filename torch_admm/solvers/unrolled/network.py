@@ -186,7 +186,7 @@ class Unrolled(nn.Module):
             history=history,
             progress=solver.progress,
             recording=recording(self.backward, self.stages, self.backward_steps),
-            bare=True,
+            finite_only=True,
         )
         if uncovered is not None:
             outcome = outcome._replace(status=torch.where(uncovered, int(Status.INVALID), outcome.status))
