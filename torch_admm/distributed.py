@@ -158,7 +158,7 @@ class ConsensusADMM(DouglasRachford):
     def tune(self, problem: Constrained, state: SplitState, **parameters: Any) -> SplitState:
         return super().tune(problem, state, **{name: tree_map(self._ranks.copy, t) for name, t in parameters.items()})
 
-    def lean(self, state: SplitState) -> SplitState:
+    def for_checkpoint(self, state: SplitState) -> SplitState:
         return state
 
     def evaluate(self, problem: Any, state: SplitState, s: Tensor) -> SplitState:

@@ -44,9 +44,9 @@ class Accelerator:
         own = (*self.algorithm.parameters(), *self.algorithm.buffers())
         return problem.can_slice() and not any(tensor.requires_grad for tensor in own)
 
-    def lean(self, state: State) -> State:
+    def for_checkpoint(self, state: State) -> State:
         """A state that holds as little as `advance` needs."""
-        return self.algorithm.lean(state) if type(self) is Accelerator else state
+        return self.algorithm.for_checkpoint(state) if type(self) is Accelerator else state
 
 
 def refreshed(problem: Any, change: Change) -> Any:

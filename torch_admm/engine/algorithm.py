@@ -53,7 +53,7 @@ class Algorithm(nn.Module):
         """An inner product of whole states, from that of this process's part of them."""
         return own
 
-    def lean(self, state: State) -> State:
+    def for_checkpoint(self, state: State) -> State:
         """A state with the same next step that keeps fewer tensors alive, for a checkpoint."""
         return state
 

@@ -60,7 +60,7 @@ class Checkpoints(Recording):
             return state, memory
         count, self.pending = self.pending, 0
         # An accelerator may count its steps, so each pass over the segment starts from a copy.
-        before, start = copy.copy(accelerator), (accelerator.lean(state), memory)
+        before, start = copy.copy(accelerator), (accelerator.for_checkpoint(state), memory)
         passes: list[Accelerator] = []
 
         def segment(change: Change) -> Any:

@@ -97,7 +97,7 @@ class Splitting(Solver):
     def carried(self, problem: Constrained) -> tuple[str, ...]:
         return ("s",)
 
-    def lean(self, state: SplitState) -> SplitState:
+    def for_checkpoint(self, state: SplitState) -> SplitState:
         return state._replace(origin=state.s, u=state.s, v=state.s)
 
     def read(self, problem: Constrained, state: SplitState) -> tuple[Blocks, Tensor]:

@@ -52,9 +52,9 @@ class Stages(Accelerator):
         others = (stage.problem for stage in self.stages if stage.problem is not problem)
         return super().is_transparent(problem) and all(other.can_slice() for other in others)
 
-    def lean(self, state: State) -> State:
+    def for_checkpoint(self, state: State) -> State:
         if not any(stage.enter for stage in self.stages):
-            return self.algorithm.lean(state)
+            return self.algorithm.for_checkpoint(state)
         if isinstance(state, SplitState):
             # Beside s, a change of step reads only u − origin.
             return state._replace(origin=state.s, v=state.s, u=state.s + (state.u - state.origin))
