@@ -63,15 +63,15 @@ def _bound(program: QuadraticProgram, side: Tensor) -> Tensor:
 
 def newton_step(program: QuadraticProgram, system: System, side: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """x and y, moved to the stationary point that has the held rows of `side` at their bounds."""
-    stationarity = program.q + program.curve(x) + program.pull(y)
-    dx, dy = system.solve(program, -stationarity, _bound(program, side) - program.image(x))
+    stationarity = program.q + program.apply_P(x) + program.apply_At(y)
+    dx, dy = system.solve(program, -stationarity, _bound(program, side) - program.apply_A(x))
     return x + dx, y + dy
 
 
 def snapped(program: QuadraticProgram, side: Tensor, x: Tensor, y: Tensor) -> Found:
     """The point with the held rows at their bounds, and no multiplier that pulls."""
     l, u = program.l, program.u
-    z = _bound(program, side).where(side != 0, program.image(x).clamp(l, u))
+    z = _bound(program, side).where(side != 0, program.apply_A(x).clamp(l, u))
     point = Point(z if program.A is None else x, z, y.where((y * side >= 0) | (l == u), 0))
     return point, errors(program, point)
 
@@ -109,7 +109,7 @@ def correct_guess(program: QuadraticProgram, side: Tensor, y: Tensor) -> Found:
     if base.stiff is not None:
         equal = base.stiff > 0
         level, pushes = finite_part(l), y * equal
-        force = force + program.pull(base.stiff * level - pushes)
+        force = force + program.apply_At(base.stiff * level - pushes)
     free = forward_solve(base.factor, force)
     unheld = times(base.rows, free)
     # Without some play, rounding would move a row that only touches its bound in and out for ever.
@@ -133,7 +133,7 @@ def correct_guess(program: QuadraticProgram, side: Tensor, y: Tensor) -> Found:
     program.remember("reduced", system)
     x = backward_solve(base.factor, moved)
     if base.stiff is not None:
-        y, side = y + pushes + base.stiff * (program.image(x) - level), side.masked_fill(equal, -1)
+        y, side = y + pushes + base.stiff * (program.apply_A(x) - level), side.masked_fill(equal, -1)
     return settle(program, system, side, x, y, solved=base.stiff is None)
 
 
@@ -152,4 +152,4 @@ def try_guess(program: QuadraticProgram, side: Tensor, point: Point, corrections
 def corrected(program: QuadraticProgram, side: Tensor, x: Tensor, y: Tensor, length: Tensor) -> Tensor:
     """`next_guess` at the point that `side` led to."""
     l, u, play = program.l, program.u, exact(program) * length / units(program).row
-    return next_guess(side, y, program.image(x), l - play, u + play, l == u)
+    return next_guess(side, y, program.apply_A(x), l - play, u + play, l == u)

@@ -26,7 +26,7 @@ def _separates(program: QuadraticProgram, y: Tensor, length: Tensor, margin: flo
     y = y / largest(y / row)
     terms = y * pushed_bound(program, y)
     depth = -terms.sum(1, keepdim=True)
-    leak = (program.pull(y) / column).abs().sum(1, keepdim=True)
+    leak = (program.apply_At(y) / column).abs().sum(1, keepdim=True)
     # x may run away in an infeasible problem, so the bounds cap its size.
     reach = sizes(program).reach
     deep = depth > tol * torch.maximum(largest(terms), torch.minimum(length, reach))
@@ -37,9 +37,9 @@ def _descends_for_ever(program: QuadraticProgram, x: Tensor, margin: float, tol:
     """Whether the cost falls along x, while P is flat there and no bound is in the way."""
     column, row, curvature = units(program)
     x = x / largest(x * column)
-    slope, Ax, cost = -dot(program.q, x), program.image(x) * row, sizes(program).cost
+    slope, Ax, cost = -dot(program.q, x), program.apply_A(x) * row, sizes(program).cost
     blocked = largest(Ax.where(torch.where(Ax > 0, program.u, program.l).isfinite(), 0))
     # Flat means that the terms of xᵀPx cancel, or that x moves only variables that P lacks. A small P is not flat.
     terms = dot(curvature, (x * column).square()) + least_positive(curvature).clamp(max=1)
-    flat = dot(x, program.curve(x)) <= 16 * eps * terms
+    flat = dot(x, program.apply_P(x)) <= 16 * eps * terms
     return flat & (slope > tol * largest(program.q * x)) & (slope > margin * blocked * cost) & (slope > eps**0.5 * cost)

@@ -99,9 +99,9 @@ def attach_direct(
     # Only the derivative of the conditions counts, so their constant terms are left out.
     stationarity, excess = q, times(A, x) if in_A else torch.zeros_like(y)
     if P.requires_grad:
-        stationarity = stationarity + torch.lerp(program.curve(x), times(P, x), 0.5)
+        stationarity = stationarity + torch.lerp(program.apply_P(x), times(P, x), 0.5)
     if in_A:
-        stationarity = stationarity + program.pull(y)
+        stationarity = stationarity + program.apply_At(y)
     if l.requires_grad or u.requires_grad:
         excess = excess - finite_part(torch.where(y > 0, u, l))
     free, check = (y == 0) & (l != u), unchanged(program)

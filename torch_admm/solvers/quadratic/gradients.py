@@ -80,8 +80,8 @@ def _attach(
     The bound of a row is `upper` parts u and the rest l. `doubt` is the error of `point` itself.
     """
     x, _, y = point
-    stationarity = program.q + program.curve(x) + program.pull(y)
-    excess = program.image(x) - torch.lerp(finite_part(program.l), finite_part(program.u), upper)
+    stationarity = program.q + program.apply_P(x) + program.apply_At(y)
+    excess = program.apply_A(x) - torch.lerp(finite_part(program.l), finite_part(program.u), upper)
 
     check = unchanged(frozen)
 
@@ -116,8 +116,8 @@ class _Equations:
         self.goal = max(torch.finfo(a.dtype).eps ** 0.65, torch.finfo(program.dtype).eps)
 
     def apply(self, x: Tensor, y: Tensor) -> Pair:
-        rows = torch.addcmul(self.program.image(x), self.give, y, value=-1)
-        return self.program.curve(x) + self.program.pull(y), rows.where(self.held, 0)
+        rows = torch.addcmul(self.program.apply_A(x), self.give, y, value=-1)
+        return self.program.apply_P(x) + self.program.apply_At(y), rows.where(self.held, 0)
 
     def force_norm(self, pair: Pair) -> Tensor:
         return largest(torch.cat([pair[0] / self.column, pair[1] * self.row], 1))[:, 0]

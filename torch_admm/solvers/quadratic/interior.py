@@ -67,7 +67,7 @@ def begin(program: QuadraticProgram, point: Point) -> tuple[Barrier, Iterate]:
     force = force.where(force > tiny, length)
     barrier = Barrier(finite_part(bound), present, equal.to(bound.dtype), length, force)
     length, force = _HEADROOM * length.unsqueeze(2), _HEADROOM * force.unsqueeze(2)
-    slack = torch.maximum(barrier.bound - _both(program.image(point.x)), length / row)
+    slack = torch.maximum(barrier.bound - _both(program.apply_A(point.x)), length / row)
     return barrier, Iterate(point.x, torch.zeros_like(point.y), slack, present * length * force / slack)
 
 
@@ -82,8 +82,8 @@ def advance(program: QuadraticProgram, barrier: Barrier, at: Iterate, floor: Ten
     """One predictor-corrector step towards products s·λ of `floor`."""
     (x, y, slack, push), (bound, present, equal, length, force) = at, barrier
     (column, row, curvature), eps = units(program), torch.finfo(x.dtype).eps
-    Ax, products = program.image(x), slack * push
-    stationarity = program.curve(x) + program.q + program.pull(barrier.multipliers(at))
+    Ax, products = program.apply_A(x), slack * push
+    stationarity = program.apply_P(x) + program.q + program.apply_At(barrier.multipliers(at))
     overshoot, mismatch, mean = _both(Ax) + slack - bound, Ax - bound[:, 0], barrier.mean(products)
 
     # Rounding may leave the constraints slightly inconsistent, and the multipliers then grow by that over `weak`.
@@ -103,10 +103,10 @@ def advance(program: QuadraticProgram, barrier: Barrier, at: Iterate, floor: Ten
         dx, dy, zero = torch.zeros_like(x), base, torch.zeros_like(base)
         for _ in range(1 + refinements):
             more_x, more_y = system.solve(
-                program, -stationarity - program.curve(dx) - sigma * dx - program.pull(dy), zero
+                program, -stationarity - program.apply_P(dx) - sigma * dx - program.apply_At(dy), zero
             )
             dx, dy = dx + more_x, dy + more_y
-        moved = _both(program.image(dx))
+        moved = _both(program.apply_A(dx))
         dpush = torch.addcmul(offset, push * ease, moved)
         return Iterate(dx, equal * dy, present * (give.unsqueeze(1) * dpush - overshoot - moved), dpush)
 
@@ -122,7 +122,7 @@ def advance(program: QuadraticProgram, barrier: Barrier, at: Iterate, floor: Ten
 
 
 def point_of(program: QuadraticProgram, barrier: Barrier, at: Iterate) -> Point:
-    return Point(at.x, program.image(at.x).clamp(program.l, program.u), barrier.multipliers(at))
+    return Point(at.x, program.apply_A(at.x).clamp(program.l, program.u), barrier.multipliers(at))
 
 
 class Ending(NamedTuple):

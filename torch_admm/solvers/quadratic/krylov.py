@@ -32,7 +32,7 @@ class IterativeUpdate(NamedTuple):
 
     def solve(self, program: QuadraticProgram, rhs: Tensor, guess: Tensor) -> Tensor:
         def apply(x: Tensor) -> Tensor:
-            return torch.addcmul(program.curve(x) + program.pull(self.rho * program.image(x)), self.sigma, x)
+            return torch.addcmul(program.apply_P(x) + program.apply_At(self.rho * program.apply_A(x)), self.sigma, x)
 
         def inverse(r: Tensor, tol: float | None = None, steps: int | None = None) -> Tensor:
             return cg(apply, r, None, self.inverse_diagonal.mul, tol, steps).nan_to_num(0.0, 0.0, 0.0)
@@ -66,7 +66,7 @@ class Krylov(NamedTuple):
         def apply(pair: Tensor) -> Tensor:
             x, y = pair.split(split, 1)
             x = x / column
-            return torch.cat([(program.curve(x) + program.pull(y * row)) / column, program.image(x) * row], 1)
+            return torch.cat([(program.apply_P(x) + program.apply_At(y * row)) / column, program.apply_A(x) * row], 1)
 
         x, y = minres(apply, torch.cat([a / column, b * row], 1), self.tol, self.steps).split(split, 1)
         return x / column, y * row

@@ -30,13 +30,13 @@ class MatrixFreeProgram(QuadraticProgram):
     def shared(self) -> bool:
         return False
 
-    def curve(self, x: Tensor) -> Tensor:
+    def apply_P(self, x: Tensor) -> Tensor:
         return torch.lerp(self.P(x), self.P.adjoint(x), 0.5)
 
-    def image(self, x: Tensor) -> Tensor:
+    def apply_A(self, x: Tensor) -> Tensor:
         return x if self.A is None else self.A(x).flatten(1)
 
-    def pull(self, y: Tensor) -> Tensor:
+    def apply_At(self, y: Tensor) -> Tensor:
         return y if self.A is None else self.A.adjoint(y.unflatten(1, self.rows))
 
     def _probed(self, product: Any, weight: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ class MatrixFreeProgram(QuadraticProgram):
         """P's diagonal. For an operator, the norms of its rows stand in."""
         P, like = self.P, self.q.detach()[:1]
         if not isinstance(P, SparseMatrix):
-            return self._probed(self.curve, torch.ones_like(like)).sqrt()
+            return self._probed(self.apply_P, torch.ones_like(like)).sqrt()
         values = torch.atleast_2d(P.values.detach() * (P.rows == P.columns))
         return values.new_zeros(len(values), P.size[0]).index_add(1, P.rows, values)
 
@@ -60,7 +60,7 @@ class MatrixFreeProgram(QuadraticProgram):
             return None
         if not isinstance(A, SparseMatrix):
             general = torch.ones_like(self.l.detach()[:1]).expand(self.batch, -1)
-            return Squares(lambda x: self._probed(self.image, x), lambda y: self._probed(self.pull, y), general)
+            return Squares(lambda x: self._probed(self.apply_A, x), lambda y: self._probed(self.apply_At, y), general)
         squares = torch.atleast_2d(A.values.detach().square())
 
         def product(x: Tensor, targets: Tensor, sources: Tensor, size: int) -> Tensor:

@@ -65,5 +65,5 @@ class Penalised(NamedTuple):
         return cls(factor, sigma, rho)
 
     def solve(self, program: QuadraticProgram, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-        x = cholesky_solve(self.factor, a + program.pull(self.rho * b))
-        return x, self.rho * (program.image(x) - b)
+        x = cholesky_solve(self.factor, a + program.apply_At(self.rho * b))
+        return x, self.rho * (program.apply_A(x) - b)

@@ -47,9 +47,9 @@ def errors(program: QuadraticProgram, point: Point) -> Errors:
     limits = torch.finfo(program.dtype)
     # Terms that cancel leave their rounding behind, so a size counts as at least this share of them.
     share = limits.eps**0.2
-    balanced, Px, Ax = x * column, program.curve(x), program.image(x)
+    balanced, Px, Ax = x * column, program.apply_P(x), program.apply_A(x)
     gradient = Px + program.q
-    stationarity = gradient + program.pull(y)
+    stationarity = gradient + program.apply_At(y)
 
     length = torch.maximum(largest(torch.cat([balanced, z * row], 1)), data.length).clamp(min=limits.tiny)
     scale = length / row

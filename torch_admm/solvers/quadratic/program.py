@@ -63,15 +63,15 @@ class QuadraticProgram(Problem):
         """Whether all samples have the same matrices."""
         return self.P.shape[0] == 1 and (self.A is None or self.A.shape[0] == 1)
 
-    def curve(self, x: Tensor) -> Tensor:
+    def apply_P(self, x: Tensor) -> Tensor:
         """P·x."""
         return transposed_times(self.P, x)
 
-    def image(self, x: Tensor) -> Tensor:
+    def apply_A(self, x: Tensor) -> Tensor:
         """A·x."""
         return x if (A := self.A) is None else times(A, x)
 
-    def pull(self, y: Tensor) -> Tensor:
+    def apply_At(self, y: Tensor) -> Tensor:
         """Aᵀ·y."""
         return y if (A := self.A) is None else transposed_times(A, y)
 
@@ -91,7 +91,7 @@ class QuadraticProgram(Problem):
         return blocks[0]
 
     def objective(self, blocks: Blocks) -> Tensor:
-        return inner(blocks[0], self.curve(blocks[0]) / 2 + self.q)
+        return inner(blocks[0], self.apply_P(blocks[0]) / 2 + self.q)
 
     def bound(self) -> Self:
         twin = shallow_copy(self)

@@ -102,10 +102,10 @@ class Reduced(NamedTuple):
     def solve(self, program: QuadraticProgram, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         factor, _, rows, stiff, _, _ = whitened(program)
         assert rows is not None
-        free = forward_solve(factor, a if stiff is None else a + program.pull(stiff * b))
+        free = forward_solve(factor, a if stiff is None else a + program.apply_At(stiff * b))
         y = self.multipliers(times(rows, free) - b)
         x = backward_solve(factor, free - transposed_times(rows, y))
-        return x, y if stiff is None else torch.addcmul(y, stiff, program.image(x) - b)
+        return x, y if stiff is None else torch.addcmul(y, stiff, program.apply_A(x) - b)
 
 
 def reduce(base: Whitened, held: Tensor, earlier: Reduced | None = None) -> Reduced:

@@ -52,7 +52,7 @@ def _searched(program: QuadraticProgram) -> Convexity:
         direction = residual * weight
         energy = dot(residual, direction)
         for _ in range(min(_PROBES, curvature.shape[1])):
-            image = torch.addcmul(program.curve(direction), shift, direction)
+            image = torch.addcmul(program.apply_P(direction), shift, direction)
             bend = dot(direction, image)
             valid = valid & ~(bend < -dot(shift * direction, direction))[:, 0]
             residual = residual - energy / bend * image

@@ -142,9 +142,9 @@ class QuadraticADMM(Solver):
         x, z, y = before = state.point
         update = self._update(problem, state.penalty)
         rho = update.rho
-        rhs = torch.addcmul(problem.pull(rho * z - y) - problem.q, update.sigma, x)
+        rhs = torch.addcmul(problem.apply_At(rho * z - y) - problem.q, update.sigma, x)
         target = update.solve(problem, rhs, x)
-        s = torch.addcdiv(torch.lerp(z, problem.image(target), _RELAXATION), y, rho)
+        s = torch.addcdiv(torch.lerp(z, problem.apply_A(target), _RELAXATION), y, rho)
         z = s.clamp(problem.l, problem.u)
         return QuadraticState(torch.lerp(x, target, _RELAXATION), z, rho * (s - z), state.penalty, before, *state[5:])
 
