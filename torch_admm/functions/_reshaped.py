@@ -25,6 +25,9 @@ class Reshaped(Wrapper):
     def _view(self, x: Tensor) -> Tensor:
         return x.reshape(x.shape[0], *self.shape)
 
+    def _parts(self, x: Tensor) -> list[tuple[Function, Tensor]]:
+        return self.f._parts(self._view(x))
+
     def forward(self, x: Tensor) -> Tensor:
         return self.f(self._view(x))
 

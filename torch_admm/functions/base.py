@@ -176,6 +176,14 @@ class Function(Term):
         """The derivative of a prox whose Jacobian is diagonal, at each entry of a real `v`."""
         return gradients(lambda point: self.prox(point, step), v)[0]
 
+    def _coupled_axes(self) -> tuple[int, ...] | None:
+        """The axes along which entries meet, so that the function is a sum over all others. None stands for all."""
+        return () if self.separable else None
+
+    def _parts(self, x: Tensor) -> list[tuple["Function", Tensor]]:
+        """The function as a sum of functions of parts of `x`, each with its part."""
+        return [(self, x)]
+
     def _refuse(self, broken: Tensor, message: str) -> Tensor:
         """Raise if a premise that shows only at a call is `broken`. The result is NaN there, and 0 elsewhere.
 

@@ -34,6 +34,12 @@ class Translated(Wrapper):
     def _offset(self, x: Tensor) -> Tensor:
         return x - self._datum("center", x)
 
+    def _coupled_axes(self) -> tuple[int, ...] | None:
+        return self.f._coupled_axes()
+
+    def _slope(self, v: Tensor, step: Data) -> Tensor:
+        return self.f._slope(self._offset(v), step)
+
     def forward(self, x: Tensor) -> Tensor:
         return self.f(self._offset(x))
 
@@ -86,6 +92,9 @@ class Tilted(Wrapper):
         self.level = isinstance(linear, int | float) and linear == 0
         # Known without a read of the device, which a solve asks for.
         self._ridged = not (isinstance(ridge, int | float) and ridge == 0)
+
+    def _coupled_axes(self) -> tuple[int, ...] | None:
+        return self.f._coupled_axes()
 
     def _added(self, x: Tensor) -> Tensor:
         return (x.conj() * (self._datum("linear", x) + self._weight(x, "ridge") / 2 * x)).real
@@ -234,30 +243,33 @@ class SeparableSum(Function):
                 f"sizes needs a positive size for each of {len(self.functions)} functions, but is {sizes}."
             )
 
-    def _parts(self, x: Tensor) -> Iterator[tuple[Any, Tensor]]:
+    def _slices(self, x: Tensor) -> Iterator[tuple[Any, Tensor]]:
         require_axes(self, x, -self.dim)
         if x.shape[self.dim] != sum(self.sizes):
             raise ValueError(f"sizes add up to {sum(self.sizes)}, but x has {x.shape[self.dim]} along dim={self.dim}.")
         return zip(self.functions, x.split(self.sizes, self.dim), strict=True)
+
+    def _parts(self, x: Tensor) -> list[tuple[Function, Tensor]]:
+        return [pair for f, part in self._slices(x) for pair in f._parts(part)]
 
     def _join(self, parts: list[Tensor]) -> Tensor:
         batch = torch.broadcast_shapes(*(part.shape[:1] for part in parts))
         return torch.cat([part.expand(*batch, *part.shape[1:]) for part in parts], self.dim)
 
     def forward(self, x: Tensor) -> Tensor:
-        return add_all(f(part) for f, part in self._parts(x))
+        return add_all(f(part) for f, part in self._slices(x))
 
     def prox(self, v: Tensor, step: Data) -> Tensor:
-        return self._join([f.prox(part, step) for f, part in self._parts(v)])
+        return self._join([f.prox(part, step) for f, part in self._slices(v)])
 
     def grad(self, x: Tensor) -> Tensor:
-        return self._join([f.grad(part) for f, part in self._parts(x)])
+        return self._join([f.grad(part) for f, part in self._slices(x)])
 
     def curvature(self, like: Tensor) -> Curvature:
-        *columns, estimated = zip(*(f.curvature(part) for f, part in self._parts(like)), strict=True)
+        *columns, estimated = zip(*(f.curvature(part) for f, part in self._slices(like)), strict=True)
         lower, lipschitz, mean = (torch.stack(torch.broadcast_tensors(*column)) for column in columns)
         return Curvature(lower.amin(0), lipschitz.amax(0), mean.mean(0), any(estimated))
 
     def reweighted(self, x: Tensor) -> Function:
-        parts = [f if f.convex else f.reweighted(part) for f, part in self._parts(x)]
+        parts = [f if f.convex else f.reweighted(part) for f, part in self._slices(x)]
         return SeparableSum(parts, self.sizes, self.dim)

@@ -143,6 +143,9 @@ class Group(Lift):
         count = 1 if self.index is None else self.count or 0
         self.f.check_shape(tuple(count if axis in self.dim else n for axis, n in enumerate(shape, -len(shape))))
 
+    def _coupled_axes(self) -> tuple[int, ...]:
+        return self.dim
+
     def _squares(self, x: Tensor) -> Tensor:
         require_inexact(x)
         require_axes(self, x, -min(self.dim))
@@ -209,6 +212,9 @@ class GroupL2(Function):
         super().__init__()
         self.register_data("weight", check_weight("weight", weight))
         self.dim = check_axes(dim)
+
+    def _coupled_axes(self) -> tuple[int, ...]:
+        return self.dim
 
     def forward(self, x: Tensor) -> Tensor:
         return total(self.terms(x))

@@ -16,6 +16,9 @@ class Rowwise(Function):
             raise ValueError(f"dim must be None or one negative axis, but got {dim!r}.")
         self.dim = dim
 
+    def _coupled_axes(self) -> tuple[int, ...] | None:
+        return None if self.dim is None else (self.dim,)
+
     def _rows(self, x: Tensor) -> Tensor:
         """`x` with its vectors on the last axis. It keeps its number of axes."""
         require_axes(self, x, -(self.dim or -1))

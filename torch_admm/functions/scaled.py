@@ -74,6 +74,9 @@ class Scaled(Wrapper):
         super().__init__(f)
         self.register_data("weight", check_weight("weight", weight))
 
+    def _coupled_axes(self) -> tuple[int, ...] | None:
+        return self.f._coupled_axes()
+
     def _uniform(self, like: Tensor) -> bool:
         """Whether all entries of a sample have one weight."""
         return all(size == 1 for size in self.weight.shape[self.weight.ndim == like.ndim :])

@@ -90,6 +90,9 @@ class Spectral(Lift):
             raise ValueError(f"{type(self).__name__} needs matrices, but a sample has shape {tuple(shape)}.")
         self.f.check_shape((*shape[:-2], 1, min(shape[-2:])))
 
+    def _coupled_axes(self) -> tuple[int, ...]:
+        return (-2, -1)
+
     def _values(self, x: Tensor) -> Tensor:
         require_inexact(x)
         require_axes(self, x, 2)
@@ -207,6 +210,9 @@ class Eigen(Wrapper):
         if len(shape) < 2 or shape[-2] != shape[-1]:
             raise ValueError(f"{type(self).__name__} needs square matrices, but a sample has shape {tuple(shape)}.")
         self.f.check_shape((*shape[:-2], 1, shape[-1]))
+
+    def _coupled_axes(self) -> tuple[int, ...]:
+        return (-2, -1)
 
     def _hermitian(self, x: Tensor) -> Tensor:
         require_inexact(x)
