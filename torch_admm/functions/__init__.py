@@ -5,6 +5,7 @@ from torch_admm.functions.balls import L2, L2Ball, SecondOrderCone, Sphere
 from torch_admm.functions.base import Curvature, Function
 from torch_admm.functions.calculus import Composed, ElasticNet, SeparableSum, Tilted, Translated
 from torch_admm.functions.concave import MCP, SCAD, CappedL1, Exponential, LogSum
+from torch_admm.functions.cones import ExponentialCone, PowerCone
 from torch_admm.functions.envelopes import Conjugate, MoreauEnvelope, SquaredDistance
 from torch_admm.functions.finite import Binary, FiniteSet
 from torch_admm.functions.group import Group, GroupL2
@@ -42,6 +43,7 @@ __all__ = [
     "Eigen",
     "ElasticNet",
     "Exponential",
+    "ExponentialCone",
     "FiniteSet",
     "Function",
     "Group",
@@ -67,6 +69,7 @@ __all__ = [
     "Nuclear",
     "Orthogonal",
     "Poisson",
+    "PowerCone",
     "Quadratic",
     "Quantile",
     "Rank",
