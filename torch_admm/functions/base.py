@@ -176,6 +176,10 @@ class Function(Term):
         """The derivative of a prox whose Jacobian is diagonal, at each entry of a real `v`."""
         return gradients(lambda point: self.prox(point, step), v)[0]
 
+    def _jacobian(self, v: Tensor, step: Data) -> Tensor | None:
+        """The prox's Jacobian at a real `v`, as `(B, …, k, k)` blocks over the coupled axes, if it is written out."""
+        return None
+
     def _coupled_axes(self) -> tuple[int, ...] | None:
         """The axes along which entries meet, so that the function is a sum over all others. None stands for all."""
         return () if self.separable else None
