@@ -8,6 +8,7 @@ from torch_admm.engine.diagnostics import Rate, observed_rate, plot_history
 from torch_admm.engine.solution import Solution, Status
 from torch_admm.engine.solver import Solver
 from torch_admm.layers.base import Layer
+from torch_admm.modelling import Problem, Variable, explain
 from torch_admm.problem import Block, Composite, Constrained
 from torch_admm.solvers import (
     ADMM,
@@ -35,6 +36,7 @@ __all__ = [
     "Guarantee",
     "InertialADMM",
     "Layer",
+    "Problem",
     "ProximalADMM",
     "Rate",
     "SequentialADMM",
@@ -43,11 +45,13 @@ __all__ = [
     "SolverError",
     "Status",
     "Unrolled",
+    "Variable",
     "VariableMetricADMM",
     "__version__",
     "choose_solver",
     "distributed",
     "envelope",
+    "explain",
     "functions",
     "layers",
     "observed_rate",

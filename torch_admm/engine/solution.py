@@ -35,7 +35,8 @@ class Solution:
     """The result of a solve. `objective` and `guarantee` are computed when first read.
 
     Attributes:
-        x: The solution: a tensor, or a tuple of blocks for a `Constrained` problem.
+        x: The solution: a tensor, or a tuple of blocks for a `Constrained` problem, or of a `Problem`'s variables in
+            the order in which they were made.
         dual: The multiplier y of the Lagrangian objective + ⟨y, Σ Aᵢxᵢ − b⟩.
         status: For each sample, a `Status` as an integer.
         iterations: For each sample, how many iterations it ran.
@@ -45,6 +46,9 @@ class Solution:
             `"merit"` function, and the parameters in force. A finished sample repeats its last values.
         stages: From an `Unrolled` network with `keep_stages=True`, a tuple with `x` after each stage. Otherwise None.
     """
+
+    # What reads the solution of a stated problem.
+    _reading: Any = None
 
     def __init__(
         self,
@@ -92,6 +96,23 @@ class Solution:
         if not isinstance(self._guarantee, Guarantee):
             self._guarantee = self._guarantee()
         return self._guarantee
+
+    def value(self, expression: Any) -> Tensor:
+        """The value of an expression, or of a term, in a stated `Problem`'s variables. It has a leading batch axis."""
+        return self._reader().value(expression)
+
+    def multiplier(self, constraint: Any) -> Tensor:
+        """The multiplier of one of a stated `Problem`'s constraints, with a leading batch axis.
+
+        That of an inequality is not negative. The Lagrangian has ⟨y, a − b⟩ for `a == b`, where data count as the right
+        side, and ⟨y, e⟩ for an indicator of `e`.
+        """
+        return self._reader().multiplier(constraint)
+
+    def _reader(self) -> Any:
+        if self._reading is None:
+            raise TypeError("Only the solution of a torch_admm.Problem has expressions. Read this one's x and dual.")
+        return self._reading
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_residual": self.residual, "_objective": self.objective, "_guarantee": self.guarantee}

@@ -6,6 +6,7 @@ from torch_admm.functions.base import Curvature, Function
 from torch_admm.functions.calculus import Composed, ElasticNet, SeparableSum, Tilted, Translated
 from torch_admm.functions.concave import MCP, SCAD, CappedL1, Exponential, LogSum
 from torch_admm.functions.cones import ExponentialCone, PowerCone
+from torch_admm.functions.entropy import Entropy, LogSumExp
 from torch_admm.functions.envelopes import Conjugate, MoreauEnvelope, SquaredDistance
 from torch_admm.functions.finite import Binary, FiniteSet
 from torch_admm.functions.group import Group, GroupL2
@@ -42,6 +43,7 @@ __all__ = [
     "Denoiser",
     "Eigen",
     "ElasticNet",
+    "Entropy",
     "Exponential",
     "ExponentialCone",
     "FiniteSet",
@@ -60,6 +62,7 @@ __all__ = [
     "Linear",
     "LogBarrier",
     "LogSum",
+    "LogSumExp",
     "Logistic",
     "Lp",
     "Monotone",

@@ -47,4 +47,5 @@ def unflattened(solution: Solution, leading: Shape) -> Solution:
         lambda: flat.guarantee,
     )
     solution.stages = tree_map(restore, flat.stages)
+    solution._reading = flat._reading and flat._reading.with_leading(leading)
     return solution

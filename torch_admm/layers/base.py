@@ -8,11 +8,12 @@ from torch import Tensor, nn
 
 from torch_admm._core.binding import common_dtype, scrub
 from torch_admm._core.precision import autocasting, without_autocast
+from torch_admm._core.symbolic import Statement
 from torch_admm._core.tensors import Shape, choose, real_dtype, tree_map
 from torch_admm._core.term import Datum, KeepsNumbers, Term, own_tensors, shallow_copy, swap
 from torch_admm.engine.entry import solving
 from torch_admm.engine.solution import Solution, Status
-from torch_admm.engine.solver import mask_failed
+from torch_admm.engine.solver import Solver, mask_failed
 from torch_admm.layers._leading import broadcast, flatten, unflattened
 from torch_admm.problem import Problem
 from torch_admm.solvers import ADMM, Unrolled
@@ -63,10 +64,12 @@ class Layer(KeepsNumbers):
         return getattr(self.solver, "_is_network", False)
 
     def default_solver(self, **options: Any) -> nn.Module:
-        """The solver to use where none is given."""
-        return ADMM(**options)
+        """The solver to use where none is given. For a stated `Problem` it only holds the options of `solve`."""
+        solver = ADMM(**options)
+        solver._stands_in = {} if options.keys() <= Solver.__init__.__kwdefaults__.keys() else None  # type: ignore[assignment, union-attr]
+        return solver
 
-    def problem(self, *inputs: Any) -> Problem:
+    def problem(self, *inputs: Any) -> Problem | Statement:
         """The problem for inputs with one batch axis."""
         raise NotImplementedError(f"{type(self).__name__} must define problem(), with one argument for each input.")
 
@@ -110,9 +113,9 @@ class Layer(KeepsNumbers):
 
         return tree_map(mask, self.output(tree_map(lambda t: choose(finite, t, 0), x), *inputs))
 
-    def _problem(self, inputs: Sequence[Any], finite: Tensor | None) -> Problem:
+    def _problem(self, inputs: Sequence[Any], finite: Tensor | None) -> Problem | Statement:
         problem = self.problem(*inputs)
-        if not isinstance(problem, Problem):
+        if not isinstance(problem, Problem | Statement):
             raise TypeError(f"{type(self).__name__}.problem must return a problem, but gave {type(problem).__name__}.")
         problem = shallow_copy(problem)
         problem.finite = finite

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere
+from torch_admm._core.symbolic import Symbolic, TakesExpressions
 from torch_admm._core.tensors import Shape
-from torch_admm._core.term import Term, as_tensor
+from torch_admm._core.term import as_tensor
 from torch_admm.operators._dense import Matvec, eigen_of_factor, estimate_eigenvalues, is_shared, materialise
 from torch_admm.operators._tensors import inexact, squared
 from torch_admm.operators.gram import DenseGram, Gram, MatvecGram, Multiplier, ScalarGram
@@ -40,7 +41,7 @@ class Spectrum(NamedTuple):
     estimated: bool = False
 
 
-class Operator(Term):
+class Operator(TakesExpressions):
     """A linear map of tensors with one leading batch axis. A subclass needs only `forward` and `adjoint`.
 
     Operators combine as `c * A`, `-A`, `A + B`, `A - B`, `A @ B` and `A.H`, and keep their structure where they can.
@@ -161,7 +162,7 @@ class Operator(Term):
     def __matmul__(self, other: Any) -> "Operator":
         from torch_admm.operators.algebra import composed
 
-        return composed(self, as_operator(other))
+        return self(other) if isinstance(other, Symbolic) else composed(self, as_operator(other))
 
     def __rmatmul__(self, other: Any) -> "Operator":
         return as_operator(other).__matmul__(self)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from torch_admm._core.host import anywhere
+from torch_admm._core.symbolic import Statement
 from torch_admm.engine.solution import Solution
 from torch_admm.engine.solver import Solver
 from torch_admm.operators.gram import ScalarGram
@@ -20,13 +21,13 @@ from torch_admm.theory import couplings, themelis
 from torch_admm.theory.facts import is_convex
 
 
-def solve(problem: Constrained, init: Any = None, **options: Any) -> Solution:
+def solve(problem: Constrained | Statement, init: Any = None, **options: Any) -> Solution:
     """Solve a problem under `"auto"` parameters, with the solver that suits its structure.
 
     That is the one that solves the most subproblems exactly, among those whose theorem can cover the problem.
 
     Args:
-        problem: A `Composite` or a `Constrained`.
+        problem: A `Problem`, a `Composite` or a `Constrained`.
         init: The `Solution` or state of an earlier call on a problem of the same structure.
         **options: The options of every `Solver`, such as `tol` and `max_iter`.
 
@@ -36,11 +37,13 @@ def solve(problem: Constrained, init: Any = None, **options: Any) -> Solution:
         >>> ta.solve(ta.Composite(fn.SquaredL2(center=torch.tensor([[3.0, 0.5]])), fn.L1(1.0))).x.round(decimals=2)
         tensor([[2., 0.]])
     """
+    if isinstance(problem, Statement):
+        return problem._solved(init, options)
     return choose_solver(problem, **options)(problem, init)
 
 
 @torch.no_grad()
-def choose_solver(problem: Constrained, **options: Any) -> Solver:
+def choose_solver(problem: Constrained | Statement, **options: Any) -> Solver:
     """The solver that `solve` would run on this problem, with these options.
 
     Examples:
@@ -49,8 +52,10 @@ def choose_solver(problem: Constrained, **options: Any) -> Solver:
         >>> type(choose_solver(ta.Composite(fn.SquaredL2(), fn.L1(1.0), op.Gradient((4,))))).__name__
         'ADMM'
     """
+    if isinstance(problem, Statement):
+        return problem._solver(options)
     if not isinstance(problem, Constrained):
-        raise TypeError(f"problem must be a Composite or a Constrained, but got {type(problem).__name__}.")
+        raise TypeError(f"problem must be a Problem, a Composite or a Constrained, but got {type(problem).__name__}.")
     if isinstance(problem, Composite) and problem.A is None:
         return DouglasRachford(**options)
     bound = problem.bound().detached()

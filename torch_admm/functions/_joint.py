@@ -1,0 +1,196 @@
+"""A penalty and a constraint as one function, for the pairs whose joint prox is exact."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.tensors import total
+from torch_admm.functions._arguments import Data, as_step
+from torch_admm.functions.base import Curvature, Function, flag
+from torch_admm.functions.concave import Concave
+from torch_admm.functions.scaled import Scaled, Wrapper
+from torch_admm.functions.sets import Box, Indicator, barrier, largest
+from torch_admm.functions.simplex import _capped, _simplex
+from torch_admm.functions.sparse import Sparse
+
+
+def unscaled(f: Function) -> Function:
+    """The function under any number of weights."""
+    return unscaled(f.f) if type(f) is Scaled else f
+
+
+class Bounded(Wrapper):
+    """A separable `f` within a `box`.
+
+    For a convex f the prox is that of f, clamped. Otherwise it is the best of the clamped local minimisers. For `MCP`,
+    `SCAD`, `CappedL1` and `L0` those are among zero, the input and its soft threshold. The other even penalties have
+    only zero and one more, which is enough where the box holds zero.
+    """
+
+    smooth = False
+    keeps_zeros = flag(lambda self: self.f.keeps_zeros and self.box.keeps_zeros)
+    coercive = flag(lambda self: self.f.coercive or self.box.coercive)
+
+    def __init__(self, f: Function, box: Box) -> None:
+        super().__init__(f)
+        self.box = box
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.f(x) + self.box(x)
+
+    def terms(self, x: Tensor) -> Tensor:
+        return self.f.terms(x) + self.box.terms(x)
+
+    def prox(self, v: Tensor, step: Data) -> Tensor:
+        free = self.f.prox(v, step)
+        best = self.box.project(free)
+        if self.f.convex:
+            return best
+        zero, t = torch.zeros_like(free), as_step(step, v)
+        others = [zero, v]
+        if isinstance(unscaled(self.f), Concave):
+            others.append(self.cached("slope", lambda: self.f.reweighted(zero)).prox(v, step))
+
+        @torch.no_grad()
+        def cost(x: Tensor) -> Tensor:
+            return t * self.f.terms(x) + (x - v).square() / 2
+
+        least = cost(best).masked_fill(best == free, -math.inf)
+        for other in map(self.box.project, others):
+            price = cost(other)
+            best, least = torch.where(price < least, other, best), torch.minimum(price, least)
+        return best
+
+    def curvature(self, like: Tensor) -> Curvature:
+        own = self.f.curvature(like)
+        return own._replace(lipschitz=torch.full_like(own.lipschitz, math.inf))
+
+    def reweighted(self, x: Tensor) -> Function:
+        return Bounded(self.f.reweighted(x), self.box)
+
+
+class SparseInBox(Sparse):
+    """At most k nonzeros, within a `box` that holds zero. It keeps the entries that gain most by not being zero."""
+
+    coercive = flag(lambda self: self.box.coercive)
+
+    def __init__(self, sparse: Sparse, box: Box) -> None:
+        super().__init__(sparse.k, sparse.dim)
+        self.box = box
+
+    def project(self, v: Tensor) -> Tensor:
+        inside = self.box.project(v)
+        gains = self._rows((inside * (2 * v - inside)).detach())
+        index = gains.topk(min(self.k, gains.shape[-1]), sorted=False).indices
+        return inside * self._restore(torch.zeros_like(gains).scatter(-1, index, 1.0), v)
+
+
+class Budget(Indicator):
+    """The vectors with Σx = total and at most k nonzeros, each between the same `lower` ≤ 0 and `upper` ≥ 0.
+
+    The set treats all entries alike, so the support is some of the largest entries and the rest of the smallest (Beck
+    and Hallak, 2016). With `lower` at zero it is the largest. A bound is None, or has one value for each sample.
+    """
+
+    convex = flag(lambda self: self.k is None)
+    coercive = flag(lambda self: self.limits != (False, False))
+
+    def __init__(self, k: int | None, total: Data, lower: Data | None, upper: Data | None) -> None:
+        super().__init__()
+        self.k, self.limits = k, (lower is not None, upper is not None)
+        self.signed = not (isinstance(lower, float) and lower == 0)
+        for name, value in (("total", total), ("lower", lower), ("upper", upper)):
+            self.register_data(name, 0.0 if value is None else value)
+
+    def _onto_budget(self, v: Tensor, like: Tensor) -> Tensor:
+        """The projection of `(B, candidates, k)` entries, with no limit on their count."""
+        mass, lower, upper = (self._datum(name, like)[..., None] for name in ("total", "lower", "upper"))
+        count = v.shape[-1]
+        if self.limits == (True, True):
+            return lower + _capped(v - lower, mass - count * lower, (upper - lower).expand_as(v))
+        if self.limits[0]:
+            return lower + _simplex(v - lower, mass - count * lower)
+        if self.limits[1]:
+            return upper - _simplex(upper - v, count * upper - mass)
+        return v + (mass - v.sum(-1, keepdim=True)) / count
+
+    def project(self, v: Tensor) -> Tensor:
+        n = v.shape[1]
+        if self.k is None or self.k >= n:
+            return self._onto_budget(v[:, None], v)[:, 0]
+        # A window that wraps around the end of the ranking holds the j smallest entries and the k − j largest.
+        places = torch.arange(self.k + 1, device=v.device)
+        windows = (places[:-1] - places[: self.k + 1 if self.signed else 1, None]) % n
+        index = v.detach().argsort(1, descending=True)[:, windows]
+        chosen = v.gather(1, index.flatten(1)).reshape(index.shape)
+        moved = self._onto_budget(chosen, v)
+        best = (moved * (2 * chosen - moved)).detach().sum(2).argmax(1)[:, None, None].expand(-1, 1, self.k)
+        index = index.expand_as(moved)
+        return moved.new_zeros(moved.shape[0], n).scatter(1, index.gather(1, best)[:, 0], moved.gather(1, best)[:, 0])
+
+
+class Successive(Wrapper):
+    """A cone `f` and a ball or sphere about zero. The projection is that onto the cone, and then the rescaling."""
+
+    convex = flag(lambda self: self.f.convex and self.ball.convex)
+    keeps_zeros = separable = False
+    coercive = True
+
+    def __init__(self, f: Function, ball: Function) -> None:
+        super().__init__(f)
+        self.ball = ball
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.f(x) + self.ball(x)
+
+    def prox(self, v: Tensor, step: Data) -> Tensor:
+        # Zero has no direction, and one entry gives it one that lies in the cone.
+        inside = self.f.prox(v, step)
+        first = torch.zeros_like(inside[:1].detach())
+        first.view(-1)[0] = torch.finfo(v.dtype).tiny ** 0.25
+        return self.ball.prox(torch.where((largest(inside) == 0) & (not self.ball.convex), first, inside), step)
+
+    def curvature(self, like: Tensor) -> Curvature:
+        return Function.curvature(self, like)
+
+
+class OfRealPart(Wrapper):
+    """f(Re x), for a real expression in a complex problem. If `confined`, it is ∞ unless x is real."""
+
+    smooth = flag(lambda self: self.f.smooth and not self.confined)
+    coercive = flag(lambda self: self.f.coercive and self.confined)
+    separable = False
+
+    def __init__(self, f: Function, confined: bool) -> None:
+        super().__init__(f)
+        self.confined = confined
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.f(x.real) + (total(barrier(x.imag.detach().abs(), largest(x))) if self.confined else 0)
+
+    def prox(self, v: Tensor, step: Data) -> Tensor:
+        real = self.f.prox(v.real, step)
+        return torch.complex(real, torch.zeros_like(real) if self.confined else v.imag.expand_as(real))
+
+    def grad(self, x: Tensor) -> Tensor:
+        return self.f.grad(x.real).to(x.dtype)
+
+    def curvature(self, like: Tensor) -> Curvature:
+        own = self.f.curvature(like.real)
+        if self.confined:
+            return own._replace(lipschitz=torch.full_like(own.lipschitz, math.inf))
+        return own._replace(lower=own.lower.clamp(max=0))
+
+
+class Point(Indicator):
+    """The set x = center, which unlike a `Box` may be complex."""
+
+    convex = separable = coercive = True
+
+    def __init__(self, center: Data | complex) -> None:
+        super().__init__()
+        self.register_data("center", center)
+
+    def project(self, v: Tensor) -> Tensor:
+        return 0 * v + self._datum("center", v)

@@ -1,0 +1,116 @@
+"""Each variable as a block of a `Constrained` problem, where one equality or one sum of squares ties them."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_admm.functions import Function, MoreauEnvelope, SquaredL2
+from torch_admm.functions._arguments import trusted
+from torch_admm.functions.separable import Even
+from torch_admm.modelling.forms import Form, function_of, is_quadratic, listed, smooth_function
+from torch_admm.modelling.graph import Key, Path, Unknown, filled, linear_nodes
+from torch_admm.modelling.numbers import as_number
+from torch_admm.modelling.pieces import Piece
+from torch_admm.modelling.space import Space, chain, is_regular
+from torch_admm.problem import Block, Constrained
+
+
+class Member:
+    """One variable, with the pieces that act on it alone and its part of the tie."""
+
+    def __init__(self, path: Path, pieces: list[Piece], space: Space) -> None:
+        self.path, self.pieces, self.space = path, pieces, Space([path.unknown], space.numbers)
+        self.smooth = all(piece.smooth for piece in pieces)
+        self.convex = all(piece.convex for piece in pieces)
+
+    @property
+    def has_prox(self) -> bool:
+        return self.smooth or (len(self.pieces) == 1 and self.space.owner(self.pieces[0].node) is not None)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether its update is a prox or a linear solve."""
+        return not self.path.steps or all(is_quadratic(piece, self.space) for piece in self.pieces)
+
+    def function(self) -> Function:
+        if self.smooth:
+            return smooth_function(self.pieces, None, self.space)
+        return function_of(self.pieces[0], self.space)
+
+    def block(self, function: Function | None = None) -> Block:
+        block = Block(self.function() if function is None else function, chain(self.path), self.space.start())
+        block.default_start = self.path.unknown.start is None
+        return block
+
+
+def members_of(pieces: Sequence[Piece], space: Space) -> tuple[list[Member], Piece] | None:
+    """The variables and their tie, if the problem has that shape. The last variable is smooth if any is."""
+    own: dict[Key, list[Piece]] = {unknown.key: [] for unknown in space.unknowns}
+    ties = []
+    for piece in pieces:
+        keys = {node.key for node in linear_nodes(piece.node) if isinstance(node, Unknown)}
+        (own[keys.pop()] if len(keys) == 1 else ties).append(piece)
+    if len(ties) != 1 or not (ties[0].equal or type(ties[0].function) is SquaredL2):
+        return None
+    paths = sorted(ties[0].node.paths or (), key=lambda path: path.unknown.key)
+    if [path.unknown.key for path in paths] != list(own):
+        return None
+    if not all(path.coefficient and path.unknown.shape and is_regular(path) for path in paths):
+        return None
+    members = [Member(path, own[path.unknown.key], space) for path in paths]
+    # The nonconvex theory needs the last block to be smooth and to reach every right side.
+    members.sort(key=lambda one: (one.smooth and bool(one.pieces), one.convex, one.smooth and not one.path.steps))
+    return (members, ties[0]) if all(member.has_prox for member in members) else None
+
+
+def can_absorb(member: Member, tie: Piece) -> bool:
+    """Whether a variable can be minimised out of a sum of squares, which leaves the smooth Moreau envelope."""
+    weight: Any = getattr(tie.function, "weight", None)
+    plain = not member.path.steps and abs(member.path.coefficient) == 1 and not member.smooth and member.convex
+    return plain and isinstance(member.pieces[0].function, Even) and (as_number(weight) or 0) > 0
+
+
+class BlockForm(Form):
+    """Σ fᵢ(xᵢ) subject to Σ Aᵢxᵢ = b. A sum of squares as the tie is one more block, or is absorbed by the last."""
+
+    def __init__(self, space: Space, members: list[Member], tie: Piece, absorb: bool = False) -> None:
+        self.space, self.members, self.tie, self.envelope = space, members, tie, None
+        self.pieces = [tie, *(piece for member in members for piece in member.pieces)]
+        blocks, square = [member.block() for member in members[: len(members) - absorb]], tie.function
+        if absorb:
+            self.envelope = MoreauEnvelope(members[-1].function(), trusted(1 / as_number(square.weight)))  # type: ignore[operator, union-attr]
+            blocks.append(members[-1].block(self.envelope))
+        elif square is not None:
+            start = filled(None, tie.node.shape, space.numbers.like)
+            blocks.append(Block(SquaredL2(trusted(square.weight)), None, start))
+            blocks[-1].default_start = True
+        b: Any = tie.lower if square is None else square.center
+        self.problem = Constrained(blocks, 0 if as_number(b) == 0 else b)
+
+    def values(self, point: Any) -> dict[Key, Tensor]:
+        values = {member.path.unknown.key: x for member, x in zip(self.members, point, strict=False)}
+        if self.envelope is not None:
+            values[self.members[-1].path.unknown.key] = self._minimiser(point[-1])
+        return values
+
+    def _minimiser(self, rest: Tensor) -> Tensor:
+        # A failed sample is NaN, which must not reach the gradient of a shared weight.
+        failed = rest.detach().isnan()
+        return self.envelope._nearest(rest.masked_fill(failed, 0))[0].masked_fill(failed, torch.nan)  # type: ignore[union-attr]
+
+    def duals(self, dual: Tensor) -> Iterator[tuple[Piece, Tensor]]:
+        yield self.tie, dual
+        for member in self.members:
+            if not member.smooth and member.pieces[0].claims:
+                yield member.pieces[0], -chain(member.path).adjoint(dual)
+
+    def outline(self) -> list[str]:
+        lines = [f"{len(self.problem.blocks)} blocks, tied by {self.tie.text}"]
+        lines += [f"{member.path.unknown.name}: {listed(member.pieces)}" for member in self.members]
+        if self.envelope is not None:
+            lines[-1] += ", minimised out of the sum of squares"
+        elif self.tie.function is not None:
+            lines.append("the residual: its sum of squares")
+        return lines

@@ -1,0 +1,542 @@
+"""Variables, and the affine expressions that tensor code makes of them."""
+
+import operator as python
+from collections.abc import Callable, Iterator, Sequence
+from numbers import Complex, Real
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_admm._core.symbolic import Symbolic
+from torch_admm._core.tensors import Shape
+from torch_admm._core.term import Term, as_tensor
+from torch_admm.modelling.graph import Combination, Constant, Holder, Join, Mapped, Node, Unknown
+from torch_admm.modelling.maps import Difference, Gather, Reshape, RunningTotal, Total
+from torch_admm.operators import Diagonal, LeftProduct, Matrix, Operator, RightProduct, as_operator
+
+if TYPE_CHECKING:
+    from torch_admm.modelling.terms import Constraint
+
+_LONGEST_TEXT = 60
+NOT_AFFINE = (
+    "An expression must be affine in the variables. Use a function of torch_admm.functions, or put any differentiable "
+    "code into fn.Smooth, as in fn.Smooth(lambda x, y: (x * y).sum(-1))(x, y)."
+)
+NO_TRUTH = "has no truth value before it is solved. Write a chain such as 0 <= x <= 1 as two: [x >= 0, x <= 1]."
+
+
+def as_data(value: Any) -> Tensor | float | complex:
+    """A number as a plain one, and other data as a dense tensor."""
+    if isinstance(value, Tensor):
+        return value if value.layout == torch.strided else value.to_dense()
+    if isinstance(value, Real):
+        return float(value)
+    return complex(value) if isinstance(value, Complex) else as_tensor("Data in an expression", value)
+
+
+def text_of(value: Any) -> str:
+    """An operand as messages show it."""
+    if hasattr(value, "_text"):
+        return value._text
+    if isinstance(value, Complex):
+        return f"{value:g}"
+    return f"data{list(value.shape)}" if hasattr(value, "shape") else type(value).__name__
+
+
+def shortened(text: str) -> str:
+    return text if len(text) <= _LONGEST_TEXT else f"{text[: _LONGEST_TEXT // 2]}…{text[-_LONGEST_TEXT // 2 + 1 :]}"
+
+
+def _grouped(value: Any) -> str:
+    text = text_of(value)
+    return f"({text})" if any(sign in text for sign in (" + ", " - ", " @ ", " * ", " / ")) else text
+
+
+class Naming:
+    """Puts the text of what is being stated before the message of an error in it."""
+
+    def __init__(self, text: str) -> None:
+        self.text = shortened(text)
+
+    def __enter__(self) -> str:
+        return self.text
+
+    def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
+        if kind in (ValueError, IndexError, RuntimeError):
+            message = f"In {self.text}: {str(error).rstrip('.')}."
+            raise (IndexError if kind is IndexError else ValueError)(message) from None
+
+
+def layout_of(module: Term, ndim: int) -> tuple[int, bool]:
+    """The number of samples that a module's data have, or 1, and whether any is complex."""
+    batch, is_complex = 1, False
+    for datum in module.data(ndim):
+        batch = datum.tensor.shape[0] if datum.batched else batch
+        is_complex = is_complex or datum.tensor.is_complex()
+    return batch, is_complex
+
+
+def applied(operator: Operator, node: Node) -> Node:
+    shape = tuple(operator.output_shape(node.shape))
+    batch, is_complex = layout_of(operator, len(node.shape) + 1)
+    return Mapped(operator, node, shape, batch, is_complex or operator.makes_complex)
+
+
+def reshaped(node: Node, shape: Shape) -> Node:
+    return node if shape == node.shape else Mapped(Reshape(node.shape, shape), node, shape)
+
+
+def _positions(node: Node) -> Tensor:
+    return torch.arange(node.size, device="cpu").reshape(node.shape)
+
+
+def _gathered(node: Node, index: Tensor, positions: Tensor) -> Node:
+    """The entries of a node at `index`. Where that is all its `positions` in order, only the shape changes."""
+    if not index.numel():
+        raise ValueError("the result has no entries")
+    if index.numel() == node.size and index.equal(positions.reshape(index.shape)):
+        return reshaped(node, tuple(index.shape))
+    return Mapped(Gather(node.shape, index), node, tuple(index.shape))
+
+
+def rearranged(node: Node, change: Callable[[Tensor], Tensor]) -> Node:
+    """The node after torch code that only moves, drops or repeats entries. Run on their positions, it tells how."""
+    positions = _positions(node)
+    return _gathered(node, change(positions), positions)
+
+
+def broadcast(node: Node, shape: Shape) -> Node:
+    return node if node.shape == shape else rearranged(node, lambda positions: positions.expand(shape))
+
+
+def common_shape(first: Shape, second: Shape) -> Shape:
+    if first == second:
+        return first
+    try:
+        return np.broadcast_shapes(first, second)
+    except ValueError:
+        raise ValueError(f"the shapes {first} and {second} do not broadcast") from None
+
+
+def _shape_with(node: Node, data: Any) -> Shape:
+    """The shape that a node takes on meeting data, whose first axis is the batch's if it has more than the node."""
+    if not isinstance(data, Tensor):
+        return node.shape
+    if node.shape and data.ndim > len(node.shape) + 1:
+        raise ValueError(
+            f"data of shape {tuple(data.shape)} meet an expression of shape {node.shape}, but may have only one more "
+            "axis, which is the batch's"
+        )
+    return common_shape(node.shape, tuple(data.shape[data.ndim > len(node.shape) :]))
+
+
+def combined(first: "Expression", other: Any, signs: tuple[float, float]) -> Node:
+    """±first ± other, where `other` is an expression or data."""
+    node = first._node
+    if isinstance(other, Expression):
+        shape = common_shape(node.shape, other._node.shape)
+        return Combination(signs, (broadcast(node, shape), broadcast(other._node, shape)))
+    shape = _shape_with(node, data := as_data(other))
+    return Combination(signs, (broadcast(node, shape), Constant(data, shape)))
+
+
+class Reciprocal(Operator):
+    """x ↦ x / divisor. The division waits for the solve, since the divisor may be learned."""
+
+    divisor: Tensor
+
+    def __init__(self, divisor: Tensor) -> None:
+        super().__init__()
+        self.register_data("divisor", divisor)
+
+    def _diagonal(self) -> Diagonal:
+        return self.cached("diagonal", lambda: Diagonal(1 / self.divisor))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x / self.divisor
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y / self.divisor.conj()
+
+    def output_shape(self, shape: Shape) -> Shape:
+        return shape
+
+    def _structure(self, like: Tensor) -> Any:
+        return self._diagonal()._structure(like)
+
+    def _pull_back(self, gram: Any, like: Tensor) -> Any:
+        return self._diagonal()._pull_back(gram, like)
+
+
+class Expression(Symbolic):
+    """An affine function of variables. It acts like a tensor of one sample's shape, and has no batch axis."""
+
+    # NumPy then leaves `array @ x` and `array <= x` to us.
+    __array_ufunc__ = None
+    _node: Node
+    _text: str
+
+    @property
+    def shape(self) -> torch.Size:
+        """The shape of one sample."""
+        return torch.Size(self._node.shape)
+
+    @property
+    def ndim(self) -> int:
+        return len(self._node.shape)
+
+    def numel(self) -> int:
+        return self._node.size
+
+    def __len__(self) -> int:
+        if not self.ndim:
+            raise TypeError(f"{self._text} is a scalar, so it has no length.")
+        return self._node.shape[0]
+
+    def __iter__(self) -> Iterator["Expression"]:
+        return iter([self[i] for i in range(len(self))])
+
+    def __repr__(self) -> str:
+        return f"<{self._text} of shape {self._node.shape}>"
+
+    def __array__(self, *arguments: Any, **options: Any) -> np.ndarray:
+        # As one object, and not as a sequence, it makes SciPy leave `sparse @ x` to us.
+        box = np.empty((), dtype=object)
+        box[()] = self
+        return box
+
+    def _given_to(self, module: Any, arguments: tuple[Any, ...]) -> Any:
+        if not isinstance(module, Operator):
+            return _terms().called(module, arguments)
+        if len(arguments) != 1:
+            raise TypeError(f"{type(module).__name__} takes one expression, but got {len(arguments)}.")
+        with Naming(f"{type(module).__name__}({self._text})") as text:
+            return Affine(applied(module, self._node), text)
+
+    # Arithmetic.
+
+    def _plus(self, other: Any, signs: tuple[float, float], text: str) -> Any:
+        if isinstance(other, _terms().Objective):
+            return NotImplemented
+        with Naming(text) as text:
+            return Affine(combined(self, other, signs), text)
+
+    def __add__(self, other: Any) -> "Expression":
+        return self._plus(other, (1.0, 1.0), f"{self._text} + {text_of(other)}")
+
+    def __radd__(self, other: Any) -> "Expression":
+        # The built-in sum starts from 0.
+        if isinstance(other, int) and other == 0:
+            return self
+        return self._plus(other, (1.0, 1.0), f"{text_of(other)} + {self._text}")
+
+    def __sub__(self, other: Any) -> "Expression":
+        return self._plus(other, (1.0, -1.0), f"{self._text} - {_grouped(other)}")
+
+    def __rsub__(self, other: Any) -> "Expression":
+        return self._plus(other, (-1.0, 1.0), f"{text_of(other)} - {_grouped(self)}")
+
+    def __neg__(self) -> "Expression":
+        return Affine(Combination((-1.0,), (self._node,)), f"-{_grouped(self)}")
+
+    def __pos__(self) -> "Expression":
+        return self
+
+    def _scaled(self, other: Any, text: str, divide: bool = False) -> "Expression":
+        refuse_product(other, text)
+        with Naming(text) as text:
+            data = as_data(other)
+            if not isinstance(data, Tensor):
+                if divide and data == 0:
+                    raise ValueError("the divisor is zero")
+                data, divide = 1 / data if divide else data, False
+            if isinstance(data, float):
+                return Affine(Combination((data,), (self._node,)), text)
+            node = broadcast(self._node, _shape_with(self._node, data))
+            return Affine(applied(Reciprocal(as_tensor("", data)) if divide else Diagonal(data), node), text)
+
+    def __mul__(self, other: Any) -> "Expression":
+        return self._scaled(other, f"{_grouped(self)} * {_grouped(other)}")
+
+    def __rmul__(self, other: Any) -> "Expression":
+        return self._scaled(other, f"{_grouped(other)} * {_grouped(self)}")
+
+    def __truediv__(self, other: Any) -> "Expression":
+        return self._scaled(other, f"{_grouped(self)} / {_grouped(other)}", divide=True)
+
+    def _product(self, other: Any, on_left: bool, text: str) -> "Expression":
+        refuse_product(other, text)
+        with Naming(text) as text:
+            if not self.ndim:
+                raise ValueError("a scalar expression takes no matrix. Use *")
+            return Affine(_matrix_product(self._node, other, on_left), text)
+
+    def __matmul__(self, other: Any) -> "Expression":
+        return self._product(other, False, f"{_grouped(self)} @ {_grouped(other)}")
+
+    def __rmatmul__(self, other: Any) -> "Expression":
+        if isinstance(other, Operator):
+            return other(self)
+        return self._product(other, True, f"{_grouped(other)} @ {_grouped(self)}")
+
+    def _not_affine(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise TypeError(f"A power, a magnitude or a reciprocal of {self._text} can't be stated. {NOT_AFFINE}")
+
+    __pow__ = __rpow__ = __abs__ = __rtruediv__ = _not_affine
+
+    def __getattr__(self, name: str) -> Any:
+        hint = f" {NOT_AFFINE}" if not name.startswith("_") and hasattr(Tensor, name) else ""
+        raise AttributeError(f"An expression has no attribute {name!r}.{hint}")
+
+    # Constraints.
+
+    def __eq__(self, other: Any) -> "Constraint":  # type: ignore[override]
+        return NotImplemented if other is None or isinstance(other, str) else _terms().compared(self, "==", other)
+
+    def __le__(self, other: Any) -> "Constraint":
+        return _terms().compared(self, "<=", other)
+
+    def __ge__(self, other: Any) -> "Constraint":
+        return _terms().compared(self, ">=", other)
+
+    def _strict(self, other: Any) -> NoReturn:
+        raise TypeError(f"A constraint on {self._text} must be ==, <= or >=. With <, > or != no minimum is attained.")
+
+    __lt__ = __gt__ = __ne__ = _strict  # type: ignore[assignment]
+    __hash__ = object.__hash__
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError(f"{self._text} {NO_TRUTH}")
+
+    # Tensor methods. Their axes are those of one sample.
+
+    def _rearranged(self, suffix: str, change: Callable[[Tensor], Tensor]) -> "Expression":
+        with Naming(f"{_grouped(self)}{suffix}") as text:
+            return Affine(rearranged(self._node, change), text)
+
+    def __getitem__(self, index: Any) -> "Expression":
+        parts = index if isinstance(index, tuple) else (index,)
+        for part in parts:
+            refuse_product(part, f"{self._text}[{text_of(part)}]")
+        parts = tuple(part.cpu() if isinstance(part, Tensor) else part for part in parts)
+        return self._rearranged(f"[{', '.join(map(_index_text, parts))}]", lambda positions: positions[parts])
+
+    def _axis(self, dim: int) -> int:
+        """An axis, counted from the end."""
+        if not -self.ndim <= python.index(dim) < self.ndim:
+            raise IndexError(f"there is no axis {dim} in one sample's shape, {self._node.shape}")
+        return dim % self.ndim - self.ndim
+
+    def sum(self, dim: int | Sequence[int] | None = None, keepdim: bool = False) -> "Expression":
+        """The sum along `dim`, or of all entries of a sample."""
+        with Naming(f"{_grouped(self)}.sum({'' if dim is None else dim})") as text:
+            if not self.ndim and dim in (None, 0, -1):
+                return self
+            dims = range(self.ndim) if dim is None else dim if isinstance(dim, Sequence) else (dim,)
+            total = Total(self._node.shape, tuple({self._axis(one) for one in dims or range(self.ndim)}), keepdim)
+            return Affine(Mapped(total, self._node, total.after), text)
+
+    def mean(self, dim: int | Sequence[int] | None = None, keepdim: bool = False) -> "Expression":
+        """The mean along `dim`, or of all entries of a sample."""
+        total = self.sum(dim, keepdim)._node
+        text = f"{_grouped(self)}.mean({'' if dim is None else dim})"
+        return Affine(Combination((total.size / self._node.size,), (total,)), text)
+
+    def cumsum(self, dim: int = -1) -> "Expression":
+        """The running sum along `dim`."""
+        with Naming(f"{_grouped(self)}.cumsum({dim})") as text:
+            return Affine(Mapped(RunningTotal(self._node.shape, self._axis(dim)), self._node, self._node.shape), text)
+
+    def diff(self, n: int = 1, dim: int = -1, prepend: Any = None, append: Any = None) -> "Expression":
+        """The differences of order `n` along `dim`."""
+        whole = (
+            self
+            if prepend is None and append is None
+            else cat([p for p in (prepend, self, append) if p is not None], dim)
+        )
+        with Naming(f"{_grouped(whole)}.diff({'' if n == 1 else n})") as text:
+            node, axis = whole._node, self._axis(dim)
+            if not 0 <= n < node.shape[axis]:
+                raise ValueError(f"an axis of {node.shape[axis]} entries has no differences of order {n}")
+            for _ in range(n):
+                difference = Difference(node.shape, axis)
+                node = Mapped(difference, node, difference.after)
+            return Affine(node, text)
+
+    def trace(self) -> "Expression":
+        """The sum of a matrix's diagonal."""
+        return self.diagonal(0, -2, -1).sum(-1)
+
+    @property
+    def mT(self) -> "Expression":
+        """The last two axes swapped."""
+        return self._rearranged(".mT", lambda positions: positions.mT)
+
+    @property
+    def T(self) -> "Expression":
+        """All axes reversed."""
+        return self._rearranged(".T", lambda positions: positions.permute(tuple(range(self.ndim))[::-1]))
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        name, options = getattr(function, "__name__", str(function)).strip("_"), options or {}
+        if name in _JOINS:
+            return _JOINS[name](*arguments, **options)
+        if name in _BINARY and len(arguments) == 2 and not options:
+            (left, right), (own, reflected) = arguments, _BINARY[name]
+            if isinstance(left, Expression):
+                return getattr(left, f"__{own}__")(right)
+            return getattr(right, f"__{reflected}__")(left)
+        if name in (*_REARRANGEMENTS, "sum", "mean", "cumsum", "diff", "trace") and isinstance(arguments[0], cls):
+            return getattr(arguments[0], name)(*arguments[1:], **options)
+        raise TypeError(f"torch's {name} can't take an expression. {NOT_AFFINE}")
+
+
+def _rearrangement(name: str) -> Callable[..., Expression]:
+    def method(self: Expression, *arguments: Any, **options: Any) -> Expression:
+        return self._rearranged(f".{name}()", lambda positions: getattr(positions, name)(*arguments, **options))
+
+    method.__name__, method.__doc__ = name, f"As `Tensor.{name}`, on one sample."
+    return method
+
+
+_REARRANGEMENTS = (
+    *("reshape", "view", "flatten", "unflatten", "squeeze", "unsqueeze", "transpose", "permute", "movedim", "t"),
+    *("diagonal", "flip", "roll", "expand", "repeat", "narrow", "select"),
+)
+for _name in _REARRANGEMENTS:
+    setattr(Expression, _name, _rearrangement(_name))
+
+
+class Affine(Expression):
+    """The result of an operation. A variable is not of a subclass, or Python would swap the sides of `Ax == z`."""
+
+    def __init__(self, node: Node, text: str) -> None:
+        self._node, self._text = node, shortened(text)
+
+
+class Variable(Expression):
+    """An unknown. It has the shape of one sample, and each sample of a batch gets its own value.
+
+    Args:
+        *shape: Its sizes. With none it is a scalar, or takes the shape that follows the batch axis of `x0`.
+        x0: Its start, which broadcasts against `(B, *shape)`. It is zero by default.
+        complex: Whether it is complex. A real variable stays real whatever its data and operators.
+        name: What messages and `explain` call it.
+
+    Examples:
+        >>> x = Variable(3, 4, name="x")
+        >>> (x[1:] - x[:-1]).sum(-1)
+        <(x[1:] - x[:-1]).sum(-1) of shape (2,)>
+    """
+
+    _node: Unknown
+
+    def __init__(self, *shape: Any, x0: Any = None, complex: bool = False, name: str | None = None) -> None:
+        sizes = shape[0] if len(shape) == 1 and isinstance(shape[0], Sequence) else shape
+        try:
+            sizes = tuple(map(python.index, sizes))
+        except TypeError:
+            raise TypeError(f"A Variable's shape must be integers, but got {shape!r}. Pass a start as x0.") from None
+        if min(sizes, default=1) < 1:
+            raise ValueError(f"A Variable's sizes must be at least 1, but got {sizes}.")
+        start = None if x0 is None else Holder(x0)
+        if start is not None:
+            sizes = sizes if shape else tuple(start.value.shape[1:])
+            _check_start(start.value, sizes, complex)
+        self._text = f"Variable({', '.join(map(str, sizes))})" if name is None else str(name)
+        self._node = Unknown(sizes, bool(complex), self._text, start)
+
+    @property
+    def name(self) -> str:
+        return self._text
+
+
+def _check_start(start: Tensor, shape: Shape, is_complex: bool) -> None:
+    sizes = zip(reversed(start.shape), reversed(shape), strict=False)
+    if start.ndim > len(shape) + 1 or any(size not in (1, wanted) for size, wanted in sizes):
+        raise ValueError(f"x0 has shape {tuple(start.shape)}, which does not broadcast against samples of {shape}.")
+    if start.is_complex() and not is_complex:
+        raise TypeError("x0 is complex, but the variable is real. Pass complex=True.")
+
+
+def _terms() -> Any:
+    from torch_admm.modelling import terms
+
+    return terms
+
+
+def refuse_product(other: Any, text: str) -> None:
+    if isinstance(other, Expression | _terms().Objective):
+        raise TypeError(f"{shortened(text)} is a product of variables. {NOT_AFFINE}")
+
+
+def _index_text(part: Any) -> str:
+    if isinstance(part, slice):
+        ends = (part.start, part.stop) if part.step is None else (part.start, part.stop, part.step)
+        return ":".join("" if end is None else str(end) for end in ends)
+    return "..." if part is Ellipsis else str(part) if part is None or isinstance(part, int) else "index"
+
+
+def _matrix_product(node: Node, matrix: Any, on_left: bool) -> Node:
+    if hasattr(matrix, "tocoo") or (isinstance(matrix, Tensor) and matrix.layout != torch.strided):
+        if not on_left:
+            return applied(as_operator(matrix.T if hasattr(matrix, "tocoo") else matrix.t()), node)
+        if len(node.shape) == 1:
+            return applied(as_operator(matrix), node)
+        return rearranged(applied(as_operator(matrix), rearranged(node, lambda t: t.mT)), lambda t: t.mT)
+    matrix, axis = as_tensor("A matrix", matrix), -2 if on_left and len(node.shape) > 1 else -1
+    if matrix.ndim not in (1, 2, 3):
+        raise ValueError(f"a matrix is (m, n), or (B, m, n) with one for each sample, but got {tuple(matrix.shape)}")
+    if (size := matrix.shape[-1 if on_left or matrix.ndim == 1 else -2]) != node.shape[axis]:
+        side = "entries" if matrix.ndim == 1 else "columns" if on_left else "rows"
+        raise ValueError(f"the data have {size} {side}, but the expression has shape {node.shape}")
+    if matrix.ndim > 1:
+        return applied((RightProduct if not on_left else Matrix if axis == -1 else LeftProduct)(matrix), node)
+    # The vector is kept as it was given, since a view of a Parameter would not be one.
+    turned = node if axis == -1 else rearranged(node, lambda t: t.mT)
+    total = Total(turned.shape, (-1,), False)
+    return Mapped(total, applied(Diagonal(matrix), turned), total.after)
+
+
+def _joined(name: str, parts: Sequence[Any], dim: int) -> Expression:
+    with Naming(f"{name}([{', '.join(map(text_of, parts))}])") as text:
+        ndim = next(part.ndim for part in parts if isinstance(part, Expression))
+        nodes = [part._node if isinstance(part, Expression) else _constant(as_data(part), ndim) for part in parts]
+        whole = Join(nodes)
+        positions = _positions(whole)
+        pairs = zip(positions.split([node.size for node in nodes]), nodes, strict=True)
+        index = getattr(torch, name)([part.reshape(node.shape) for part, node in pairs], dim)
+        return Affine(_gathered(whole, index, positions), text)
+
+
+def _constant(data: Any, ndim: int) -> Constant:
+    shape = tuple(data.shape) if isinstance(data, Tensor) else ()
+    return Constant(data, shape[len(shape) > ndim :])
+
+
+def cat(tensors: Sequence[Any], dim: int = 0) -> Expression:
+    return _joined("cat", tensors, dim)
+
+
+def stack(tensors: Sequence[Any], dim: int = 0) -> Expression:
+    return _joined("stack", tensors, dim)
+
+
+def _linear(x: Expression, weight: Tensor, bias: Tensor | None = None) -> Expression:
+    image = Matrix(weight)(x)
+    return image if bias is None else image + bias
+
+
+_JOINS: dict[str, Callable[..., Expression]] = {
+    **dict.fromkeys(("cat", "concat", "concatenate"), cat),
+    "stack": stack,
+    "linear": _linear,
+}
+_BINARY = {
+    **{name: (name, f"r{name}") for name in ("add", "sub", "mul", "matmul", "truediv")},
+    **{"div": ("truediv", "rtruediv"), "mv": ("matmul", "rmatmul"), "mm": ("matmul", "rmatmul")},
+    **{"dot": ("matmul", "rmatmul"), "eq": ("eq", "eq"), "le": ("le", "ge"), "ge": ("ge", "le")},
+}

@@ -1,0 +1,238 @@
+"""The released forms of a problem, each made from pieces, and the way back from its solution to theirs."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.tensors import Shape
+from torch_admm.functions import Function, LeastSquares, Linear, SeparableSum, SquaredL2, Tilted, Zero
+from torch_admm.functions._arguments import trusted
+from torch_admm.functions._joint import OfRealPart, Point
+from torch_admm.functions._reshaped import Reshaped
+from torch_admm.modelling.expressions import layout_of
+from torch_admm.modelling.graph import Combination, Join, Key, Unknown, Value, filled, joined
+from torch_admm.modelling.maps import rows_of
+from torch_admm.modelling.numbers import as_number
+from torch_admm.modelling.pieces import Piece, box
+from torch_admm.modelling.smooth_sum import Pulled, SmoothSum
+from torch_admm.modelling.space import Space
+from torch_admm.operators import Identity
+from torch_admm.problem import Blocks, Composite
+
+
+class Form:
+    """A problem that a solver takes.
+
+    Attributes:
+        problem: The problem.
+        constant: What the stated objective has beyond that of `problem`.
+    """
+
+    problem: Any
+    space: Space
+    pieces: Sequence[Piece]
+    constant: Value = None
+
+    def values(self, point: Any) -> dict[Key, Tensor]:
+        """The unknowns, from a solver's `Solution.x`."""
+        raise NotImplementedError
+
+    def duals(self, dual: Tensor) -> Iterator[tuple[Piece, Tensor]]:
+        """Each piece that may hold a constraint with its subgradient, from a solver's `Solution.dual`."""
+        raise NotImplementedError
+
+    def outline(self) -> list[str]:
+        """The splitting in words: a heading, and a line for each part."""
+        raise NotImplementedError
+
+
+def listed(pieces: Sequence[Piece], more: Sequence[str] = ()) -> str:
+    texts = list(dict.fromkeys([*(p.text + " (one exact prox)" * p.merged for p in pieces), *more]))
+    return "; ".join(texts if len(texts) <= 6 else [*texts[:5], f"and {len(texts) - 5} more"]) or "0"
+
+
+def is_quadratic(piece: Piece, space: Space) -> bool:
+    f = piece.function
+    if f is None or type(f) in (SquaredL2, LeastSquares, Linear):
+        return f is not None
+    if not (f.smooth and f.convex) or type(f).quadratic is Function.quadratic:
+        return False
+    with torch.no_grad():
+        return f.quadratic(space.numbers.like.to(space.numbers.dtype).expand(1, *piece.node.shape)) is not None
+
+
+def function_of(piece: Piece, space: Space, confined: bool = True) -> Function:
+    """A piece as a function of its linear part. In a complex problem, one for real numbers is made to take any."""
+    f, node = piece.function, piece.node
+    if f is None and node.complex:
+        return Point(piece.lower)  # type: ignore[arg-type]
+    f = box(piece.lower, piece.upper) if f is None else f
+    if not space.numbers.complex or node.complex or is_quadratic(piece, space) or layout_of(f, len(node.shape) + 1)[1]:
+        return f
+    return OfRealPart(f, confined)
+
+
+def on_vector(f: Function, shape: Shape) -> Function:
+    return f if len(shape) == 1 else Reshaped(f, shape)
+
+
+def flat_bounds(pieces: Sequence[Piece], like: Tensor) -> tuple[Tensor, Tensor]:
+    """The bounds of all the pieces' rows, each `(1, rows)` or `(B, rows)`."""
+
+    def side(name: str, absent: float) -> Tensor:
+        bounds = ((getattr(piece, name), piece.node.shape) for piece in pieces)
+        return joined([rows_of(filled(absent if bound is None else bound, shape, like)) for bound, shape in bounds])
+
+    return side("lower", -math.inf), side("upper", math.inf)
+
+
+def smooth_function(pieces: Sequence[Piece], linear: Tensor | None, space: Space) -> Function:
+    """The sum of smooth pieces and ⟨linear, x⟩, as the plainest function that it is, so that fast paths know it."""
+    pieces = _squares_joined(pieces, space)
+    if len(pieces) > 1:
+        quadratic = all(is_quadratic(piece, space) for piece in pieces)
+        whole: Function = SmoothSum([_pulled(piece, space) for piece in pieces], quadratic)
+    elif pieces:
+        whole = _alone(pieces[0], space)
+    else:
+        return Zero() if linear is None else Linear(linear)
+    return whole if linear is None else Tilted(whole, linear)
+
+
+def _alone(piece: Piece, space: Space) -> Function:
+    f, node = function_of(piece, space, False), piece.node
+    if space.owner(node) is not None and node.shape == space.shape:
+        return f
+    if type(f) is SquaredL2 and (weight := as_number(f.weight)):
+        root = math.sqrt(max(weight, 0))
+        A, flat = space.operator([node if root == 1 else Combination((root,), (node,))])
+        b = f.center if root == 1 else root * f.center
+        return LeastSquares(A, rows_of(filled(b, node.shape, space.numbers.like)) if flat and b.ndim else b)
+    return SmoothSum([_pulled(piece, space)], is_quadratic(piece, space))
+
+
+def _pulled(piece: Piece, space: Space) -> Pulled:
+    whole = space.owner(piece.node) is not None and piece.node.shape == space.shape
+    A = Identity() if whole else space.operator([piece.node])[0]
+    return Pulled(function_of(piece, space, False), A, piece.node.shape)
+
+
+def _squares_joined(pieces: Sequence[Piece], space: Space) -> list[Piece]:
+    """Many sums of squares, such as those of a loop over time, as one."""
+    squares: list[Any] = [piece for piece in pieces if type(piece.function) is SquaredL2]
+    if len(squares) < (2 if space.flat else 3) or not space.fits([piece.node for piece in squares]):
+        return list(pieces)
+    like = space.numbers.like
+
+    def datum(name: str) -> Tensor:
+        return joined([rows_of(filled(getattr(p.function, name), p.node.shape, like)) for p in squares])
+
+    whole = Piece(Join([piece.node for piece in squares]), "", SquaredL2(trusted(datum("weight")), datum("center")))
+    return [whole, *(piece for piece in pieces if piece not in squares)]
+
+
+def firmness(piece: Piece) -> tuple[bool, ...]:
+    """Orders the pieces on one unknown by how much it matters that their prox has the last word."""
+    f = piece.function
+    return piece.merged, not piece.convex, f is None or f.indicator, not piece.smooth
+
+
+def owners(pieces: Sequence[Piece], space: Space) -> dict[Key, Piece] | None:
+    """The piece of each unknown, if all act on one each and no two on the same."""
+    found: dict[Key, Piece] = {}
+    for piece in pieces:
+        owner: Unknown | None = space.owner(piece.node)
+        if owner is None or found.setdefault(owner.key, piece) is not piece:
+            return None
+    return found
+
+
+class _Both(Composite):
+    """A `Composite` whose solution shows the output of g's prox too."""
+
+    def point(self, blocks: Blocks) -> Any:
+        return blocks
+
+
+class CompositeForm(Form):
+    """f(x) + g(Ax). `first` are the pieces of f: smooth ones, or one other on x itself. `second` are those of g."""
+
+    def __init__(self, space: Space, first: Sequence[Piece], linear: Tensor | None, second: Sequence[Piece]) -> None:
+        self.space, self.first, self.linear = space, first, linear is not None
+        self.pieces = [*first, *second]
+        self.rough = len(first) == 1 and not first[0].smooth
+        if self.rough:
+            f = function_of(first[0], space)
+            f = f if linear is None else Tilted(f, linear)
+        else:
+            f = smooth_function(first, linear, space)
+        self.direct, self.exact = owners(second, space), {}
+        if self.direct is not None:
+            self.second, g, A = list(second), self._direct_function(self.direct), None
+        else:
+            # Bounds come last, where they make one box.
+            self.second = sorted(second, key=lambda piece: piece.function is None)
+            A, self.flat = space.operator([piece.node for piece in self.second])
+            g = self._stacked_function()
+            ranked = sorted((piece for piece in second if not piece.smooth), key=firmness)
+            self.exact = {owner.key: piece for piece in ranked if (owner := space.owner(piece.node)) is not None}
+        self.problem = (_Both if self.exact else Composite)(f, g, A, space.start())
+        self.problem.blocks[1].default_start = all(unknown.start is None for unknown in space.unknowns)
+
+    def _direct_function(self, direct: dict[Key, Piece]) -> Function:
+        space = self.space
+        if not space.flat or not direct:
+            return function_of(*direct.values(), space) if direct else Zero()  # type: ignore[call-arg]
+        pieces = [direct.get(unknown.key) for unknown in space.unknowns]
+        parts = [Zero() if p is None else on_vector(function_of(p, space), p.node.shape) for p in pieces]
+        return parts[0] if len(parts) == 1 else SeparableSum(parts, space.sizes)
+
+    def _stacked_function(self) -> Function:
+        space, pieces = self.space, self.second
+        if not self.flat:
+            return function_of(pieces[0], space)
+        rows = [piece for piece in pieces if piece.function is None and not space.numbers.complex]
+        apart = pieces[: len(pieces) - len(rows)] if len(rows) > 1 else pieces
+        parts = [on_vector(function_of(piece, space), piece.node.shape) for piece in apart]
+        sizes = [piece.node.size for piece in apart]
+        if len(rows) > 1:
+            parts.append(box(*flat_bounds(rows, space.numbers.like)))
+            sizes.append(sum(piece.node.size for piece in rows))
+        return parts[0] if len(parts) == 1 else SeparableSum(parts, sizes)
+
+    def _by_piece(self, z: Tensor) -> Iterator[tuple[Piece, Tensor]]:
+        if self.direct is not None:
+            whole = self.space.split(z)
+            parts: Sequence[Tensor] = [whole[key] for key in self.direct]
+        else:
+            parts = z.split([piece.node.size for piece in self.second], 1) if self.flat else [z]
+        return ((p, part.reshape(z.shape[0], *p.node.shape)) for p, part in zip(self.second, parts, strict=True))
+
+    def values(self, point: Any) -> dict[Key, Tensor]:
+        if not self.exact:
+            return self.space.split(point)
+        # An unknown with a term of its own is read from that term's prox, so its zeros and bounds hold exactly.
+        values, images = self.space.split(point[1]), dict(self._by_piece(point[0]))
+        return values | {key: images[piece].reshape(values[key].shape) for key, piece in self.exact.items()}
+
+    def duals(self, dual: Tensor) -> Iterator[tuple[Piece, Tensor]]:
+        yield from self._by_piece(dual)
+        if self.rough:
+            f = self.problem.f
+            yield self.first[0], -dual - f.linear if self.linear else -dual
+
+    def outline(self) -> list[str]:
+        x = (
+            "x is all variables as one vector"
+            if len(self.space.unknowns) > 1
+            else f"x is {self.space.unknowns[0].name}"
+        )
+        lines = [f"f(x) + g({'x' if self.direct is not None else 'Ax'}), where {x}"]
+        lines += [f"f: {listed(self.first, ['the linear terms'] * self.linear)}", f"g: {listed(self.second)}"]
+        if self.direct is None:
+            rows = sum(piece.node.size for piece in self.second)
+            lines.append(f"A: {type(self.problem.A).__name__}, {rows} × {self.space.size}")
+        return lines

@@ -1,0 +1,249 @@
+"""An affine map of the unknowns, as a graph. It holds data as they were given, and computes nothing until a solve."""
+
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.tensors import Shape, padded
+from torch_admm._core.term import Term
+from torch_admm.modelling.maps import Selection, rows_of
+from torch_admm.operators import Operator
+
+Key = tuple[int, int]
+# None is zero. A tensor broadcasts against `(B, *shape)`.
+Value = Tensor | float | complex | None
+
+_MOST_PATHS = 8
+_PROCESS, _serials = time.time_ns(), itertools.count()
+
+
+def new_key() -> Key:
+    """A name that copies and pickles keep. Later ones are larger."""
+    return _PROCESS, next(_serials)
+
+
+class Holder(Term):
+    """One datum, in a module so that it moves and is learned with its problem."""
+
+    value: Tensor
+
+    def __init__(self, value: Any) -> None:
+        super().__init__()
+        self.register_data("value", value)
+
+
+class Path(NamedTuple):
+    """coefficient · Aₖ ⋯ A₁ x, for one unknown x."""
+
+    unknown: "Unknown"
+    coefficient: float
+    steps: tuple["Mapped", ...]
+
+
+class Node:
+    """An affine function of the unknowns.
+
+    Attributes:
+        shape: That of one sample.
+        batch: The number of samples that its data have, or 1.
+        paths: Its linear part as a short sum of paths, or None where it is none.
+        varies: Whether it has a linear part.
+        shifted: Whether it has a constant part.
+    """
+
+    shape: Shape
+    inputs: tuple["Node", ...] = ()
+    paths: tuple[Path, ...] | None = ()
+    batch = 1
+    complex = varies = shifted = False
+
+    def _inherit(self, inputs: Sequence["Node"], shape: Shape) -> None:
+        self.inputs, self.shape = tuple(inputs), shape
+        for node in inputs:
+            self.batch = common_batch(self.batch, node.batch)
+            self.complex |= node.complex
+            self.varies |= node.varies
+            self.shifted |= node.shifted
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def path(self) -> Path | None:
+        """Its linear part, if that is a single path."""
+        return self.paths[0] if self.paths is not None and len(self.paths) == 1 else None
+
+
+def common_batch(first: int, second: int) -> int:
+    if first != second and first != 1 and second != 1:
+        raise ValueError(f"data for {second} samples meet data for {first}. An extra first axis is the batch's")
+    return second if first == 1 else first
+
+
+class Unknown(Node):
+    varies = True
+
+    def __init__(self, shape: Shape, is_complex: bool, name: str, start: Holder | None = None) -> None:
+        self.shape, self.complex, self.name, self.start, self.key = shape, is_complex, name, start, new_key()
+
+    @property
+    def paths(self) -> tuple[Path, ...]:  # type: ignore[override]
+        return (Path(self, 1.0, ()),)
+
+
+class Constant(Node):
+    """A number, or a tensor that broadcasts against `(B, *shape)`."""
+
+    shifted = True
+
+    def __init__(self, value: Tensor | float | complex, shape: Shape) -> None:
+        self.shape, self.datum = shape, Holder(value) if isinstance(value, Tensor) else value
+        self.complex = value.is_complex() if isinstance(value, Tensor) else isinstance(value, complex)
+        if isinstance(value, Tensor) and value.ndim > len(shape):
+            self.batch = value.shape[0]
+
+
+class Mapped(Node):
+    """An operator's output. `batch` and `is_complex` tell of the operator's own data."""
+
+    def __init__(self, operator: Operator, node: Node, shape: Shape, batch: int = 1, is_complex: bool = False) -> None:
+        self.operator, self.own = operator, (batch, is_complex)
+        self.batch, self.complex = self.own
+        self._inherit((node,), shape)
+        self.through = node.paths
+
+    @property
+    def paths(self) -> tuple[Path, ...] | None:  # type: ignore[override]
+        # Not stored, since a path holds this node, and the cycle would keep the data until a collection.
+        through = self.through
+        return through and tuple(Path(path.unknown, path.coefficient, (*path.steps, self)) for path in through)
+
+
+class Combination(Node):
+    """Σ cᵢ·nodeᵢ for real numbers cᵢ and nodes of one shape."""
+
+    def __init__(self, coefficients: Sequence[float], nodes: Sequence[Node]) -> None:
+        self.coefficients = tuple(coefficients)
+        self._inherit(nodes, nodes[0].shape)
+        found: list[Path] = []
+        for c, node in zip(coefficients, nodes, strict=True):
+            if (paths := node.paths) is None or len(found) + len(paths) > _MOST_PATHS:
+                self.paths = None
+                return
+            found += [Path(path.unknown, c * path.coefficient, path.steps) for path in paths]
+        self.paths = tuple(found)
+
+
+class Join(Node):
+    """The entries of several nodes, as one vector."""
+
+    paths = None
+
+    def __init__(self, nodes: Sequence[Node]) -> None:
+        self._inherit(nodes, (sum(node.size for node in nodes),))
+
+
+def bare(path: Path) -> Node:
+    """A path's operators on its unknown, with no coefficient and no constant."""
+    node: Node = path.unknown
+    for step in path.steps:
+        node = step if step.inputs[0] is node else Mapped(step.operator, node, step.shape, *step.own)
+    return node
+
+
+def ordered(roots: Iterable[Node], wanted: Callable[[Node], bool] = lambda node: True) -> list[Node]:
+    """The wanted nodes at and below `roots`, each once and after its inputs. A long simulation needs no recursion."""
+    done: dict[Node, None] = {}
+    stack = [(node, False) for node in reversed(list(roots))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            done[node] = None
+        elif node not in done and wanted(node):
+            stack.append((node, True))
+            stack += [(below, False) for below in reversed(node.inputs)]
+    return list(done)
+
+
+def linear_nodes(root: Node) -> list[Node]:
+    return ordered([root], lambda node: node.varies)
+
+
+def filled(value: Value, shape: Shape, like: Tensor) -> Tensor:
+    """A value as a `(1, *shape)` or `(B, *shape)` tensor, in the precision and on the device of `like`."""
+    if not isinstance(value, Tensor):
+        dtype = torch.promote_types(like.dtype, torch.complex64) if isinstance(value, complex) else like.dtype
+        return torch.full((), value or 0, dtype=dtype, device=like.device).expand(1, *shape)
+    value = padded(conformed(value, like), len(shape) + 1)
+    return value.expand(value.shape[0], *shape)
+
+
+def conformed(value: Tensor, like: Tensor) -> Tensor:
+    """`value` in the precision and on the device of a real `like`."""
+    dtype = torch.promote_types(like.dtype, torch.complex64) if value.is_complex() else like.dtype
+    return value if value.dtype == dtype and value.device == like.device else value.to(like.device, dtype)
+
+
+def joined(parts: Sequence[Tensor], dim: int = 1) -> Tensor:
+    """`torch.cat` of tensors that some samples share and others do not."""
+    batch = next((part.shape[0] for part in parts if part.shape[0] != 1), 1)
+    return torch.cat([part.expand(batch, *part.shape[1:]) for part in parts], dim)
+
+
+def forward(
+    nodes: Sequence[Node], leaf: Callable[[Any], Value], apply: Callable[[Mapped, Tensor], Tensor], like: Tensor
+) -> Value:
+    """The value of the last of some `ordered` nodes. Those that are left out count as zero."""
+    values: dict[Node, Value] = {}
+    value: Value = None
+    for node in nodes:
+        inputs = [values.get(below) for below in node.inputs]
+        if isinstance(node, Mapped):
+            (value,) = inputs
+            uniform = not isinstance(value, Tensor) or not value.ndim
+            if not (uniform and isinstance(node.operator, Selection)):
+                value = apply(node, filled(value, node.inputs[0].shape, like))
+        elif isinstance(node, Combination):
+            value = None
+            for c, part in zip(node.coefficients, inputs, strict=True):
+                if part is not None:
+                    part = part if c == 1 else c * part
+                    value = part if value is None else value + part
+        elif isinstance(node, Join):
+            pairs = zip(inputs, node.inputs, strict=True)
+            value = joined([rows_of(filled(part, below.shape, like)) for part, below in pairs])
+        else:
+            value = leaf(node)
+        values[node] = value
+    return value
+
+
+def backward(nodes: Sequence[Node], y: Tensor, adjoint: Callable[[Mapped, Tensor], Tensor]) -> dict[Key, Tensor]:
+    """The adjoint of the linear part of the last of some `linear_nodes`, for each unknown that it reaches."""
+    pulls: dict[Any, Tensor] = {nodes[-1]: y}
+    found: dict[Key, Tensor] = {}
+
+    def add(table: dict[Any, Tensor], place: Any, pull: Tensor) -> None:
+        table[place] = table[place] + pull if place in table else pull
+
+    for node in reversed(nodes):
+        pull = pulls.pop(node)
+        if isinstance(node, Unknown):
+            add(found, node.key, pull)
+        elif isinstance(node, Mapped):
+            add(pulls, node.inputs[0], adjoint(node, pull))
+        elif isinstance(node, Combination):
+            for c, below in zip(node.coefficients, node.inputs, strict=True):
+                if below.varies:
+                    add(pulls, below, pull if c == 1 else c * pull)
+        else:
+            for below, part in zip(node.inputs, pull.split([below.size for below in node.inputs], 1), strict=True):
+                if below.varies:
+                    add(pulls, below, part.reshape(pull.shape[0], *below.shape))
+    return found

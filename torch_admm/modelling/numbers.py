@@ -1,0 +1,117 @@
+"""Turns graphs into numbers, for one solve."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.autodiff import plain
+from torch_admm._core.binding import common_dtype, scrub, working_dtype
+from torch_admm._core.host import readable
+from torch_admm._core.tensors import real_dtype
+from torch_admm._core.term import Datum
+from torch_admm.functions import Function
+from torch_admm.functions._arguments import floored
+from torch_admm.modelling.graph import Constant, Mapped, Node, Value, conformed, forward, ordered
+from torch_admm.modelling.maps import Map
+from torch_admm.modelling.terms import Summand
+from torch_admm.operators import Mask, Operator
+
+
+def as_number(value: Any) -> float | None:
+    """A real scalar as a plain number, if reading it loses no derivative and waits for no device."""
+    if not isinstance(value, Tensor):
+        return value if isinstance(value, float) else None
+    fixed = not value.ndim and value.is_cpu and not value.requires_grad and not value.is_complex()
+    return float(value) if fixed and plain(value) and readable(value) else None
+
+
+def _device(data: list[Datum]) -> torch.device:
+    placed = (datum.tensor.device for datum in data if datum.tensor.ndim or not datum.tensor.is_cpu)
+    return next(placed, None) or torch.get_default_device()
+
+
+class Numbers:
+    """The precision and the device of a problem's data, and the values of its constants in them.
+
+    Where data are multiplied together, one sample's NaN would reach the gradient of what all samples share. So those
+    data are cleaned first, as a solver's are, and `finite` keeps which samples had none.
+
+    Attributes:
+        like: A real scalar in the precision of the solve.
+        dtype: That of the lowered problem's variable, which is complex if anything in the problem is.
+        result_dtype: The precision of the data, which may be less than that of the solve.
+    """
+
+    def __init__(self, data: Iterable[Datum], is_complex: bool, finite: Tensor | None = None) -> None:
+        data = list(data)
+        dtype = common_dtype(datum.tensor for datum in data)
+        self.result_dtype, self.finite = real_dtype(dtype), finite
+        self.like = torch.zeros((), dtype=real_dtype(working_dtype(dtype)), device=_device(data))
+        self.complex = is_complex or dtype.is_complex
+        self.learns = torch.is_grad_enabled() and any(datum.tensor.requires_grad for datum in data)
+        self._cleaned: dict[Operator, Operator] = {}
+
+    @classmethod
+    def beside(cls, like: Tensor) -> "Numbers":
+        """Those for expressions that meet a result in the precision and on the device of `like`."""
+        numbers = cls((), False)
+        numbers.like, numbers.learns = like.to(working_dtype(like.dtype)), torch.is_grad_enabled()
+        return numbers
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return torch.promote_types(self.like.dtype, torch.complex64) if self.complex else self.like.dtype
+
+    def clean(self, tensor: Tensor) -> Tensor:
+        """A tensor with a batch axis, ready to be multiplied."""
+        if not self.learns or tensor.shape[0] == 1 or not (tensor.is_floating_point() or tensor.is_complex()):
+            return tensor
+        tensor, finite = scrub(tensor, True)
+        self.finite = finite if self.finite is None else self.finite & finite
+        return tensor
+
+    def operator(self, node: Mapped) -> Operator:
+        """A node's operator, ready to be applied."""
+        operator = node.operator
+        if not self.learns or node.own[0] == 1:
+            return operator
+        if operator not in self._cleaned:
+            self._cleaned[operator] = operator.mapped(
+                len(node.inputs[0].shape) + 1, lambda d: self.clean(d.tensor) if d.batched else d.tensor, cache=False
+            )
+        return self._cleaned[operator]
+
+    def apply(self, node: Mapped, x: Tensor) -> Tensor:
+        # A mask is how a user says that some entries may be NaN.
+        return self.operator(node)(x if isinstance(node.operator, Map | Mask) else self.clean(x))
+
+    def factor(self, summand: Summand) -> Tensor | None:
+        """The product of a term's tensor weights, `(1,)` or `(B,)`."""
+        product = None
+        for datum, divides in summand.factors:
+            weight = self.clean(conformed(datum.value, self.like).reshape(-1))
+            weight = weight if summand.function is None else floored(weight)
+            weight = 1 / weight if divides else weight
+            product = weight if product is None else product * weight
+        return product
+
+    def function(self, summand: Summand) -> Function:
+        """A term's function, with its data laid out for its node."""
+        function = summand.function
+        assert function is not None
+        if not summand.scalar:
+            return function
+        return function.mapped(1, lambda d: d.tensor[:, None] if d.batched else d.tensor, cache=False)
+
+    def constant(self, node: Node) -> Value:
+        if not isinstance(node, Constant):
+            return None
+        return node.datum if isinstance(node.datum, float | complex) else conformed(node.datum.value, self.like)
+
+    def offset(self, node: Node) -> Value:
+        """A node's value where the unknowns are zero."""
+        if not node.shifted:
+            return None
+        return forward(ordered([node], lambda below: below.shifted), self.constant, self.apply, self.like)

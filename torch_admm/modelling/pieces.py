@@ -1,0 +1,280 @@
+"""Terms and constraints in one normal form: a function, or bounds, on the linear part of an expression."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.host import anywhere
+from torch_admm._core.tensors import Shape, padded
+from torch_admm._core.term import shallow_copy, swap
+from torch_admm.functions import (
+    L1,
+    L2,
+    Box,
+    Function,
+    GroupL2,
+    L1Ball,
+    L2Ball,
+    LeastSquares,
+    LInf,
+    NonNegative,
+    Nuclear,
+    Scaled,
+    SecondOrderCone,
+    SquaredL2,
+    Translated,
+)
+from torch_admm.functions._arguments import floored, trusted
+from torch_admm.functions._norm_cone import NormCone
+from torch_admm.functions.separable import Even
+from torch_admm.modelling.expressions import applied, broadcast, rearranged, reshaped
+from torch_admm.modelling.graph import Combination, Constant, Join, Key, Node, Unknown, Value, bare, conformed
+from torch_admm.modelling.maps import Total, rows_of
+from torch_admm.modelling.numbers import Numbers, as_number
+from torch_admm.modelling.terms import Constraint, Objective, Summand
+from torch_admm.operators import Diagonal
+
+# The functions that are linear in their weight, and that fast paths look for by type.
+_HOMOGENEOUS = (L1, L2, LInf, GroupL2, Nuclear, SquaredL2)
+# Maps a piece's multiplier, and its argument, to what it gives one constraint's multiplier.
+Share = Callable[[Tensor, Tensor], Tensor]
+
+
+class Claim(NamedTuple):
+    """A part of the multiplier of the constraint `key`, whose samples have `shape`."""
+
+    key: Key
+    shape: Shape
+    share: Share
+
+
+@dataclass(eq=False)
+class Piece:
+    """function(Lx), where L is the linear part of `node`. With no function it is lower ≤ Lx ≤ upper.
+
+    Attributes:
+        equal: Whether both bounds are one, as an equality gives them.
+        merged: Whether the function holds constraints too.
+    """
+
+    node: Node
+    text: str
+    function: Function | None = None
+    lower: Value = None
+    upper: Value = None
+    equal: bool = False
+    claims: tuple[Claim, ...] = ()
+    merged: bool = False
+
+    @property
+    def convex(self) -> bool:
+        return self.function is None or self.function.convex
+
+    @property
+    def smooth(self) -> bool:
+        return self.function is not None and self.function.smooth
+
+    def claims_through(self, part: Share) -> tuple[Claim, ...]:
+        """Its claims on another piece's multiplier, of which `part` gives its own."""
+        return tuple(c._replace(share=lambda y, x, share=c.share: share(part(y, x), x)) for c in self.claims)
+
+
+def with_data(function: Function, **data: Any) -> Function:
+    """A copy with some data replaced. They are not checked again."""
+    twin = shallow_copy(function)
+    for name, value in data.items():
+        swap(twin, name, value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64))
+    return twin
+
+
+def box(lower: Value, upper: Value) -> Box:
+    """A box whose bounds are not read. One that no number can meet becomes NaN, which fails its sample alone."""
+    if not isinstance(lower, Tensor) and not isinstance(upper, Tensor):
+        return Box(lower, upper)  # type: ignore[arg-type]
+    data = {
+        name: bound.masked_fill(bound == side * math.inf, math.nan) if isinstance(bound, Tensor) else bound
+        for name, bound, side in (("lower", lower, 1), ("upper", upper, -1))
+        if bound is not None
+    }
+    twin = with_data(Box(), **data)
+    twin.keeps_zeros = False
+    return twin  # type: ignore[return-value]
+
+
+def _shifted(bound: Value, offset: Value) -> Value:
+    return bound if offset is None or bound is None else bound - offset
+
+
+class Pieces:
+    """All pieces of a problem.
+
+    Attributes:
+        scalar: The sum of the objective's scalar expressions, or None.
+        added: The unknowns that bound the norms in a sum of norms.
+    """
+
+    def __init__(self, objective: Objective, constraints: Sequence[Constraint | Objective], numbers: Numbers) -> None:
+        self.numbers = numbers
+        self.all: list[Piece] = []
+        self.added: list[Unknown] = []
+        self.scalar = self._scalar(objective)
+        for summand in objective._summands:
+            if summand.function is not None:
+                self._add_term(summand, None)
+        for constraint in constraints:
+            if isinstance(constraint, Objective):
+                self._add_term(constraint._summands[0], constraint._key)
+            elif constraint._excess is not None:
+                self._add_norms(constraint._excess, constraint._key, constraint._text)
+            else:
+                assert constraint._node is not None
+                lower, share = (0.0, _whole) if constraint._equal else (None, _above)
+                claim = Claim(constraint._key, tuple(constraint.shape), share)
+                self._add_bounds(constraint._node, constraint._text, lower, 0.0, (claim,), constraint._equal)
+
+    def _scalar(self, objective: Objective) -> Node | None:
+        summands = [summand for summand in objective._summands if summand.function is None]
+        factors = [self.numbers.factor(summand) for summand in summands]
+        nodes = [s.node if w is None else applied(Diagonal(w), s.node) for s, w in zip(summands, factors, strict=True)]
+        return Combination([summand.scale for summand in summands], nodes) if nodes else None
+
+    def _weighted(self, summand: Summand, function: Function, ndim: int) -> Function:
+        if function.indicator or (summand.scale == 1 and not summand.factors):
+            return function
+        factor = self.numbers.factor(summand)
+        if factor is None:
+            weight: Any = summand.scale
+        else:
+            weight = summand.scale * factor.reshape((-1, *(1,) * ndim) if factor.shape[0] != 1 else ())
+        if type(function) not in _HOMOGENEOUS:
+            return Scaled(function, trusted(weight))
+        own: Any = function.weight
+        own = self.numbers.clean(own) if factor is not None and own.ndim > ndim else own
+        return with_data(function, weight=weight * own)
+
+    def _add_term(self, summand: Summand, key: Key | None) -> None:
+        function, node = self.numbers.function(summand), summand.node
+        weighted = summand.scale != 1 or summand.factors
+        if type(function) is LeastSquares and (weighted or not isinstance(node, Unknown)):
+            function, node = SquaredL2(center=function.b), applied(function.A, node)
+        function = self._weighted(summand, function, len(node.shape))
+        claims = () if key is None else (Claim(key, () if summand.scalar else node.shape, _whole),)
+        if type(function) is NonNegative:
+            self._add_bounds(node, summand.text, 0.0, None, claims)
+        elif type(function) is Box:
+            lower, upper = (self._bound(bound) for bound in (function.lower, function.upper))
+            self._add_bounds(node, summand.text, lower, upper, claims)
+        else:
+            self._add_function(function, node, summand.text, claims)
+
+    def _bound(self, bound: Tensor) -> Value:
+        number = as_number(bound)
+        return conformed(bound, self.numbers.like) if number is None else None if math.isinf(number) else number
+
+    def _add_function(self, function: Function, node: Node, text: str, claims: tuple[Claim, ...] = ()) -> None:
+        offset, path = self.numbers.offset(node), node.path
+        c = 1.0 if path is None or path.coefficient == 0 else path.coefficient
+        if type(function) is SquaredL2:
+            center: Any = function.center
+            if offset is not None:
+                center = -offset if as_number(center) == 0 else center - offset
+            if c != 1:
+                function, node = SquaredL2(trusted(c * c * function.weight), center / c), bare(path)  # type: ignore[arg-type]
+            elif offset is not None:
+                function = SquaredL2(trusted(function.weight), center)
+        else:
+            if c == -1 and isinstance(function, Even):
+                node, offset = bare(path), None if offset is None else -offset  # type: ignore[arg-type]
+            function = function if offset is None else Translated(function, -offset)  # type: ignore[arg-type]
+        self.all.append(Piece(node, text, function, claims=claims))
+
+    def _add_bounds(
+        self, node: Node, text: str, lower: Value, upper: Value, claims: tuple[Claim, ...], equal: bool = False
+    ) -> None:
+        offset, path = self.numbers.offset(node), node.path
+        lower, upper = _shifted(lower, offset), _shifted(upper, offset)
+        piece = Piece(node, text, None, lower, lower if equal else upper, equal, claims)
+        if path is not None and (c := path.coefficient) not in (0, 1):
+            lower, upper = (None if bound is None else bound / c for bound in (lower, upper)[:: 1 if c > 0 else -1])
+            claims = piece.claims_through(lambda y, x: y / c)
+            piece = replace(piece, node=bare(path), lower=lower, upper=lower if equal else upper, claims=claims)
+        self.all.append(piece)
+
+    def _add_norms(self, excess: Objective, key: Key, text: str) -> None:
+        """Σ norms + scalar ≤ 0."""
+        scalar = self._scalar(excess)
+        limit = reshaped(Combination((-1.0,), (Constant(0.0, ()) if scalar is None else scalar,)), (1,))
+        norms = [self._norm(summand) for summand in excess._summands if summand.function is not None]
+        if len(norms) == 1 and norms[0].count == 1:
+            self._add_norm(norms[0], limit, key, text)
+            return
+        heights = []
+        for p, node, _, count, rows in norms:
+            self.added.append(height := Unknown((count, 1), False, f"the norms in {text}"))
+            size, whole = node.size // count, Join([height, rearranged(node, rows)])
+            cones = rearranged(whole, lambda t, n=count, k=size: torch.cat([t[:n, None], t[n:].reshape(n, k)], 1))
+            self._add_function(_cone(p, node.complex, -1), cones, text)
+            heights.append(reshaped(applied(Total(height.shape, (-2, -1), False), height), (1,)))
+        total = Combination((*(norm.weight for norm in norms), -1.0), (*heights, limit))
+        self._add_bounds(total, text, None, 0.0, (Claim(key, (), _above),))
+
+    def _norm(self, summand: Summand) -> "_Norm":
+        node = summand.node
+        function: Any = self._weighted(summand, self.numbers.function(summand), len(node.shape))
+        weight = as_number(function.weight)
+        if not weight or weight < 0:
+            weight, node = 1.0, applied(Diagonal(floored(conformed(function.weight, self.numbers.like))), node)
+        dim = getattr(function, "dim", None)
+        axes = tuple(range(-len(node.shape), 0)) if dim is None else dim if isinstance(dim, tuple) else (dim,)
+        count = node.size // math.prod(node.shape[axis] for axis in axes)
+        p = 1 if type(function) is L1 else math.inf if type(function) is LInf else 2
+        return _Norm(p, node, weight, count, lambda t: t.movedim(axes, tuple(range(-len(axes), 0))).reshape(-1))
+
+    def _add_norm(self, norm: "_Norm", limit: Node, key: Key, text: str) -> None:
+        p, node, weight = norm[:3]
+        limit = Combination((1 / weight,), (limit,))
+        if p == math.inf and not node.complex:
+            claims = (Claim(key, (), lambda y, x: rows_of(y).relu().sum(1) / weight),)
+            limit = broadcast(limit, node.shape)
+            for sign in (1.0, -1.0):
+                self._add_bounds(Combination((sign, -1.0), (node, limit)), text, None, 0.0, claims)
+            return
+        radius: Any = None if limit.varies or p == math.inf else self.numbers.offset(limit)
+        # A negative radius is no error, but an infeasible sample. The cone can tell, and the ball can't.
+        if radius is None or (anywhere(radius < 0) if isinstance(radius, Tensor) else radius < 0):
+            claims = (Claim(key, (), lambda y, x: (-y[:, 0].real).relu() / weight),)
+            self._add_function(_cone(p, node.complex, None), Join([limit, node]), text, claims)
+            return
+        widest = torch.finfo(self.numbers.like.dtype).max ** 0.25
+        if isinstance(radius, Tensor):
+            radius = padded(radius, 2).reshape(-1, *(1,) * len(node.shape)).clamp(max=widest)
+        ball = (L1Ball if p == 1 else L2Ball)(trusted(radius if isinstance(radius, Tensor) else min(radius, widest)))
+        dual = math.inf if p == 1 else 2
+        claims = (Claim(key, (), lambda y, x: torch.linalg.vector_norm(rows_of(y), dual, 1) / weight),)
+        self._add_function(ball, node, text, claims)
+
+
+class _Norm(NamedTuple):
+    """weight · the sum of the p-norms of `count` groups of a node's entries, which `rows` puts group after group."""
+
+    p: float
+    node: Node
+    weight: float
+    count: int  # type: ignore[assignment]
+    rows: Callable[[Tensor], Tensor]
+
+
+def _cone(p: float, is_complex: bool, dim: int | None) -> Function:
+    return SecondOrderCone(dim) if p == 2 and not is_complex else NormCone(p)
+
+
+def _whole(y: Tensor, x: Tensor) -> Tensor:
+    return y
+
+
+def _above(y: Tensor, x: Tensor) -> Tensor:
+    return y.real.relu()

@@ -1,0 +1,105 @@
+"""The smooth terms of a problem, gathered into one function of its variable."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_admm._core.tensors import Shape, add_all
+from torch_admm.functions import Function, Smooth
+from torch_admm.functions._arguments import Data, as_step
+from torch_admm.functions.base import Curvature, flag
+from torch_admm.operators import Identity, Operator
+from torch_admm.operators.base import pull_back
+from torch_admm.operators.gram import Gram, MatvecGram, ScalarGram
+from torch_admm.operators.solve import solve_normal
+from torch_admm.theory.couplings import uncached
+
+
+class Pulled(Function):
+    """f(Ax) for a smooth f. It has no prox of its own."""
+
+    def __init__(self, f: Function, A: Operator, shape: Shape) -> None:
+        super().__init__()
+        self.f, self.A, self.shape = f, A, shape
+
+    def operand_ndim(self, name: str, ndim: int) -> int:
+        return len(self.shape) + 1 if name == "f" else ndim
+
+    def image(self, x: Tensor) -> Tensor:
+        return self.A(x).reshape(-1, *self.shape) if x.shape[0] else x.new_zeros(0, *self.shape)
+
+    def back(self, y: Tensor, like: Tensor) -> Tensor:
+        output = self.cached("output", lambda: self.A.output_shape(tuple(like.shape[1:])))
+        y = y if self.A.can_slice() or y.shape[0] != 1 else y.expand(like.shape[0], *y.shape[1:])
+        return self.A.adjoint(y.reshape(y.shape[0], *output))
+
+    def quadratic(self, like: Tensor) -> tuple[Gram, Tensor] | None:
+        form = self.f.quadratic(self.image(like))
+        if form is None or type(self.A) is Identity:
+            return form
+        hessian, pull = form
+        alike = isinstance(hessian, ScalarGram) or self.A.output_shape(tuple(like.shape[1:])) == self.shape
+        gram = pull_back(self.A, hessian, like) if alike else None
+        if gram is None:
+            shared = self.A._shared(like.ndim) and hessian.shared(self.image(like))
+            gram = MatvecGram(lambda x: self.back(hessian.apply(self.image(x)), x), shared)
+        return gram, self.back(pull, like)
+
+    def curvature(self, like: Tensor) -> Curvature:
+        own, spectrum = self.f.curvature(self.image(like)), self.A.spectrum(like)
+        lower = own.lower * torch.where(own.lower < 0, spectrum.largest, spectrum.injective)
+        # A bound from an estimate of ‖A‖ is an estimate, unless it is zero.
+        return Curvature(
+            lower, own.lipschitz * spectrum.largest, own.mean * spectrum.mean, own.estimated or spectrum.estimated
+        )
+
+
+def _of_all(name: str) -> Any:
+    return flag(lambda self: all(getattr(part.f, name) for part in self.parts))
+
+
+class SmoothSum(Function):
+    """Σ fᵢ(Aᵢx) for smooth fᵢ. Its prox is a linear solve if all are `quadratic`, and otherwise Newton's method."""
+
+    smooth = True
+    convex, bounded_below = _of_all("convex"), _of_all("bounded_below")
+    semialgebraic, definable, true_prox = _of_all("semialgebraic"), _of_all("definable"), _of_all("true_prox")
+    coercive = flag(
+        lambda self: self.bounded_below and any(type(part.A) is Identity and part.f.coercive for part in self.parts)
+    )
+
+    def __init__(self, parts: Sequence[Pulled], quadratic: bool) -> None:
+        super().__init__()
+        self.parts: Any = nn.ModuleList(parts)
+        self.iterative = not quadratic
+
+    def check_shape(self, shape: Shape) -> None:
+        """Each term was checked when it was stated."""
+
+    def _images(self, x: Tensor) -> Iterator[tuple[Pulled, Tensor]]:
+        return ((part, part.image(x)) for part in self.parts)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return add_all(part.f(image) for part, image in self._images(x))
+
+    def grad(self, x: Tensor) -> Tensor:
+        return add_all(part.back(part.f.grad(image), x) for part, image in self._images(x))
+
+    def quadratic(self, like: Tensor) -> tuple[Gram, Tensor] | None:
+        if self.iterative:
+            return None
+        grams, pulls = zip(*(part.quadratic(like) for part in self.parts), strict=True)
+        return sum(grams[1:], grams[0]), add_all(pulls).to(like.dtype)
+
+    def prox(self, v: Tensor, step: Data) -> Tensor:
+        if self.iterative:
+            return Smooth(uncached(self).forward).prox(v, step)
+        hessian, pull = self.cached("form", lambda: self.quadratic(v))  # type: ignore[misc]
+        return solve_normal(self, (hessian, ScalarGram(1.0)), (step, 1.0), v + as_step(step, v) * pull, v)
+
+    def curvature(self, like: Tensor) -> Curvature:
+        *columns, estimated = zip(*(part.curvature(like) for part in self.parts), strict=True)
+        lower, lipschitz, mean = map(add_all, columns)
+        return Curvature(lower, lipschitz, mean, any(estimated))

@@ -1,0 +1,225 @@
+"""The unknowns as a solver's one variable, and expressions as operators on it."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.tensors import Shape, padded
+from torch_admm.modelling.graph import (
+    Join,
+    Key,
+    Mapped,
+    Node,
+    Path,
+    Unknown,
+    backward,
+    conformed,
+    filled,
+    forward,
+    joined,
+    linear_nodes,
+)
+from torch_admm.modelling.maps import Reshape, RunningTotal, Selection, Slice, Total, rows_of
+from torch_admm.modelling.numbers import Numbers
+from torch_admm.operators import Concatenate, Diagonal, Identity, LeftProduct, Mask, Matrix, Operator, RightProduct
+from torch_admm.operators.algebra import Product, Sum
+
+# A map with no structure becomes one matrix up to these sizes, and is applied step by step beyond them.
+_MOST_COLUMNS, _MOST_ENTRIES = 1024, 2**24
+# Fewer parts than this cost less apart, each with its structure, than their matrix does.
+_MANY = 5
+_DENSE = Matrix | LeftProduct | RightProduct
+
+
+class Layout:
+    """The one unknown in its own shape, or all of them as one vector if there are several or it is a scalar."""
+
+    def __init__(self, unknowns: Sequence[Unknown]) -> None:
+        self.shapes = {unknown.key: unknown.shape for unknown in unknowns}
+        self.sizes = [unknown.size for unknown in unknowns]
+        self.size, self.flat = sum(self.sizes), len(unknowns) > 1 or not unknowns[0].shape
+        self.shape: Shape = (self.size,) if self.flat else unknowns[0].shape
+
+    def start_of(self, key: Key) -> int:
+        return sum(self.sizes[: list(self.shapes).index(key)])
+
+    def split(self, x: Tensor) -> dict[Key, Tensor]:
+        if not self.flat:
+            return dict.fromkeys(self.shapes, x)
+        parts = zip(self.shapes.items(), x.split(self.sizes, 1), strict=True)
+        return {key: part.reshape(x.shape[0], *shape) for (key, shape), part in parts}
+
+    def join(self, values: dict[Key, Tensor]) -> Tensor:
+        """The inverse of `split`. An unknown that is left out is zero."""
+        some = next(iter(values.values()))
+        if not self.flat:
+            return some
+        sizes = zip(self.shapes, self.sizes, strict=True)
+        return joined([rows_of(values[key]) if key in values else some.new_zeros(1, size) for key, size in sizes])
+
+
+class Program(Operator):
+    """The linear part of any expression. It runs the graph, so what several terms share is computed once."""
+
+    def __init__(self, node: Node, layout: Layout) -> None:
+        super().__init__()
+        self.nodes, self.layout, self.names, self.ndims = linear_nodes(node), layout, {}, {}
+        for step in self.nodes:
+            if isinstance(step, Mapped):
+                self.names[step] = name = str(len(self.names))
+                self.ndims[name], self._modules[name] = len(step.inputs[0].shape) + 1, step.operator
+                self.makes_complex |= step.operator.makes_complex
+
+    def operand_ndim(self, name: str, ndim: int) -> int:
+        return self.ndims[name]
+
+    def _step(self, node: Mapped) -> Operator:
+        return self._modules[self.names[node]]  # type: ignore[return-value]
+
+    def forward(self, x: Tensor) -> Tensor:
+        values, like = self.layout.split(x), x.real.new_zeros(())
+        image = forward(self.nodes, lambda unknown: values[unknown.key], lambda node, v: self._step(node)(v), like)
+        assert isinstance(image, Tensor)
+        return image
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.layout.join(backward(self.nodes, y, lambda node, pull: self._step(node).adjoint(pull)))
+
+    def input_shape(self, output: Shape | None = None) -> Shape:
+        return self.layout.shape
+
+    def output_shape(self, shape: Shape) -> Shape:
+        return self.nodes[-1].shape
+
+    def output_ndim(self, ndim: int) -> int:
+        return len(self.nodes[-1].shape) + 1
+
+    def input_ndim(self, ndim: int) -> int:
+        return len(self.layout.shape) + 1
+
+
+def chain(path: Path, first: Operator | None = None) -> Operator:
+    """A path as a product of its operators, after `first`."""
+    operators, coefficient = [step.operator for step in path.steps], path.coefficient
+    if coefficient != 1 and len(operators) == 1 and type(operators[0]) is Matrix:
+        operators, coefficient = [Matrix(coefficient * operators[0].matrix)], 1
+    operators = operators if first is None else [first, *operators]
+    whole = reduce(lambda inner, outer: Product(outer, inner), operators) if operators else Identity()
+    return whole if coefficient == 1 else coefficient * whole
+
+
+def is_regular(path: Path) -> bool:
+    """Whether each operator knows its output's number of axes, which a product needs to lay out the next one's data."""
+    return all(s.operator.output_ndim(len(s.inputs[0].shape) + 1) == len(s.shape) + 1 for s in path.steps[:-1])
+
+
+class Space(Layout):
+    """A layout with the numbers of one solve."""
+
+    def __init__(self, unknowns: Sequence[Unknown], numbers: Numbers) -> None:
+        super().__init__(unknowns)
+        self.unknowns, self.numbers = list(unknowns), numbers
+
+    def start(self) -> Tensor:
+        like = self.numbers.like
+        given = {one.key: filled(one.start.value, one.shape, like) for one in self.unknowns if one.start is not None}
+        return (self.join(given) if given else like.expand(1, *self.shape)).to(self.numbers.dtype)
+
+    def owner(self, node: Node) -> Unknown | None:
+        """The unknown that a node's linear part is, if it is one."""
+        path = node.path
+        if path is None or path.coefficient != 1:
+            return None
+        reshapes = self.flat and all(type(step.operator) is Reshape for step in path.steps)
+        return path.unknown if reshapes or not path.steps else None
+
+    def pulled(self, node: Node) -> Tensor:
+        """The c for which the linear part of a scalar node is ⟨c, x⟩."""
+        one = self.numbers.like.new_ones(1)
+        return self.join(backward(linear_nodes(node), one, lambda step, y: self.numbers.operator(step).adjoint(y)))
+
+    def operator(self, nodes: Sequence[Node]) -> tuple[Operator, bool]:
+        """The linear parts of some nodes as one operator, and whether it lays them out as one vector."""
+        if self._prefers_matrix(nodes):
+            return Matrix(self.matrix(nodes)), True
+        if len(nodes) == 1:
+            return self._structured(nodes[0]), False
+        if len(nodes) >= _MANY and any(node.paths is None for node in nodes):
+            return Program(Join(nodes), self), True
+        return Concatenate([self._structured(node) for node in nodes], self.shape), True
+
+    def _structured(self, node: Node) -> Operator:
+        paths = node.paths
+        if paths is None or not all(map(is_regular, paths)) or (len(paths) > 2 and self.flat):
+            return Program(node, self)
+        return reduce(Sum, [chain(path, self._reader(path.unknown)) for path in paths])
+
+    def _reader(self, unknown: Unknown) -> Operator | None:
+        return Slice(self.size, self.start_of(unknown.key), unknown.shape) if self.flat else None
+
+    def _prefers_matrix(self, nodes: Sequence[Node]) -> bool:
+        if len(self.shape) > 1:
+            return False
+        paths = [node.path for node in nodes]
+        if all(path is not None and len(path.steps) <= 1 for path in paths) and len(nodes) < _MANY:
+            kinds = [step.operator for path in paths for step in path.steps]  # type: ignore[union-attr]
+            mixing = [kind for kind in kinds if not isinstance(kind, Selection | Diagonal | Mask)]
+            dense = any(isinstance(kind, Matrix | Total | RunningTotal) for kind in mixing)
+            if not mixing or not (self.flat or (dense and len(mixing) > 1)):
+                return False
+        return self.fits(nodes)
+
+    def fits(self, nodes: Sequence[Node], columns: int = _MOST_COLUMNS) -> bool:
+        """Whether the nodes' matrix, and all that building it takes, is small enough to form."""
+        if self.size > columns:
+            return False
+        graph = linear_nodes(Join(nodes))
+        steps = [node for node in graph if isinstance(node, Mapped)]
+        batch = max((step.own[0] for step in steps), default=1)
+        entries = batch * self.size * max(sum(node.size for node in graph) // 4, *(node.size for node in graph))
+        # Data that are as large have already cost the memory.
+        paid = sum(step.operator.matrix.numel() for step in steps if type(step.operator) is Matrix)
+        return entries <= max(_MOST_ENTRIES, 4 * paid) and all(step.operator.can_slice() for step in steps)
+
+    def matrix(self, nodes: Sequence[Node]) -> Tensor:
+        """The differentiable matrix of the nodes' linear parts: `(1, rows, size)` or `(B, rows, size)`."""
+        if len(nodes) >= _MANY:
+            return self._probed(Join(nodes))
+        parts = [self._matrix(node) for node in nodes]
+        return parts[0] if len(parts) == 1 else joined(parts)
+
+    def _matrix(self, node: Node) -> Tensor:
+        path, like = node.path, self.numbers.like
+        kinds = None if path is None else [type(step.operator) for step in path.steps]
+        if path is None or not (kinds == [] or (kinds == [Matrix] and len(node.shape) == 1)):
+            return self._probed(node)
+        size, start = path.unknown.size, self.start_of(path.unknown.key)
+        own = path.steps[0].operator.matrix if kinds else torch.eye(size, dtype=like.dtype, device=like.device)
+        own = padded(conformed(own, like), 3)  # type: ignore[arg-type]
+        own = own if path.coefficient == 1 else path.coefficient * own
+        return own if size == self.size else torch.nn.functional.pad(own, (start, self.size - start - size))
+
+    def _probed(self, node: Node) -> Tensor:
+        """A node's matrix from the images of a basis: that of the input, or of the output if it is smaller."""
+        nodes, like = linear_nodes(node), self.numbers.like
+        batch = next((step.own[0] for step in nodes if isinstance(step, Mapped) and step.own[0] != 1), 1)
+        count = min(node.size, self.size)
+        basis = torch.eye(count, dtype=like.dtype, device=like.device).repeat(batch, 1)
+
+        def through(step: Mapped, x: Tensor, adjoint: bool = False) -> Tensor:
+            operator = self.numbers.operator(step)
+            apply: Callable[[Tensor], Tensor] = operator.adjoint if adjoint else operator
+            if step.own[0] == 1:
+                return apply(x)
+            # A matrix takes the basis as a further axis of each sample. Under vmap it would be copied for each vector.
+            apply = apply if isinstance(operator, _DENSE) else torch.func.vmap(apply, 1, 1)
+            return apply(x.unflatten(0, (batch, count))).flatten(0, 1)
+
+        if count < self.size:
+            pulls = backward(nodes, basis.reshape(batch * count, *node.shape), lambda step, y: through(step, y, True))
+            return self.join(pulls).reshape(batch, count, self.size).conj()
+        values = self.split(basis.reshape(batch * count, *self.shape))
+        image = forward(nodes, lambda unknown: values[unknown.key], through, like)
+        return filled(image, node.shape, like).reshape(batch, count, node.size).mT

@@ -1,0 +1,151 @@
+"""Chooses the form of a problem: one that a theorem covers where there is one, and the fastest of those."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torch_admm.functions import Quadratic, Zero
+from torch_admm.functions._without_wrap import WithoutWrap
+from torch_admm.modelling.block_form import BlockForm, can_absorb, members_of
+from torch_admm.modelling.expressions import applied, reshaped
+from torch_admm.modelling.forms import CompositeForm, Form, firmness, is_quadratic, owners
+from torch_admm.modelling.graph import Mapped, Path, Unknown, bare, linear_nodes
+from torch_admm.modelling.maps import Difference
+from torch_admm.modelling.merging import merge_bounds, merge_direct
+from torch_admm.modelling.pieces import Piece, Pieces
+from torch_admm.modelling.program_form import ProgramForm
+from torch_admm.modelling.space import Space
+from torch_admm.operators import FFT, Convolution, FilterBank, Gradient, Matrix
+
+# The solver of dense quadratic programs works in n³, which beyond this size pays only if the data are as dense.
+_LARGEST_PROGRAM = 300
+
+
+class Takes(NamedTuple):
+    """The forms that a solver takes."""
+
+    operator: bool = True
+    many_blocks: bool = True
+    program: bool = False
+
+
+def split(found: Pieces, unknowns: Sequence[Unknown], batch: int, takes: Takes) -> Form:
+    """The form of a problem whose data have `batch` samples."""
+    space, scalar = Space([*unknowns, *found.added], found.numbers), found.scalar
+    linear = space.pulled(scalar) if scalar is not None and scalar.varies else None
+    constant: Any = None if scalar is None else found.numbers.offset(scalar)
+    form = _form(merge_bounds(found.all), linear, space, batch, takes)
+    if constant is not None:
+        form.constant = constant if form.constant is None else form.constant + constant
+    return form
+
+
+def _form(pieces: list[Piece], linear: Tensor | None, space: Space, batch: int, takes: Takes) -> Form:
+    convex = all(piece.convex for piece in pieces)
+    if takes.program and convex and _is_program(pieces, space):
+        rows = [piece for piece in pieces if piece.function is None]
+        return ProgramForm(space, [piece for piece in pieces if piece not in rows], linear, rows, batch)
+    if len(pieces) > 1:
+        pieces = merge_direct(pieces, space, budgets=not (convex and takes.operator))
+    if space.numbers.complex:
+        pieces = [*pieces, *_kept_real(pieces, space)]
+    several = takes.operator and len(space.unknowns) > 1 and linear is None
+    return (_blocks(pieces, space, convex, takes) if several else None) or _composite(
+        pieces, linear, space, convex, takes
+    )
+
+
+def _is_program(pieces: Sequence[Piece], space: Space) -> bool:
+    rows = [piece for piece in pieces if piece.function is None]
+    if not rows or space.numbers.complex or len(space.shape) > 1:
+        return False
+    if not all(
+        piece.function is None or (is_quadratic(piece, space) and piece.function.can_slice()) for piece in pieces
+    ):
+        return False
+    if any(unknown.start is not None for unknown in space.unknowns):
+        return False
+    dense = any(type(piece.function) is Quadratic for piece in pieces)
+    # Bounds alone are one prox, beside which f keeps whatever structure it has.
+    if not dense and owners(rows, space) is not None:
+        return False
+    paths = [piece.node.path for piece in pieces]
+    dense = dense or any(path is not None and path.steps and type(path.steps[0].operator) is Matrix for path in paths)
+    return space.fits([piece.node for piece in pieces], 2048 if dense else _LARGEST_PROGRAM)
+
+
+def _kept_real(pieces: Sequence[Piece], space: Space) -> list[Piece]:
+    """A complex solve keeps a real unknown real through a piece on it. These are for the unknowns that have none."""
+    rough = [piece for piece in pieces if not piece.smooth and not piece.node.complex]
+    held = {owner.key for piece in rough if (owner := space.owner(piece.node)) is not None}
+    free = [unknown for unknown in space.unknowns if not unknown.complex and unknown.key not in held]
+    return [Piece(reshaped(one, one.shape or (1,)), f"{one.name} is real", _Anywhere()) for one in free]
+
+
+class _Anywhere(Zero):
+    """Zero, as a piece that is kept apart from the smooth ones."""
+
+    smooth = False
+
+
+def _blocks(pieces: Sequence[Piece], space: Space, convex: bool, takes: Takes) -> BlockForm | None:
+    found = members_of(pieces, space)
+    if found is None:
+        return None
+    members, tie = found
+    exact = all(member.is_exact for member in members)
+    if len(members) == 2 and exact and can_absorb(members[-1], tie):
+        return BlockForm(space, members, tie, absorb=True)
+    if len(members) == 2 and tie.equal:
+        return BlockForm(space, members, tie) if exact or not convex else None
+    # No theorem covers three convex blocks, so those are regrouped into two.
+    covered = not convex and (members[-1].smooth or not tie.equal)
+    return BlockForm(space, members, tie) if covered and takes.many_blocks else None
+
+
+def _composite(pieces: list[Piece], linear: Tensor | None, space: Space, convex: bool, takes: Takes) -> CompositeForm:
+    rough = [piece for piece in pieces if not piece.smooth]
+    direct = owners(rough, space) is not None
+    # Any smooth term may join f, at the price of Newton's method in its prox. It does where that wins a theorem.
+    wanted = not convex or not takes.operator or any(p.function is not None and p.function.iterative for p in pieces)
+    if wanted and (direct or (len(rough) == 1 and not convex)):
+        first = [piece for piece in pieces if piece.smooth]
+    else:
+        first = [piece for piece in pieces if is_quadratic(piece, space)]
+    second = [piece for piece in pieces if piece not in first]
+    alone = not first and (linear is None or not takes.operator) and not space.flat
+    if alone and len(second) == 2 and all(space.owner(piece.node) is not None for piece in second):
+        *first, last = sorted(second, key=firmness)
+        second = [last]
+    return CompositeForm(space, first, linear, [_with_best_differences(piece, pieces, second) for piece in second])
+
+
+def _with_best_differences(piece: Piece, pieces: Sequence[Piece], second: Sequence[Piece]) -> Piece:
+    """A penalty on a `Gradient` that does not wrap around, in the form that is covered, or else fastest."""
+    f, path = piece.function, piece.node.path
+    if f is None or piece.claims or path is None or path.coefficient != 1 or not path.steps:
+        return piece
+    gradient = path.steps[-1].operator
+    if type(gradient) is not Gradient or gradient.periodic or not (f.separable or f.keeps_zeros):
+        return piece
+    below = bare(Path(path.unknown, 1.0, path.steps[:-1]))
+    if not f.convex and len(gradient.shape) == 1 < gradient.shape[0]:
+        # Without its last row, which is zero, the operator is onto, as the nonconvex theorems ask.
+        alike = all(not datum.tensor.ndim or datum.tensor.shape[-1] == 1 for datum in f.data(len(piece.node.shape) + 1))
+        if not (f.keeps_zeros and alike):
+            return piece
+        differences = applied(Difference(below.shape, -1), below)
+        return replace(piece, node=reshaped(differences, (*below.shape[:-1], 1, below.shape[-1] - 1)))
+    if len(path.steps) > 1 or len(gradient.shape) == 1 or not (len(second) == 1 or any(map(_is_periodic, pieces))):
+        return piece
+    # Periodic differences share the Fourier basis with convolutions, and have a kernel of their own.
+    node = Mapped(Gradient(gradient.shape, periodic=True), below, piece.node.shape)
+    return replace(piece, node=node, function=WithoutWrap(f, len(gradient.shape)))
+
+
+def _is_periodic(piece: Piece) -> bool:
+    operators = [node.operator for node in linear_nodes(piece.node) if isinstance(node, Mapped)]
+    modules = (module for root in (*operators, piece.function) if root is not None for module in root.modules())
+    return any(isinstance(module, Convolution | FilterBank | FFT) for module in modules)

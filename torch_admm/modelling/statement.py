@@ -1,0 +1,183 @@
+"""A problem as it is written."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import nn
+
+from torch_admm._core.precision import exact_products, without_autocast
+from torch_admm._core.symbolic import Statement
+from torch_admm.engine.solution import Solution
+from torch_admm.engine.solver import Solver
+from torch_admm.modelling.advice import advice
+from torch_admm.modelling.expressions import Expression, Naming, text_of
+from torch_admm.modelling.forms import Form
+from torch_admm.modelling.graph import Constant, Holder, Mapped, Node, Unknown, common_batch, ordered
+from torch_admm.modelling.maps import Map
+from torch_admm.modelling.numbers import Numbers
+from torch_admm.modelling.pieces import Pieces
+from torch_admm.modelling.program_form import ProgramForm
+from torch_admm.modelling.reading import advised, restated
+from torch_admm.modelling.splitting import Takes, split
+from torch_admm.modelling.terms import Constraint, Objective, Summand, as_objective
+from torch_admm.solvers import DouglasRachford, InertialADMM, SequentialADMM, Unrolled
+from torch_admm.solvers.choice import choose_solver, solve
+from torch_admm.solvers.quadratic.dispatch import QuadraticSolver
+from torch_admm.theory.guarantee import Guarantee
+
+_OPTIONS = tuple(Solver.__init__.__kwdefaults__ or ())
+
+
+class Problem(Statement):
+    """Minimise `objective` subject to `constraints`. It goes wherever a `Composite` or a `Constrained` does.
+
+    Each solve splits it anew, so it sees its tensors as they are then. `explain` tells how.
+
+    Args:
+        objective: A term, a sum of terms, or a scalar expression.
+        constraints: Each is `==`, `<=` or `>=` of expressions and data, an indicator called on an expression, or a norm
+            term `<=` data or a scalar expression.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> from torch_admm import functions as fn
+        >>> x = ta.Variable(3)
+        >>> budget = x.sum() == 1
+        >>> solution = ta.solve(ta.Problem(fn.SquaredL2()(x - torch.tensor([2.0, 1.5, 0.0])), [budget, x >= 0]))
+        >>> solution.x.round(decimals=3), solution.multiplier(budget).round(decimals=3)
+        (tensor([[0.7500, 0.2500, 0.0000]]), tensor([1.2500]))
+    """
+
+    def __init__(self, objective: Any, constraints: Iterable[Any] = ()) -> None:
+        super().__init__()
+        with Naming("the objective"):
+            objective = as_objective(objective)
+        constraints = _checked(constraints)
+        sums = [objective, *(c if isinstance(c, Objective) else c._excess for c in constraints)]
+        summands = [summand for one in sums if one is not None for summand in one._summands]
+        comparisons = [c for c in constraints if isinstance(c, Constraint) and c._node is not None]
+        # These come first and in order, so that a pickle of a long chain of them needs no deep recursion.
+        nodes = ordered([*(summand.node for summand in summands), *(c._node for c in comparisons)])  # type: ignore[misc]
+        unknowns = {node.key: node for node in nodes if isinstance(node, Unknown)}
+        if not unknowns:
+            raise ValueError(f"The problem has no variable: its objective is {objective._text}.")
+        self.__dict__.update(_nodes=nodes, objective=objective, constraints=constraints, _ndims={})
+        self.__dict__.update(_variables=[unknowns[key] for key in sorted(unknowns)], _batch=1)
+        for one in sums:
+            if one is not None:
+                self._meet(one._batch, one._text)
+        for constraint in comparisons:
+            self._meet(constraint._node.batch, constraint._text)  # type: ignore[union-attr]
+        for unknown in self._variables:
+            if unknown.start is not None and unknown.start.value.ndim > len(unknown.shape):
+                self._meet(unknown.start.value.shape[0], f"the x0 of {unknown.name}")
+        names: dict[nn.Module, str] = {}
+        for module, ndim in _holders(nodes, summands):
+            name = names.setdefault(module, str(len(names)))
+            self._modules[name], self._ndims[name] = module, ndim
+
+    objective: Objective
+    constraints: tuple[Constraint | Objective, ...]
+    _nodes: list[Node]
+    _variables: list[Unknown]
+    _ndims: dict[str, int]
+    _batch: int
+
+    def _meet(self, batch: int, text: str) -> None:
+        with Naming(text):
+            self.__dict__["_batch"] = common_batch(self._batch, batch)
+
+    def operand_ndim(self, name: str, ndim: int) -> int:
+        return self._ndims[name]
+
+    def __repr__(self) -> str:
+        return f"Problem({self.objective._text}, [{', '.join(c._text for c in self.constraints)}])"
+
+    def _form(self, takes: Takes) -> Form:
+        numbers = Numbers(self.data(0), any(node.complex for node in self._nodes), self.finite)
+        with exact_products(), without_autocast(numbers.like.device):
+            batch = self._batch if self.finite is None or self._batch != 1 else self.finite.shape[0]
+            form = split(Pieces(self.objective, self.constraints, numbers), self._variables, batch, takes)
+        if not isinstance(form, ProgramForm):
+            form.problem.finite = numbers.finite
+        return form
+
+    def _restated(self, solution: Solution, form: Form) -> Solution:
+        return restated(solution, form, self._variables, lambda: advice(form.pieces, form.space))
+
+    def _split_for(self, solver: Any) -> Any:
+        return self._form(_takes(solver)).problem
+
+    def _guarantee(self, solver: Any) -> Guarantee:
+        form = self._form(_takes(solver))
+        return advised(solver.guarantee(form.problem), lambda: advice(form.pieces, form.space))
+
+    def _solved_by(self, solver: Any, init: Any, stages: Sequence["Problem"] | None = None) -> Solution:
+        if getattr(solver, "_stands_in", None) is not None:
+            return self._solved(init, {name: getattr(solver, name) for name in _OPTIONS}, solver._stands_in)
+        forms = [one._form(_takes(solver)) for one in stages or (self,)]
+        problem = forms[0].problem if stages is None else [form.problem for form in forms]
+        return (self if stages is None else stages[-1])._restated(solver.forward(problem, init), forms[-1])
+
+    def _solved(self, init: Any, options: dict[str, Any], kept: dict[Any, Any] | None = None) -> Solution:
+        form = self._form(_takes_by_choice(options))
+        if not isinstance(form, ProgramForm):
+            return self._restated(solve(form.problem, init, **options), form)
+        # A layer keeps this solver, and with it the factors of matrices that stay the same from call to call.
+        kept = {} if kept is None else kept
+        if kept.get("options") != options:
+            kept.update(options=options, solver=QuadraticSolver(**options))
+        return self._restated(kept["solver"](form.problem, init), form)
+
+    def _solver(self, options: dict[str, Any]) -> Solver:
+        with torch.no_grad():
+            form = self._form(_takes_by_choice(options))
+        return QuadraticSolver(**options) if isinstance(form, ProgramForm) else choose_solver(form.problem, **options)
+
+
+def _takes_by_choice(options: dict[str, Any]) -> Takes:
+    return Takes(program=options.get("acceleration") is None and all(name in _OPTIONS for name in options))
+
+
+def _takes(solver: Any) -> Takes:
+    solver = solver.solver if isinstance(solver, Unrolled) else solver
+    return Takes(
+        operator=not isinstance(solver, DouglasRachford),
+        many_blocks=isinstance(solver, SequentialADMM | InertialADMM),
+        program=isinstance(solver, QuadraticSolver),
+    )
+
+
+def _checked(constraints: Any) -> tuple[Constraint | Objective, ...]:
+    if isinstance(constraints, Constraint | Objective | Expression) or not isinstance(constraints, Iterable):
+        constraints = (constraints,)
+    constraints = tuple(constraints)
+    for i, one in enumerate(constraints):
+        functions = [summand.function for summand in one._summands] if isinstance(one, Objective) else []
+        if not (isinstance(one, Constraint) or (len(functions) == 1 and getattr(functions[0], "indicator", False))):
+            raise TypeError(
+                f"Constraint {i}, {text_of(one)}, is none. A constraint is ==, <= or >= of expressions and data, an "
+                "indicator called on an expression, or a norm term <= a bound."
+            )
+    return tuple({one._key: one for one in constraints}.values())
+
+
+def _holders(nodes: Sequence[Node], summands: Sequence[Summand]) -> Iterator[tuple[nn.Module, int]]:
+    """Each module with data, and the number of axes that it acts on."""
+    for summand in summands:
+        if summand.function is not None:
+            yield summand.function, 1 if summand.scalar else len(summand.node.shape) + 1
+        yield from ((factor.datum, max(factor.datum.value.ndim, 1)) for factor in summand.factors)
+    for node in nodes:
+        if isinstance(node, Mapped) and not isinstance(node.operator, Map):
+            yield node.operator, len(node.inputs[0].shape) + 1
+        elif isinstance(node, Constant | Unknown):
+            holder = node.datum if isinstance(node, Constant) else node.start
+            if isinstance(holder, Holder):
+                yield holder, len(node.shape) + 1
+
+
+def explain(problem: Any, **options: Any) -> str:
+    """The splitting, the solver, the linear solve and the polish that `solve` will use, as text."""
+    return "\n".join(problem._form(_takes_by_choice(options)).outline())
