@@ -16,7 +16,7 @@ from torch_admm._core.linalg import (
 )
 from torch_admm._core.tensors import choose, tree_map
 from torch_admm.solvers.quadratic.equilibration import units
-from torch_admm.solvers.quadratic.normal import Penalised
+from torch_admm.solvers.quadratic.normal import Penalised, Pivoted
 from torch_admm.solvers.quadratic.optimality import Errors, Point, errors
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 from torch_admm.solvers.quadratic.schur import reduce, whitened
@@ -55,6 +55,13 @@ def penalised(program: QuadraticProgram, stiffness: Tensor) -> Penalised:
     # Curvature below the rounding of the data is none.
     sigma = max(eps**0.5, 30 * torch.finfo(program.dtype).eps) * column.to(stiffness.dtype).square()
     return Penalised.of(program, sigma, (stiffness.reciprocal() + eps**0.375 / row.square()).reciprocal())
+
+
+def pivoted(program: QuadraticProgram, stiffness: Tensor) -> Pivoted:
+    """The same with next to no regularisation, for a solution that is far larger than the data."""
+    (column, row, _), eps = units(program), torch.finfo(program.q.dtype).eps
+    rho = (stiffness.reciprocal() + eps**2 / row.to(stiffness.dtype).square()).reciprocal()
+    return Pivoted.of(program, eps * column.to(stiffness.dtype).square(), rho)
 
 
 def _bound(program: QuadraticProgram, side: Tensor) -> Tensor:
@@ -137,15 +144,15 @@ def correct_guess(program: QuadraticProgram, side: Tensor, y: Tensor) -> Found:
     return settle(program, system, side, x, y, solved=base.stiff is None)
 
 
-def try_guess(program: QuadraticProgram, side: Tensor, point: Point, corrections: int = 0) -> Found:
+def try_guess(program: QuadraticProgram, side: Tensor, point: Point, corrections: int = 0, far: bool = False) -> Found:
     """The solution nearest to `point` whose held rows are those of `side`, for any convex program."""
-    system, y = penalised(program, rigid(side)), point.y * side.abs()
+    system, y = pivoted(program, rigid(side)) if far else penalised(program, rigid(side)), point.y * side.abs()
     x, y = newton_step(program, system, side, point.x, y)
     found = settle(program, system, side, x, y, solved=True)
     if corrections and anywhere(open_ := found[1].residual > exact(program)):
         guess = corrected(program, side, x, y, found[1].length)
         if anywhere(open_ & (guess != side).any(1)):
-            return better(found, try_guess(program, guess, point, corrections - 1))
+            return better(found, try_guess(program, guess, point, corrections - 1, far))
     return found
 
 

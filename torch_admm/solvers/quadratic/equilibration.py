@@ -15,6 +15,8 @@ from torch_admm.solvers.quadratic.program import QuadraticProgram, Squares
 _PASSES = 3
 # A bound this large is most often a stand-in for none.
 _STAND_IN = 1e9
+# So is one that is this many times the next smaller, unless that is mere rounding beside it.
+_LOOSE = (1e3, 1e12)
 
 
 class Units(NamedTuple):
@@ -79,9 +81,15 @@ def sizes(program: QuadraticProgram) -> Sizes:
     return program.constant("sizes", build)
 
 
-def typical_length(program: QuadraticProgram) -> Tensor:
-    """A guess of the solution's size from the bounds, `(1 or B, 1)`, or 0 where they say nothing."""
+def typical_lengths(program: QuadraticProgram) -> tuple[Tensor, Tensor]:
+    """Two guesses of the solution's size from the bounds, `(1 or B, 1)`, or 0 where they say nothing.
+
+    The first takes the bounds that are far larger than the others to be loose, and the second takes them to hold.
+    """
     row, (l, u) = units(program).row, torch.broadcast_tensors(program.l.detach(), program.u.detach())
     needed = largest(torch.zeros_like(l).clamp(l, u) * row)
     bounds = torch.cat([bound.abs().where(bound.abs() < _STAND_IN, 0) * row for bound in (l, u)], 1)
-    return torch.maximum(needed, bounds.amax(1, keepdim=True))
+    ladder = bounds.maximum(needed).sort(1).values
+    lower, upper, widest = ladder[:, :-1], ladder[:, 1:], ladder[:, -1:]
+    below_gap = (upper > _LOOSE[0] * lower) & (upper < _LOOSE[1] * lower)
+    return lower.where(below_gap, widest).amin(1, keepdim=True), widest

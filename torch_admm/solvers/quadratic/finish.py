@@ -8,6 +8,7 @@ from torch_admm._core.linalg import subset
 from torch_admm._core.tensors import choose, take, tree_map
 from torch_admm.engine.solution import Status
 from torch_admm.solvers.quadratic.active_set import (
+    Found,
     better,
     correct_guess,
     corrected,
@@ -17,6 +18,7 @@ from torch_admm.solvers.quadratic.active_set import (
     snapped,
     try_guess,
 )
+from torch_admm.solvers.quadratic.equilibration import sizes, units
 from torch_admm.solvers.quadratic.interior import Ending, follow_path
 from torch_admm.solvers.quadratic.krylov import Krylov
 from torch_admm.solvers.quadratic.optimality import Point, errors, sides
@@ -89,6 +91,24 @@ def _interior(program: QuadraticProgram, point: Point, wanted: Tensor, tol: floa
         # With no cost at all, any multipliers are noise.
         unpushed = inner._replace(y=origin)
         inner, error = better((inner, error), (unpushed, errors(program, unpushed)))
-    moved = try_guess(program, sides(program, inner), inner, corrections=2)
-    on_bounds = moved[1].residual <= error.residual.clamp(min=min(tol, exact(program)))
-    return Ending(tree_map(lambda new, old: choose(on_bounds, new, old), moved, (inner, error)), verdict)
+    found = _onto_bounds(program, (inner, error), tol, far=False)
+    # With neither a solution nor a proof that there is none, it may be far away, as an unstable system's is.
+    if anywhere(lost := doubt & ~(found[1].residual <= tol) & (verdict == 0)):
+        distant = _onto_bounds(program, follow_path(program, point, lost, tol, far=True).found, tol, far=True)
+        solved = lost & (distant[1].residual <= tol) & _feasible(program, distant[0], tol)
+        found = tree_map(lambda new, old: choose(solved, new, old), distant, found)
+    return Ending(found, verdict)
+
+
+def _feasible(program: QuadraticProgram, point: Point, tol: float) -> Tensor:
+    """Whether each row holds relative to the data. Relative to a far x, an infeasible program's rows would too."""
+    (x, z, _), squares = point, program.squares()
+    terms = x.abs() if squares is None else squares.times(x.square()).sqrt()
+    slack = tol * sizes(program).reach / units(program).row + 16 * torch.finfo(x.dtype).eps * terms
+    return ((program.apply_A(x) - z).abs() <= slack).all(1)
+
+
+def _onto_bounds(program: QuadraticProgram, found: Found, tol: float, far: bool) -> Found:
+    moved = try_guess(program, sides(program, found[0]), found[0], corrections=2, far=far)
+    on_bounds = moved[1].residual <= found[1].residual.clamp(min=min(tol, exact(program)))
+    return tree_map(lambda new, old: choose(on_bounds, new, old), moved, found)

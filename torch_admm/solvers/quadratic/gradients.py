@@ -11,8 +11,8 @@ from torch_admm._core.implicit import attach_all
 from torch_admm._core.linalg import finite_part, largest
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.tensors import choose, ratio, tree_map
-from torch_admm.solvers.quadratic.active_set import System, penalised, rigid
-from torch_admm.solvers.quadratic.equilibration import units
+from torch_admm.solvers.quadratic.active_set import System, penalised, pivoted, rigid
+from torch_admm.solvers.quadratic.equilibration import sizes, units
 from torch_admm.solvers.quadratic.interior import centre
 from torch_admm.solvers.quadratic.krylov import Krylov
 from torch_admm.solvers.quadratic.normal import Penalised
@@ -23,6 +23,7 @@ from torch_admm.solvers.quadratic.schur import reduce, whitened
 Pair = tuple[Tensor, Tensor]
 _REFINEMENTS = 12
 _KRYLOV_STEPS = 10_000
+_FAR = 100
 
 
 def attach_kkt(program: QuadraticProgram, point: Point, report: Callable[[Tensor], None]) -> Pair:
@@ -34,7 +35,7 @@ def attach_kkt(program: QuadraticProgram, point: Point, report: Callable[[Tensor
 
 def solve_kkt(program: QuadraticProgram, point: Point, a: Tensor, b: Tensor, report: Callable[[Tensor], None]) -> Pair:
     """The backward pass of `attach_kkt`, for the gradients a of x and b of y."""
-    pair, error = _respond(program, rigid(sides(program, point)), a, b)
+    pair, error = _respond(program, point, rigid(sides(program, point)), a, b)
     report(error)
     return pair
 
@@ -88,7 +89,7 @@ def _attach(
     def solve(a: Tensor | None, b: Tensor | None) -> Pair:
         check()
         a, b = torch.zeros_like(x) if a is None else a, torch.zeros_like(y) if b is None else b
-        pair, error = _respond(frozen, stiffness, a, b)
+        pair, error = _respond(frozen, point, stiffness, a, b)
         report(error if doubt is None else error + doubt * ((a != 0).any(1) | (b != 0).any(1)))
         return pair
 
@@ -97,11 +98,11 @@ def _attach(
     return attach_all(values, (stationarity, excess), solve, solve)  # type: ignore[return-value]
 
 
-def _respond(program: QuadraticProgram, stiffness: Tensor, a: Tensor, b: Tensor) -> tuple[Pair, Tensor]:
+def _respond(program: QuadraticProgram, point: Point, stiffness: Tensor, a: Tensor, b: Tensor) -> tuple[Pair, Tensor]:
     """How x and y move when the conditions change by a and b, and the relative error of that."""
     with without_autocast(a.device):
         wide = program.widened()
-        (dx, dy), error = _solve(wide, *(t.to(wide.q.dtype) for t in (stiffness, -a, -b)))
+        (dx, dy), error = _solve(wide, point, *(t.to(wide.q.dtype) for t in (stiffness, -a, -b)))
     return (dx.to(a.dtype), dy.to(a.dtype)), error
 
 
@@ -169,7 +170,7 @@ class _Equations:
         return without_null(pair, lambda pair: solve(regularise(pair)), self.norm), error
 
 
-def _solve(program: QuadraticProgram, stiffness: Tensor, a: Tensor, b: Tensor) -> tuple[Pair, Tensor]:
+def _solve(program: QuadraticProgram, point: Point, stiffness: Tensor, a: Tensor, b: Tensor) -> tuple[Pair, Tensor]:
     """The solution and its relative error, by the cheapest method that works for each sample."""
     equations = _Equations(program, stiffness, a, b)
     pair, error = tree_map(torch.zeros_like, equations.rhs), (equations.size != 0).to(a.dtype)
@@ -202,8 +203,18 @@ def _solve(program: QuadraticProgram, stiffness: Tensor, a: Tensor, b: Tensor) -
         if attempt(equations.refine, reduced, base.usable):
             return pair, error
     system = penalised(program, stiffness)
-    if not attempt(equations.refine, system):
-        # What refinement could not solve has a large part in the null space, however small its residual.
-        error = error.where(error <= equations.goal**0.75, torch.inf)
-        attempt(equations.least_squares, system)
+    if attempt(equations.refine, system):
+        return pair, error
+    if anywhere(far := _is_far(program, point)) and attempt(equations.refine, pivoted(program, stiffness), far):
+        return pair, error
+    # What refinement could not solve has a large part in the null space, however small its residual.
+    error = error.where(error <= equations.goal**0.75, torch.inf)
+    attempt(equations.least_squares, system)
     return pair, error
+
+
+def _is_far(program: QuadraticProgram, point: Point) -> Tensor:
+    """Whether the held rows magnify the bounds and the forces, so that their small singular values are no rounding."""
+    (x, _, y), (column, row, _) = tree_map(lambda t: t.to(program.q.dtype), point), units(program)
+    force = largest((program.apply_P(x).abs() + program.q.abs()) / column)
+    return ((largest(x * column) > _FAR * sizes(program).reach) & (largest(y / row) > _FAR * force))[:, 0]

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torch_admm._core.host import anywhere, readable
 from torch_admm._core.linalg import finite_part, largest, subset
-from torch_admm._core.tensors import choose, take, tree_map
+from torch_admm._core.tensors import choose, ratio, take, tree_map
 from torch_admm.solvers.quadratic.active_set import Found, better, exact
 from torch_admm.solvers.quadratic.certificates import verdicts
-from torch_admm.solvers.quadratic.equilibration import typical_length, units
-from torch_admm.solvers.quadratic.normal import Penalised
+from torch_admm.solvers.quadratic.equilibration import typical_lengths, units
+from torch_admm.solvers.quadratic.normal import Penalised, Pivoted
 from torch_admm.solvers.quadratic.optimality import Point, errors
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 
@@ -27,6 +27,8 @@ _PATIENCE = 30
 _TO_BOUNDARY = 0.995
 # The first slacks and multipliers are this many times the size of the rough point.
 _HEADROOM = 10.0
+# A far solution is sought from this many times further out.
+_FAR = 1e8
 
 
 class Iterate(NamedTuple):
@@ -37,13 +39,17 @@ class Iterate(NamedTuple):
 
 
 class Barrier(NamedTuple):
-    """The sides of a program's rows, and the size of its solution in balanced units."""
+    """The sides of a program's rows, and the size of its solution in balanced units.
+
+    A `far` solution is so much larger than the data that the usual regularisation would hide it.
+    """
 
     bound: Tensor  # sign · Ax ≤ bound, with 0 for a side that is absent.
     present: Tensor
     equal: Tensor
     length: Tensor
     force: Tensor
+    far: bool = False
 
     def multipliers(self, at: Iterate) -> Tensor:
         return at.y + at.push[:, 0] - at.push[:, 1]
@@ -56,16 +62,18 @@ def _both(values: Tensor) -> Tensor:
     return torch.stack([values, -values], 1)
 
 
-def begin(program: QuadraticProgram, point: Point) -> tuple[Barrier, Iterate]:
+def begin(program: QuadraticProgram, point: Point, far: bool = False) -> tuple[Barrier, Iterate]:
     """A well-centred start around a rough point, with slacks and multipliers that outweigh the solution's."""
     l, u = torch.broadcast_tensors(program.l, program.u)
     bound, equal, row = torch.stack([u, -l], 1), l == u, units(program).row.unsqueeze(1)
     present = (bound.isfinite() & ~equal.unsqueeze(1)).to(bound.dtype)
     _, _, _, length, force = errors(program, point)
     tiny = torch.finfo(program.dtype).tiny
-    length = length.where(length > tiny, typical_length(program).clamp(min=tiny**0.25))
+    length = length.where(length > tiny, typical_lengths(program)[1].clamp(min=tiny**0.25))
     force = force.where(force > tiny, length)
-    barrier = Barrier(finite_part(bound), present, equal.to(bound.dtype), length, force)
+    if far:
+        length, force = _FAR * length, _FAR**2 * force
+    barrier = Barrier(finite_part(bound), present, equal.to(bound.dtype), length, force, far)
     length, force = _HEADROOM * length.unsqueeze(2), _HEADROOM * force.unsqueeze(2)
     slack = torch.maximum(barrier.bound - _both(program.apply_A(point.x)), length / row)
     return barrier, Iterate(point.x, torch.zeros_like(point.y), slack, present * length * force / slack)
@@ -80,7 +88,7 @@ def _reach(value: Tensor, change: Tensor) -> Tensor:
 
 def advance(program: QuadraticProgram, barrier: Barrier, at: Iterate, floor: Tensor | float = 0.0) -> Iterate:
     """One predictor-corrector step towards products s·λ of `floor`."""
-    (x, y, slack, push), (bound, present, equal, length, force) = at, barrier
+    (x, y, slack, push), (bound, present, equal, length, force, far) = at, barrier
     (column, row, curvature), eps = units(program), torch.finfo(x.dtype).eps
     Ax, products = program.apply_A(x), slack * push
     stationarity = program.apply_P(x) + program.q + program.apply_At(barrier.multipliers(at))
@@ -89,25 +97,31 @@ def advance(program: QuadraticProgram, barrier: Barrier, at: Iterate, floor: Ten
     # Rounding may leave the constraints slightly inconsistent, and the multipliers then grow by that over `weak`.
     least = max(eps**0.75, torch.finfo(program.dtype).eps / 10)
     weak = (mean[:, 0] / (length * force)).clamp(least, max(eps**0.6, least))
+    weak = torch.full_like(weak, eps**2) if far else weak
     sigma, give = weak * force / length * column.square(), weak * length / force / row.square()
     # Rounding may also leave P slightly indefinite.
     sigma = sigma + 30 * torch.finfo(program.dtype).eps * curvature * column.square()
     ease = (slack + give.unsqueeze(1) * push).reciprocal() * present
     stiff = equal / give
-    system = Penalised.of(program, sigma, (push * ease).sum(1) + stiff)
+    rho = (push * ease).sum(1) + stiff
+    system = (Pivoted if far else Penalised).of(program, sigma, rho)
 
     def direction(wanted: Tensor, refinements: int) -> Iterate:
         """The Newton step that changes the products by `wanted`."""
         offset = torch.addcmul(wanted, push, overshoot) * ease
         base = offset[:, 0] - offset[:, 1] + stiff * mismatch
-        dx, dy, zero = torch.zeros_like(x), base, torch.zeros_like(base)
-        for _ in range(1 + refinements):
+        dx, dy = system.solve(program, -stationarity, -ratio(base, rho))
+        for _ in range(refinements):
             more_x, more_y = system.solve(
-                program, -stationarity - program.apply_P(dx) - sigma * dx - program.apply_At(dy), zero
+                program, -stationarity - program.apply_P(dx) - sigma * dx - program.apply_At(dy), torch.zeros_like(dy)
             )
             dx, dy = dx + more_x, dy + more_y
         moved = _both(program.apply_A(dx))
         dpush = torch.addcmul(offset, push * ease, moved)
+        if far:
+            # That sum cancels on a stiff side, so the stiffer one takes what the solve gave its row.
+            share = ratio(push * ease, rho.unsqueeze(1))
+            dpush = dpush + share * _both(dy - dpush[:, 0] + dpush[:, 1])
         return Iterate(dx, equal * dy, present * (give.unsqueeze(1) * dpush - overshoot - moved), dpush)
 
     step = direction(floor - products, 0)
@@ -132,12 +146,12 @@ class Ending(NamedTuple):
     verdict: Tensor
 
 
-def follow_path(program: QuadraticProgram, start: Point, wanted: Tensor, tol: float) -> Ending:
+def follow_path(program: QuadraticProgram, start: Point, wanted: Tensor, tol: float, far: bool = False) -> Ending:
     """Run the `wanted` samples to full accuracy, to a certificate, or until they stall."""
-    barrier, at = begin(program, start)
+    barrier, at = begin(program, start, far)
     point = point_of(program, barrier, at)
     found, verdict = (point, errors(program, point)), torch.zeros_like(wanted, dtype=torch.long)
-    return _follow(program, barrier, at, Ending(found, verdict), wanted * _PATIENCE, tol, _STEPS)
+    return _follow(program, barrier, at, Ending(found, verdict), wanted * _PATIENCE * (2 if far else 1), tol, _STEPS)
 
 
 def _follow(
@@ -157,8 +171,9 @@ def _follow(
         residual, verdict = torch.where(live, error.residual, torch.inf), end.verdict
         gained = residual < record / 2
         # The rough point may have overrated the solution's size, and with it how much regularisation is harmless.
-        barrier = barrier._replace(length=error.length.clamp(barrier.length / 10, barrier.length))
-        if anywhere(live & ~gained):
+        if not barrier.far:
+            barrier = barrier._replace(length=error.length.clamp(barrier.length / 10, barrier.length))
+        if not barrier.far and anywhere(live & ~gained):
             proof = verdicts(program, new.x - at.x, point.y - barrier.multipliers(at), error.length, tol)
             verdict = torch.where(live & (torch.minimum(record, residual) > tol), proof, verdict)
         end = Ending(better(end.found, (point, error._replace(residual=residual))), verdict)

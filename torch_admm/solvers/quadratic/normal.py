@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_admm._core.host import anywhere, transformed
 from torch_admm._core.linalg import cholesky, cholesky_solve, diagonal
 from torch_admm._core.tensors import choose
+from torch_admm.solvers.quadratic.equilibration import units
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 
 _RETRIES = 6
@@ -67,3 +68,30 @@ class Penalised(NamedTuple):
     def solve(self, program: QuadraticProgram, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         x = cholesky_solve(self.factor, a + program.apply_At(self.rho * b))
         return x, self.rho * (program.apply_A(x) - b)
+
+
+class Pivoted(NamedTuple):
+    """`Penalised` by an LU factor of the whole system, which is slower but does not square A's condition number."""
+
+    factor: Tensor
+    pivots: Tensor
+    scale: Tensor
+
+    @classmethod
+    def of(cls, program: QuadraticProgram, sigma: Tensor, rho: Tensor) -> "Pivoted":
+        (batch, n), held, (column, row, _) = program.q.shape, rho > 0, units(program)
+        A = torch.eye(n, dtype=rho.dtype, device=rho.device) if program.A is None else program.A
+        A = A.expand(batch, -1, -1)
+        top = torch.cat([(program.P + torch.diag_embed(sigma)).expand(batch, -1, -1), A.mT], 2)
+        bottom = torch.cat([A, torch.diag_embed(-rho.where(held, 1).reciprocal()).expand(batch, -1, -1)], 2)
+        # A small P leaves the pivots to A, and so keeps the condition number near A's own (Björck, 1967).
+        small = torch.finfo(rho.dtype).eps ** 0.3
+        scale = torch.cat([(small / column).expand(batch, -1), (row * held / small).expand(batch, -1)], 1)
+        matrix = torch.cat([top, bottom], 1) * scale.unsqueeze(1) * scale.unsqueeze(2)
+        factor, pivots, _ = torch.linalg.lu_factor_ex(matrix + torch.diag_embed(scale == 0))
+        return cls(factor, pivots, scale)
+
+    def solve(self, program: QuadraticProgram, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        rhs = (torch.cat([a, b], 1) * self.scale).unsqueeze(2)
+        pair = torch.linalg.lu_solve(self.factor, self.pivots, rhs).squeeze(2) * self.scale
+        return pair[:, : a.shape[1]], pair[:, a.shape[1] :]

@@ -19,7 +19,7 @@ from torch_admm.engine.solution import Status
 from torch_admm.engine.solver import Solver, default_tolerance
 from torch_admm.problem import Blocks, Problem
 from torch_admm.solvers.quadratic.certificates import verdicts
-from torch_admm.solvers.quadratic.equilibration import sizes, typical_length, units
+from torch_admm.solvers.quadratic.equilibration import sizes, typical_lengths, units
 from torch_admm.solvers.quadratic.finish import finish, finish_matrix_free
 from torch_admm.solvers.quadratic.gradients import attach_kkt, attach_smoothed
 from torch_admm.solvers.quadratic.krylov import IterativeUpdate, iterative_update
@@ -121,7 +121,7 @@ class QuadraticADMM(Solver):
         y = x.new_zeros(problem.batch, problem.l.shape[1])
         point = Point(x, y.clamp(problem.l, problem.u), y)
         verdict = torch.zeros(problem.batch, dtype=torch.long, device=x.device)
-        cold = QuadraticState(*point, _first_penalty(problem), point, verdict.bool(), verdict)
+        cold = QuadraticState(*point, _first_penalties(problem)[0], point, verdict.bool(), verdict)
         if (warm := check_start(problem, warm)) is None:
             return cold
         problem.__dict__["warm"] = True
@@ -219,8 +219,8 @@ class QuadraticADMM(Solver):
         error: Errors = assessment.details
         factor = (error.primal / error.dual).sqrt().nan_to_num(1.0).clamp(0.01, 100)[:, 0]
         limit = torch.finfo(problem.dtype).eps ** -0.4
-        first = _first_penalty(problem)
-        penalty = (state.penalty * factor).clamp(first / limit, first * limit)
+        first, lowest = _first_penalties(problem)
+        penalty = (state.penalty * factor).clamp(lowest / limit, first * limit)
         changed = (penalty > _WORTHWHILE * state.penalty) | (penalty * _WORTHWHILE < state.penalty)
         if problem.may_wait and not anywhere(changed):
             return state, changed
@@ -268,13 +268,16 @@ class QuadraticADMM(Solver):
         return Guarantee(theorem, Promise.OPTIMAL_VALUE, conditions, assumed, problem.batch)
 
 
-def _first_penalty(problem: QuadraticProgram) -> Tensor:
-    """A force over a length, in balanced units: P's, or the linear cost over the bounds where that is more."""
+def _first_penalties(problem: QuadraticProgram) -> tuple[Tensor, ...]:
+    """A force over a length, in balanced units: P's, or the linear cost over the bounds where that is more.
 
-    def build() -> Tensor:
-        cost, reach = sizes(problem).cost, typical_length(problem)
+    There is one for each of `typical_lengths`. A run starts from the higher, since a low one throws x far away.
+    """
+
+    def build() -> tuple[Tensor, ...]:
+        cost, reach = sizes(problem).cost, torch.cat(typical_lengths(problem), 1)
         slope = torch.maximum((cost / reach).nan_to_num(0.0, 0.0) / 8, units(problem).curvature.mean(1, keepdim=True))
         # Powers of two let like problems share a factor.
-        return slope.log2().round().nan_to_num(0.0, 0.0, 0.0).exp2()[:, 0]
+        return slope.log2().round().nan_to_num(0.0, 0.0, 0.0).exp2().unbind(1)
 
     return problem.constant("penalty", build)
