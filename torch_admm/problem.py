@@ -1,14 +1,15 @@
 """The problems that solvers take."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torch_admm._core.binding import bind
+from torch_admm._core.binding import analyse, bind
+from torch_admm._core.structure import Structure
 from torch_admm._core.tensors import Shape, add_all, inner, norm, take
-from torch_admm._core.term import Term, shallow_copy, swap
+from torch_admm._core.term import Datum, Term, all_tensors, shallow_copy, swap
 from torch_admm.functions import Function, Smooth
 from torch_admm.functions.base import check_child
 from torch_admm.operators import Identity, Operator, Zero
@@ -21,6 +22,7 @@ class Problem(Term):
     """What the engine needs of a problem. A solve works on the private copy that `bound` returns.
 
     Attributes:
+        structure: On a bound copy, what is known of it without its values. Problems that differ only in those share it.
         batch: On a bound copy, the number of samples.
         dtype: On a bound copy, the variables' dtype.
         result_dtype: On a bound copy, the dtype of the data, which may be narrower.
@@ -28,15 +30,22 @@ class Problem(Term):
         finite: On a bound copy, which samples had finite data. The others' bad entries are zero in the copy.
     """
 
+    structure: Structure
     batch: int
     dtype: torch.dtype
     result_dtype: torch.dtype
     device: torch.device
-    finite: Tensor | None = None
+    finite: Tensor = None  # type: ignore[assignment]
+    # The tensors that a layer has scrubbed already.
+    _screened: tuple[Tensor, ...] = ()
 
     def bound(self) -> Self:
         """A checked private copy, with its data in one dtype and on one device."""
-        raise NotImplementedError
+        return bind(self)
+
+    def _analysed(self) -> Structure:
+        """The structure, after checking that the problem's parts fit together. It may read no value."""
+        return analyse(self)
 
     def objective(self, blocks: Blocks) -> Tensor:
         """The objective of each sample."""
@@ -48,12 +57,23 @@ class Problem(Term):
 
     def detached(self) -> Self:
         """A bound copy with no graph. It shares this one's factorisations."""
-        return self.mapped(0, lambda datum: datum.tensor.detach())
+        return self.with_tensors([tensor.detach() for tensor in all_tensors(self)])
 
     def select(self, index: Tensor) -> Self:
         """The samples `index` of a bound problem that `can_slice`."""
-        twin = self.mapped(0, lambda d: d.tensor.index_select(0, index) if d.batched else d.tensor, index)
+        twin = self.with_tensors(
+            [d.tensor.index_select(0, index) if d.batched else d.tensor for d in self.data(0)], index
+        )
         twin.__dict__.update(batch=index.shape[0], finite=take(self.finite, index))
+        return twin
+
+    def mapped(
+        self, ndim: int, change: Callable[[Datum], Tensor], index: Tensor | None = None, cache: bool = True
+    ) -> Self:
+        twin = super().mapped(ndim, change, index, cache)
+        if "structure" in self.__dict__:
+            # The new tensors may have other shapes or dtypes.
+            twin.__dict__["structure"] = self.structure._replace(facts={})
         return twin
 
 
@@ -160,21 +180,36 @@ class Constrained(Problem):
         """The blocks, in order."""
         return tuple(self._modules["block_list"]._modules.values())  # type: ignore[arg-type, union-attr]
 
+    @property
+    def two_blocks(self) -> bool:
+        """Whether it has just two blocks, both in the constraint, and no coupling."""
+        blocks = self.blocks
+        return len(blocks) == 2 and self.coupling is None and blocks[0].constrained and blocks[1].constrained
+
     def operand_ndim(self, name: str, ndim: int) -> int:
         # A coupling's data is laid out against the first block.
         return self.block_list.operand_ndim("0", ndim) if name == "coupling" else self._constraint_ndim
 
-    def bound(self) -> Self:
+    def _analysed(self) -> Structure:
         shapes, constraint = self._shapes()
         layout = shallow_copy(self)
-        layout.block_list = shallow_copy(self.block_list)
-        layout.block_list.ndims = tuple(len(shape) + 1 for shape in shapes)
-        layout._constraint_ndim = len(constraint) + 1
-        twin = bind(layout, complex_valued=any(block.operator.makes_complex for block in self.blocks))
-        for block, shape in zip(twin.blocks, shapes, strict=True):
-            twin._fill_start(block, "x0", shape)
-        twin._fill_start(twin, "dual0", constraint)
-        if twin.batch == 1 and not twin.can_slice() and all(block.function.true_prox for block in twin.blocks):
+        layout._modules["block_list"] = shallow_copy(self.block_list)
+        layout._lay_out((*shapes, constraint))
+        return analyse(layout, (*shapes, constraint), any(block.operator.makes_complex for block in self.blocks))
+
+    def _lay_out(self, shapes: tuple[Shape, ...]) -> None:
+        self._modules["block_list"].__dict__["ndims"] = tuple([len(shape) + 1 for shape in shapes[:-1]])
+        self.__dict__["_constraint_ndim"] = len(shapes[-1]) + 1
+
+    def bound(self) -> Self:
+        twin = super().bound()
+        shapes, blocks = twin.structure.shapes, twin.blocks
+        twin._lay_out(shapes)
+        zero = torch.zeros((), dtype=twin.dtype, device=twin.device)
+        for block, shape in zip(blocks, shapes, strict=False):
+            _fill_start(block, "x0", shape, zero)
+        _fill_start(twin, "dual0", shapes[-1], zero)
+        if twin.batch == 1 and not twin.structure.sliceable and all(block.function.true_prox for block in blocks):
             twin._widen()
         return twin
 
@@ -182,16 +217,8 @@ class Constrained(Problem):
         """Take the batch from the objective, whose code may close over a whole batch of data for the one start."""
         with torch.no_grad():
             batch = self.cost(self.start()[0]).shape[0]
-        if batch != 1 and self.finite is not None:
+        if batch != 1:
             self.__dict__.update(batch=batch, finite=self.finite.expand(batch))
-
-    def _fill_start(self, owner: Term, name: str, shape: Shape) -> None:
-        given = getattr(owner, name)
-        if given is None:
-            start = torch.zeros((), dtype=self.dtype, device=self.device).expand(1, *shape)
-        else:
-            start = given.to(self.dtype).expand(given.shape[0] if given.ndim > len(shape) else 1, *shape)
-        swap(owner, name, start)
 
     def _shapes(self) -> tuple[list[Shape], Shape]:
         """One sample's shape for each block and for the constraint, from the firmest evidence there is."""
@@ -234,8 +261,8 @@ class Constrained(Problem):
 
     def start(self) -> tuple[Blocks, Tensor]:
         """The first blocks and multiplier of a bound problem, for every sample."""
-        starts = [*(block.x0 for block in self.blocks), self.dual0]
-        *blocks, dual = (start.expand(self.batch, *start.shape[1:]) for start in starts if start is not None)
+        starts: list[Any] = [*[block.x0 for block in self.blocks], self.dual0]
+        *blocks, dual = [t if t.shape[0] == self.batch else t.expand(self.batch, *t.shape[1:]) for t in starts]
         return tuple(blocks), dual
 
     def violation(self, blocks: Blocks) -> Tensor:
@@ -255,6 +282,12 @@ class Constrained(Problem):
         """The augmented Lagrangian of each sample."""
         violation = self.violation(blocks)
         return self.cost(blocks) + inner(dual, violation) + penalty / 2 * norm(violation).square()
+
+
+def _fill_start(owner: Term, name: str, shape: Shape, zero: Tensor) -> None:
+    given = getattr(owner, name)
+    batch = given.shape[0] if given is not None and given.ndim > len(shape) else 1
+    swap(owner, name, (zero if given is None else given.to(zero.dtype)).expand(batch, *shape))
 
 
 def _check_broadcast(name: str, tensor: Tensor | None, shape: Shape) -> None:

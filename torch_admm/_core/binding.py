@@ -1,25 +1,36 @@
 """Makes the private copy that a solve works on: one dtype, one device, one batch size, and only finite data."""
 
-from collections.abc import Iterable
-from typing import TypeVar
+import cmath
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_admm._core.tensors import total
-from torch_admm._core.term import Datum, Term
+from torch_admm._core.holding import resolved
+from torch_admm._core.host import on_host
+from torch_admm._core.structure import Slot, Structure, shelf
+from torch_admm._core.tensors import Shape, real_dtype, total
+from torch_admm._core.term import Datum, Term, all_tensors, given_as
 
-Bound = TypeVar("Bound", bound=Term)
+Bound = TypeVar("Bound", bound=Any)
 
 
 def common_dtype(tensors: Iterable[Tensor]) -> torch.dtype:
-    """The floating-point dtype that PyTorch's promotion gives, in which a 0-d tensor only says real or complex."""
-    dtype, is_complex = None, False
+    """The floating-point dtype that PyTorch's promotion gives, in which a 0-d tensor only says real or complex.
+
+    What was given as a list counts only where nothing else does.
+    """
+    dtypes: dict[bool, torch.dtype] = {}
+    is_complex = False
     for tensor in tensors:
-        is_complex = is_complex or tensor.is_complex()
-        if tensor.ndim and (tensor.is_floating_point() or tensor.is_complex()):
-            dtype = tensor.dtype if dtype is None or dtype == tensor.dtype else torch.promote_types(dtype, tensor.dtype)
-    dtype = torch.get_default_dtype() if dtype is None else dtype
+        dtype = tensor.dtype
+        is_complex = is_complex or dtype.is_complex
+        if tensor.ndim and (dtype.is_floating_point or dtype.is_complex):
+            weak = given_as(tensor) == "list"
+            known = dtypes.get(weak, dtype)
+            dtypes[weak] = dtype if known == dtype else torch.promote_types(known, dtype)
+    dtype = dtypes.get(False) or dtypes.get(True) or torch.get_default_dtype()
     return _complex(dtype) if is_complex else dtype
 
 
@@ -32,26 +43,35 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return dtype if dtype in (torch.float64, torch.complex128, torch.complex64) else torch.float32
 
 
+def slot(datum: Datum, dtype: torch.dtype) -> Slot:
+    """How a datum joins a solve in `dtype`. Real data stay real, and masks and indices stay as they are."""
+    tensor, declared = datum.tensor, datum.declared
+    numeric = tensor.is_floating_point() or tensor.is_complex() or (declared and tensor.dtype != torch.bool)
+    target = dtype if tensor.is_complex() else real_dtype(dtype) if numeric else tensor.dtype
+    return Slot(target, numeric and declared and tensor.layout == torch.strided, datum.batched, datum.may_be_infinite)
+
+
+def screen(tensor: Tensor, batched: bool, infinite: bool = False, own: bool = False) -> tuple[Tensor, Tensor | None]:
+    """`scrub`, with None for the flags where a look shows that all are good. Then the caller's `own` is not copied."""
+    if on_host(tensor) and cmath.isfinite((tensor.sum() if tensor.ndim else tensor).item()):
+        return tensor if own else tensor.clone(), None
+    return scrub(tensor, batched, infinite)
+
+
 def scrub(tensor: Tensor, batched: bool, infinite: bool = False) -> tuple[Tensor, Tensor]:
-    """The tensor with zeros for its bad entries, and which samples (one flag if it is shared) had none."""
-    clean, probe = _scrubbed(tensor, batched, infinite)
-    return clean, probe == 0
-
-
-def _scrubbed(tensor: Tensor, batched: bool, infinite: bool) -> tuple[Tensor, Tensor]:
-    """`scrub`, with 0 for a good sample and NaN or ∞ for a bad one."""
+    """A copy with zeros for the bad entries, and which samples (one flag if it is shared) had none."""
     if tensor.is_complex():
-        parts, probe = _scrubbed(torch.view_as_real(tensor.resolve_conj()), batched, infinite)
-        return torch.view_as_complex(parts), probe
+        parts, good = scrub(torch.view_as_real(tensor.resolve_conj()), batched, infinite)
+        return torch.view_as_complex(parts), good
     clean = tensor.nan_to_num(0.0, float("inf"), float("-inf")) if infinite else tensor.nan_to_num(0.0, 0.0, 0.0)
     # Only a bad entry differs from zero after these, and a sum is much faster than a reduction of booleans.
     probe = tensor.detach().clamp(0, 0) if infinite else tensor.detach() - clean.detach()
-    return clean, total(probe) if batched else probe.sum() if probe.ndim else probe
+    return clean, (total(probe) if batched else probe.sum() if probe.ndim else probe) == 0
 
 
 def _device(data: list[Datum]) -> torch.device:
-    # PyTorch lets a 0-d tensor on the CPU meet any device.
-    placed = [datum for datum in data if datum.tensor.ndim or datum.tensor.device.type != "cpu"]
+    # PyTorch lets a 0-d tensor on the CPU meet any device, and lists and arrays never had one.
+    placed = [d for d in data if d.tensor.device.type != "cpu" or (d.tensor.ndim and not given_as(d.tensor))]
     for datum in placed:
         if datum.tensor.device != placed[0].tensor.device:
             raise ValueError(
@@ -77,34 +97,54 @@ def _batch(data: list[Datum]) -> int:
     return batched[0].tensor.shape[0] if batched else 1
 
 
-def bind(problem: Bound, complex_valued: bool = False) -> Bound:
-    """A copy with `batch`, `dtype`, `result_dtype`, `device` and `finite` set, and its data cast to match.
-
-    A sample with NaN or ∞ in its data is solved with zeros in their place, and then discarded. Left in, they would
-    turn its zero gradient into NaN in every shared parameter.
-    """
+def analyse(problem: Term, shapes: tuple[Shape, ...] = (), complex_valued: bool = False) -> Structure:
+    """The problem's structure, after checking that its data agree in their batch size and device."""
     data = list(problem.data(0))
     batch, device = _batch(data), _device(data)
-    result_dtype = common_dtype(datum.tensor for datum in data)
+    result_dtype = common_dtype([datum.tensor for datum in data])
     result_dtype = _complex(result_dtype) if complex_valued else result_dtype
     dtype = working_dtype(result_dtype)
-    real = torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
-    probes: list[Tensor] = []
+    slots = tuple([slot(datum, dtype) for datum in data])
+    return Structure(batch, dtype, result_dtype, device, shapes, Term.can_slice(problem), slots, {})
 
-    def cast(datum: Datum) -> Tensor:
-        tensor = datum.tensor
-        numeric = tensor.is_floating_point() or tensor.is_complex() or (datum.declared and tensor.dtype != torch.bool)
-        target = dtype if tensor.is_complex() else real if numeric else tensor.dtype
-        if tensor.dtype != target or tensor.device != device:
-            tensor = tensor.to(device, target, non_blocking=device.type != "cpu")
-        if numeric and datum.declared and tensor.layout == torch.strided:
-            tensor, probe = _scrubbed(tensor, datum.batched, datum.may_be_infinite)
-            probes.append(probe)
-        return tensor
 
-    twin = problem.mapped(0, cast)
-    finite = sum(probes, torch.zeros(batch, dtype=real, device=device)) == 0
-    if (earlier := getattr(problem, "finite", None)) is not None:
-        finite = finite & earlier
-    twin.__dict__.update(batch=batch, dtype=dtype, result_dtype=result_dtype, device=device, finite=finite)
+def bind(problem: Bound) -> Bound:
+    """A copy of a `Problem` with its `structure`, `batch`, dtypes, `device` and `finite` set, and its data to match."""
+    tensors: list[Tensor] = []
+    store = shelf(problem, tensors)
+    structure = None if store is None else store.get("structure")
+    if structure is None:
+        if (ordinary := resolved(problem)) is not problem:
+            return bind(ordinary)
+        structure, tensors = problem._analysed(), all_tensors(problem)
+        if store is not None:
+            store["structure"] = structure
+    values, finite = _values(structure, tensors, problem._screened, problem.finite)
+    twin, (batch, dtype, result_dtype, device) = problem.with_tensors(values), structure[:4]
+    twin.__dict__.update(batch=batch, dtype=dtype, result_dtype=result_dtype, device=device)
+    twin.__dict__.update(structure=structure, finite=finite, _screened=())
     return twin
+
+
+def _values(
+    structure: Structure, tensors: Sequence[Tensor], screened: Sequence[Tensor], earlier: Tensor | None
+) -> tuple[list[Tensor], Tensor]:
+    """The tensors as the structure wants them, and which samples are finite: in these, and `earlier`.
+
+    A sample with NaN or ∞ in its data is solved with zeros in their place, and then discarded. Left in, they would
+    turn its zero gradient into NaN in every shared parameter. Those that a layer has `screened` are not read again.
+    """
+    device, values = structure.device, []
+    finite = torch.ones(structure.batch, dtype=torch.bool, device=device)
+    finite = finite if earlier is None else finite & earlier
+    for given, (dtype, wanted, batched, infinite) in zip(tensors, structure.slots, strict=True):
+        tensor = given
+        if tensor.dtype != dtype or tensor.device != device:
+            tensor = tensor.to(device, dtype, non_blocking=device.type != "cpu")
+        for clean in screened:
+            wanted = wanted and tensor is not clean
+        if wanted:
+            tensor, good = screen(tensor, batched, infinite, own=tensor is not given)
+            finite = finite if good is None else finite & good
+        values.append(tensor)
+    return values, finite

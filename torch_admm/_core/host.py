@@ -11,6 +11,7 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 _thread = threading.local()
+_ORDINARY = (Tensor, torch.nn.Parameter)
 
 
 def transformed() -> bool:
@@ -37,8 +38,23 @@ def recorded() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._get_dispatch_mode(proxy) is not None
 
 
+def eager() -> bool:
+    """Whether operations just run: no compiler, tracer, transform or dispatch mode has to see them."""
+    if torch.compiler.is_compiling():
+        return False
+    seen = torch._C._len_torch_dispatch_stack() or torch._C._are_functorch_transforms_active()
+    return not (seen or torch._C._is_tracing() or getattr(_thread, "unread", False))
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether a look at the tensor's values waits for nothing and goes unrecorded, so that it may save work."""
+    return eager() and tensor.is_cpu and type(tensor) in _ORDINARY
+
+
 def readable(tensor: Tensor) -> bool:
     """Whether the tensor has values. It has none under tracing, or when it is fake or meta."""
+    if on_host(tensor):
+        return True
     if torch.compiler.is_compiling() or getattr(_thread, "unread", False):
         return False
     return not (torch.jit.is_tracing() or tensor.is_meta or is_fake(tensor))

@@ -2,35 +2,51 @@
 
 from collections.abc import Callable, Iterator
 from numbers import Number
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeGuard, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_admm._core.host import anywhere
 from torch_admm._core.precision import has_float64
+from torch_admm._core.saving import separate
+from torch_admm._core.structure import recalled
 from torch_admm._core.tensors import take
 
 Module = TypeVar("Module", bound=nn.Module)
 Value = TypeVar("Value")
 
+_SETTINGS = (bool, int, float, str, tuple, type(None))
 _SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
-def as_tensor(name: str, value: Any) -> Tensor:
-    """A tensor as it is; a number as a 0-d tensor of full precision, which never decides a result's dtype."""
+def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor:
+    """A tensor as it is; a number as a 0-d tensor of full precision, which never decides a result's dtype.
+
+    A list or an array becomes a tensor, of `dtype` if that is given, which remembers what it was `given_as`.
+    """
     if isinstance(value, Tensor):
         return value
-    if isinstance(value, Number):
+    if type(value) is float or isinstance(value, Number):
         try:
-            return torch.tensor(value, dtype=torch.complex128 if isinstance(value, complex) else torch.float64)
+            return torch.scalar_tensor(value, dtype=torch.complex128 if isinstance(value, complex) else torch.float64)
         except TypeError:
             # The default device has no float64.
             return torch.tensor(value + 0.0)  # type: ignore[operator]
+    is_array = isinstance(value, np.ndarray)
     try:
-        return torch.as_tensor(value.copy() if isinstance(value, np.ndarray) else value)
+        tensor = torch.as_tensor(value.copy() if is_array else value, dtype=dtype)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be a tensor or a number, but got {type(value).__name__}.") from None
+    if not torch.compiler.is_compiling():
+        tensor.__dict__["_given_as"] = "array" if is_array else "list"
+    return tensor
+
+
+def given_as(tensor: Tensor) -> str | None:
+    """`"array"` for a tensor that follows the other data's device, `"list"` if it follows their dtype too, or None."""
+    return getattr(tensor, "_given_as", None)
 
 
 def register(module: nn.Module, name: str, value: Any) -> None:
@@ -54,9 +70,10 @@ def shallow_copy(module: Module) -> Module:
         # Export wraps a module that has two names in a proxy, which can't be copied.
         module = module.get_base()  # type: ignore[operator]
     twin = object.__new__(type(module))
-    twin.__dict__.update(module.__dict__)
+    fields = twin.__dict__
+    fields.update(module.__dict__)
     for table in ("_parameters", "_buffers", "_modules"):
-        twin.__dict__[table] = dict(module.__dict__[table])
+        fields[table] = dict(fields[table])
     return twin
 
 
@@ -67,21 +84,33 @@ def swap(module: nn.Module, name: str, tensor: Tensor) -> None:
 
 
 class KeepsNumbers(nn.Module):
-    """A module whose numbers, the 0-d buffers in double precision, move with it but are not rounded by `half()`."""
+    """A module whose numbers, the 0-d buffers in double precision, move with it but are not rounded by `half()`.
+
+    No two entries of its `state_dict` share memory, which safetensors would refuse.
+    """
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         numbers = [t for t in self._buffers.values() if t is not None and not t.ndim and t.dtype in _SINGLE]
 
         def convert(tensor: Tensor) -> Tensor:
             if not any(tensor is number for number in numbers):
-                return fn(tensor)
+                new = fn(tensor)
+                if given_as(tensor) and new is not tensor and new.device == tensor.device:
+                    new.__dict__["_given_as"] = "array"
+                return new
             single = tensor.to(_SINGLE[tensor.dtype])
             device = fn(single).device
             if tensor.is_meta:
                 return torch.empty_like(tensor if has_float64(device) else single, device=device)
             return (tensor if has_float64(device) else single).to(device)
 
-        return super()._apply(convert if numbers else fn, recurse)
+        return super()._apply(convert if self._buffers else fn, recurse)
+
+    def state_dict(self, *args: Any, **options: Any) -> Any:
+        entries, prefix = super().state_dict(*args, **options), options.get("prefix", "")
+        if not (args or options.get("keep_vars")):
+            separate(entries, prefix, {prefix + name for name in self._buffers})
+        return entries
 
 
 class Term(KeepsNumbers):
@@ -101,11 +130,25 @@ class Term(KeepsNumbers):
     _functorch_level = 0
     _declared: tuple[str, ...] = ()
     _may_be_infinite: tuple[str, ...] = ()
+    # In a copy: the infinite entries of those data, with NaN in the other places.
+    _infinities: dict[str, Tensor | float] | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if not cls.__module__.startswith("torch_admm.") and "sliceable" not in vars(cls):
+        # A parametrization makes a subclass that adds no code to the term.
+        if not cls.__module__.startswith(("torch_admm.", "torch.nn.")) and "sliceable" not in vars(cls):
             cls.sliceable = False
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A layer builds its terms at every call, and `Module.__setattr__` is slow.
+        fields = self.__dict__
+        new = "_modules" in fields and not (name in fields["_parameters"] or name in fields["_buffers"])
+        if new and type(value) in _SETTINGS and name not in fields["_modules"]:
+            object.__setattr__(self, name, value)
+        elif new and isinstance(value, Term) and name not in fields:
+            fields["_modules"][name] = value
+        else:
+            super().__setattr__(name, value)
 
     def register_data(self, name: str, value: Any, *, infinite: bool = False) -> None:
         """Keep a number, tensor or Parameter as `self.<name>`. `infinite` says that ±∞ is valid, as in a bound.
@@ -116,6 +159,36 @@ class Term(KeepsNumbers):
         self.__dict__["_declared"] = (*self._declared, name)
         if infinite:
             self.__dict__["_may_be_infinite"] = (*self._may_be_infinite, name)
+
+    def held(self, name: str) -> Tensor:
+        """A datum, with those infinite entries restored that an average of the model has turned into NaN."""
+        value = getattr(self, name)
+        known = None if self._infinities is None else self._infinities.get(name)
+        if known is None or (isinstance(known, Tensor) and known.shape != value.shape):
+            return value
+        return torch.where(value.isnan(), known.to(value) if isinstance(known, Tensor) else known, value)
+
+    def _note_infinities(self) -> None:
+        """An average starts as a copy, and ∞ − ∞ is part of its update."""
+        data = {name: self.held(name).detach() for name in self._may_be_infinite}
+        data = {name: t for name, t in data.items() if anywhere(t.isinf())}
+        self.__dict__.pop("_infinities", None)
+        if data:
+            self._infinities = {name: t.where(t.isinf(), torch.nan) if t.ndim else float(t) for name, t in data.items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._note_infinities()
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name in self._infinities or ():
+            if not keep_vars and prefix + name in destination and anywhere(destination[prefix + name].isnan()):
+                destination[prefix + name] = self.held(name).detach()
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        super()._load_from_state_dict(*args)
+        self._note_infinities()
 
     def operand_ndim(self, name: str, ndim: int) -> int:
         """How many axes, the batch's included, the datum or child `name` meets when this term acts on `ndim`.
@@ -153,6 +226,13 @@ class Term(KeepsNumbers):
             self._constants[name] = build()
         return self._constants[name]
 
+    def lasting(self, name: str, like: Tensor, build: Callable[[], Value]) -> Value:
+        """`constant`, for a result that depends only on this term and on the shape and dtype of `like`.
+
+        A small one serves later calls too, for as long as the term's data keep their very values.
+        """
+        return self.constant(name, build if self._constants is None else lambda: recalled(self, name, like, build))
+
     def data(self, ndim: int) -> Iterator["Datum"]:
         """Every tensor in this term and below it, when it acts on `ndim` axes."""
         return iter(_collect(self, ndim, []))
@@ -168,8 +248,12 @@ class Term(KeepsNumbers):
 
         A copy whose tensors are yet to be cast must not cache.
         """
+        return self.with_tensors([change(datum) for datum in self.data(ndim)], index, cache)
+
+    def with_tensors(self, tensors: list[Tensor], index: Tensor | None = None, cache: bool = True) -> Self:
+        """`mapped`, given the new tensors in the order of `data`."""
         memos: list[dict[Any, Any]] | None = [] if cache else None
-        twin = _copy(self, ndim, change, index, memos)
+        twin = _copy(self, tensors[::-1], index, memos, _level())
         if memos and not torch.compiler.is_compiling():
             twin.__dict__["_lease"] = _Lease(memos)
         return twin
@@ -217,47 +301,61 @@ def _level() -> int:
 
 
 def _transparent(module: nn.Module) -> bool:
-    known = module.sliceable if isinstance(module, Term) else type(module) is nn.ModuleList
-    return known and all(child is None or _transparent(child) for child in module._modules.values())
+    if not (module.sliceable if isinstance(module, Term) else type(module) is nn.ModuleList):
+        return False
+    for child in module._modules.values():  # noqa: SIM110
+        if child is not None and not _transparent(child):
+            return False
+    return True
 
 
 def _operand_ndim(module: nn.Module, name: str, ndim: int) -> int:
     return module.operand_ndim(name, ndim) if isinstance(module, Term) else ndim
 
 
-def _children(module: nn.Module) -> dict[str, nn.Module]:
-    if not module._modules:
-        return {}
+def _is_open(child: nn.Module | None) -> TypeGuard[nn.Module]:
     # A scripted module keeps its tensors where a copy can't swap them.
-    return {
-        name: child
-        for name, child in module._modules.items()
-        if child is not None and not isinstance(child, torch.jit.ScriptModule)
-    }
+    return isinstance(child, Term) or (child is not None and not isinstance(child, torch.jit.ScriptModule))
 
 
 def _collect(module: nn.Module, ndim: int, found: list[Datum]) -> list[Datum]:
     for name, tensor in own_tensors(module).items():
         found.append(Datum(module, name, tensor, _operand_ndim(module, name, ndim)))
-    for name, child in _children(module).items():
-        _collect(child, _operand_ndim(module, name, ndim), found)
+    for name, child in module._modules.items():
+        if _is_open(child):
+            _collect(child, _operand_ndim(module, name, ndim), found)
     return found
 
 
-def _copy(
-    module: Module, ndim: int, change: Callable[[Datum], Tensor], index: Tensor | None, memos: list[Any] | None
-) -> Module:
+def all_tensors(module: nn.Module, found: list[Tensor] | None = None) -> list[Tensor]:
+    """The tensors of `Term.data`, without their layout."""
+    found = [] if found is None else found
+    for table in (module._parameters, module._buffers):
+        if table:
+            found += [tensor for tensor in table.values() if tensor is not None]
+    for child in module._modules.values():
+        if _is_open(child):
+            all_tensors(child, found)
+    return found
+
+
+def _copy(module: Module, stack: list[Tensor], index: Tensor | None, memos: list[Any] | None, level: int) -> Module:
     twin = shallow_copy(module)
-    for name, tensor in own_tensors(module).items():
-        swap(twin, name, change(Datum(module, name, tensor, _operand_ndim(module, name, ndim))))
-    for name, child in _children(module).items():
-        twin._modules[name] = _copy(child, _operand_ndim(module, name, ndim), change, index, memos)
+    fields = twin.__dict__
+    for table in (fields["_parameters"], fields["_buffers"]):
+        for name in tuple(table):
+            if table[name] is not None:
+                table[name] = stack.pop()
+    children = fields["_modules"]
+    for name in tuple(children):
+        if _is_open(children[name]):
+            children[name] = _copy(children[name], stack, index, memos, level)
     if memos is not None and isinstance(module, Term):
-        constants = {} if module._constants is None else module._constants
-        if index is not None:
+        constants = module._constants
+        if constants is None:
+            constants, fields["_functorch_level"] = {}, level
+        elif index is not None:
             constants = {name: take(value, index) for name, value in constants.items()}
-        if module._constants is None:
-            twin.__dict__["_functorch_level"] = _level()
         memos.append({})
-        twin.__dict__.update(_memo=memos[-1], _constants=constants)
+        fields["_memo"], fields["_constants"] = memos[-1], constants
     return twin

@@ -165,7 +165,7 @@ class Function(Term):
 
     def _datum(self, name: str, like: Tensor) -> Tensor:
         """A datum that broadcasts against `like`, in its precision."""
-        return conform(self, name, getattr(self, name), like)
+        return conform(self, name, self.held(name), like)
 
     def _weight(self, like: Tensor, name: str = "weight") -> Tensor:
         """The same for a weight, which acts as zero where it is below it."""

@@ -42,7 +42,7 @@ class FiniteSet(Indicator):
         super().__init__()
         if isinstance(values, list | tuple | range):
             wide = torch.complex128 if any(isinstance(value, complex) for value in values) else torch.float64
-            values = torch.tensor(list(values), dtype=wide)
+            values = as_tensor("values", list(values), wide)
         values = as_tensor("values", values)
         if values.ndim != 1 or not len(values):
             raise ValueError(f"values must be a vector that is not empty, but got shape {tuple(values.shape)}.")

@@ -70,7 +70,7 @@ class Box(Indicator):
     """
 
     convex = separable = True
-    coercive = flag(lambda self: not (anywhere(self.lower.isinf()) or anywhere(self.upper.isinf())))
+    coercive = flag(lambda self: not (anywhere(self.held("lower").isinf()) or anywhere(self.held("upper").isinf())))
     lower: Tensor
     upper: Tensor
 

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import torch
 from torch import Tensor, nn
 
+from torch_admm._core.binding import slot
 from torch_admm._core.checks import keep_setting
-from torch_admm._core.tensors import real_dtype
+from torch_admm._core.holding import resolved
 from torch_admm._core.term import Datum, Term
 from torch_admm.functions import Function
 from torch_admm.operators import Operator, as_operator
@@ -82,11 +82,9 @@ def attached(problem: Constrained, term: Attached, like: Tensor, name: str) -> A
         tensor = datum.tensor
         if datum.batched and tensor.shape[0] != problem.batch:
             raise ValueError(f"{name} has {tensor.shape[0]} samples, but the problem has {problem.batch}.")
-        if not (tensor.is_floating_point() or tensor.is_complex() or (datum.declared and tensor.dtype != torch.bool)):
-            return tensor.to(problem.device)
-        return tensor.to(problem.device, problem.dtype if tensor.is_complex() else real_dtype(problem.dtype))
+        return tensor.to(problem.device, slot(datum, problem.dtype).dtype)
 
-    return term.mapped(like.ndim, cast)
+    return resolved(term).mapped(like.ndim, cast)
 
 
 def check_fits(operator: Operator, like: Tensor, name: str) -> None:

@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
-from torch_admm._core.term import own_tensors, register, shallow_copy, swap
+from torch_admm._core.holding import substituted
+from torch_admm._core.term import own_tensors, register, shallow_copy
 from torch_admm.operators import Matrix
 from torch_admm.problem import Composite, Constrained
 
@@ -39,6 +40,12 @@ class Copies(nn.Module):
             else:
                 register(self, str(stage), value)
 
+    def last(self) -> Any:
+        stage = 0
+        while hasattr(self, str(stage + 1)):
+            stage += 1
+        return self[stage]
+
     def __getitem__(self, stage: int) -> Any:
         return getattr(self, str(stage))
 
@@ -60,16 +67,17 @@ def _aliases(owner: nn.Module) -> dict[str, str]:
     return {"blocks": "block_list"} if isinstance(owner, Constrained) else {}
 
 
-def _replaced(owner: Owner, path: Sequence[str], value: Any, name: str) -> Owner:
+def _replaced(owner: Owner, path: Sequence[str], value: Any, entry: Copies) -> Owner:
     head, *rest = *_aliases(owner).get(path[0], path[0]).split("."), *path[1:]
-    twin, child = shallow_copy(owner), owner._modules.get(head)
+    twin, child, name = shallow_copy(owner), owner._modules.get(head), entry.name
+    is_tensor = child is None and isinstance(getattr(owner, head, None), Tensor)
     if isinstance(child, Matrix) and not rest and isinstance(value, Tensor):
         twin._modules[head] = Matrix(value)
     elif child is not None and (rest or isinstance(value, nn.Module)):
-        twin._modules[head] = _replaced(child, rest, value, name) if rest else value
-    elif head in own_tensors(owner) and not rest and isinstance(value, Tensor):
-        swap(twin, head, value)
-    elif child is not None or head in own_tensors(owner):
+        twin._modules[head] = _replaced(child, rest, value, entry) if rest else value
+    elif is_tensor and not rest and isinstance(value, Tensor):
+        twin = substituted(owner, head, value, entry.last())
+    elif child is not None or is_tensor:
         kind = "a tensor" if child is None else "a module"
         raise TypeError(f"per_stage[{name!r}] does not fit: {type(owner).__name__}'s {path[0]} is {kind}.")
     else:
@@ -83,7 +91,7 @@ def staged(owner: Owner, table: nn.ModuleDict, stage: int) -> Owner:
     """A layer or a problem with one stage's copies in the places that they name."""
     for entry in table._modules.values():
         assert isinstance(entry, Copies)
-        owner = _replaced(owner, entry.name.split("."), entry[stage], entry.name)
+        owner = _replaced(owner, entry.name.split("."), entry[stage], entry)
     return owner
 
 

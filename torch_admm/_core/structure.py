@@ -1,0 +1,154 @@
+"""What is known of a problem without its values, and is therefore kept from one call to the next."""
+
+import enum
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torch_admm._core.host import eager
+from torch_admm._core.tensors import Shape
+
+Value = TypeVar("Value")
+
+# What every module has, and what binding adds.
+_NO_SETTING = frozenset(vars(nn.Module())) | {"_memo", "_constants", "_lease", "_functorch_level", "_screened"}
+_NO_SETTING |= {"structure", "finite"}
+_PLAIN = (type(None), bool, int, float, complex, str, type, torch.dtype, torch.device, torch.layout, enum.Enum)
+_ORDINARY = (Tensor, nn.Parameter)
+_MOST_SHELVES = 512
+# `recalled` keeps results for samples and data up to this many entries, beyond which the work dwarfs its overhead.
+_SMALL = 2**10
+
+_shelves: dict[Hashable, dict[Any, Any]] = {}
+
+
+class Slot(NamedTuple):
+    """How one of a problem's tensors is bound.
+
+    Attributes:
+        dtype: What it is cast to.
+        screened: Whether its bad entries are replaced, and fail their sample.
+        batched: Whether it differs by sample.
+        infinite: Whether ±∞ is valid in it.
+    """
+
+    dtype: torch.dtype
+    screened: bool
+    batched: bool
+    infinite: bool
+
+
+class Structure(NamedTuple):
+    """All that follows from a problem's classes, settings, shapes, dtypes and devices. It holds no value.
+
+    Attributes:
+        batch: The number of samples that the data tell.
+        dtype: The variables' dtype.
+        result_dtype: The dtype of the data, which may be narrower.
+        device: The data's device.
+        shapes: One sample's shape for each variable, the multiplier last.
+        sliceable: Whether every tensor has a known layout, so that samples can be dropped.
+        slots: One for each tensor, in the order of `Term.data`.
+        facts: What the functions marked `structural` have found.
+    """
+
+    batch: int
+    dtype: torch.dtype
+    result_dtype: torch.dtype
+    device: torch.device
+    shapes: tuple[Shape, ...]
+    sliceable: bool
+    slots: tuple[Slot, ...]
+    facts: dict[str, Any]
+
+
+def structural(find: Callable[[Any], Value]) -> Callable[[Any], Value]:
+    """Marks a function of a bound problem that reads no value, returns no tensor, and so runs once per structure."""
+    name = f"{find.__module__}.{find.__qualname__}"
+
+    def known(problem: Any) -> Value:
+        facts = problem.structure.facts
+        if name not in facts:
+            facts[name] = find(problem)
+        return facts[name]
+
+    known.__doc__ = find.__doc__
+    return known
+
+
+def is_ours(module: nn.Module) -> bool:
+    """Whether the module's own code is the library's, and reads no tensor but those that it lists."""
+    cls = type(module)
+    return cls is nn.ModuleList or (cls.__module__.startswith("torch_admm.") and getattr(module, "sliceable", False))
+
+
+def _describe(module: nn.Module, parts: list[Any], tensors: list[Tensor]) -> bool:
+    """Add all but the values of a module and its children to `parts`. False if that does not describe it."""
+    if not is_ours(module):
+        return False
+    fields = module.__dict__
+    parts.append(type(module))
+    parts += [(name, fields[name]) for name in fields.keys() - _NO_SETTING]
+    for table in (fields["_parameters"], fields["_buffers"]):
+        for name, t in table.items():
+            if t is not None:
+                if type(t) not in _ORDINARY:
+                    return False
+                parts.append((name, t.shape, t.dtype, t.device, t.layout, getattr(t, "_given_as", None)))
+                tensors.append(t)
+    for name, child in fields["_modules"].items():
+        parts.append(name)
+        if child is not None and not _describe(child, parts, tensors):
+            return False
+    parts.append(None)
+    return True
+
+
+def _is_plain(value: Any) -> bool:
+    return all(map(_is_plain, value)) if isinstance(value, tuple) else isinstance(value, _PLAIN)
+
+
+def shelf(module: nn.Module, tensors: list[Tensor]) -> dict[Any, Any] | None:
+    """The store that all modules share which differ from this one only in their values. `tensors` receives those.
+
+    It is None under a trace or a transform, and for a module with a user's code or with settings that may change
+    unseen, such as a list.
+    """
+    parts: list[Any] = [torch.get_default_dtype()] if eager() else []
+    if not parts or not _describe(module, parts, tensors):
+        return None
+    key = tuple(parts)
+    try:
+        found = _shelves.get(key)
+    except TypeError:
+        return None
+    if found is None and _is_plain(key):
+        if len(_shelves) >= _MOST_SHELVES:
+            _shelves.clear()
+        found = _shelves[key] = {}
+    return found
+
+
+def recalled(module: nn.Module, name: str, like: Tensor, build: Callable[[], Value]) -> Value:
+    """`build()`, or its last result if the module is small and holds the very same bytes as it did then.
+
+    The result must have no graph, and depend only on the module and on the shape and dtype of `like`.
+    """
+    tensors: list[Tensor] = []
+    small = eager() and like.is_cpu and type(like) is Tensor and like.numel() <= _SMALL
+    store = shelf(module, tensors) if small else None
+    if store is None or not all(t.is_cpu and t.layout == torch.strided and t.numel() <= _SMALL for t in tensors):
+        return build()
+    try:
+        contents = [t.numpy(force=True).tobytes() for t in tensors]
+    except TypeError:
+        # NumPy has no bfloat16.
+        return build()
+    # Autograd can't save a tensor that was made in inference mode.
+    call = (contents, like.shape, like.dtype, torch.is_inference_mode_enabled(), torch.is_autocast_enabled("cpu"))
+    entry = store.get(name)
+    if entry is None or entry[0] != call:
+        entry = store[name] = (call, build())
+    return entry[1]
