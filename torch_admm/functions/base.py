@@ -14,8 +14,9 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import gradients
 from torch_admm._core.host import anywhere
+from torch_admm._core.symbolic import TakesExpressions
 from torch_admm._core.tensors import Shape
-from torch_admm._core.term import Term, own_tensors
+from torch_admm._core.term import own_tensors
 from torch_admm.functions._arguments import Data, as_step, cast, check_broadcast, conform, floored
 from torch_admm.operators.gram import Gram
 
@@ -64,7 +65,7 @@ class Curvature(NamedTuple):
         return Curvature(bound(lower, like, torch.amin), bound(lipschitz, like), bound(mean, like, torch.mean))
 
 
-class Function(Term):
+class Function(TakesExpressions):
     """A function of a variable with one leading batch axis. A subclass needs only `forward` and `prox`.
 
     The flags say what is known of the function, and the theory reads them. False means "not known to be".
