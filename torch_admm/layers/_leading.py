@@ -9,6 +9,8 @@ from torch_admm.engine.solution import Solution
 
 
 def broadcast(first: Shape, second: Shape, name: str, shapes: list[tuple[str, Tensor, int]]) -> Shape:
+    if not second or first == second:
+        return first
     first, second = (1,) * (len(second) - len(first)) + first, (1,) * (len(first) - len(second)) + second
     if any(a != b and a != 1 and b != 1 for a, b in zip(first, second, strict=True)):
         given = ", ".join(f"{other} has shape {tuple(x.shape)}" for other, x, event in shapes if x.ndim > event)
@@ -18,8 +20,10 @@ def broadcast(first: Shape, second: Shape, name: str, shapes: list[tuple[str, Te
 
 def flatten(x: Tensor, event: int, leading: Shape, shared: bool = False) -> Tensor:
     """`x` with one axis for `leading`. With `shared`, that axis is 1 where all samples are the same."""
+    if len(leading) == x.ndim - event == 1 and x.shape[0] == leading[0]:
+        return x
     sample = x.shape[x.ndim - event :]
-    if shared and x.shape[: x.ndim - event].numel() == 1:
+    if (shared or not leading) and x.shape[: x.ndim - event].numel() == 1:
         return x.reshape(1, *sample)
     return x.expand((*leading, *sample)).reshape(math.prod(leading), *sample)
 

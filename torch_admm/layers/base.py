@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torch_admm._core.binding import common_dtype, scrub
+from torch_admm._core.binding import common_dtype, screen
+from torch_admm._core.holding import resolved
 from torch_admm._core.precision import autocasting, without_autocast
 from torch_admm._core.symbolic import Statement
 from torch_admm._core.tensors import Shape, choose, real_dtype, tree_map
@@ -88,14 +89,15 @@ class Layer(KeepsNumbers):
         if device is not None and autocasting(device):
             with without_autocast(device):
                 return Layer.solve(self, *map(_in_single, inputs), init=init)
-        leading = self._leading(inputs)
-        layer = self._flattened(leading)
-        flat, finite = self._flat_inputs(inputs, leading)
-        if isinstance(self.solver, Unrolled) and len(self.solver.per_stage):
-            layers = [twin._flattened(leading) for twin in self.solver.for_stages(self)]
-            solution, layer = self.solver([twin._problem(flat, finite) for twin in layers], init), layers[-1]
-        else:
-            solution = self.solver(layer._problem(flat, finite), init)
+        layers = [resolved(self, self.own_event_ndim)]
+        solver, leading = layers[0].solver, layers[0]._leading(inputs)
+        flat, finite = layers[0]._flat_inputs(inputs, leading)
+        staged = isinstance(solver, Unrolled) and len(solver.per_stage) > 0
+        if staged:
+            layers = [resolved(twin, self.own_event_ndim) for twin in solver.for_stages(self)]
+        layers = [layer._flattened(leading) for layer in layers]
+        problems, layer = [layer._problem(flat, finite) for layer in layers], layers[-1]
+        solution = solver(problems if staged else problems[0], init)
         solution.x = layer._output(solution.x, solution.status, flat)
         if solution.stages is not None:
             solution.stages = tuple(layer._output(x, solution.status, flat) for x in solution.stages)
@@ -118,7 +120,8 @@ class Layer(KeepsNumbers):
         if not isinstance(problem, Problem | Statement):
             raise TypeError(f"{type(self).__name__}.problem must return a problem, but gave {type(problem).__name__}.")
         problem = shallow_copy(problem)
-        problem.finite = finite
+        screened = [x for i, x in enumerate(inputs) if isinstance(x, Tensor) and i not in self.infinite_inputs]
+        problem.__dict__.update(finite=finite, _screened=tuple(screened))
         return problem
 
     def _leading(self, inputs: Sequence[Any]) -> Shape:
@@ -171,7 +174,7 @@ class Layer(KeepsNumbers):
         return twin
 
     def _flat_inputs(self, inputs: Sequence[Any], leading: Shape) -> tuple[list[Any], Tensor | None]:
-        """The inputs with one batch axis and only finite entries, and which samples had no others."""
+        """The inputs with one batch axis and only finite entries, and which samples had no others (None: all)."""
         flat, finite = [], None
         for i, (x, event) in enumerate(zip(inputs, self.event_ndim, strict=False)):
             if isinstance(x, Tensor):
@@ -181,8 +184,8 @@ class Layer(KeepsNumbers):
                 x = flatten(x, event, leading, i in self.shared_inputs)
                 if x.dtype != torch.bool:
                     # `problem` may mix an input with a shared parameter, whose gradient a NaN would reach.
-                    x, good = scrub(x, True, i in self.infinite_inputs)
-                    finite = good if finite is None else finite & good
+                    x, good = screen(x, True, i in self.infinite_inputs)
+                    finite = good if finite is None else finite if good is None else finite & good
             flat.append(x)
         return flat, finite
 
