@@ -1,7 +1,6 @@
 """Consensus ADMM, for a problem whose data is split across the processes of `torch.distributed`."""
 
 import zlib
-from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -77,7 +76,7 @@ class ConsensusADMM(DouglasRachford):
     """
 
     parameter = "penalty"
-    _is_network = False
+    _is_network = steps_alone = False
 
     def __init__(
         self,
@@ -220,4 +219,4 @@ class ConsensusADMM(DouglasRachford):
     def theorem(self, problem: Constrained, step: Tensor, relaxation: Tensor) -> Guarantee:
         own = super().theorem(problem, step, relaxation)
         others = "every rank has the same g, and an f with the properties that this one's has"
-        return replace(own, theorem=f"{own.theorem}, with a copy of x for each rank", assumed=(*own.assumed, others))
+        return own.applied_to("a copy of x on each rank", others)

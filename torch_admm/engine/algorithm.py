@@ -1,6 +1,6 @@
 """What an algorithm supplies to the engine."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -32,6 +32,9 @@ class Assessment(NamedTuple):
 
 class Algorithm(nn.Module):
     """An iteration with no loop, no stopping rule and no backward pass. Each `problem` here is a bound copy."""
+
+    # False if a step needs other processes to take it too.
+    steps_alone: ClassVar[bool] = True
 
     def prepare(self, problem: Any) -> Any:
         """The problem as this algorithm runs it. Raises if it can't, and names a solver that can."""

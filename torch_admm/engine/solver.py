@@ -16,6 +16,7 @@ from torch_admm._core.precision import autocasting, without_autocast
 from torch_admm._core.tensors import choose, tree_map
 from torch_admm.engine.acceleration import Accelerator, Anderson, Step
 from torch_admm.engine.algorithm import Algorithm, State, where_state
+from torch_admm.engine.audit import audited
 from torch_admm.engine.backward import fixed_point
 from torch_admm.engine.entry import solving
 from torch_admm.engine.fusion import fuse
@@ -101,7 +102,7 @@ class Solver(Algorithm):
 
     def guarantee(self, problem: Problem) -> Guarantee:
         """Which theorem would cover a run on this problem, or which condition fails."""
-        return self._guarantee(self.bind(problem).detached(), None)
+        return self._guarantee(self.bind(problem).detached())
 
     @solving
     def forward(self, problem: Problem, init: State | Solution | None = None) -> Solution:
@@ -206,14 +207,13 @@ class Solver(Algorithm):
             outcome.history,
             # A closure in the problem may see other tensors later.
             objective if problem.can_slice() or torch.compiler.is_compiling() else objective(),
-            lambda: self._guarantee(problem.detached(), tree_map(Tensor.detach, outcome.state)),
+            lambda: self._guarantee(problem.detached(), outcome.state, outcome.status, outcome.history, whole=True),
         )
 
-    @torch.no_grad()
-    def _guarantee(self, problem: Any, state: State | None) -> Guarantee:
-        guarantee = self.certify(problem, state)
-        if not problem.finite.all():
-            guarantee = guarantee.requiring(Condition("the data are finite", problem.finite))
+    def _guarantee(self, problem: Any, state: State | None = None, *run: Any, whole: bool = False) -> Guarantee:
+        """`run` is the status and the history. `whole` says that this solver made all of the run."""
+        repeatable = whole and not self.adapts(problem)
+        guarantee = audited(self, problem, tree_map(Tensor.detach, state), *run, repeatable=repeatable)
         if not self.accelerator(problem).keeps_guarantee:
             statement = f"the iteration is the theorem's, which {self.acceleration} acceleration is not"
             guarantee = guarantee.requiring(Condition(statement, False))

@@ -16,6 +16,9 @@ from torch_admm.functions.separable import Even, exceeds
 class Concave(Even):
     """A penalty that is concave in |x| with a finite slope at zero, so that a weighted ℓ1 norm majorises it."""
 
+    # Whether the slope, and with it the weight of that norm, is discontinuous away from zero.
+    slope_jumps = False
+
     def reweighted(self, x: Tensor) -> Function:
         slope = type(self)._derivatives(x.abs(), *self._theta(x))[0]
         return L1(trusted(self._weight(x) * slope))
@@ -201,7 +204,7 @@ class CappedL1(Concave):
         tensor([[1., 3.]])
     """
 
-    semialgebraic = True
+    semialgebraic = slope_jumps = True
 
     def __init__(self, weight: Data = 1.0, cap: Data = 1.0) -> None:
         super().__init__(weight)

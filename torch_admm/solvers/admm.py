@@ -1,6 +1,5 @@
 """Relaxed ADMM."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -137,18 +136,23 @@ class ADMM(Splitting):
         return with_step(before, step, 1 / step)
 
     def theorem(self, problem: Constrained, step: Tensor, relaxation: Tensor) -> Guarantee:
-        methods, inner = self._methods(problem), Method.INNER in self._methods(problem)
         guarantee = themelis.certify(
-            problem, step, relaxation, admm=True, adaptive=self.adaptive, bounded=not self.adaptive, inner=inner
+            problem,
+            step,
+            relaxation,
+            admm=True,
+            adaptive=self.adaptive,
+            line_search=self.acceleration == "lbfgs",
+            bounded=not self.adaptive,
+            inner=Method.INNER in self._methods(problem),
         )
         if self.adaptive:
-            guarantee = replace(
-                guarantee, assumed=(*guarantee.assumed, f"the objective is at least {self.lower_bound or 0:g}")
-            )
-        if Method.LINEARISED in methods:
-            statement = "no subproblem is linearised (ProximalADMM's theorem allows it for the first block)"
-            return guarantee.requiring(Condition(statement, False))
-        return guarantee
+            guarantee = guarantee.assuming(f"the objective is at least {self.lower_bound or 0:g}")
+        return guarantee.requiring(*self.departures(problem))
+
+    def departures(self, problem: Constrained) -> list[Condition]:
+        statement = "no subproblem is linearised (ProximalADMM's theorem allows it for the first block)"
+        return [Condition(statement, False)] if Method.LINEARISED in self._methods(problem) else []
 
 
 def _closest(block: Block, target: Tensor, state: SplitState, previous: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -1,15 +1,20 @@
 """Douglas-Rachford and Peaceman-Rachford splitting."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import per_sample
+from torch_admm.engine.solution import Solution
 from torch_admm.problem import Composite, Constrained
+from torch_admm.solvers.common.scales import setting
 from torch_admm.solvers.splitting.base import Splitting
 from torch_admm.solvers.splitting.state import SplitState
 from torch_admm.theory import themelis
+from torch_admm.theory.curvature import own_curvature, revised, secants
+from torch_admm.theory.facts import true_proxes
 from torch_admm.theory.guarantee import Guarantee
 
 
@@ -78,5 +83,53 @@ class DouglasRachford(Splitting):
     def theorem(self, problem: Constrained, step: Tensor, relaxation: Tensor) -> Guarantee:
         bounded = not self.adaptive or self.lower_bound is None
         return themelis.certify(
-            problem, step, relaxation, admm=False, adaptive=self.adaptive, bounded=bounded, inner=False
+            problem,
+            step,
+            relaxation,
+            admm=False,
+            adaptive=self.adaptive,
+            line_search=self.acceleration == "lbfgs",
+            bounded=bounded,
+            inner=False,
         )
+
+    @torch.no_grad()
+    def stationarity_bound(self, problem: Composite, solution: Solution) -> Tensor:
+        """Theorem 4.3(ii): for each sample, f + g has a subgradient at `solution.x` whose norm is at most this.
+
+        It holds at any step, and is ∞ where f has no Lipschitz gradient.
+
+        Examples:
+            >>> import torch, torch_admm as ta
+            >>> from torch_admm import functions as fn
+            >>> problem = ta.Composite(fn.SquaredL2(center=torch.tensor([[3.0]])), fn.L1(1.0))
+            >>> solver = ta.DouglasRachford(step=0.5, tol=0, max_iter=1)
+            >>> solver.stationarity_bound(problem, solver(problem))
+            tensor([0.5000])
+        """
+        state = solution.state
+        if not isinstance(state, SplitState):
+            raise TypeError(f"solution must come from DouglasRachford, but its state is a {type(state).__name__}.")
+        problem = self.bind(problem).detached()
+        met = secants(problem, (state.v, state.u), (state.v, state.v))
+        f = own_curvature(revised(problem, met), -1)
+        bound = themelis.stationarity_bound(f.lower, state.step, state.u, state.v, f.lipschitz)
+        return torch.where(problem.finite & true_proxes(problem).holds & problem.f.smooth, bound, math.inf)
+
+    @torch.no_grad()
+    def residual_bound(self, problem: Composite, lower_bound: Tensor | float, iterations: Tensor | int) -> Tensor:
+        """Theorem 4.3(i): one of the first `iterations` iterates has ‖u − v‖ within this. It is ∞ outside the range.
+
+        Args:
+            problem: The problem, with the start of the run.
+            lower_bound: A lower bound on the objective.
+            iterations: A count, for a bound of shape `(B,)`, or `(K,)` counts, for `(K, B)`.
+        """
+        if self.auto or self.adaptive or self.acceleration is not None:
+            raise ValueError('Theorem 4.3 is about the plain iteration: use a number or "certified", and no search.')
+        problem = self.bind(problem).detached()
+        first = self.step(problem, self.init(problem))
+        gap = self.merit(problem, first) - setting(problem, "lower_bound", lower_bound)
+        count = torch.as_tensor(iterations).to(gap)[..., None]
+        bound = themelis.residual_bound(own_curvature(problem, -1), first.step, first.relaxation, gap, count)
+        return torch.where(problem.finite & true_proxes(problem).holds & problem.f.smooth, bound, math.inf)

@@ -15,7 +15,7 @@ from torch_admm.operators.gram import Multiplier, ScalarGram
 from torch_admm.problem import Blocks, Constrained
 from torch_admm.solvers.block_admm import auto, residuals
 from torch_admm.solvers.block_admm import inertial_theorem as proof
-from torch_admm.solvers.block_admm.base import BlockADMM, Range, smooth_last
+from torch_admm.solvers.block_admm.base import BlockADMM, Range, own_lipschitz, smooth_last
 from torch_admm.solvers.block_admm.inertial_model import (
     Extra,
     Role,
@@ -34,7 +34,7 @@ from torch_admm.solvers.common.scales import setting
 from torch_admm.solvers.common.subproblem import form, lipschitz
 from torch_admm.surrogates import LipschitzGradient, Quadratic, Reweighted, Surrogate
 from torch_admm.theory import blocks as theory
-from torch_admm.theory import couplings, hien
+from torch_admm.theory import couplings, curvature, hien
 from torch_admm.theory.guarantee import Guarantee
 
 
@@ -261,13 +261,20 @@ class InertialADMM(BlockADMM):
 
         def constant(i: int, whole: bool) -> Tensor:
             like = problem.start()[0][i]
-            value = lipschitz(problem.blocks[i].function, like) if whole else like.real.new_zeros(1)
+            own = own_lipschitz(problem) if whole and is_smooth_block(problem, i) else None
+            value = (
+                own
+                if own is not None
+                else lipschitz(problem.blocks[i].function, like)
+                if whole
+                else like.real.new_zeros(1)
+            )
             if not couplings.coupled(problem)[i] or hasattr(problem.coupling, "partial_lipschitz"):
                 return value
-            joint = couplings.coupling_curvature(problem)
+            joint = curvature.coupling_curvature(problem)
             local = bold or (self._is("auto") and joint.estimated)
             shared = auto.bound_of_smooth(problem, i, False) if local else joint.lipschitz
-            return value + (shared * couplings.reads_last(problem) if is_smooth_block(problem, i) else shared)
+            return value + (shared * curvature.reads_last(problem) if is_smooth_block(problem, i) else shared)
 
         pairs = enumerate(roles(problem))
         return tuple(constant(i, role.whole) if roles(problem)[i].needs_constant else None for i, role in pairs)

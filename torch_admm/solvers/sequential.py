@@ -17,7 +17,7 @@ from torch_admm.solvers.block_admm.sweep import Model, SweepState, section, swee
 from torch_admm.solvers.common.scales import setting
 from torch_admm.solvers.common.subproblem import Method
 from torch_admm.theory import blocks as theory
-from torch_admm.theory import couplings, xue
+from torch_admm.theory import couplings, curvature, xue
 from torch_admm.theory.guarantee import Condition, Guarantee
 
 
@@ -48,7 +48,7 @@ class SequentialADMM(BlockADMM):
     """
 
     names = ("penalty", "proximal", "inertia")
-    convex_dual_step = 1.0
+    convex_dual_step, joint_constant = 1.0, True
 
     def __init__(
         self,
@@ -104,7 +104,7 @@ class SequentialADMM(BlockADMM):
 
     def plain(self, problem: Constrained, state: SweepState) -> SweepState:
         def constant(i: int) -> Tensor:
-            shared = couplings.coupling_curvature(problem).lipschitz * couplings.coupled(problem)[i]
+            shared = curvature.coupling_curvature(problem).lipschitz * couplings.coupled(problem)[i]
             return shared + own_lipschitz(problem) if i == last and smooth_last(problem) else shared
 
         last = len(state.blocks) - 1
@@ -151,7 +151,7 @@ class SequentialADMM(BlockADMM):
         """l. If it is an estimate, it is no lower than any curvature that the run has met."""
         l = xue.lipschitz(problem)
         if state.control is None or not (
-            couplings.coupling_curvature(problem).estimated or theory.last_block(problem)[0].estimated
+            curvature.coupling_curvature(problem).estimated or theory.last_block(problem)[0].estimated
         ):
             return l
         seen = zip(state.control.needed, state.control.watched, strict=True)

@@ -41,6 +41,7 @@ class VariableMetricADMM(BlockADMM):
             semidefinite matrix or operator, a `FullSplitting`, or a function that maps the iteration k = 0, 1, … to
             one of these. They are 0 by default, but M₁ is a multiple of L if the algorithm or the theorem needs it.
         linearize: Replace h by its tangent, which is Algorithm 2.
+        rates: Hold the run to Assumption 2, which is a little stricter and also gives `Guarantee.rate`.
         **options: The options of every `Solver`.
 
     Examples:
@@ -53,6 +54,7 @@ class VariableMetricADMM(BlockADMM):
     """
 
     names = ("penalty", "dual_step", "proximal")
+    rates = False
 
     def __init__(
         self,
@@ -61,10 +63,11 @@ class VariableMetricADMM(BlockADMM):
         dual_step: Tensor | float | None = None,
         proximal: Any = None,
         linearize: bool = False,
+        rates: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(penalty, dual_step, proximal, **options)
-        self.linearize = linearize
+        self.linearize, self.rates = linearize, rates
 
     def prepare(self, problem: Any) -> Constrained:
         self.require_two_blocks(problem)
@@ -92,7 +95,7 @@ class VariableMetricADMM(BlockADMM):
         return state._replace(extra=_Schedule(state.extra.iteration + 1, seen))
 
     def merit(self, problem: Constrained, state: SweepState) -> Tensor:
-        """The regularised Lagrangian (47)."""
+        """The regularised Lagrangian (47), or with `rates` that of Lemma 16."""
         (blocks, y), A, r, rho = (
             self.read(problem, state),
             theory.last_block(problem)[1],
@@ -105,7 +108,7 @@ class VariableMetricADMM(BlockADMM):
         )
         jump = rho * r * norm(problem.blocks[1].operator.adjoint(problem.violation(blocks)))
         moves = bot.t1(A.surjective, rho, r) * jump.square() + C1 / 2 * norm(blocks[1] - state.previous[1]).square()
-        return problem.lagrangian(blocks, y, r) + moves
+        return problem.lagrangian(blocks, y, r) + (2 if self.rates else 1) * moves
 
     def linearises(self, problem: Constrained, i: int) -> bool:
         return self.linearize and i == 1
@@ -194,7 +197,9 @@ class VariableMetricADMM(BlockADMM):
 
     def least_penalty(self, problem: Constrained, state: SweepState) -> Tensor:
         A, metric = theory.last_block(problem)[1], self._last_metric(problem, state)
-        return bot.least_penalty(self._lipschitz(problem, state), A, metric, state.dual_step, self.linearize)
+        return bot.least_penalty(
+            self._lipschitz(problem, state), A, metric, state.dual_step, self.linearize, self.rates
+        )
 
     def own_ranges(self, problem: Constrained, state: SweepState) -> dict[str, Range]:
         least = torch.where(theory.last_block(problem)[1].injective > 0, 0, self._lipschitz(problem, state) / 2)
@@ -217,7 +222,7 @@ class VariableMetricADMM(BlockADMM):
         if state.extra is not None:
             assumed += (f"beyond the run and the first {min(_PREVIEW, self.max_iter)}, the metrics keep these bounds",)
         L = self._lipschitz(problem, state)
-        guarantee = bot.certify(problem, L, state.penalty, state.dual_step, metric, self.linearize, assumed)
+        guarantee = bot.certify(problem, L, state.penalty, state.dual_step, metric, self.linearize, self.rates, assumed)
         return guarantee.requiring(*self.metric_conditions(problem, state))
 
 

@@ -10,16 +10,14 @@ from torch import Tensor
 
 from torch_admm._core.host import anywhere, readable
 from torch_admm._core.tensors import norm, probe, ratio
-from torch_admm.functions import Function, Smooth
+from torch_admm.functions import Function
 from torch_admm.functions.base import Curvature
 from torch_admm.operators.base import Operator, Spectrum, as_operator
 from torch_admm.operators.solve import solve_normal
 from torch_admm.problem import Composite, Constrained
-from torch_admm.theory.couplings import (
-    coupled,
-    partial_grad,
-)
-from torch_admm.theory.facts import functions, true_proxes
+from torch_admm.theory.couplings import coupled, partial_grad
+from torch_admm.theory.curvature import own_curvature
+from torch_admm.theory.facts import both_convex, functions, is_declared, true_proxes
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
 
 # The ranges are open, so a certified value stays this factor inside.
@@ -61,8 +59,8 @@ def semidefinite(name: str, value: Any) -> Operator:
 
 def last_block(problem: Constrained) -> tuple[Curvature, Spectrum]:
     """The curvature of the last block's own function, and the spectrum of its operator."""
-    block, like = problem.blocks[-1], problem.start()[0][-1]
-    return problem.constant("last block", lambda: (block.function.curvature(like), block.operator.spectrum(like)))
+    spectrum = problem.constant("last spectrum", lambda: problem.blocks[-1].operator.spectrum(problem.start()[0][-1]))
+    return own_curvature(problem, -1), spectrum
 
 
 def last_names(problem: Constrained) -> tuple[str, str]:
@@ -70,12 +68,30 @@ def last_names(problem: Constrained) -> tuple[str, str]:
     return ("f", "A") if isinstance(problem, Composite) else ("the last block's function", "the last block's operator")
 
 
+def lipschitz(name: str, f: Function, curvature: Curvature, label: str = "", smooth: bool = True) -> Condition:
+    """That a term has a Lipschitz gradient. `label` is the paper's name for that."""
+    mask = curvature.lipschitz.isfinite() & smooth
+    source = "probed" if curvature.estimated else "declared" if is_declared(f) else None
+    assumes = (f"{name} has a Lipschitz gradient everywhere, with the {source} constant",) * bool(source and mask.any())
+    statement = f"{label}{name} is smooth, with a Lipschitz gradient"
+    return Condition(statement, mask, {"L": curvature.lipschitz}, curvature.estimated, assumes)
+
+
 def lipschitz_last(problem: Constrained) -> Condition:
     """Every theorem's demand on the last block's function."""
-    f = last_block(problem)[0]
-    mask = f.lipschitz.isfinite() & problem.blocks[-1].function.smooth
-    statement = f"{last_names(problem)[0]} is smooth, with a Lipschitz gradient"
-    return Condition(statement, mask, {"L": f.lipschitz}, f.estimated)
+    f = problem.blocks[-1].function
+    return lipschitz(last_names(problem)[0], f, last_block(problem)[0], smooth=f.smooth)
+
+
+def estimated_norms(problem: Constrained, linearised: Iterable[int]) -> list[Condition]:
+    """That the steps of these blocks bound ‖Aᵢ‖², where that norm comes from an iteration."""
+    conditions = []
+    for i in linearised:
+        if (A := problem.blocks[i].operator.spectrum(problem.start()[0][i])).estimated:
+            assumes = (f"the norm of block {i}'s operator is no more than its estimate",)
+            statement = f"block {i} is linearised with the norm of its operator"
+            conditions.append(Condition(statement, True, {"‖Aᵢ‖²": A.largest}, True, assumes))
+    return conditions
 
 
 def surjective_last(problem: Constrained) -> Condition:
@@ -116,7 +132,9 @@ def covering_last(problem: Constrained) -> Condition:
     statement = f"{name} is surjective" + (
         "" if isinstance(problem, Composite) else ", or at least its range holds b and the other operators' ranges"
     )
-    return Condition(statement, covers(problem), {"λ⁺min(BᴴB)": B.positive}, B.estimated)
+    probed = bool((covers(problem) & (B.surjective == 0)).any())
+    assumes = (f"the range of {name} holds the others everywhere, as it does at a generic point",) * probed
+    return Condition(statement, covers(problem), {"λ⁺min(BᴴB)": B.positive}, B.estimated or probed, assumes)
 
 
 def matching_dual(problem: Constrained) -> Tensor:
@@ -128,25 +146,19 @@ def matching_dual(problem: Constrained) -> Tensor:
     return -last.operator(_least_norm(problem, slope))
 
 
-def bounded_below(terms: Iterable[Function]) -> tuple[list[Condition], tuple[str, ...]]:
+def bounded_below(terms: list[Function]) -> tuple[list[Condition], tuple[str, ...]]:
     """That every term has a lower bound: a condition for the library's own, and an assumption for a user's code."""
     doubtful = [f for f in terms if not f.bounded_below]
-    known = [f for f in doubtful if all(_ours(module) for module in f.modules())]
+    known = [f for f in doubtful if not is_declared(f)]
     names = "".join(f", which {type(f).__name__} is not known to be" for f in known[:1])
     assumed = ("each function given as code is bounded below",) * (len(known) < len(doubtful))
-    return [Condition(f"every term is bounded below{names}", not known)] if known or not doubtful else [], assumed
-
-
-def _ours(module: torch.nn.Module) -> bool:
-    return type(module).__module__.startswith(("torch_admm.", "torch.nn.modules.container")) and not isinstance(
-        module, Smooth
-    )
+    checked = not any(map(is_declared, terms))
+    return [Condition(f"every term is bounded below{names}", not known)] if known or checked else [], assumed
 
 
 def coercive(problem: Constrained, i: int) -> bool:
     """Whether a block's own function is known to have bounded level sets."""
-    f = problem.blocks[i].function
-    return f.coercive or bool((f.curvature(problem.start()[0][i]).lower > 0).all())
+    return problem.blocks[i].function.coercive or bool((own_curvature(problem, i).lower > 0).all())
 
 
 def level_bounded(problem: Constrained) -> bool:
@@ -175,7 +187,7 @@ def convex_guarantee(problem: Constrained, dual_step: Tensor, assumed: tuple[str
     """The classical result for two convex blocks, with constant semidefinite proximal terms."""
     conditions = (
         true_proxes(problem),
-        Condition("both functions are convex, so any penalty will do", True),
+        both_convex(problem, "penalty"),
         Condition("dual step < (1 + √5)/2", dual_step < GOLDEN_RATIO, {"dual step": dual_step}),
     )
     assumed = (*assumed, "the problem has a solution and a multiplier, and each subproblem one solution")

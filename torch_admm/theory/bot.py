@@ -60,14 +60,17 @@ def c1(L: Tensor, norm: Tensor, T0: Tensor, penalty: Tensor, linearize: bool) ->
     return 4 * T0 * (L + norm if linearize else norm) ** 2 / penalty
 
 
-def _weights(linearize: bool) -> tuple[int, int]:
-    """The factors of μ₁² and (L + μ₁)² in C_M/T₀."""
-    return (4, 6) if linearize else (6, 4)
+def _weights(linearize: bool, rates: bool) -> tuple[int, int]:
+    """The factors of μ₁² and (L + μ₁)² in C_M/T₀, or with `rates` in C′_M/T₀ of Assumption 2."""
+    low, high = (8, 10) if rates else (4, 6)
+    return (low, high) if linearize else (high, low)
 
 
-def least_penalty(L: Tensor, A: Spectrum, metric: LastMetric, dual_step: Tensor, linearize: bool) -> Tensor:
-    """The lower end of the penalties that meet (14) and (15), or ∞ if there are none."""
-    T0, (p, q) = t0(A.surjective, dual_step), _weights(linearize)
+def least_penalty(
+    L: Tensor, A: Spectrum, metric: LastMetric, dual_step: Tensor, linearize: bool, rates: bool
+) -> Tensor:
+    """The lower end of the penalties that meet (14) and (15), or with `rates` (14) and (79), or ∞ if there are none."""
+    T0, (p, q) = t0(A.surjective, dual_step), _weights(linearize, rates)
     known = L.isfinite() & (A.surjective > 0)
     L, mu, rate = torch.where(known, L, 0), metric.norm, metric.norm_rate
     # (15) times r is quadratic in r.
@@ -84,32 +87,39 @@ def certify(
     dual_step: Tensor,
     metric: LastMetric,
     linearize: bool,
+    rates: bool,
     assumed: tuple[str, ...],
 ) -> Guarantee:
-    """Assumption 1, for a bound two-block problem."""
-    (f, A), (p, q) = blocks.last_block(problem), _weights(linearize)
-    first = problem.blocks[0].operator.spectrum(problem.start()[0][0])
+    """Assumption 1, or with `rates` Assumption 2, for a bound two-block problem. Its `rate` is that of Assumption 2."""
+    f, A = blocks.last_block(problem)
+    T0, mu = t0(A.surjective, dual_step), metric.norm + penalty * metric.norm_rate
+
+    def metric_condition(stronger: bool) -> Condition:
+        (p, q), (label, C) = _weights(linearize, stronger), ("(79)", "C′_M") if stronger else ("(15)", "C_M")
+        floor, needed = metric.floor + penalty * metric.floor_rate, L + T0 * (p * mu**2 + q * (L + mu) ** 2) / penalty
+        numbers: dict[str, Tensor | float] = {"λmin(2M₁ + rAᴴA)": floor, f"L + {C}/r": needed, "‖M₁‖": mu}
+        statement = f"{label}: 2M₁ + rAᴴA ≻ (L + {C}/r)·I at this penalty"
+        return Condition(statement, floor > needed, numbers, f.estimated or metric.estimated)
+
     conditions = [true_proxes(problem), blocks.lipschitz_last(problem), blocks.surjective_last(problem)]
     if not isinstance(problem, Composite):
+        first = problem.blocks[0].operator.spectrum(problem.start()[0][0])
         statement = "the first block's operator is invertible (ProximalADMM's theorem allows any)"
         conditions.append(Condition(statement, (first.injective > 0) & (first.surjective > 0)))
+    further = []
     if (L.isfinite() & (A.surjective > 0)).any():
-        T0, mu = t0(A.surjective, dual_step), metric.norm + penalty * metric.norm_rate
-        floor, needed = metric.floor + penalty * metric.floor_rate, L + T0 * (p * mu**2 + q * (L + mu) ** 2) / penalty
-        estimated = f.estimated or metric.estimated
-        numbers: dict[str, Tensor | float] = {"λmin(2M₁ + rAᴴA)": floor, "L + C_M/r": needed, "‖M₁‖": mu}
-        conditions += [
-            Condition("(14): penalty r ≥ 4T₀L", penalty >= 4 * T0 * L, {"r": penalty, "4T₀L": 4 * T0 * L}, f.estimated),
-            Condition("(15): 2M₁ + rAᴴA ≻ (L + C_M/r)·I at this penalty", floor > needed, numbers, estimated),
-        ]
+        numbers: dict[str, Tensor | float] = {"r": penalty, "4T₀L": 4 * T0 * L}
+        conditions += [Condition("(14): penalty r ≥ 4T₀L", penalty >= 4 * T0 * L, numbers, f.estimated)]
+        conditions, further = [*conditions, metric_condition(rates)], [] if rates else [metric_condition(True)]
     lower, unchecked = blocks.bounded_below(functions(problem))
     # Theorem 6.
     bounded = blocks.coercive(problem, 1) or (blocks.coercive(problem, 0) and bool((A.injective > 0).all()))
+    conditions, assumed = [*conditions, *lower], (*assumed, *unchecked, *(() if bounded else (blocks.BOUNDED,)))
+    # Being definable is not enough for an exponent.
+    exponent = all(term.semialgebraic for term in functions(problem))
+    premise = () if exponent else ("the regularised Lagrangian has a Łojasiewicz exponent",)
+    theorem = f"Theorems 18 and 20 of {PAPER}"
+    rate = Guarantee(theorem, Promise.RATE, (*conditions, *further), (*assumed, *premise), problem.batch)
     whole = bounded and blocks.has_kl_property(problem)
-    return Guarantee(
-        f"{'Theorem 14' if whole else 'Section 2.2'} of {PAPER}",
-        Promise.CONVERGENCE if whole else Promise.STATIONARY,
-        (*conditions, *lower),
-        (*assumed, *unchecked, *(() if bounded else (blocks.BOUNDED,))),
-        problem.batch,
-    )
+    theorem, promise = ("Theorem 14", Promise.CONVERGENCE) if whole else ("Section 2.2", Promise.STATIONARY)
+    return Guarantee(f"{theorem} of {PAPER}", promise, tuple(conditions), assumed, problem.batch, True, rate)

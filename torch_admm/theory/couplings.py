@@ -1,4 +1,4 @@
-"""What a coupling reads, and its gradients and curvature."""
+"""What a coupling reads, and its gradients."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,9 +8,7 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import forward_mode, gradients
 from torch_admm._core.host import transformed
-from torch_admm._core.tensors import norm, probe
-from torch_admm.functions import Function, Smooth
-from torch_admm.functions.base import Curvature
+from torch_admm.functions import Function
 from torch_admm.problem import Blocks, Constrained
 
 
@@ -52,44 +50,6 @@ def _coupled(problem: Constrained) -> tuple[bool, ...]:
     return tuple(slope is not None for slope in slopes)
 
 
-def _starts(problem: Constrained) -> Blocks:
+def starts_of(problem: Constrained) -> Blocks:
+    """The first blocks, with no graph."""
     return tuple(x.detach() for x in problem.start()[0])
-
-
-def coupling_curvature(problem: Constrained) -> Curvature:
-    """The curvature of the coupling in all blocks together. It is zero where there is none."""
-    coupling, starts = problem.coupling, _starts(problem)
-    if coupling is None:
-        return Curvature.of(starts[0], 0.0, 0.0)
-    if type(coupling).curvature is Function.curvature:
-        coupling = Smooth(uncached(coupling).forward, convex=coupling.convex)
-    return problem.constant("coupling curvature", lambda: coupling.curvature(*starts))
-
-
-def partial_curvature(problem: Constrained, i: int) -> Curvature:
-    """The curvature of the coupling in block `i` alone, with the others at their starts. It only guides `"auto"`."""
-    coupling, starts = problem.coupling, _starts(problem)
-    if coupling is None or not coupled(problem)[i]:
-        return Curvature.of(starts[i], 0.0, 0.0)
-
-    @torch.no_grad()
-    def measure() -> Curvature:
-        if hasattr(coupling, "partial_lipschitz"):
-            largest = coupling.partial_lipschitz(i, *starts).reshape(-1)  # type: ignore[operator]
-            return Curvature(-largest, largest, largest / 2, True)
-        code = uncached(coupling)
-        return Smooth(lambda x: code(*starts[:i], x, *starts[i + 1 :])).curvature(starts[i])
-
-    return problem.constant(f"partial curvature {i}", measure)
-
-
-def reads_last(problem: Constrained) -> Tensor:
-    """For each sample, whether the coupling's gradient in the last block is other than zero at a generic point."""
-    starts = _starts(problem)
-    if not coupled(problem)[-1]:
-        return torch.zeros(1, dtype=torch.bool, device=problem.device)
-    shifted = [x + probe(x, i) for i, x in enumerate(starts)]
-    with torch.no_grad():
-        return problem.constant(
-            "reads last", lambda: norm(partial_grad(problem.coupling, len(starts) - 1, shifted)) != 0
-        )

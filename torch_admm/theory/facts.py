@@ -4,9 +4,17 @@ from collections.abc import Iterable
 
 from torch import Tensor
 
-from torch_admm.functions import Function
-from torch_admm.problem import Constrained
+from torch_admm.functions import Function, Smooth
+from torch_admm.problem import Composite, Constrained
 from torch_admm.theory.guarantee import Condition
+
+_FLAGS = {
+    "convex": "convex",
+    "bounded_below": "bounded below",
+    "coercive": "coercive",
+    "semialgebraic": "semialgebraic",
+    "definable": "definable",
+}
 
 
 def functions(problem: Constrained) -> list[Function]:
@@ -19,9 +27,48 @@ def is_convex(problem: Constrained) -> bool:
     return all(f.convex for f in functions(problem))
 
 
+def names(problem: Constrained) -> list[str]:
+    """What a user calls each of `functions`."""
+    if isinstance(problem, Composite):
+        return ["g", "f"]
+    own = [f"block {i}'s function" for i in range(len(problem.blocks))]
+    return own + ["the coupling"] * (problem.coupling is not None)
+
+
+def _foreign(f: Function) -> list[Function]:
+    """The parts of a function that are a user's classes."""
+    parts = (part for part in f.modules() if isinstance(part, Function))
+    return [part for part in parts if not type(part).__module__.startswith("torch_admm.")]
+
+
+def is_declared(f: Function) -> bool:
+    """Whether a function holds a user's code, of which the library knows only what it is told."""
+    return bool(_foreign(f)) or any(isinstance(part, Smooth) for part in f.modules())
+
+
+def declarations(problem: Constrained, flag: str | None = None) -> tuple[str, ...]:
+    """What the user's functions say of themselves: all of them, or those with this flag."""
+    statements = []
+    for name, f in zip(names(problem), functions(problem), strict=True):
+        if is_declared(f) and (flag is None or getattr(f, flag)):
+            words = [word for key, word in _FLAGS.items() if getattr(f, key)]
+            words = words[:-1] if f.semialgebraic and f.definable else words
+            statements += [f"{name} is {' and '.join(words)}, as declared"] * bool(words)
+    return tuple(statements)
+
+
+def both_convex(problem: Constrained, parameter: str) -> Condition:
+    """The premise of the convex theorems, for a problem that `is_convex`."""
+    statement = f"both functions are convex, so any {parameter} will do"
+    return Condition(statement, True, assumes=declarations(problem, "convex"))
+
+
 def true_proxes(problem: Constrained) -> Condition:
     """No theorem covers a denoiser, or any other map that only stands in for a prox."""
-    return Condition("every prox is the prox of its function", all(f.true_prox for f in functions(problem)))
+    pairs = zip(names(problem), problem.blocks, strict=False)
+    assumes = tuple(f"the prox of {name} is a global minimiser" for name, block in pairs if _foreign(block.function))
+    holds = all(f.true_prox for f in functions(problem))
+    return Condition("every prox is the prox of its function", holds, assumes=assumes * holds)
 
 
 def inner_iterations(problem: Constrained, more: bool = False) -> tuple[str, ...]:

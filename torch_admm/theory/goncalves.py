@@ -139,11 +139,10 @@ def certify(
         assumed += ("(A4): the objective plus β/2·‖Ax + By − b‖² is bounded below",)
     # Proposition 4.3.
     bounded = below and blocks.coercive(problem, 0) and _plain_last(problem)
-    whole = bounded and blocks.has_kl_property(problem) and bool(((tau == 0) & (G.low > 0)).all())
-    return Guarantee(
-        f"{'Proposition 4.2' if whole else 'Theorem 2.2'} of {PAPER}",
-        Promise.CONVERGENCE if whole else Promise.STATIONARY,
-        tuple(conditions),
-        assumed,
-        problem.batch,
-    )
+    # The descent (4.2), from which limit points are stationary, needs τ = 0 and a definite G.
+    if not bool(((tau == 0) & (G.low > 0)).all()):
+        theorem, promise = "Theorem 2.2", Promise.BEST_ITERATE
+    else:
+        whole = bounded and blocks.has_kl_property(problem)
+        theorem, promise = "Proposition 4.2", Promise.CONVERGENCE if whole else Promise.STATIONARY
+    return Guarantee(f"{theorem} of {PAPER}", promise, tuple(conditions), assumed, problem.batch, monotone=True)

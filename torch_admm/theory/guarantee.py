@@ -15,6 +15,11 @@ class Promise(enum.StrEnum):
     OPTIMAL = "the whole sequence converges to a global minimiser"
     OPTIMAL_VALUE = "the residuals vanish and the objective converges to its minimum"
     NOTHING = "nothing"
+    BEST_ITERATE = "the best of the first k iterates is stationary to within O(1/√k)"
+    RATE = (
+        "the iterates converge in finitely many steps, linearly, or as k^−(1 − θ)/(2θ − 1), "
+        "as the Łojasiewicz exponent θ is 0, at most ½, or above"
+    )
 
 
 @dataclass(frozen=True)
@@ -26,12 +31,14 @@ class Condition:
         mask: Whether it is met: a bool, or one for each sample.
         numbers: The quantities in it, by name.
         estimated: Whether one of them was estimated, and so is not a proven bound.
+        assumes: What it takes on trust, because that was only declared or probed.
     """
 
     statement: str
     mask: Tensor | bool
     numbers: dict[str, Tensor | float] = field(default_factory=dict)
     estimated: bool = False
+    assumes: tuple[str, ...] = ()
 
     @property
     def holds(self) -> bool:
@@ -40,7 +47,10 @@ class Condition:
 
     def __str__(self) -> str:
         mask = torch.as_tensor(self.mask).flatten()
-        verdict = "ok" if self.holds else f"FAILS for {int((~mask).sum())} of {len(mask)}" if mask.any() else "FAILS"
+        if self.holds:
+            verdict = "probed" if self.estimated else "declared" if self.assumes else "ok"
+        else:
+            verdict = f"FAILS for {int((~mask).sum())} of {len(mask)}" if mask.any() else "FAILS"
         notes = [f"{name} = {_span(value)}" for name, value in self.numbers.items()] + ["estimated"] * self.estimated
         return f"[{verdict}] {self.statement}" + (f" ({', '.join(notes)})" if notes else "")
 
@@ -61,8 +71,11 @@ class Guarantee:
         theorem: The result, with its authors and year.
         conclusion: What the theorem concludes where its conditions are met.
         conditions: Each hypothesis that can be checked, with its numbers.
-        assumed: The hypotheses that can't be checked.
+        assumed: The hypotheses that can't be checked, and all that was only declared or probed.
         batch: The number of samples.
+        monotone: Whether the theorem says that the solver's merit function never rises.
+        rate: Where the paper also proves a rate under further conditions, the guarantee of that.
+        scope: The run or the form of the problem that the theorem is applied to, if that is not the one given.
     """
 
     theorem: str
@@ -70,6 +83,13 @@ class Guarantee:
     conditions: tuple[Condition, ...]
     assumed: tuple[str, ...] = ()
     batch: int = 1
+    monotone: bool = False
+    rate: "Guarantee | None" = None
+    scope: str = ""
+
+    def __post_init__(self) -> None:
+        trusted = (premise for condition in self.conditions for premise in condition.assumes)
+        object.__setattr__(self, "assumed", tuple(dict.fromkeys((*self.assumed, *trusted))))
 
     @property
     def mask(self) -> Tensor:
@@ -103,7 +123,17 @@ class Guarantee:
 
     def requiring(self, *conditions: Condition) -> "Guarantee":
         """The same theorem with further conditions."""
-        return replace(self, conditions=(*self.conditions, *conditions))
+        rate = None if self.rate is None else self.rate.requiring(*conditions)
+        return replace(self, conditions=(*self.conditions, *conditions), rate=rate)
+
+    def assuming(self, *premises: str) -> "Guarantee":
+        """The same theorem with further hypotheses that can't be checked."""
+        rate = None if self.rate is None else self.rate.assuming(*premises)
+        return replace(self, assumed=(*self.assumed, *premises), rate=rate)
+
+    def applied_to(self, scope: str, premise: str) -> "Guarantee":
+        """The same theorem, for another run or form of the problem, which takes this premise."""
+        return replace(self.assuming(premise), scope=scope)
 
     def __bool__(self) -> bool:
         return self.holds
@@ -117,4 +147,8 @@ class Guarantee:
         else:
             verdict = "does not apply: nothing is promised."
         lines = [*map(str, self.conditions), *(f"[assumed] {statement}" for statement in self.assumed)]
-        return "\n  ".join([f"{self.theorem} {verdict}", *lines])
+        if self.rate:
+            given = "".join(f", if {premise}" for premise in self.rate.assumed if premise not in self.assumed)
+            lines.append(f"By {self.rate.theorem}{given}, {self.rate.conclusion}.")
+        scope = f"For {self.scope}, " * bool(self.scope)
+        return "\n  ".join([f"{scope}{self.theorem} {verdict}", *lines])

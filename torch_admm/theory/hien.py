@@ -12,7 +12,9 @@ from torch import Tensor
 
 from torch_admm._core.tensors import ratio
 from torch_admm.problem import Constrained
-from torch_admm.theory import blocks, couplings
+from torch_admm.theory import blocks
+from torch_admm.theory.couplings import coupled
+from torch_admm.theory.curvature import reads_last
 from torch_admm.theory.facts import functions, true_proxes
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
 
@@ -123,7 +125,10 @@ def certify(
     conditions = [true_proxes(problem), blocks.lipschitz_last(problem), blocks.surjective_last(problem)]
     if problem.coupling is not None:
         statement = "the coupling does not depend on the last block (SequentialADMM's theorem allows it)"
-        conditions.append(Condition(statement, ~couplings.reads_last(problem)))
+        # Code may take the block and leave it without effect, which only probes can tell.
+        mask, probed = ~reads_last(problem), coupled(problem)[-1]
+        assumes = ("the coupling ignores the last block everywhere, as it does where it was tried",)
+        conditions.append(Condition(statement, mask, {}, probed, assumes * bool(probed and mask.any())))
     conditions += own
     if (L.isfinite() & (B.surjective > 0)).any():
         found, first = constants(problem, L, penalty, dual_step, delta), _factors(problem, dual_step, delta)[3] * L
@@ -145,4 +150,5 @@ def certify(
         tuple(conditions),
         (*assumed, *(() if bounded else (blocks.BOUNDED,))),
         problem.batch,
+        monotone=True,
     )

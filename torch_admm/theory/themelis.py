@@ -14,12 +14,27 @@ from torch_admm.functions.base import Curvature
 from torch_admm.operators.base import Spectrum
 from torch_admm.problem import Composite, Constrained
 from torch_admm.theory.blocks import coercive, last_block, last_names, lipschitz_last
-from torch_admm.theory.facts import functions, inner_iterations, is_convex, negative_part, true_proxes
+from torch_admm.theory.curvature import is_revised
+from torch_admm.theory.facts import (
+    both_convex,
+    declarations,
+    functions,
+    inner_iterations,
+    is_convex,
+    is_declared,
+    negative_part,
+    true_proxes,
+)
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
 
 PAPER = "Themelis and Patrinos (2020)"
 # The ranges are open, so a certified value stays this share inside.
 INSIDE = 0.95
+_LINE_SEARCH = Condition(
+    "the L-BFGS line search, which is not in the paper, leaves the plain step only for one that lowers the envelope by "
+    "half as much, or outside the step's range shrinks the residual",
+    True,
+)
 
 
 def envelope(problem: Composite, s: Tensor, step: Tensor | float) -> Tensor:
@@ -89,9 +104,23 @@ def decrease_per_residual(lipschitz: Tensor, lower: Tensor, step: Tensor, relaxa
     return decrease_constant(lipschitz, lower, step, relaxation) * (relaxation / (1 + step * lipschitz)) ** 2
 
 
-def stationarity_bound(lower: Tensor, step: Tensor | float, u: Tensor, v: Tensor) -> Tensor:
-    """Theorem 4.3(ii): for a certified step, 0 is within this distance of the subdifferential of f + g at v."""
-    return (1 - step * lower) / step * norm(u - v)
+def stationarity_bound(lower: Tensor, step: Tensor, u: Tensor, v: Tensor, lipschitz: Tensor | float = 0.0) -> Tensor:
+    """Theorem 4.3(ii): 0 is within this distance of the subdifferential of f + g at v.
+
+    The paper's factor is 1/γ − σ. For a step beyond its range, the same argument gives L − 1/γ where that is more.
+    """
+    factor = torch.maximum(1 / step - lower, lipschitz - 1 / step)
+    return torch.where(factor.isfinite(), factor * norm(u - v), math.inf)
+
+
+def residual_bound(f: Curvature, step: Tensor, relaxation: Tensor, gap: Tensor, count: Tensor) -> Tensor:
+    """Theorem 4.3(i): one of the first `count` iterates has ‖u − v‖ within this. It is ∞ outside the range.
+
+    `gap` is the first envelope less a lower bound on the objective, which the decreases of (4.2) can't add up beyond.
+    """
+    low, high = step_range(f.lipschitz, f.lower, relaxation)
+    bound = (gap.relu() / (count * decrease_per_residual(f.lipschitz, f.lower, step, relaxation))).sqrt()
+    return torch.where((low < step) & (step < high), bound, math.inf)
 
 
 def image_curvature(problem: Constrained) -> Curvature:
@@ -99,6 +128,8 @@ def image_curvature(problem: Constrained) -> Curvature:
 
     They are known where A is surjective and f convex (iii), or A invertible (ii). Elsewhere they are infinite.
     """
+    if is_revised(problem):
+        return _of_image(*last_block(problem))
     return problem.constant("image curvature", lambda: _of_image(*last_block(problem)))
 
 
@@ -115,11 +146,11 @@ def assumptions(problem: Constrained, constants_needed: bool = True) -> list[Con
     smooth = Condition(f"{name} is smooth", problem.blocks[-1].function.smooth)
     conditions = [true_proxes(problem), lipschitz_last(problem) if constants_needed else smooth]
     if not isinstance(problem, Composite) or problem.A is not None:
+        statement = f"{name} is convex or {operator} is injective (Theorem 5.13)"
+        trusted = is_declared(problem.blocks[-1].function) and not (A.injective > 0).all()
         conditions += [
             Condition(f"{operator} is surjective", A.surjective > 0, {"λmin(AAᴴ)": A.surjective}, A.estimated),
-            Condition(
-                f"{name} is convex or {operator} is injective (Theorem 5.13)", (f.lower >= 0) | (A.injective > 0)
-            ),
+            Condition(statement, (f.lower >= 0) | (A.injective > 0), assumes=declarations(problem, "convex") * trusted),
         ]
     return conditions
 
@@ -156,7 +187,15 @@ def _level_bounded(problem: Constrained) -> bool:
 
 
 def certify(
-    problem: Constrained, step: Tensor, relaxation: Tensor, *, admm: bool, adaptive: bool, bounded: bool, inner: bool
+    problem: Constrained,
+    step: Tensor,
+    relaxation: Tensor,
+    *,
+    admm: bool,
+    adaptive: bool,
+    line_search: bool,
+    bounded: bool,
+    inner: bool,
 ) -> Guarantee:
     """The guarantee of DRS or ADMM on a bound two-block problem.
 
@@ -166,21 +205,24 @@ def certify(
         relaxation: λ.
         admm: Whether to cite the theorems for ADMM.
         adaptive: Whether the run is Algorithm 4.1 or 5.1.
+        line_search: Whether L-BFGS directions are blended into the steps.
         bounded: Whether the theorem says that the iterates are bounded if the objective is level bounded.
         inner: Whether a subproblem is solved by an inner iteration.
     """
     assumed = inner_iterations(problem, inner)
+    # A line search keeps the decrease on which Theorem 4.3 rests, but not the length of the path.
+    extension, searched = (", extended to a line search", [_LINE_SEARCH]) if line_search else ("", [])
     if is_convex(problem) and bool((relaxation < 2).all()) and not adaptive:
         conditions = [
             true_proxes(problem),
-            Condition("both functions are convex, so any step will do", True, {"γ": step}),
+            both_convex(problem, "step"),
             Condition("relaxation λ < 2", relaxation < 2, {"λ": relaxation}),
+            *searched,
         ]
         assumed += ("the problem has a solution and a multiplier",)
-        promise = Promise.OPTIMAL_VALUE if admm else Promise.OPTIMAL
-        return Guarantee(
-            f"The convex case in section 4.2 of {PAPER}", promise, tuple(conditions), assumed, problem.batch
-        )
+        promise = Promise.STATIONARY if line_search else Promise.OPTIMAL_VALUE if admm else Promise.OPTIMAL
+        theorem = f"The convex case in section 4.2 of {PAPER}{extension}"
+        return Guarantee(theorem, promise, tuple(conditions), assumed, problem.batch)
     conditions = assumptions(problem, not adaptive)
     curvature = image_curvature(problem)
     if adaptive:
@@ -198,8 +240,11 @@ def certify(
     # Theorem 5.8 speaks of Aᵢxᵢ, which gives xᵢ only where Aᵢ is injective.
     pairs = zip(problem.blocks, problem.start()[0], strict=True)
     injective = all(bool((block.operator.spectrum(x).injective > 0).all()) for block, x in pairs)
-    whole = bounded and level_bounded and injective and all(f.semialgebraic for f in functions(problem))
+    semialgebraic = all(f.semialgebraic for f in functions(problem))
+    whole = bounded and level_bounded and injective and semialgebraic and not line_search
     plain, searching = (("5.6", "5.8"), ("5.9", "5.9")) if admm else (("4.3", "4.4"), ("4.5", "4.6"))
     numbers = searching if adaptive else plain
     promise = Promise.CONVERGENCE if whole else Promise.STATIONARY
-    return Guarantee(f"Theorem {numbers[whole]} of {PAPER}", promise, tuple(conditions), assumed, problem.batch)
+    theorem = f"Theorem {numbers[whole]} of {PAPER}{extension}"
+    # The adaptive algorithms see to the decrease themselves.
+    return Guarantee(theorem, promise, (*conditions, *searched), assumed, problem.batch, monotone=not adaptive)

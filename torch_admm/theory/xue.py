@@ -14,7 +14,8 @@ from torch import Tensor
 
 from torch_admm._core.tensors import ratio
 from torch_admm.problem import Constrained
-from torch_admm.theory import blocks, couplings
+from torch_admm.theory import blocks
+from torch_admm.theory.curvature import coupling_curvature
 from torch_admm.theory.facts import functions, true_proxes
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
 
@@ -25,7 +26,7 @@ BEST_INERTIA = 0.2
 
 def lipschitz(problem: Constrained) -> Tensor:
     """l, for a bound problem."""
-    return blocks.last_block(problem)[0].lipschitz + couplings.coupling_curvature(problem).lipschitz
+    return blocks.last_block(problem)[0].lipschitz + coupling_curvature(problem).lipschitz
 
 
 def least_weight(l: Tensor, inertia: Tensor) -> Tensor:
@@ -56,7 +57,7 @@ def certify(
     assumed: tuple[str, ...],
 ) -> Guarantee:
     """Assumption A, for a bound problem. `uniform` says that every block has the proximal term τ·I."""
-    estimated = blocks.last_block(problem)[0].estimated or couplings.coupling_curvature(problem).estimated
+    estimated = blocks.last_block(problem)[0].estimated or coupling_curvature(problem).estimated
     conditions = [
         true_proxes(problem),
         blocks.lipschitz_last(problem),
@@ -64,6 +65,8 @@ def certify(
         Condition("proximal is one number τ for all blocks", uniform),
         Condition("A(IV): inertia θ is in (0, ½)", (inertia > 0) & (inertia < 0.5), {"θ": inertia}),
     ]
+    if problem.coupling is not None:
+        conditions.append(blocks.lipschitz("the coupling", problem.coupling, coupling_curvature(problem), "A(I): "))
     if l.isfinite().any():
         bound, least = least_weight(l, inertia), least_penalty(problem, l, tau, inertia)
         statement = "A(IV): proximal weight τ > l/(1 − 2θ)"
@@ -78,4 +81,5 @@ def certify(
         (*conditions, *lower),
         (*assumed, *unchecked, f"{blocks.BOUNDED}, which is what A(V) is for"),
         problem.batch,
+        monotone=True,
     )

@@ -13,7 +13,7 @@ from torch_admm.solvers.block_admm.residuals import sizes
 from torch_admm.solvers.block_admm.sweep import SweepState, Weights, image, with_penalty
 from torch_admm.solvers.common import adaptation
 from torch_admm.solvers.common.subproblem import lipschitz
-from torch_admm.theory import couplings
+from torch_admm.theory import couplings, curvature
 from torch_admm.theory.facts import negative_part
 
 # Where no range is certified, a nonconvex run may raise its natural penalty by this factor.
@@ -56,6 +56,7 @@ class Control(NamedTuple):
         working: The last penalty under which it was not yet converged, from which a warm start goes on.
         target: None for a convex run, which may end anywhere.
         anchor: Where it was at the end of the last epoch.
+        met: The curvature that a nonconvex run has met, if a constant of the theorem was only probed.
     """
 
     progress: adaptation.Progress
@@ -66,6 +67,7 @@ class Control(NamedTuple):
     working: Tensor
     target: Target | None
     anchor: adaptation.Anchor
+    met: curvature.Secants | None = None
 
 
 def widened(tree: Any, problem: Constrained) -> Any:
@@ -75,10 +77,10 @@ def widened(tree: Any, problem: Constrained) -> Any:
 
 def bound_of_smooth(problem: Constrained, i: int, whole: bool) -> Tensor:
     """An estimate of the curvature of block `i`'s smooth term: the coupling, and if `whole` its own function."""
-    local = couplings.partial_curvature(problem, i).lipschitz
+    local = curvature.partial_curvature(problem, i).lipschitz
     if couplings.coupled(problem)[i]:
         # A product of blocks is flat in each of them at zero.
-        flat = _BOLDNESS**-2 * couplings.coupling_curvature(problem).lipschitz
+        flat = _BOLDNESS**-2 * curvature.coupling_curvature(problem).lipschitz
         local = torch.where(local > 0, local, flat)
     if not whole:
         return local
@@ -95,8 +97,10 @@ def bold_penalty(problem: Constrained, linearised: bool, safe: Tensor) -> Tensor
     return torch.minimum(penalty, safe)
 
 
-def start(problem: Constrained, state: SweepState, watched: tuple[bool, ...], target: Target | None) -> SweepState:
-    """A bold state, ready to be adapted sample by sample."""
+def start(
+    problem: Constrained, state: SweepState, watched: tuple[bool, ...], target: Target | None, joint: bool = False
+) -> SweepState:
+    """A bold state, ready to be adapted. `joint` says that the target rests on the coupling's joint constant."""
     weights = state.proximal
     if target is not None:
         # A weight that is to be raised must be there from the start.
@@ -114,6 +118,7 @@ def start(problem: Constrained, state: SweepState, watched: tuple[bool, ...], ta
         penalty,
         target,
         anchor,
+        None if target is None else curvature.unmeasured(problem, joint),
     )
     return state._replace(penalty=penalty, dual_step=dual_step, proximal=weights, control=control)
 

@@ -28,7 +28,7 @@ from torch_admm.solvers.common import adaptation
 from torch_admm.solvers.common.scales import setting
 from torch_admm.solvers.common.subproblem import Method, lipschitz, method
 from torch_admm.theory import blocks as theory
-from torch_admm.theory import couplings
+from torch_admm.theory import couplings, curvature
 from torch_admm.theory.facts import inner_iterations, is_convex, unmet
 from torch_admm.theory.guarantee import Condition, Guarantee
 
@@ -51,6 +51,7 @@ class BlockADMM(Solver):
     # The parameters that `tune` takes, and the dual step under which an exact convex run is fastest.
     names: ClassVar[tuple[str, ...]]
     convex_dual_step: ClassVar[float] = 1.6
+    joint_constant: ClassVar[bool] = False
     penalty: Tensor | float | str
     dual_step: Tensor | float | None
     inertia: Tensor | float | str | None
@@ -217,7 +218,9 @@ class BlockADMM(Solver):
         state = with_penalty(
             state, auto.bold_penalty(problem, self.linearises(problem, len(state.blocks) - 1), penalty)
         )
-        return auto.start(problem, state, self._watched(problem), auto.Target(penalty, safe.proximal))
+        return auto.start(
+            problem, state, self._watched(problem), auto.Target(penalty, safe.proximal), self.joint_constant
+        )
 
     def _approximates(self, problem: Constrained, state: SweepState) -> bool:
         return any(self.linearises(problem, i) for i in range(len(state.blocks)))
@@ -358,8 +361,12 @@ class BlockADMM(Solver):
                 damps = self.dual_step is None and not _classical(problem)
                 penalty, paced = auto.balance(problem, state, assessment, iteration, damps)
             else:
-                if any(control.watched):
-                    safe, penalty = self._target(problem, state)
+                if control.met is not None:
+                    control = control._replace(
+                        met=curvature.followed(problem, control.met, state.previous, state.blocks)
+                    )
+                if any(control.watched) or control.met is not None:
+                    safe, penalty = self._target(curvature.revised(problem, control.met), state)
                     control = control._replace(
                         target=tree_map(torch.maximum, control.target, auto.Target(penalty, safe.proximal))
                     )
@@ -383,12 +390,20 @@ class BlockADMM(Solver):
         elif state is None:
             state = self.plain(problem, self._given(problem))
         state = tree_map(Tensor.detach, state)
-        guarantee = self.theorem(problem, state)
+        problem = problem if state.control is None else curvature.revised(problem, state.control.met)
+        norms = theory.estimated_norms(problem, self.linearised_constraints(problem, state))
+        guarantee = self.theorem(problem, state).requiring(*norms)
         if guarantee.holds or not (is_convex(problem) and self.is_classical(problem, state)):
             return guarantee
         convex = theory.convex_guarantee(problem, state.dual_step, self.assumed(problem, state))
-        convex = convex.requiring(*self.metric_conditions(problem, state))
+        convex = convex.requiring(*self.metric_conditions(problem, state), *norms)
         return convex if convex.holds else guarantee
+
+    def linearised_constraints(self, problem: Constrained, state: SweepState) -> list[int]:
+        """The blocks whose steps rest on the norms of their operators."""
+        models = [self.model(problem, state, i) for i in range(len(state.blocks))]
+        pairs = enumerate(zip(models, self.methods(problem, state), strict=True))
+        return [i for i, (model, how) in pairs if how is Method.LINEARISED or not model.exact]
 
     def is_classical(self, problem: Constrained, state: SweepState) -> bool:
         """Whether the iteration is two-block proximal ADMM with constant metrics and its functions whole."""
@@ -418,7 +433,8 @@ def smooth_last(problem: Constrained) -> bool:
 
 def own_lipschitz(problem: Constrained) -> Tensor:
     """The last block's own Lipschitz constant. Where it has none, its typical curvature stands in."""
-    return lipschitz(problem.blocks[-1].function, problem.start()[0][-1])
+    value, known = lipschitz(problem.blocks[-1].function, problem.start()[0][-1]), theory.last_block(problem)[0]
+    return value.maximum(known.lipschitz) if known.estimated and curvature.is_revised(problem) else value
 
 
 def _classical(problem: Constrained) -> bool:

@@ -12,7 +12,8 @@ from torch_admm.solvers.block_admm.sweep import SweepState
 from torch_admm.solvers.common.subproblem import extremes
 from torch_admm.surrogates import LipschitzGradient, Majorant, Proximal, Quadratic, Reweighted, Section
 from torch_admm.theory import blocks as theory
-from torch_admm.theory import couplings, hien
+from torch_admm.theory import curvature, hien
+from torch_admm.theory.facts import is_declared
 from torch_admm.theory.guarantee import Condition, Guarantee
 
 
@@ -109,7 +110,11 @@ def _surrogate_conditions(problem: Constrained, state: SweepState, i: int, assum
     if function is not None and not function.true_prox:
         conditions.append(Condition(f"block {i}'s surrogate is minimised exactly", False))
     if isinstance(surrogate, Reweighted):
-        assumed.append(f"the weights of block {i}'s penalty are Lipschitz in the point, which CappedL1's are not")
+        jumps = any(getattr(part, "slope_jumps", False) for part in role.function.modules())
+        statement = f"Assumption 2 and (23): the weights of block {i}'s penalty are Lipschitz in the point"
+        conditions.append(
+            Condition(statement, not jumps, assumes=(statement,) * (is_declared(role.function) and not jumps))
+        )
         surrogate = surrogate.coupling
     varies = getattr(surrogate, "rule", None) is not None or hasattr(role.coupling, "partial_lipschitz")
     if not is_ours(surrogate):
@@ -117,12 +122,14 @@ def _surrogate_conditions(problem: Constrained, state: SweepState, i: int, assum
     elif role.linearises and (varies or isinstance(surrogate, Quadratic)):
         assumed.append(f"block {i}'s quadratic lies above its smooth term, and its weight stays away from 0 and ∞")
     elif role.linearises and (used := role.section(state, state.blocks, i).lipschitz) is not None:
-        f = role.function.curvature(state.blocks[i]) if role.whole else couplings.partial_curvature(problem, i)
-        known = not role.whole and surrogate._needs_constant and not couplings.coupling_curvature(problem).estimated
+        f = curvature.own_curvature(problem, i) if role.whole else curvature.partial_curvature(problem, i)
+        known = not role.whole and surrogate._needs_constant and not curvature.coupling_curvature(problem).estimated
         # An estimate has a margin, which a user's exact constant lacks.
         mask = used >= f.lipschitz * (0.9 if f.estimated else 1 - 1e-6)
         statement = f"block {i}'s constant bounds its curvature"
-        conditions.append(Condition(statement, mask, {"L": used}, f.estimated and not known))
+        source = role.function if role.whole else role.coupling
+        assumes = (f"{statement} everywhere",) * (is_declared(source) or (f.estimated and not known))
+        conditions.append(Condition(statement, mask, {"L": used}, f.estimated and not known, assumes))
     if surrogate.extrapolate and anywhere(_inertia(state, i) > 0):
         convex = is_convex_model(problem, i) and (role.function.convex or not role.whole)
         conditions.append(Condition(f"block {i} is convex, which an extrapolated surrogate needs", convex))

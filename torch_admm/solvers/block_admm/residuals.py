@@ -12,7 +12,8 @@ from torch_admm.functions import Function
 from torch_admm.problem import Constrained
 from torch_admm.solvers.block_admm.sweep import SweepState, image, section
 from torch_admm.solvers.common.scales import Scale, divergence, relative_residuals, scale
-from torch_admm.theory.couplings import coupled, partial_curvature
+from torch_admm.theory.couplings import coupled
+from torch_admm.theory.curvature import partial_curvature
 
 # The share of the coupling's pull on a block at zero below which its gradient is not measured against itself.
 _FLOOR = 0.1

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm._core.tensors import pack, per_sample
+from torch_admm._core.tensors import pack, per_sample, ratio
 from torch_admm.engine.acceleration import Anderson
 from torch_admm.problem import Constrained
 from torch_admm.solvers.common import adaptation
 from torch_admm.solvers.common.scales import scale
 from torch_admm.solvers.splitting.state import SplitState, blocks_of, with_step
-from torch_admm.theory import themelis
+from torch_admm.theory import curvature, themelis
 from torch_admm.theory.facts import is_convex, negative_part
 
 # Where no range is certified, a nonconvex run may raise its natural penalty by this factor.
@@ -31,6 +31,7 @@ class Control(NamedTuple):
         safe: Its certified step, or 0 if it has none.
         working: The last penalty under which it was not yet converged, from which a warm start goes on.
         first: The first block's image at the start of the run.
+        met: The curvature that it has met, if the Lipschitz constant was only probed.
     """
 
     anchor: adaptation.Anchor
@@ -38,6 +39,7 @@ class Control(NamedTuple):
     safe: Tensor | None = None
     working: Tensor | None = None
     first: Tensor | None = None
+    met: curvature.Secants | None = None
 
 
 class Residuals(NamedTuple):
@@ -72,7 +74,17 @@ def start(problem: Constrained, state: SplitState) -> Control:
     if is_convex(problem):
         return Control(anchor)
     safe = safe_step(problem, state.relaxation.detach()).expand_as(state.step)
-    return Control(anchor, adaptation.Progress.start(state.step), safe, state.penalty, state.v.detach())
+    # Several processes would each meet another curvature, and must keep one step.
+    met = curvature.unmeasured(problem) if state.totals is None else None
+    return Control(anchor, adaptation.Progress.start(state.step), safe, state.penalty, state.v.detach(), met)
+
+
+def _revised(problem: Constrained, state: SplitState) -> Control:
+    """The memory, with the certified step for the curvature on the way from u to v."""
+    control, A, (z, x) = state.control, problem.blocks[-1].operator, blocks_of(state)
+    ahead = x + ratio(A.adjoint(state.v - state.u), per_sample(A.spectrum(x).largest, x))
+    met = curvature.followed(problem, control.met, (z, x), (z, ahead))
+    return control._replace(met=met, safe=safe_step(curvature.revised(problem, met), state.relaxation))
 
 
 def _point(problem: Constrained, state: SplitState) -> Tensor:
@@ -105,7 +117,8 @@ def adapted(
 def _next_penalty(
     problem: Constrained, state: SplitState, residuals: Residuals, tol: float, iteration: int
 ) -> tuple[Tensor, Control]:
-    control, penalty, (primal, dual, _) = state.control, state.penalty, residuals
+    control = state.control if state.control.met is None else _revised(problem, state)
+    penalty, (primal, dual, _) = state.penalty, residuals
     if iteration in adaptation.EPOCHS:
         then = control.anchor
         now = adaptation.Anchor(_point(problem, state), (state.u - state.origin).mul_(per_sample(penalty, state.u)))

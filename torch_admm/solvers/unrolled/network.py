@@ -1,7 +1,6 @@
 """Any solver, cut to a few stages, as a trainable network."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -199,8 +198,15 @@ class Unrolled(nn.Module):
             value = solver.assess(problem.detached(), tree_map(Tensor.detach, outcome.state)).residual
             return torch.where(outcome.status != int(Status.NON_FINITE), value, float("nan"))
 
-        certify = solution._guarantee
-        solution._residual, solution._guarantee = residual, lambda: _for_continued_run(certify())  # type: ignore[operator]
+        def guarantee() -> Guarantee:
+            premise = (
+                "the run goes on with the last stage's problem and parameters: the stages alone converge to nothing"
+            )
+            return solver._guarantee(problem.detached(), outcome.state, outcome.status).applied_to(
+                "the continued run", premise
+            )
+
+        solution._residual, solution._guarantee = residual, guarantee
         return solution, stages[-1]
 
     def extra_repr(self) -> str:
@@ -231,10 +237,3 @@ def _checked_names(solver: Unrollable, learn: Any) -> list[str]:
                 "To learn a weight or an operator, pass it as an nn.Parameter."
             )
     return [name for name in valid if name in names]
-
-
-def _for_continued_run(guarantee: Guarantee) -> Guarantee:
-    premise = "the run goes on with the last stage's problem and parameters: the stages alone converge to nothing"
-    return replace(
-        guarantee, theorem=f"For the continued run, {guarantee.theorem}", assumed=(*guarantee.assumed, premise)
-    )
