@@ -107,7 +107,7 @@ class Block(Term):
 
 def _register_start(term: Term, name: str, value: Any) -> None:
     if value is None:
-        term.register_buffer(name, None)
+        term._buffers[name] = None
         return
     term.register_data(name, value)
     if name == "x0" and getattr(term, name).ndim < 2:
@@ -125,7 +125,7 @@ class _BlockList(Term):
     def __init__(self, blocks: Sequence[Block]) -> None:
         super().__init__()
         for i, block in enumerate(blocks):
-            self.add_module(str(i), block)
+            self._modules[str(i)] = block
 
     def operand_ndim(self, name: str, ndim: int) -> int:
         return self.ndims[int(name)] if self.ndims else ndim

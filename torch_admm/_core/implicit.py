@@ -1,6 +1,5 @@
 """Gives a value that was found without a graph its derivative, by the implicit function theorem."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import differentiated, forward_mode, levels
-from torch_admm._core.host import hidden_axes, transformed
+from torch_admm._core.host import eager, hidden_axes, transformed
 from torch_admm._core.precision import exact_products, without_autocast
 
 Solve = Callable[..., tuple[Any, ...]]
@@ -31,8 +30,10 @@ class _Rules:
 
     def __init__(self, solve: Solve, solve_adjoint: Solve, outputs: int, residuals: tuple[Tensor, ...]) -> None:
         self.solve, self.solve_adjoint, self.outputs = solve, solve_adjoint, outputs
-        self.depth, self.forward_depth = levels("Grad", "Jvp"), levels("Jvp")
-        self.axes = hidden_axes(*residuals) if transformed() else set()
+        self.depth = self.forward_depth = 0
+        self.axes: set[int] = set()
+        if transformed():
+            self.depth, self.forward_depth, self.axes = levels("Grad", "Jvp"), levels("Jvp"), hidden_axes(*residuals)
 
     def release(self) -> None:
         def freed(*_: Any) -> Any:
@@ -93,7 +94,7 @@ class _Attach(torch.autograd.Function):
 
     @staticmethod
     def forward(rules: _Rules, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return tuple(value.clone() for value in tensors[: rules.outputs])
+        return tuple([value.clone() for value in tensors[: rules.outputs]])
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -108,7 +109,7 @@ class _Attach(torch.autograd.Function):
         residuals, rules = ctx.saved_tensors, ctx.rules
         if all(g is None for g in grads):
             return (None,) * (1 + rules.outputs + len(residuals))
-        if levels("Jvp") < rules.forward_depth:
+        if rules.forward_depth and levels("Jvp") < rules.forward_depth:
             raise RuntimeError(_SECOND_DERIVATIVE)
         if rules.axes and rules.axes != hidden_axes(*residuals):
             raise RuntimeError(_OTHER_TRANSFORMS)
@@ -126,8 +127,15 @@ class _Attach(torch.autograd.Function):
         return _linear(rules.solve, rules.solve_adjoint, _filled(tangents[1 + rules.outputs :], residuals), residuals)
 
 
-# `apply` inspects this at every call, which takes a twentieth of a small solve.
-_Attach.forward.__signature__ = inspect.signature(_Attach.forward)  # type: ignore[attr-defined]
+class _AttachEagerly(torch.autograd.Function):
+    """The same without `setup_context`, for which `apply` inspects its arguments at every call."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, ...]:
+        _Attach.setup_context(ctx, inputs, None)
+        return _Attach.forward(*inputs)
+
+    backward, jvp = staticmethod(_Attach.backward), staticmethod(_Attach.jvp)
 
 
 def attach_all(
@@ -135,7 +143,7 @@ def attach_all(
 ) -> tuple[Tensor, ...]:
     """`attach` for several values and residuals. `solve_adjoint` gets None for a value that has no gradient."""
     rules = _Rules(solve, solve_adjoint, len(values), residuals)
-    return _Attach.apply(rules, *(v.detach() for v in values), *residuals)
+    return (_AttachEagerly if eager() else _Attach).apply(rules, *[v.detach() for v in values], *residuals)
 
 
 def attach(

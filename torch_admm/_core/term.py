@@ -53,8 +53,13 @@ def register(module: nn.Module, name: str, value: Any) -> None:
     """Keep `value` on the module: a Parameter is learned, and anything else moves and saves with it."""
     if isinstance(value, nn.Parameter):
         module.register_parameter(name, value)
-    else:
+    elif (
+        name in module._parameters or name in module._modules or name in module.__dict__ or hasattr(type(module), name)
+    ):
         module.register_buffer(name, as_tensor(name, value))
+    else:
+        # `register_buffer` would find the name to be free by raising an error, which is slow.
+        module._buffers[name] = as_tensor(name, value)
 
 
 def own_tensors(module: nn.Module) -> dict[str, Tensor]:
@@ -83,7 +88,21 @@ def swap(module: nn.Module, name: str, tensor: Tensor) -> None:
     table[name] = tensor
 
 
-class KeepsNumbers(nn.Module):
+class QuickModule(nn.Module):
+    """A module that is cheap to build, as a layer's terms are at every call: `Module.__setattr__` is slow."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        fields = self.__dict__
+        new = "_modules" in fields and not (name in fields["_parameters"] or name in fields["_buffers"])
+        if new and type(value) in _SETTINGS and name not in fields["_modules"]:
+            object.__setattr__(self, name, value)
+        elif new and isinstance(value, QuickModule) and name not in fields:
+            fields["_modules"][name] = value
+        else:
+            super().__setattr__(name, value)
+
+
+class KeepsNumbers(QuickModule):
     """A module whose numbers, the 0-d buffers in double precision, move with it but are not rounded by `half()`.
 
     No two entries of its `state_dict` share memory, which safetensors would refuse.
@@ -138,17 +157,6 @@ class Term(KeepsNumbers):
         # A parametrization makes a subclass that adds no code to the term.
         if not cls.__module__.startswith(("torch_admm.", "torch.nn.")) and "sliceable" not in vars(cls):
             cls.sliceable = False
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        # A layer builds its terms at every call, and `Module.__setattr__` is slow.
-        fields = self.__dict__
-        new = "_modules" in fields and not (name in fields["_parameters"] or name in fields["_buffers"])
-        if new and type(value) in _SETTINGS and name not in fields["_modules"]:
-            object.__setattr__(self, name, value)
-        elif new and isinstance(value, Term) and name not in fields:
-            fields["_modules"][name] = value
-        else:
-            super().__setattr__(name, value)
 
     def register_data(self, name: str, value: Any, *, infinite: bool = False) -> None:
         """Keep a number, tensor or Parameter as `self.<name>`. `infinite` says that ±∞ is valid, as in a bound.

@@ -49,8 +49,8 @@ def checked(P: Any, q: Any, A: Any, l: Any, u: Any) -> Arguments:
     rows = (n,) if A is None else _image("A", A, q)
     m = math.prod(rows)
 
-    given = [(name, t, event) for name, t, event in zip("PqAlu", (P, q, A, l, u), (2, 1, 2, 1, 1), strict=True)]
-    tensors = [(name, t, event) for name, t, event in given if isinstance(t, Tensor)]
+    given = (("P", P, 2), ("q", q, 1), ("A", A, 2), ("l", l, 1), ("u", u, 1))
+    tensors, device = [entry for entry in given if isinstance(entry[1], Tensor)], q.device
     for name, operator, _ in given[0:3:2]:
         if isinstance(operator, Operator):
             tensors += [(name, d.tensor, d.ndim - 1) for d in operator.data(2) if d.declared]
@@ -58,14 +58,14 @@ def checked(P: Any, q: Any, A: Any, l: Any, u: Any) -> Arguments:
     for name, t, event in tensors:
         if t.is_complex():
             raise TypeError(f"{name} must be real, but has dtype {t.dtype}.")
-        if t.device != q.device and (t.ndim or t.device.type != "cpu"):
+        if t.device != device and (t.ndim or t.device.type != "cpu"):
             raise ValueError(f"{name} is on {t.device}, but q is on {q.device}. Move them to one device.")
         if t.ndim > event:
             leading = broadcast(leading, tuple(t.shape[: t.ndim - event]), name, tensors)
-    dtype = common_dtype(t for _, t, _ in tensors)
+    dtype = common_dtype([t for _, t, _ in tensors])
 
     def flat_bound(name: str, bound: Any, absent: float) -> Tensor:
-        if bound is None or isinstance(bound, Real):
+        if not isinstance(bound, Tensor) and (bound is None or isinstance(bound, Real)):
             # Filling would raise for a number beyond the dtype's range.
             value = absent if bound is None else float(bound)
             value = math.copysign(math.inf, value) if abs(value) > torch.finfo(dtype).max else value
@@ -75,27 +75,39 @@ def checked(P: Any, q: Any, A: Any, l: Any, u: Any) -> Arguments:
         if bound.ndim and bound.shape[-1] not in (1, m):
             other = f"q has {n} (A is None)" if A is None else f"A has {m} rows"
             raise ValueError(f"{name} has {bound.shape[-1]} entries on its last axis, but {other}.")
-        return _folded(bound.to(q.device, dtype).expand(*bound.shape[:-1], m), 1, leading)
+        if bound.shape[-1:] != (m,):
+            bound = bound.to(device).expand(*bound.shape[:-1], m)
+        return _folded(bound, 1, leading, dtype)
 
     def flat_matrix(name: str, matrix: Any) -> Any:
         if isinstance(matrix, Tensor):
-            return _folded(matrix.to(dtype), 2, leading) if matrix.layout == torch.strided else _sparse(matrix, leading)
+            return _folded(matrix, 2, leading, dtype) if matrix.layout == torch.strided else _sparse(matrix, leading)
         if matrix is not None and len(leading) > 1 and any(d.batched for d in matrix.data(2)):
             raise ValueError(f"{name} differs by sample, so the inputs need one leading axis, but have {leading}.")
         return matrix
 
     l, u = flat_bound("l", l, -math.inf), flat_bound("u", u, math.inf)
-    return Arguments(flat_matrix("P", P), flatten(q.to(dtype), 1, leading), flat_matrix("A", A), l, u, rows, leading)
+    return Arguments(
+        flat_matrix("P", P),
+        flatten(q if q.dtype == dtype else q.to(dtype), 1, leading),
+        flat_matrix("A", A),
+        l,
+        u,
+        rows,
+        leading,
+    )
 
 
 def _matrix(name: str, matrix: Any) -> Tensor | Operator:
+    if isinstance(matrix, Tensor) and matrix.ndim >= 2:
+        return matrix
     if hasattr(matrix, "tocoo"):
         return SparseMatrix(matrix)
     if not isinstance(matrix, Tensor | Operator):
         raise TypeError(
             f"{name} must be a tensor or an operator, but got {type(matrix).__name__}. Use torch.as_tensor."
         )
-    if isinstance(matrix, Tensor) and matrix.ndim < 2:
+    if isinstance(matrix, Tensor):
         raise ValueError(f"{name} must be a matrix, with at least 2 axes, but has shape {tuple(matrix.shape)}.")
     return matrix
 
@@ -116,10 +128,12 @@ def _image(name: str, matrix: Tensor | Operator, q: Tensor) -> Shape:
     return (matrix.shape[-2],)
 
 
-def _folded(tensor: Tensor, event: int, leading: Shape) -> Tensor:
+def _folded(tensor: Tensor, event: int, leading: Shape, dtype: torch.dtype) -> Tensor:
     """One batch axis, of 1 where the samples share the tensor. `expand` shares it too, unless each needs a gradient."""
-    axes = tensor.ndim - event
-    if axes and not tensor.requires_grad and tensor.numel() and not any(tensor.stride()[:axes]) and _plain():
+    tensor, axes = tensor if tensor.dtype == dtype else tensor.to(dtype), tensor.ndim - event
+    if not axes:
+        return tensor.unsqueeze(0)
+    if not tensor.requires_grad and tensor.numel() and not any(tensor.stride()[:axes]) and _plain():
         tensor = tensor[(0,) * axes]
     return flatten(tensor, event, leading, shared=True)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -25,6 +26,7 @@ _REUSED = 64
 # A smaller pivot, relative to P's diagonal, may be the rounding of a singular P.
 _LEAST_PIVOT = {torch.float64: 1e-10, torch.float32: 1e-5}
 _ACCEPTED = 1e-9
+_PLAIN = {Tensor, nn.Parameter, type(None)}
 
 
 def kernel() -> ModuleType | None:
@@ -38,24 +40,29 @@ def suits(program: QuadraticProgram, tol: float) -> bool:
     if not (program.dense and q.is_cpu and q.dtype in _LEAST_PIVOT and readable(q)) or transformed() or forward_mode():
         return False
     (batch, n), m = q.shape, program.l.shape[1]
-    plain = all(t is None or type(t) in (Tensor, nn.Parameter) for t in program._buffers.values())
+    plain = _PLAIN.issuperset(map(type, program._buffers.values()))
     fits = batch > 0 and n + m <= _LARGEST and m <= 8 * n + _SPARE_ROWS
     return plain and fits and tol >= 100 * torch.finfo(q.dtype).eps and kernel() is not None
 
 
 class Attempt(NamedTuple):
-    """What the kernel found. The point and the residual are in the data's dtype."""
+    """What the kernel found. The point and the residual are in the data's dtype. `solved` is None if all are."""
 
     point: Point
     residual: Tensor
     steps: Tensor
-    solved: Tensor
+    solved: Tensor | None
     factors: list[Tensor]
 
 
+def _double(tensor: Tensor) -> Tensor:
+    tensor = tensor.detach() if tensor.requires_grad else tensor
+    return tensor if tensor.dtype == torch.float64 else tensor.double()
+
+
 def _wide(program: QuadraticProgram) -> tuple[Tensor, Tensor]:
-    P, A = program.P.detach().double(), program.A
-    return P, torch.eye(P.shape[1], dtype=P.dtype, device=P.device).unsqueeze(0) if A is None else A.detach().double()
+    P, A = _double(program.P), program.A
+    return P, torch.eye(P.shape[1], dtype=P.dtype, device=P.device).unsqueeze(0) if A is None else _double(A)
 
 
 def _step_limit(program: QuadraticProgram) -> int:
@@ -66,21 +73,28 @@ def attempt(program: QuadraticProgram, y: Tensor | None, tol: float, max_iter: i
     """Run the kernel from the multipliers y. None if the shared P is not definite."""
     operators, dtype, factors = kernel(), program.q.dtype, []
     assert operators is not None
-    (P, A), (q, l, u) = _wide(program), (t.detach().double() for t in (program.q, program.l, program.u))
-    if program.shared:
+    (P, A), (q, l, u) = _wide(program), map(_double, (program.q, program.l, program.u))
+    large = sum(A.shape[1:]) >= _REUSED
+    if (large or q.shape[0] > 1) and program.shared:
         order, least_pivot = operators.sort_rows(l, u), _LEAST_PIVOT[dtype]
-        store = reuse.store_for(P, A, order) if sum(A.shape[1:]) >= _REUSED else {}
+        store = reuse.store_for(P, A, order) if large else {}
         if dtype not in store:
             store[dtype] = operators.factorise(P, A, order, least_pivot)
         if not (factors := store[dtype]):
             return None
     limit, y = min(max_iter, _step_limit(program)), None if y is None else y.detach().double()
     x, z, y, residual, steps = operators.solve(P, q, A, l, u, y, factors, limit, _LEAST_PIVOT[dtype])
-    solved = residual <= min(tol, _ACCEPTED)
-    if dtype != torch.float64:
-        x, z, y, residual = x.to(dtype), z.to(dtype), y.to(dtype), residual.to(dtype).clamp(min=torch.finfo(dtype).eps)
-        solved = solved & (x.sum(1) + y.sum(1)).isfinite()
-    return Attempt(Point(x, z, y), residual, steps, solved, factors)
+    accepted = min(tol, _ACCEPTED)
+    if dtype == torch.float64 and _largest(residual) <= accepted:
+        return Attempt(Point(x, z, y), residual, steps, None, factors)
+    x, z, y = x.to(dtype), z.to(dtype), y.to(dtype)
+    solved = (residual <= accepted) & (x.sum(1) + y.sum(1)).isfinite()
+    residual = residual if dtype == torch.float64 else residual.to(dtype).clamp(min=torch.finfo(dtype).eps)
+    return Attempt(Point(x, z, y), residual, steps, None if solved.all() else solved, factors)
+
+
+def _largest(residual: Tensor) -> float:
+    return (residual if residual.shape[0] == 1 else residual.max()).item()
 
 
 def attach_direct(
@@ -97,29 +111,33 @@ def attach_direct(
     if not (torch.is_grad_enabled() and (in_A or any(t.requires_grad for t in (P, q, l, u)))):
         return values[0].clone(), y.clone()
     # Only the derivative of the conditions counts, so their constant terms are left out.
-    stationarity, excess = q, times(A, x) if in_A else torch.zeros_like(y)
+    stationarity, excess = q, times(A, x) if in_A else y
     if P.requires_grad:
         stationarity = stationarity + torch.lerp(program.apply_P(x), times(P, x), 0.5)
     if in_A:
         stationarity = stationarity + program.apply_At(y)
     if l.requires_grad or u.requires_grad:
         excess = excess - finite_part(torch.where(y > 0, u, l))
-    free, check = (y == 0) & (l != u), unchanged(program)
+    check, equal = unchanged(program), l == u
 
     def solve(a: Tensor | None, b: Tensor | None) -> Pair:
         check()
         operators, (P, A) = kernel(), _wide(program)
         assert operators is not None
-        a, b = torch.zeros_like(x) if a is None else a, torch.zeros_like(y) if b is None else b
-        level = -b.double()
-        low, high = level.masked_fill(free, -torch.inf), level.masked_fill(free, torch.inf)
+        a = torch.zeros_like(x) if a is None else a
+        # The rows that are not active have no bounds.
+        width = torch.from_numpy(np.where((y.numpy() != 0) | equal.numpy(), 0.0, np.inf))
+        low, high = -width, width
+        if b is not None:
+            low, high = (torch.where(width == 0, -b, bound) for bound in (low, high))
         dx, _, dy, residual, _ = operators.solve(
-            P, a.double(), A, low, high, None, factors, _step_limit(program), _LEAST_PIVOT[x.dtype]
+            P, _double(a), A, low, high, None, factors, _step_limit(program), _LEAST_PIVOT[x.dtype]
         )
-        dx, dy = dx.to(x.dtype), dy.to(x.dtype)
-        if float(residual.max()) > _ACCEPTED:
+        if x.dtype != torch.float64:
+            dx, dy = dx.to(x.dtype), dy.to(x.dtype)
+        if _largest(residual) > _ACCEPTED:
             index = (residual > _ACCEPTED).nonzero()[:, 0]
-            more_x, more_y = fall_back(index, *take((a, b), index))
+            more_x, more_y = fall_back(index, *take((a, torch.zeros_like(y) if b is None else b), index))
             dx, dy = dx.index_copy(0, index, more_x), dy.index_copy(0, index, more_y)
         return dx, dy
 

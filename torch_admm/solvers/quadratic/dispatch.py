@@ -43,11 +43,10 @@ class QuadraticSolver(QuadraticADMM):
             return super().forward(problem, init)
         warm = check_start(problem, init.state if isinstance(init, Solution) else init)
         found = attempt(problem, None if warm is None else warm.y, tol, self.max_iter, self._kernel_reuse)
-        count = 0 if found is None else int(found.solved.sum())
-        if found is None or not count:
-            return super().forward(problem, warm)
-        if count == len(found.solved):
+        if found is not None and found.solved is None:
             return self._direct_solution(problem, found)
+        if found is None or not found.solved.any():
+            return super().forward(problem, warm)
         solution = self._shared_solution(problem, found, warm)
         report_solve(solution.status, solution.residual, tol, self.max_iter, self.on_failure, self.explanations)
         return solution
@@ -57,7 +56,7 @@ class QuadraticSolver(QuadraticADMM):
         with without_autocast(point.x.device):
             x, y = attach_direct(problem, point, found.factors, partial(self._adjoint, problem, point))
         status = torch.zeros_like(found.steps)
-        state = QuadraticState(*point, torch.zeros_like(found.residual), point, found.solved, status.clone())
+        state = QuadraticState(*point, torch.zeros_like(found.residual), point, status.logical_not(), status.clone())
 
         def objective() -> Tensor:
             with torch.set_grad_enabled(graph), without_autocast(x.device):
