@@ -26,6 +26,9 @@ class NormCone(Indicator):
         super().__init__()
         self.p = p
 
+    def _coupled_axes(self) -> tuple[int, ...]:
+        return (-1,)
+
     def project(self, v: Tensor) -> Tensor:
         height, rest = v[..., :1].real, v[..., 1:]
         size = torch.linalg.vector_norm(rest, dim=-1, keepdim=True) if self.p == 2 else rest.abs()

@@ -155,7 +155,7 @@ class Layer(KeepsNumbers):
 
     def _flattened(self, leading: Shape) -> "Layer":
         """The layer with one batch axis on those of its own tensors that have leading axes."""
-        if len(leading) < 2:
+        if len(leading) < 2 or not self.own_event_ndim:
             return self
 
         def fold(tensor: Tensor, event: int) -> Tensor:

@@ -1,6 +1,7 @@
 """States a problem as it is written, and splits it for the solvers. `docs/modelling.md` describes it."""
 
+from torch_admm.modelling.explanation import explain
 from torch_admm.modelling.expressions import Variable
-from torch_admm.modelling.statement import Problem, explain
+from torch_admm.modelling.statement import Problem
 
 __all__ = ["Problem", "Variable", "explain"]

@@ -180,6 +180,10 @@ class CompositeForm(Form):
             ranked = sorted((piece for piece in second if not piece.smooth), key=firmness)
             self.exact = {owner.key: piece for piece in ranked if (owner := space.owner(piece.node)) is not None}
         self.problem = (_Both if self.exact else Composite)(f, g, A, space.start())
+        image = space.shape if A is None else tuple(A.output_shape(space.shape)) if self.flat else second[0].node.shape
+        if g.variable_shape() not in (None, image):
+            # Data that broadcast along an axis would give a wrong guess.
+            self.problem.blocks[0].register_data("x0", space.numbers.like.expand(1, *image))
         self.problem.blocks[1].default_start = all(unknown.start is None for unknown in space.unknowns)
 
     def _direct_function(self, direct: dict[Key, Piece]) -> Function:

@@ -1,6 +1,6 @@
 """Turns graphs into numbers, for one solve."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,7 +10,6 @@ from torch_admm._core.autodiff import plain
 from torch_admm._core.binding import common_dtype, scrub, working_dtype
 from torch_admm._core.host import readable
 from torch_admm._core.tensors import real_dtype
-from torch_admm._core.term import Datum
 from torch_admm.functions import Function
 from torch_admm.functions._arguments import floored
 from torch_admm.modelling.graph import Constant, Mapped, Node, Value, conformed, forward, ordered
@@ -27,8 +26,8 @@ def as_number(value: Any) -> float | None:
     return float(value) if fixed and plain(value) and readable(value) else None
 
 
-def _device(data: list[Datum]) -> torch.device:
-    placed = (datum.tensor.device for datum in data if datum.tensor.ndim or not datum.tensor.is_cpu)
+def _device(data: Sequence[Tensor]) -> torch.device:
+    placed = (tensor.device for tensor in data if tensor.ndim or not tensor.is_cpu)
     return next(placed, None) or torch.get_default_device()
 
 
@@ -44,13 +43,12 @@ class Numbers:
         result_dtype: The precision of the data, which may be less than that of the solve.
     """
 
-    def __init__(self, data: Iterable[Datum], is_complex: bool, finite: Tensor | None = None) -> None:
-        data = list(data)
-        dtype = common_dtype(datum.tensor for datum in data)
+    def __init__(self, data: Sequence[Tensor], is_complex: bool, finite: Tensor | None = None) -> None:
+        dtype = common_dtype(data)
         self.result_dtype, self.finite = real_dtype(dtype), finite
         self.like = torch.zeros((), dtype=real_dtype(working_dtype(dtype)), device=_device(data))
         self.complex = is_complex or dtype.is_complex
-        self.learns = torch.is_grad_enabled() and any(datum.tensor.requires_grad for datum in data)
+        self.learns = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in data)
         self._cleaned: dict[Operator, Operator] = {}
 
     @classmethod

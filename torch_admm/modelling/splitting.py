@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_admm.functions import Quadratic, Zero
 from torch_admm.functions._without_wrap import WithoutWrap
 from torch_admm.modelling.block_form import BlockForm, can_absorb, members_of
+from torch_admm.modelling.bundling import bundled
 from torch_admm.modelling.expressions import applied, reshaped
 from torch_admm.modelling.forms import CompositeForm, Form, firmness, is_quadratic, owners
 from torch_admm.modelling.graph import Mapped, Path, Unknown, bare, linear_nodes
@@ -49,6 +50,8 @@ def _form(pieces: list[Piece], linear: Tensor | None, space: Space, batch: int, 
         return ProgramForm(space, [piece for piece in pieces if piece not in rows], linear, rows, batch)
     if len(pieces) > 1:
         pieces = merge_direct(pieces, space, budgets=not (convex and takes.operator))
+    if len(pieces) > 2:
+        pieces = bundled(pieces, space)
     if space.numbers.complex:
         pieces = [*pieces, *_kept_real(pieces, space)]
     several = takes.operator and len(space.unknowns) > 1 and linear is None

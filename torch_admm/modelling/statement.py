@@ -21,6 +21,7 @@ from torch_admm.modelling.program_form import ProgramForm
 from torch_admm.modelling.reading import advised, restated
 from torch_admm.modelling.splitting import Takes, split
 from torch_admm.modelling.terms import Constraint, Objective, Summand, as_objective
+from torch_admm.modelling.usage import check_used, hidden_data
 from torch_admm.solvers import DouglasRachford, InertialADMM, SequentialADMM, Unrolled
 from torch_admm.solvers.choice import choose_solver, solve
 from torch_admm.solvers.quadratic.dispatch import QuadraticSolver
@@ -62,7 +63,7 @@ class Problem(Statement):
         unknowns = {node.key: node for node in nodes if isinstance(node, Unknown)}
         if not unknowns:
             raise ValueError(f"The problem has no variable: its objective is {objective._text}.")
-        self.__dict__.update(_nodes=nodes, objective=objective, constraints=constraints, _ndims={})
+        self.__dict__.update(_nodes=nodes, objective=objective, constraints=constraints, _summands=summands, _ndims={})
         self.__dict__.update(_variables=[unknowns[key] for key in sorted(unknowns)], _batch=1)
         for one in sums:
             if one is not None:
@@ -72,6 +73,7 @@ class Problem(Statement):
         for unknown in self._variables:
             if unknown.start is not None and unknown.start.value.ndim > len(unknown.shape):
                 self._meet(unknown.start.value.shape[0], f"the x0 of {unknown.name}")
+        check_used(self._variables, nodes, summands, [(c._node, c._text) for c in comparisons])  # type: ignore[misc]
         names: dict[nn.Module, str] = {}
         for module, ndim in _holders(nodes, summands):
             name = names.setdefault(module, str(len(names)))
@@ -80,6 +82,7 @@ class Problem(Statement):
     objective: Objective
     constraints: tuple[Constraint | Objective, ...]
     _nodes: list[Node]
+    _summands: list[Summand]
     _variables: list[Unknown]
     _ndims: dict[str, int]
     _batch: int
@@ -95,7 +98,10 @@ class Problem(Statement):
         return f"Problem({self.objective._text}, [{', '.join(c._text for c in self.constraints)}])"
 
     def _form(self, takes: Takes) -> Form:
-        numbers = Numbers(self.data(0), any(node.complex for node in self._nodes), self.finite)
+        tensors = [datum.tensor for datum in self.data(0)]
+        if not (any(t.ndim and (t.is_floating_point() or t.is_complex()) for t in tensors) or self.can_slice()):
+            tensors += hidden_data(self._nodes, self._summands)
+        numbers = Numbers(tensors, any(node.complex for node in self._nodes), self.finite)
         with exact_products(), without_autocast(numbers.like.device):
             batch = self._batch if self.finite is None or self._batch != 1 else self.finite.shape[0]
             form = split(Pieces(self.objective, self.constraints, numbers), self._variables, batch, takes)
@@ -118,10 +124,10 @@ class Problem(Statement):
             return self._solved(init, {name: getattr(solver, name) for name in _OPTIONS}, solver._stands_in)
         forms = [one._form(_takes(solver)) for one in stages or (self,)]
         problem = forms[0].problem if stages is None else [form.problem for form in forms]
-        return (self if stages is None else stages[-1])._restated(solver.forward(problem, init), forms[-1])
+        return self._restated(solver.forward(problem, init), forms[-1])
 
     def _solved(self, init: Any, options: dict[str, Any], kept: dict[Any, Any] | None = None) -> Solution:
-        form = self._form(_takes_by_choice(options))
+        form = self._form(takes_by_choice(options))
         if not isinstance(form, ProgramForm):
             return self._restated(solve(form.problem, init, **options), form)
         # A layer keeps this solver, and with it the factors of matrices that stay the same from call to call.
@@ -132,11 +138,11 @@ class Problem(Statement):
 
     def _solver(self, options: dict[str, Any]) -> Solver:
         with torch.no_grad():
-            form = self._form(_takes_by_choice(options))
+            form = self._form(takes_by_choice(options))
         return QuadraticSolver(**options) if isinstance(form, ProgramForm) else choose_solver(form.problem, **options)
 
 
-def _takes_by_choice(options: dict[str, Any]) -> Takes:
+def takes_by_choice(options: dict[str, Any]) -> Takes:
     return Takes(program=options.get("acceleration") is None and all(name in _OPTIONS for name in options))
 
 
@@ -176,8 +182,3 @@ def _holders(nodes: Sequence[Node], summands: Sequence[Summand]) -> Iterator[tup
             holder = node.datum if isinstance(node, Constant) else node.start
             if isinstance(holder, Holder):
                 yield holder, len(node.shape) + 1
-
-
-def explain(problem: Any, **options: Any) -> str:
-    """The splitting, the solver, the linear solve and the polish that `solve` will use, as text."""
-    return "\n".join(problem._form(_takes_by_choice(options)).outline())

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_admm._core.tensors import Shape
-from torch_admm.functions import L1, L2, Function, GroupL2, LInf, Smooth
+from torch_admm.functions import L1, L2, Eigen, Function, GroupL2, LInf, Quadratic, Smooth
 from torch_admm.functions._arguments import check_weight
 from torch_admm.modelling.expressions import (
     NO_TRUTH,
@@ -207,6 +207,16 @@ def _as_smooth(function: Function, nodes: Sequence[Node]) -> Smooth:
     return Smooth(Unpacked(function, nodes), lipschitz, **{name: getattr(function, name) for name in flags})
 
 
+def _check_shape(function: Function, shape: Shape) -> None:
+    if (needed := -min(function._coupled_axes() or (0,))) > len(shape):
+        raise ValueError(f"the function needs {needed} axes, but the expression has shape {shape}")
+    if isinstance(function, Quadratic) and function.variable_shape() != shape:
+        raise ValueError(f"P has shape {tuple(function.P.shape)}, but the expression has shape {shape}")
+    if isinstance(function, Eigen) and shape[-1] != shape[-2]:
+        raise ValueError(f"the function needs square matrices, but the expression has shape {shape}")
+    function.check_shape(shape)
+
+
 def called(function: Function, arguments: Sequence[Any]) -> Objective:
     """The term `function(*arguments)`."""
     with Naming(f"{type(function).__name__}({', '.join(map(text_of, arguments))})") as text:
@@ -223,7 +233,7 @@ def called(function: Function, arguments: Sequence[Any]) -> Objective:
         if not node.shape:
             node, scalar = reshaped(node, (1,)), all(datum.tensor.ndim < 2 for datum in function.data(1))
         if not scalar:
-            function.check_shape(node.shape)
+            _check_shape(function, node.shape)
         batch = common_batch(node.batch, layout_of(function, 1 if scalar else len(node.shape) + 1)[0])
         return Objective([Summand(function, node, text, scalar=scalar)], text, batch)
 

@@ -76,6 +76,7 @@ class Guarantee:
         monotone: Whether the theorem says that the solver's merit function never rises.
         rate: Where the paper also proves a rate under further conditions, the guarantee of that.
         scope: The run or the form of the problem that the theorem is applied to, if that is not the one given.
+        advice: Where it fails on a stated `Problem`, the change to that problem that would give a guarantee.
     """
 
     theorem: str
@@ -86,6 +87,7 @@ class Guarantee:
     monotone: bool = False
     rate: "Guarantee | None" = None
     scope: str = ""
+    advice: str = ""
 
     def __post_init__(self) -> None:
         trusted = (premise for condition in self.conditions for premise in condition.assumes)
@@ -150,5 +152,6 @@ class Guarantee:
         if self.rate:
             given = "".join(f", if {premise}" for premise in self.rate.assumed if premise not in self.assumed)
             lines.append(f"By {self.rate.theorem}{given}, {self.rate.conclusion}.")
+        lines += [self.advice] * bool(self.advice)
         scope = f"For {self.scope}, " * bool(self.scope)
         return "\n  ".join([f"{scope}{self.theorem} {verdict}", *lines])

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_admm._core.checks import check_choice, check_count
+from torch_admm._core.symbolic import Statement
 from torch_admm._core.tensors import tree_map
 from torch_admm._core.term import shallow_copy
 from torch_admm.engine.algorithm import State
@@ -131,6 +132,9 @@ class Unrolled(nn.Module):
 
     def forward(self, problem: Problem | Sequence[Problem], init: State | Solution | None = None) -> Solution:
         """Run the stages on every sample, from the problem's start or from an earlier `Solution.state`."""
+        stages = problem if isinstance(problem, list | tuple) and problem else None
+        if isinstance(stated := problem if stages is None else stages[-1], Statement):
+            return stated._solved_by(self, init, stages)
         problems = self._bind(problem)
         with full_precision(problems[-1]) as dtype:
             warm = init.state if isinstance(init, Solution) else init
@@ -155,6 +159,7 @@ class Unrolled(nn.Module):
 
     def _bind(self, problem: Problem | Sequence[Problem]) -> list[Constrained]:
         """Each stage's bound problem. It is one object if the stages have no copies of their own."""
+        problem = problem._split_for(self) if isinstance(problem, Statement) else problem
         if isinstance(problem, list | tuple):
             if len(problem) != self.stages:
                 raise ValueError(f"problem is a list of {len(problem)}, but there are {self.stages} stages.")
