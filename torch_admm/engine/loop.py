@@ -32,6 +32,38 @@ class Outcome(NamedTuple):
     memory: Any = None
 
 
+class Polished(NamedTuple):
+    """What a polish returns in place of a state if it has judged the samples itself.
+
+    Attributes:
+        residual: Its own, which counts in place of the solver's. It is infinite for a sample that was left as it was.
+        verdict: A failing `Status` where it has a certificate of one, and 0 elsewhere.
+        steps: How many steps of its own it took.
+    """
+
+    state: State
+    residual: Tensor
+    verdict: Tensor
+    steps: Tensor
+
+    def revised(self, assessment: Assessment) -> Assessment:
+        verdict = (
+            self.verdict
+            if assessment.verdict is None
+            else assessment.verdict.where(self.residual.isinf(), self.verdict)
+        )
+        settled = None if assessment.settled is None else assessment.settled | self.residual.isfinite()
+        residual = self.residual.where(self.residual.isfinite(), assessment.residual)
+        return assessment._replace(residual=residual, verdict=verdict, settled=settled)
+
+    def outcome(self, finite: Tensor, tol: float) -> Outcome:
+        """That of a run that needed no iteration."""
+        status = judge(Assessment(self.residual, self.verdict), tol, first=True)
+        return Outcome(
+            self.state, status.where(finite, int(Status.NON_FINITE)), self.steps * finite, self.residual, None
+        )
+
+
 def iterate(
     accelerator: Accelerator,
     problem: Any,
@@ -68,11 +100,12 @@ def iterate(
             last = iteration == max_iter
             test = (last or algorithm.is_test(problem, iteration)) and (stops or (adapts and not last))
             state, memory = recording.advance(accelerator, problem, state, memory, test or last or history)
-            if test and stops and polish:
-                state = algorithm.polish(problem, state, iteration)
+            polished = algorithm.polish(problem, state, iteration) if test and stops and polish else state
+            state = polished.state if isinstance(polished, Polished) else polished
             if test or log is not None:
                 with torch.no_grad():
                     assessment = algorithm.assess(problem, state)
+                    assessment = polished.revised(assessment) if isinstance(polished, Polished) else assessment
                     if log is not None:
                         log.add(algorithm, problem, state, assessment.residual, tracker)
             if bar is not None:
@@ -121,12 +154,17 @@ def _polished(algorithm: Algorithm, problem: Any, outcome: Outcome, tol: float) 
     state = algorithm.polish(problem, outcome.state, None)
     if state is outcome.state:
         return outcome
-    residual = algorithm.assess(problem, state).residual
-    usable = outcome.status <= int(Status.MAX_ITER)
+    usable, status = outcome.status <= int(Status.MAX_ITER), outcome.status
+    if isinstance(state, Polished):
+        # A run with no solution may have looked converged, or diverged.
+        status = state.verdict.where((state.verdict > 0) & (status <= int(Status.DIVERGED)), status)
+        state, residual, usable = state.state, state.residual, usable & (state.verdict == 0)
+    else:
+        residual = algorithm.assess(problem, state).residual
     better = usable & (residual <= outcome.residual.clamp(min=tol))
     return outcome._replace(
         state=where_state(state, outcome.state, better),
-        status=torch.where(better & (residual <= tol), int(Status.CONVERGED), outcome.status),
+        status=torch.where(better & (residual <= tol), int(Status.CONVERGED), status),
         residual=torch.where(better, residual, outcome.residual),
     )
 

@@ -124,8 +124,7 @@ class Solver(Algorithm):
             return outcome, *self.read(problem, outcome.state)
         frozen = problem.detached() if differentiable else problem
         with torch.no_grad():
-            start = tree_map(Tensor.detach, self.init(frozen, warm))
-            outcome = self._iterate(frozen, start)
+            outcome, start = self._run(frozen, warm)
             if not differentiable:
                 return outcome, *self.read(frozen, outcome.state)
             outcome = outcome._replace(state=tree_map(Tensor.detach, outcome.state))
@@ -137,6 +136,11 @@ class Solver(Algorithm):
         with torch.no_grad():
             values = self.read(frozen, outcome.state)
         return outcome, *tree_map(lambda t, value: choose(usable, t, value), (blocks, dual), values)
+
+    def _run(self, problem: Any, warm: State | None) -> tuple[Outcome, State]:
+        """A run with no graph, and a finite state for the samples that fail."""
+        start = tree_map(Tensor.detach, self.init(problem, warm))
+        return self._iterate(problem, start), start
 
     def _may_need_derivative(self, problem: Problem) -> bool:
         if forward_mode() or transformed():

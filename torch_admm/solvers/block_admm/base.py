@@ -10,7 +10,6 @@ from torch_admm._core.checks import keep_setting
 from torch_admm._core.host import anywhere, readable, transformed
 from torch_admm._core.tensors import per_sample, tree_map
 from torch_admm.engine.algorithm import Assessment, check_warm_start
-from torch_admm.engine.solver import Solver
 from torch_admm.functions import Function
 from torch_admm.problem import Blocks, Constrained
 from torch_admm.solvers.block_admm import auto, residuals
@@ -27,6 +26,7 @@ from torch_admm.solvers.block_admm.sweep import Model, SweepState, section, with
 from torch_admm.solvers.common import adaptation
 from torch_admm.solvers.common.scales import setting
 from torch_admm.solvers.common.subproblem import Method, lipschitz, method
+from torch_admm.solvers.polish.select import Polishing
 from torch_admm.theory import blocks as theory
 from torch_admm.theory import couplings, curvature
 from torch_admm.theory.facts import inner_iterations, is_convex, unmet
@@ -45,7 +45,7 @@ class _Point(NamedTuple):
     penalty: Tensor
 
 
-class BlockADMM(Solver):
+class BlockADMM(Polishing):
     """A subclass gives its paper's step, merit function and theorem, and three ways to fill in open parameters."""
 
     # The parameters that `tune` takes, and the dual step under which an exact convex run is fastest.
@@ -157,6 +157,15 @@ class BlockADMM(Solver):
     def assumed(self, problem: Constrained, state: SweepState) -> tuple[str, ...]:
         """What the run assumes of its subproblems."""
         return inner_iterations(problem, Method.INNER in self.methods(problem, state))
+
+    @property
+    def auto(self) -> bool:
+        return self._is("auto")
+
+    def _moved(
+        self, problem: Constrained, state: SweepState, blocks: Blocks, dual: Tensor, free: bool = False
+    ) -> SweepState:
+        return state._replace(blocks=blocks, previous=blocks, scaled_dual=dual / per_sample(state.penalty, dual))
 
     def _is(self, word: str) -> bool:
         return isinstance(self.penalty, str) and self.penalty == word

@@ -10,12 +10,12 @@ from torch_admm._core.checks import keep_setting
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import norm, per_sample, ratio
 from torch_admm.engine.acceleration import Accelerator
-from torch_admm.engine.algorithm import Assessment, check_warm_start, where_state
+from torch_admm.engine.algorithm import Assessment, check_warm_start
 from torch_admm.engine.solver import Solver, default_tolerance
 from torch_admm.operators import Identity
 from torch_admm.problem import Blocks, Constrained
 from torch_admm.solvers.common.scales import divergence, relative_residuals, scale, setting
-from torch_admm.solvers.polish import lasso, reweighting, working_set
+from torch_admm.solvers.polish.select import Polishing
 from torch_admm.solvers.splitting import auto
 from torch_admm.solvers.splitting.line_search import LBFGS, Backtracking
 from torch_admm.solvers.splitting.state import Norms, SplitState, blocks_of, relaxed, with_step
@@ -27,11 +27,12 @@ from torch_admm.theory.guarantee import Condition, Guarantee, Promise
 _AUTO_RELAXATION = 1.8
 
 
-class Splitting(Solver):
+class Splitting(Polishing):
     """A subclass says how to evaluate the two proxes, and whether its parameter is the step or the penalty."""
 
     accelerators: ClassVar[dict[str, type[Accelerator]]] = {**Solver.accelerators, "lbfgs": LBFGS}
     parameter: ClassVar[str]
+    splits = True
     relaxation: Tensor | float | None
 
     def __init__(
@@ -116,6 +117,11 @@ class Splitting(Solver):
         step, penalty = self._first_parameters(problem, relaxation)
         if self.auto or self.adaptive:
             step, penalty = step.expand(problem.batch), penalty.expand(problem.batch)
+        return self._started(problem, warm, step, penalty, relaxation)
+
+    def _started(
+        self, problem: Constrained, warm: SplitState | None, step: Tensor, penalty: Tensor, relaxation: Tensor
+    ) -> SplitState:
         state = self.cold_start(problem, step, penalty, relaxation)
         if warm is not None:
             state = self._resumed(state, warm)
@@ -209,40 +215,29 @@ class Splitting(Solver):
     ) -> tuple[SplitState, Tensor]:
         return auto.adapted(problem, state, assessment.details, self._aim(problem), iteration)
 
-    def polish(self, problem: Constrained, state: SplitState, iteration: int | None) -> SplitState:
-        moved = state
-        if self.polishing and lasso.applies(problem):
-            if not lasso.is_due(problem, iteration, self.history or self.progress) or _is_exact(state, iteration):
-                return state
-            x, found = lasso.finish(problem, state.v, iteration)
-        elif self.polishing and self.auto and (point := self._stationary_point(problem, state, iteration)) is not None:
-            step = state.control.safe
-            moved, x, found = state._replace(step=step, penalty=1 / step), point[0], point[1] & (step > 0)
-        else:
-            return state
-        if not anywhere(found):
-            return state
-        s = x + per_sample(moved.step, x) * problem.blocks[1].function.grad(x)
-        moved = self.step(problem, moved._replace(s=s))
-        return where_state(moved, state, found) if anywhere(~found) else moved
+    @property
+    def _polishes(self) -> bool:
+        return self.polishing
 
-    def _stationary_point(
-        self, problem: Constrained, state: SplitState, iteration: int | None
-    ) -> tuple[Tensor, Tensor] | None:
-        """Where it is time for one, a direct try at a wide nonconvex regression, and which samples it solved."""
-        tol = self.tolerance(problem)
-        if iteration == reweighting.ITERATION and reweighting.applies(problem):
-            return reweighting.finish(problem, state.control.first, state.control.safe, tol)
-        if not working_set.is_due(problem, iteration) or is_convex(problem):
-            return None
-        options: dict[str, Any] = {self.parameter: "certified", "acceleration": "lbfgs", "on_failure": "ignore"}
-        solver = type(self)(tol=tol / 4, max_iter=300, **options)
-        return working_set.finish(problem, state.v, state.control.safe, tol, solver)
+    def _placeholder(self, problem: Constrained, warm: SplitState | None) -> SplitState:
+        one = setting(problem, "step", 1.0).expand(problem.batch)
+        return self._started(problem, warm, one, one, self._relaxation(problem))
 
-    def differentiate(self, problem: Constrained, state: SplitState) -> tuple[Blocks, Tensor]:
-        if self.polishing and self.tolerance(problem) and lasso.applies(problem):
-            return lasso.differentiate(problem, state.v)
-        return super().differentiate(problem, state)
+    def _moved(
+        self, problem: Constrained, state: SplitState, blocks: Blocks, dual: Tensor, free: bool = False
+    ) -> SplitState:
+        z, x = blocks
+        u = x if state.x is None else problem.blocks[1].operator(x)
+        v = z if state.z is None else u
+        if free:
+            # The state holds the multiplier as a difference from u, which loses least if they are of one size.
+            step = ratio(norm(u), norm(dual))
+            step = step.where((step > 0) & step.isfinite(), 1)
+            state = state._replace(step=step, penalty=1 / step)
+        s = u - per_sample(state.step, dual) * dual
+        drift = None if state.drift is None else torch.zeros_like(state.drift)
+        x, z = None if state.x is None else x, None if state.z is None else z
+        return state._replace(s=s, origin=s, u=u, v=v, x=x, z=z, drift=drift)
 
     def merit(self, problem: Constrained, state: SplitState) -> Tensor:
         """The envelope at `origin`, which is the augmented Lagrangian."""
@@ -273,9 +268,3 @@ class Splitting(Solver):
 
     def extra_repr(self) -> str:
         return f"{self.parameter}={self._given!r}, relaxation={self.relaxation!r}, {super().extra_repr()}"
-
-
-def _is_exact(state: SplitState, iteration: int | None) -> bool:
-    """Whether, after the loop, every sample is already a fixed point to within rounding."""
-    rounding = 16 * torch.finfo(state.u.dtype).eps
-    return iteration is None and not anywhere(norm(state.u - state.v) > rounding * norm(state.origin))

@@ -1,0 +1,46 @@
+"""What a polish is, and what it asks of a solver."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from torch_admm.engine.algorithm import State
+from torch_admm.engine.loop import Polished
+from torch_admm.problem import Blocks, Constrained
+
+if TYPE_CHECKING:
+    from torch_admm.solvers.polish.select import Polishing
+
+Derivative = Callable[[Constrained, State], tuple[Blocks, Tensor]]
+
+
+class Polish:
+    """A direct method, for one call of a solver on one bound problem.
+
+    Its methods get that problem, or the part of it whose samples still run.
+    """
+
+    def __init__(self, solver: "Polishing", problem: Constrained) -> None:
+        self.solver, self.tol = solver, solver.tolerance(problem)
+
+    @staticmethod
+    def applies(solver: "Polishing", problem: Constrained) -> bool:
+        """Whether it suits the problem's structure and the solver's settings."""
+        raise NotImplementedError
+
+    def describe(self, problem: Constrained) -> str:
+        """What it will do, in words."""
+        raise NotImplementedError
+
+    def ahead(self, problem: Constrained, warm: State | None) -> Polished | None:
+        """Its result, if it goes ahead of the first iteration and settles every sample."""
+        return None
+
+    def improve(self, problem: Constrained, state: State, iteration: int | None) -> State | Polished:
+        """`Solver.polish`."""
+        raise NotImplementedError
+
+    def differentiate(self, problem: Constrained, state: State, generic: Derivative) -> tuple[Blocks, Tensor]:
+        """`Solver.differentiate`. `generic` is that of the iteration's fixed point."""
+        return generic(problem, state)

@@ -1,0 +1,73 @@
+"""The table of polishes, and the part of a solver that calls the one that applies."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_admm.engine.algorithm import State
+from torch_admm.engine.loop import Outcome, Polished
+from torch_admm.engine.solver import Solver
+from torch_admm.problem import Blocks, Constrained
+from torch_admm.solvers.polish.base import Polish
+from torch_admm.solvers.polish.regression import ActiveSet, WideRegression
+
+# The first that applies is taken.
+POLISHES: tuple[type[Polish], ...] = (ActiveSet, WideRegression)
+
+
+class Polishing(Solver):
+    """A solver whose runs a polish may end.
+
+    Attributes:
+        splits: Whether its state is that of Douglas-Rachford splitting.
+    """
+
+    splits: ClassVar[bool] = False
+
+    @property
+    def auto(self) -> bool:
+        """Whether the solver chooses, and changes, its own parameters."""
+        raise NotImplementedError
+
+    @property
+    def _polishes(self) -> bool:
+        return self.auto
+
+    def _moved(self, problem: Constrained, state: State, blocks: Blocks, dual: Tensor, free: bool = False) -> State:
+        """The state at another point. If `free`, it may change its penalty to hold that point more accurately."""
+        raise NotImplementedError
+
+    def _placeholder(self, problem: Constrained, warm: State | None) -> State:
+        """A state at the start, or where `warm` left off, from which no step will be taken."""
+        return self.init(problem, warm)
+
+    def _polish(self, problem: Constrained) -> Polish | None:
+        def first() -> Polish | None:
+            if not (self._polishes and self.backward == "implicit" and self.tolerance(problem)):
+                return None
+            return next((kind(self, problem) for kind in POLISHES if kind.applies(self, problem)), None)
+
+        return problem.constant("polish", first)
+
+    def _run(self, problem: Any, warm: State | None) -> tuple[Outcome, State]:
+        polish = self._polish(problem)
+        found = None if polish is None else polish.ahead(problem, warm)
+        if found is None:
+            return super()._run(problem, warm)
+        return found.outcome(problem.finite, self.tolerance(problem)), found.state
+
+    def polish(self, problem: Any, state: State, iteration: int | None) -> State | Polished:
+        polish = self._polish(problem)
+        return state if polish is None else polish.improve(problem, state, iteration)
+
+    def differentiate(self, problem: Any, state: State) -> tuple[Blocks, Tensor]:
+        polish, generic = self._polish(problem), super().differentiate
+        return generic(problem, state) if polish is None else polish.differentiate(problem, state, generic)
+
+
+@torch.no_grad()
+def describe(solver: Solver, problem: Constrained) -> str:
+    """The polish that a solver will use on a problem that it has bound."""
+    polish = solver._polish(problem) if isinstance(solver, Polishing) else None
+    return "none" if polish is None else polish.describe(problem)
