@@ -29,6 +29,11 @@ def _trained(value: Tensor) -> bool:
     return isinstance(value, nn.Parameter) and not value.is_inference() and value._version > 0
 
 
+def is_exempt(value: Any) -> bool:
+    """Whether a constructor takes this weight without a look at its values."""
+    return isinstance(value, _Trusted) or (isinstance(value, Tensor) and _trained(value))
+
+
 def check_range(name: str, value: Any, lower: float = 0, upper: float = math.inf, *, strict: bool = False) -> Any:
     """`value`, ready to register, after checking that it is real, finite and in range. `strict` excludes `lower`."""
     if isinstance(value, _Trusted):

@@ -85,7 +85,7 @@ def _taut_string(v: Tensor, rise: Tensor, fall: Tensor) -> Tensor:
     return _pool(v + pad(touch, (1, 1)).diff(), _starts(sides != 0))
 
 
-def _ascending(v: Tensor) -> Tensor:
+def ascending(v: Tensor) -> Tensor:
     """The nearest sequence that never falls."""
     return _taut_string(v, v.new_zeros(()), v.new_full((), torch.inf))
 
@@ -139,7 +139,7 @@ class Monotone(Indicator, Rowwise):
     def project(self, v: Tensor) -> Tensor:
         require_real(self, v)
         rows = self._rows(v)
-        return self._restore(-_ascending(-rows) if self.decreasing else _ascending(rows), v)
+        return self._restore(-ascending(-rows) if self.decreasing else ascending(rows), v)
 
 
 class SortedL1(Rowwise):
@@ -162,5 +162,5 @@ class SortedL1(Rowwise):
 
     def prox(self, v: Tensor, step: Data) -> Tensor:
         sizes, order = self._rows(v).abs().sort(stable=True)
-        shrunk = _ascending(sizes - self._weighted_step(step, v).sort(stable=True).values).relu()
+        shrunk = ascending(sizes - self._weighted_step(step, v).sort(stable=True).values).relu()
         return v.sgn() * torch.zeros_like(shrunk).scatter(-1, order.expand_as(shrunk), shrunk)

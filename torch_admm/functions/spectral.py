@@ -13,12 +13,13 @@ from torch_admm._core.autodiff import differentiated, gradients
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import Shape, total
 from torch_admm.functions import _spectral_rules as rules
-from torch_admm.functions._arguments import Data, require_axes, require_inexact, trusted
+from torch_admm.functions._arguments import Data, is_exempt, require_axes, require_inexact, trusted
 from torch_admm.functions._decompositions import eigh, guarded, hermitian, right_svd, svd
 from torch_admm.functions.base import Curvature, Function, flag
 from torch_admm.functions.group import Lift, check_separable
 from torch_admm.functions.losses import LogBarrier
 from torch_admm.functions.norms import L1
+from torch_admm.functions.ordered import ascending
 from torch_admm.functions.scaled import Wrapper
 from torch_admm.functions.separable import least
 from torch_admm.functions.sets import Box, NonNegative, barrier, largest
@@ -134,13 +135,18 @@ class Spectral(Lift):
     def reweighted(self, x: Tensor) -> Function:
         inner = self.f.reweighted(self._values(x))
         # The slopes of a concave penalty ascend as the values descend.
-        return Nuclear(trusted(inner.weight)) if type(inner) is L1 and _impartial(self.f) else Spectral(inner)
+        if type(inner) is not L1 or not _impartial(self.f):
+            return Spectral(inner)
+        weighted = Nuclear(trusted(inner.weight))
+        weighted._sorted = True
+        return weighted
 
 
 class Nuclear(Spectral):
     """weight · Σσ, the sum of the singular values of `(B, …, m, n)` matrices.
 
-    A weight for each singular value, on the last axis, must not descend. The function is then not convex.
+    A weight for each singular value, on the last axis, must not descend. The function is then not convex. If
+    training puts the weights out of order, the prox stays exact: it pools the values that they would make cross.
 
     Examples:
         >>> Nuclear(1.0).prox(torch.tensor([[[3.0, 0.0], [0.0, 0.5]]]), 1.0)
@@ -149,11 +155,30 @@ class Nuclear(Spectral):
     """
 
     true_prox = True
+    # Whether the weights ascend by construction, which saves a look at them.
+    _sorted = False
 
     def __init__(self, weight: Data = 1.0) -> None:
         super().__init__(L1(weight))
-        if weight is self.weight and self.weight.shape[-1:].numel() > 1 and anywhere(self.weight.diff() < 0):
+        if not is_exempt(weight) and self._descends():
             raise ValueError("A weight for each singular value must not descend along its last axis.")
+
+    def _descends(self) -> bool:
+        if self._sorted or self.weight.shape[-1:].numel() == 1:
+            return False
+        return self.constant("descends", lambda: anywhere(self.weight.diff() < 0))
+
+    def prox(self, v: Tensor, step: Data) -> Tensor:
+        if not self._descends():
+            return super().prox(v, step)
+        values = self._values(v)
+        threshold = self.f._weighted_step(step, values)
+        pooled = -ascending(threshold - values)
+        alone = pooled == values - threshold
+        # A pooled value depends on the others, so its derivative takes the way through `values`.
+        return self._apply_map(
+            v, lambda s: torch.where(alone, s - threshold, pooled).relu(), lambda s: (alone & (s > threshold)).to(s)
+        )
 
     @property
     def weight(self) -> Tensor:

@@ -166,6 +166,13 @@ def unmeasured(problem: Constrained, joint: bool = False) -> Secants | None:
     return Secants((*(None,) * (count - 1), zero if own else None), (None,) * count, zero if joint else None)
 
 
+def contradicts(problem: Constrained, met: Secants) -> Tensor:
+    """For each sample, whether what `followed` gave exceeds a probed constant."""
+    claims = (met.own[-1], lambda: own_curvature(problem, -1)), (met.joint, lambda: coupling_curvature(problem))
+    masks = (secant > _DOUBT * claim().lipschitz for secant, claim in claims if secant is not None)
+    return functools.reduce(torch.logical_or, masks)
+
+
 @torch.no_grad()
 def followed(problem: Constrained, met: Secants, old: Blocks, new: Blocks) -> Secants:
     """What `unmeasured` began, with the secants from one more point to another."""

@@ -192,6 +192,9 @@ def anneal(
     """A nonconvex run's next penalty, and the state with its other parameters."""
     control, residual, (primal, dual) = _relaxed(state.control), assessment.residual, assessment.details
     safe, met = _safe(control), residual <= tol
+    if control.met is not None:
+        doubts = curvature.contradicts(problem, control.met) & (residual > _NEAR)
+        control = control._replace(progress=control.progress.doubted(doubts))
     highest = torch.where(safe.isfinite(), safe, _RANGE * sizes(problem).penalty)
     raised, progress = adaptation.annealed(state.penalty, highest, control.progress, residual, -1.0, iteration)
     # A run that is slow although it meets the constraint would only be slower under a higher penalty.

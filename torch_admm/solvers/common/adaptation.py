@@ -76,6 +76,10 @@ class Progress(NamedTuple):
         """Whether the iteration has stopped wandering."""
         return self.calm >= _CALM
 
+    def doubted(self, samples: Tensor) -> "Progress":
+        """With no extra patience for these samples, however steadily they move."""
+        return self._replace(calm=torch.where(samples, 0, self.calm))
+
 
 def annealed(
     penalty: Tensor, safe: Tensor, progress: Progress, residual: Tensor, tol: float, iteration: int

@@ -129,6 +129,10 @@ def _next_penalty(
     if control.safe is None:
         return penalty, control
     residual = torch.maximum(primal, dual)
+    if control.met is not None:
+        # A step that was chosen for too low a constant may creep for ever.
+        doubts = curvature.contradicts(problem, control.met) & (residual > _NEAR)
+        control = control._replace(progress=control.progress.doubted(doubts))
     highest = torch.where(control.safe > 0, 1 / control.safe, _ANNEALING_RANGE * scale(problem).penalty)
     raised, progress = adaptation.annealed(state.penalty, highest, control.progress, residual, tol, iteration)
     # Within its basin the run is like a convex one, for which a bold penalty may be too low to be fast.
