@@ -10,6 +10,7 @@ NAMES: list[str] = [
     "maros_meszaros",
     "variation",
     "regression",
+    "calls",
     "costs",
     "nonconvex",
     "spectral",

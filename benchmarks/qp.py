@@ -7,6 +7,7 @@ layer is not timed. Ours is built anew for each call, so it reuses no factor.
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
@@ -109,6 +110,20 @@ def _races(device: torch.device) -> Iterator[Table]:
         yield table
 
 
+def tiny(device: torch.device) -> Table:
+    """One small program, against ProxSuite alone and in many short turns."""
+    table = Table("One QP, forward and backward (ms)", ["problem", "ours", "ProxSuite", "× ProxSuite"])
+    with _in_float64():
+        for name, make in list(_JOBS.items())[:2]:
+            job = make(_BATCH).first(1)
+            exact = exact_solution(job, ta.layers.QP().solve(job.P, job.q, *job.stacked()).dual)
+            entrants = [(_ours(job.to(device)), job.to(device)), *((build(job), job) for build in qp_peers.proxsuite())]
+            turns = [[_time(*entrant, exact, 1) for entrant in entrants] for _ in range(5 * _ROUNDS)]
+            ours, rival = _best([turn[0] for turn in turns]), _best([t for turn in turns for t in turn[1:]])
+            table.rows.append([name, str(ours), str(rival), rival.seconds / ours.seconds])
+    return table
+
+
 def _solve_once(batch: int, kernel: bool, device: torch.device) -> None:
     job = random_job(50, batch, shared=False).to(device)
     _both_passes(_ours(job, kernel), job)
@@ -141,13 +156,19 @@ def _sparse(device: torch.device) -> Table:
     return table
 
 
-def run(device: torch.device) -> Iterator[Table]:
-    # ProxSuite's layer returns its gradients in the default dtype.
+@contextmanager
+def _in_float64() -> Iterator[None]:
+    """ProxSuite's layer returns its gradients in the default dtype."""
     before = torch.get_default_dtype()
     torch.set_default_dtype(torch.float64)
     try:
-        yield from _races(device)
+        yield
     finally:
         torch.set_default_dtype(before)
+
+
+def run(device: torch.device) -> Iterator[Table]:
+    with _in_float64():
+        yield from _races(device)
     yield _growth(device)
     yield _sparse(device)

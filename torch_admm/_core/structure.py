@@ -84,6 +84,11 @@ def is_ours(module: nn.Module) -> bool:
     return cls is nn.ModuleList or (cls.__module__.startswith("torch_admm.") and getattr(module, "sliceable", False))
 
 
+def library_only(module: nn.Module) -> bool:
+    """Whether that holds of the module and of all below it."""
+    return is_ours(module) and all([child is None or library_only(child) for child in module._modules.values()])  # noqa: C419
+
+
 def _describe(module: nn.Module, parts: list[Any], tensors: list[Tensor]) -> bool:
     """Add all but the values of a module and its children to `parts`. False if that does not describe it."""
     if not is_ours(module):

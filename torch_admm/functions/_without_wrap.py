@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import differentiated
-from torch_admm.functions.base import Curvature, Function
+from torch_admm.functions.base import Curvature, Function, Shrinkage
 from torch_admm.functions.scaled import Wrapper
 
 
@@ -51,6 +51,10 @@ class WithoutWrap(Wrapper):
         for edge, free in zip(self._edges(z), self._edges(v), strict=True):
             edge.copy_(free)
         return z
+
+    def _shrinkage(self) -> Shrinkage | None:
+        norms = self.f._shrinkage()
+        return None if norms is None or norms.free else norms._replace(free=self.ndim)
 
     def grad(self, x: Tensor) -> Tensor:
         return self._inside(self.f.grad(self._inside(x)))

@@ -65,6 +65,18 @@ class Curvature(NamedTuple):
         return Curvature(bound(lower, like, torch.amin), bound(lipschitz, like), bound(mean, like, torch.mean))
 
 
+class Shrinkage(NamedTuple):
+    """weight · Σ of the 2-norms along `axes`, or with none of the magnitudes.
+
+    Attributes:
+        free: If its argument holds periodic differences along this many axes, those that wrap around don't count.
+    """
+
+    weight: Tensor
+    axes: tuple[int, ...] = ()
+    free: int = 0
+
+
 class Function(TakesExpressions):
     """A function of a variable with one leading batch axis. A subclass needs only `forward` and `prox`.
 
@@ -188,6 +200,10 @@ class Function(TakesExpressions):
     def _parts(self, x: Tensor) -> list[tuple["Function", Tensor]]:
         """The function as a sum of functions of parts of `x`, each with its part."""
         return [(self, x)]
+
+    def _shrinkage(self) -> Shrinkage | None:
+        """The function as a weighted sum of norms, if it is one."""
+        return None
 
     def _refuse(self, broken: Tensor, message: str) -> Tensor:
         """Raise if a premise that shows only at a call is `broken`. The result is NaN there, and 0 elsewhere.

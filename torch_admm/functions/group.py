@@ -19,7 +19,7 @@ from torch_admm.functions._arguments import (
     require_inexact,
     trusted,
 )
-from torch_admm.functions.base import Curvature, Function, check_child, flag, positive
+from torch_admm.functions.base import Curvature, Function, Shrinkage, check_child, flag, positive
 from torch_admm.functions.norms import L1
 from torch_admm.functions.scaled import Wrapper
 from torch_admm.functions.separable import least
@@ -207,6 +207,7 @@ class GroupL2(Function):
 
     convex = keeps_zeros = bounded_below = semialgebraic = True
     coercive = flag(lambda self: positive(self.weight))
+    weight: Tensor
 
     def __init__(self, weight: Data = 1.0, dim: int | Sequence[int] = -1) -> None:
         super().__init__()
@@ -230,6 +231,9 @@ class GroupL2(Function):
         if any(t.shape[axis] != 1 for axis in self.dim):
             raise ValueError(f"GroupL2's weight must have size 1 along dim={self.dim}, but got {tuple(t.shape)}.")
         return group_prox(v, t, axes=self.dim)
+
+    def _shrinkage(self) -> Shrinkage:
+        return Shrinkage(self.weight, self.dim)
 
     def reweighted(self, x: Tensor) -> Function:
         return self

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.rules import Gradients, spare
-from torch_admm.functions.base import Function, flag, positive
+from torch_admm.functions.base import Function, Shrinkage, flag, positive
 from torch_admm.functions.separable import Even, between, moving
 
 
@@ -37,6 +37,9 @@ class L1(Even):
         sign = x.detach().sign()
         pull = -(grad * sign).sum_to_size(t.shape) if needs[1] else None
         return grad * moving(sign * sign, t), pull
+
+    def _shrinkage(self) -> Shrinkage:
+        return Shrinkage(self.weight)
 
     def reweighted(self, x: Tensor) -> Function:
         return self

@@ -41,6 +41,13 @@ class Spectrum(NamedTuple):
     estimated: bool = False
 
 
+class Differences(NamedTuple):
+    """Forward differences along the last axes, of sizes `shape`."""
+
+    shape: Shape
+    periodic: bool
+
+
 class Operator(TakesExpressions):
     """A linear map of tensors with one leading batch axis. A subclass needs only `forward` and `adjoint`.
 
@@ -80,7 +87,7 @@ class Operator(TakesExpressions):
 
     def spectrum(self, like: Tensor) -> Spectrum:
         """The extreme eigenvalues, on inputs like `like`."""
-        return self.constant("spectrum", lambda: self._spectrum(inexact(like).detach()))
+        return self.lasting("spectrum", like, lambda: self._spectrum(inexact(like).detach()))
 
     def gram(self, like: Tensor) -> Gram:
         """AᴴA with its structure, on inputs like `like`."""
@@ -180,6 +187,10 @@ class Operator(TakesExpressions):
             return own.with_values(squared(own.values))
         return MatvecGram(lambda x: self.adjoint(self(x)), self._shared(like.ndim))
 
+    def _differences(self) -> Differences | None:
+        """Which differences A takes, if that is all that it does."""
+        return None
+
     def _is_factor(self) -> bool:
         """Whether a `DenseGram` that `gram` returns has A itself as its factor."""
         return False
@@ -276,12 +287,12 @@ def as_operator(A: Any, name: str = "A") -> Operator:
         >>> as_operator(torch.tensor([[1.0, 2.0]]))(torch.ones(3, 2)).shape
         torch.Size([3, 1])
     """
+    if isinstance(A, Operator):
+        return A
     from torch_admm.operators.entrywise import Identity
     from torch_admm.operators.matrix import Matrix
     from torch_admm.operators.sparse import SparseMatrix
 
-    if isinstance(A, Operator):
-        return A
     if hasattr(A, "tocoo") or (isinstance(A, Tensor) and A.layout != torch.strided):
         return SparseMatrix(A)
     if not isinstance(A, Tensor | Number | np.ndarray | list | tuple):

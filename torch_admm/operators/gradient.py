@@ -10,7 +10,7 @@ from torch_admm._core.autodiff import plain
 from torch_admm._core.tensors import Shape, add_all, real_dtype
 from torch_admm.operators._fft import Cosine, axes
 from torch_admm.operators._tensors import as_shape, check_trailing, inexact
-from torch_admm.operators.base import Operator
+from torch_admm.operators.base import Differences, Operator
 from torch_admm.operators.gram import CosineGram, Gram, LaplacianGram
 
 
@@ -91,14 +91,22 @@ class Gradient(Operator):
 
     def _gram(self, like: Tensor) -> Gram:
         self.output_shape(tuple(like.shape[1:]))
+        # The axis in front keeps them whole when samples are dropped.
+        values = self.lasting(f"eigenvalues {like.dtype}", like, lambda: self._eigenvalues(like)[None])[0]
+        if self.periodic:
+            return LaplacianGram(values, self.shape)
+        return CosineGram(values, self.shape, Cosine(self.shape, like))
+
+    def _eigenvalues(self, like: Tensor) -> Tensor:
         values = like.new_zeros((), dtype=real_dtype(like.dtype))
         for n in self.shape:
             k = torch.arange(n, dtype=values.dtype, device=like.device)
             turns = torch.minimum(k, n - k) / n if self.periodic else k / (2 * n)
             values = values[..., None] + 4 * torch.sin(math.pi * turns).square()
-        if self.periodic:
-            return LaplacianGram(values, self.shape)
-        return CosineGram(values, self.shape, Cosine(self.shape, like))
+        return values
+
+    def _differences(self) -> Differences:
+        return Differences(self.shape, self.periodic)
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, periodic={self.periodic}"

@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.rules import spare
+from torch_admm._core.structure import structural
 from torch_admm._core.tensors import norm, per_sample, ratio
 from torch_admm.engine.acceleration import Accelerator, Step
 from torch_admm.engine.recording import Leaps, Recording
 from torch_admm.operators import Identity
 from torch_admm.problem import Block, Composite, Constrained
 from torch_admm.solvers.common.subproblem import Method, augmented, method, minimise
-from torch_admm.solvers.splitting import tv
 from torch_admm.solvers.splitting.base import Splitting
+from torch_admm.solvers.splitting.kernels import kernel
 from torch_admm.solvers.splitting.state import Norms, SplitState, relaxed, with_step
 from torch_admm.theory import themelis
 from torch_admm.theory.guarantee import Condition, Guarantee
@@ -63,30 +64,25 @@ class ADMM(Splitting):
     def prepare(self, problem: Any) -> Constrained:
         if not isinstance(problem, Constrained):
             raise TypeError(f"ADMM takes a Composite or a Constrained, but got {type(problem).__name__}.")
-        if len(problem.blocks) != 2 or problem.coupling is not None or not all(b.constrained for b in problem.blocks):
+        if not problem.two_blocks:
             raise ValueError(
                 "ADMM takes two blocks that are both in the constraint, and no coupling. "
                 "Use SequentialADMM or InertialADMM."
             )
         return problem
 
-    def _methods(self, problem: Constrained) -> tuple[Method, ...]:
-        def find() -> tuple[Method, ...]:
-            pairs = zip(problem.blocks, problem.start()[0], strict=True)
-            return tuple(method(block.function, [block.operator.gram(x)], x) for block, x in pairs)
-
-        return problem.cached("methods", find)
-
     def carried(self, problem: Constrained) -> tuple[str, ...]:
-        pairs = zip(("z", "x"), self._methods(problem), strict=True)
+        pairs = zip(("z", "x"), methods(problem), strict=True)
         return ("s", *(name for name, how in pairs if how is Method.LINEARISED))
 
     def cold_start(self, problem: Constrained, step: Tensor, penalty: Tensor, relaxation: Tensor) -> SplitState:
         (z, x), y = problem.start()
         first, last = problem.blocks
-        u, v = last.operator(x), z if isinstance(problem, Composite) else problem.b - first.operator(z)
+        # An operator maps zero to zero.
+        u = z if last.default_start and isinstance(problem, Composite) else last.operator(x)
+        v = z if isinstance(problem, Composite) else problem.b - first.operator(z)
         origin = u if problem.default_dual else u - per_sample(step, y) * y
-        drift = torch.zeros_like(norm(u)) if Method.LINEARISED in self._methods(problem) else None
+        drift = torch.zeros_like(norm(u)) if Method.LINEARISED in methods(problem) else None
         state = SplitState(origin, origin, u, v, x, z, step, penalty, relaxation, drift)
         if isinstance(problem, Composite):
             return state._replace(z=None, x=None if problem.A is None else x)
@@ -94,25 +90,25 @@ class ADMM(Splitting):
 
     def stepper(self, problem: Constrained) -> Step:
         # The kernel is faster than what the compiler makes.
-        return self.step if tv.compiled(problem) else super().stepper(problem)
+        return self.step if kernel(problem) else super().stepper(problem)
 
     def step(self, problem: Constrained, state: SplitState) -> SplitState:
         return self._steps(problem, state, 1)
 
     def _steps(self, problem: Constrained, state: SplitState, count: int) -> SplitState:
-        if (kernel := tv.compiled(problem, state)) is not None:
-            return kernel.steps(problem, state, count)
+        if (found := kernel(problem, state)) is not None:
+            return found.steps(problem, state, count)
         for _ in range(count):
             state = super().step(problem, state)
         return state
 
     def _recording(self, problem: Constrained) -> Recording:
         plain = type(self) is ADMM and self.backward == "implicit" and self.accelerator(problem) is Accelerator
-        return Leaps(self._steps) if plain and tv.compiled(problem) else super()._recording(problem)
+        return Leaps(self._steps) if plain and kernel(problem) else super()._recording(problem)
 
     def _norms(self, problem: Constrained, state: SplitState) -> Norms:
-        kernel = tv.compiled(problem, state)
-        return super()._norms(problem, state) if kernel is None else kernel.norms(problem, state)
+        found = kernel(problem, state)
+        return super()._norms(problem, state) if found is None else found.norms(problem, state)
 
     def evaluate(self, problem: Constrained, state: SplitState, s: Tensor) -> SplitState:
         first, last = problem.blocks
@@ -126,7 +122,7 @@ class ADMM(Splitting):
             v = problem.b - image
         drift = None
         if state.drift is not None:
-            moves = zip(problem.blocks, self._methods(problem), (z, x), (state.z, state.x), strict=True)
+            moves = zip(problem.blocks, methods(problem), (z, x), (state.z, state.x), strict=True)
             parts = [_drift(block, new, old) for block, how, new, old in moves if how is Method.LINEARISED]
             drift = sum(parts[1:], parts[0])
         return state._replace(origin=s, u=u, v=v, x=None if state.x is None else x, z=z, drift=drift)
@@ -144,7 +140,7 @@ class ADMM(Splitting):
             adaptive=self.adaptive,
             line_search=self.acceleration == "lbfgs",
             bounded=not self.adaptive,
-            inner=Method.INNER in self._methods(problem),
+            inner=Method.INNER in methods(problem),
         )
         if self.adaptive:
             guarantee = guarantee.assuming(f"the objective is at least {self.lower_bound or 0:g}")
@@ -152,7 +148,14 @@ class ADMM(Splitting):
 
     def departures(self, problem: Constrained) -> list[Condition]:
         statement = "no subproblem is linearised (ProximalADMM's theorem allows it for the first block)"
-        return [Condition(statement, False)] if Method.LINEARISED in self._methods(problem) else []
+        return [Condition(statement, False)] if Method.LINEARISED in methods(problem) else []
+
+
+@structural
+def methods(problem: Constrained) -> tuple[Method, ...]:
+    """How each block's subproblem is solved, with no metric."""
+    pairs = zip(problem.blocks, problem.start()[0], strict=True)
+    return tuple([method(block.function, [block.operator.gram(x)], x) for block, x in pairs])
 
 
 def _closest(block: Block, target: Tensor, state: SplitState, previous: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -12,6 +12,7 @@ from torch_admm import operators as op
 from torch_admm._core import extras
 from torch_admm.operators.gram import ScalarGram
 from torch_admm.operators.solve import solve_normal
+from torch_admm.solvers.splitting import small
 
 pytest.importorskip("numba")
 SOLVE, ADVANCE = "torch_admm.operators._laplacian_kernel.solve", "torch_admm.solvers.splitting.tv_kernel.advance"
@@ -20,6 +21,7 @@ SOLVE, ADVANCE = "torch_admm.operators._laplacian_kernel.solve", "torch_admm.sol
 @pytest.fixture(autouse=True)
 def _small_images_suit(monkeypatch):
     monkeypatch.setattr(extras, "_WORTHWHILE", 1)
+    monkeypatch.setattr(small.Small, "available", lambda problem: False)
 
 
 @pytest.fixture(params=[1, 3], ids=["one thread", "three threads"])

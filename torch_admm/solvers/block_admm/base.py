@@ -127,7 +127,7 @@ class BlockADMM(Polishing):
         """Raise unless the problem is of the kind that the two-block papers treat."""
         if not isinstance(problem, Constrained):
             return
-        if len(problem.blocks) != 2 or problem.coupling is not None or not all(b.constrained for b in problem.blocks):
+        if not problem.two_blocks:
             raise ValueError(
                 f"{type(self).__name__} takes two blocks that are both in the constraint, and no coupling. "
                 "Use SequentialADMM or InertialADMM."

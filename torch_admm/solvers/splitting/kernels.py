@@ -1,0 +1,69 @@
+"""The one table of kernels: ways to take many ADMM steps on a CPU, for a quadratic plus a sum of norms of Ax."""
+
+from typing import Protocol
+
+from torch import Tensor
+
+from torch_admm._core.autodiff import plain
+from torch_admm._core.host import eager, on_host
+from torch_admm._core.structure import library_only, structural
+from torch_admm._core.tensors import padded
+from torch_admm._core.term import all_tensors
+from torch_admm.problem import Composite, Constrained
+from torch_admm.solvers.common.subproblem import form
+from torch_admm.solvers.splitting.small import Small
+from torch_admm.solvers.splitting.state import Norms, SplitState
+from torch_admm.solvers.splitting.tv import Variation
+
+
+class Kernel(Protocol):
+    """What a kernel keeps of a bound problem's values. It gives what the torch path gives, with no graph."""
+
+    @staticmethod
+    def suits(problem: Composite, x: Tensor) -> bool:
+        """Whether it takes problems of this structure, on variables like `x`."""
+
+    @staticmethod
+    def available(problem: Composite) -> bool:
+        """Whether what it needs is installed, and worth loading for this batch."""
+
+    def __init__(self, problem: Composite) -> None: ...
+
+    def steps(self, problem: Composite, state: SplitState, count: int) -> SplitState: ...
+
+    def norms(self, problem: Composite, state: SplitState) -> Norms: ...
+
+
+KERNELS: tuple[type[Kernel], ...] = (Small, Variation)
+
+
+@structural
+def _candidates(problem: Constrained) -> tuple[type[Kernel], ...]:
+    if not isinstance(problem, Composite) or problem.A is None or problem.dtype.is_complex:
+        return ()
+    (z, x), g = problem.start()[0], problem.g
+    # A user's subclass inherits what its parent declares, but may act otherwise.
+    if not (x.is_cpu and problem.can_slice() and library_only(g) and library_only(problem.A)):
+        return ()
+    if (norms := g._shrinkage()) is None or -min(norms.axes, default=0) >= z.ndim:
+        return ()
+    if any(padded(norms.weight, z.ndim).shape[axis] != 1 for axis in norms.axes):
+        return ()
+    return () if form(problem.f, x) is None else tuple(kernel for kernel in KERNELS if kernel.suits(problem, x))
+
+
+def kernel(problem: Constrained, state: SplitState | None = None) -> Kernel | None:
+    """The problem's kernel, unless a derivative or a trace must see the step from `state`."""
+    if not (eager() and _candidates(problem)):
+        return None
+    if not (plain() if state is None else plain(state.s, state.step, state.penalty, state.relaxation)):
+        return None
+    return problem.cached("kernel", lambda: _prepared(problem))
+
+
+def _prepared(problem: Constrained) -> Kernel | None:
+    assert isinstance(problem, Composite)
+    tensors = all_tensors(problem)
+    if not (plain(*tensors) and all(map(on_host, tensors))):
+        return None
+    return next((kernel(problem) for kernel in _candidates(problem) if kernel.available(problem)), None)
