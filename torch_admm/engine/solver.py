@@ -13,6 +13,7 @@ from torch_admm._core.binding import working_dtype
 from torch_admm._core.checks import check_choice, check_count
 from torch_admm._core.host import transformed
 from torch_admm._core.precision import autocasting, without_autocast
+from torch_admm._core.symbolic import Statement
 from torch_admm._core.tensors import choose, tree_map
 from torch_admm.engine.acceleration import Accelerator, Anderson, Step
 from torch_admm.engine.algorithm import Algorithm, State, where_state
@@ -94,19 +95,24 @@ class Solver(Algorithm):
         """The acceleration that a run on this problem uses."""
         return Accelerator if self.acceleration is None else self.accelerators[self.acceleration]
 
-    def bind(self, problem: Problem) -> Any:
+    def bind(self, problem: Problem | Statement) -> Any:
         """The private copy of a problem that this solver runs on."""
+        problem = problem._split_for(self) if isinstance(problem, Statement) else problem
         if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a Composite or a Constrained, but got {type(problem).__name__}.")
+            raise TypeError(f"problem must be a Problem, a Composite or a Constrained, but got {type(problem).__name__}.")
         return self.prepare(problem.bound())
 
-    def guarantee(self, problem: Problem) -> Guarantee:
+    def guarantee(self, problem: Problem | Statement) -> Guarantee:
         """Which theorem would cover a run on this problem, or which condition fails."""
+        if isinstance(problem, Statement):
+            return problem._guarantee(self)
         return self._guarantee(self.bind(problem).detached())
 
     @solving
-    def forward(self, problem: Problem, init: State | Solution | None = None) -> Solution:
+    def forward(self, problem: Problem | Statement, init: State | Solution | None = None) -> Solution:
         """Solve every sample of the problem, from its start or from an earlier `Solution.state`."""
+        if isinstance(problem, Statement):
+            return problem._solved_by(self, init)
         problem = self.bind(problem)
         with full_precision(problem) as dtype:
             outcome, blocks, dual = self._solve(problem, init.state if isinstance(init, Solution) else init)

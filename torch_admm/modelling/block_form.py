@@ -10,7 +10,7 @@ from torch_admm.functions import Function, MoreauEnvelope, SquaredL2
 from torch_admm.functions._arguments import trusted
 from torch_admm.functions.separable import Even
 from torch_admm.modelling.forms import Form, function_of, is_quadratic, listed, smooth_function
-from torch_admm.modelling.graph import Key, Path, Unknown, filled, linear_nodes
+from torch_admm.modelling.graph import Key, Path, Unknown, linear_nodes
 from torch_admm.modelling.numbers import as_number
 from torch_admm.modelling.pieces import Piece
 from torch_admm.modelling.space import Space, chain, is_regular
@@ -39,8 +39,8 @@ class Member:
             return smooth_function(self.pieces, None, self.space)
         return function_of(self.pieces[0], self.space)
 
-    def block(self, function: Function | None = None) -> Block:
-        block = Block(self.function() if function is None else function, chain(self.path), self.space.start())
+    def block(self, function: Function) -> Block:
+        block = Block(function, chain(self.path), self.space.start())
         block.default_start = self.path.unknown.start is None
         return block
 
@@ -73,24 +73,20 @@ def can_absorb(member: Member, tie: Piece) -> bool:
 
 
 class BlockForm(Form):
-    """Σ fᵢ(xᵢ) subject to Σ Aᵢxᵢ = b. A sum of squares as the tie is one more block, or is absorbed by the last."""
+    """Σ fᵢ(xᵢ) subject to Σ Aᵢxᵢ = b. A sum of squares as the tie is absorbed by the last block."""
 
-    def __init__(self, space: Space, members: list[Member], tie: Piece, absorb: bool = False) -> None:
-        self.space, self.members, self.tie, self.envelope = space, members, tie, None
+    def __init__(self, space: Space, members: list[Member], tie: Piece) -> None:
+        self.space, self.members, self.tie = space, members, tie
         self.pieces = [tie, *(piece for member in members for piece in member.pieces)]
-        blocks, square = [member.block() for member in members[: len(members) - absorb]], tie.function
-        if absorb:
-            self.envelope = MoreauEnvelope(members[-1].function(), trusted(1 / as_number(square.weight)))  # type: ignore[operator, union-attr]
-            blocks.append(members[-1].block(self.envelope))
-        elif square is not None:
-            start = filled(None, tie.node.shape, space.numbers.like)
-            blocks.append(Block(SquaredL2(trusted(square.weight)), None, start))
-            blocks[-1].default_start = True
-        b: Any = tie.lower if square is None else square.center
+        square: Any = tie.function
+        last = members[-1].function()
+        self.envelope = None if square is None else MoreauEnvelope(last, trusted(1 / float(square.weight)))
+        blocks = [*(one.block(one.function()) for one in members[:-1]), members[-1].block(self.envelope or last)]
+        b = tie.lower if square is None else square.center
         self.problem = Constrained(blocks, 0 if as_number(b) == 0 else b)
 
     def values(self, point: Any) -> dict[Key, Tensor]:
-        values = {member.path.unknown.key: x for member, x in zip(self.members, point, strict=False)}
+        values = {member.path.unknown.key: x for member, x in zip(self.members, point, strict=True)}
         if self.envelope is not None:
             values[self.members[-1].path.unknown.key] = self._minimiser(point[-1])
         return values
@@ -111,6 +107,4 @@ class BlockForm(Form):
         lines += [f"{member.path.unknown.name}: {listed(member.pieces)}" for member in self.members]
         if self.envelope is not None:
             lines[-1] += ", minimised out of the sum of squares"
-        elif self.tie.function is not None:
-            lines.append("the residual: its sum of squares")
         return lines

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import Shape
-from torch_admm.functions import Function, LeastSquares, Linear, SeparableSum, SquaredL2, Tilted, Zero
+from torch_admm.functions import Composed, Function, LeastSquares, Linear, SeparableSum, SquaredL2, Tilted, Zero
 from torch_admm.functions._arguments import trusted
 from torch_admm.functions._joint import OfRealPart, Point
 from torch_admm.functions._reshaped import Reshaped
@@ -35,6 +35,12 @@ class Form:
     space: Space
     pieces: Sequence[Piece]
     constant: Value = None
+
+    def plus(self, constant: Value) -> Self:
+        """This form, with more added to its constant."""
+        if constant is not None:
+            self.constant = constant if self.constant is None else self.constant + constant
+        return self
 
     def values(self, point: Any) -> dict[Key, Tensor]:
         """The unknowns, from a solver's `Solution.x`."""
@@ -158,14 +164,21 @@ class _Both(Composite):
 
 
 class CompositeForm(Form):
-    """f(x) + g(Ax). `first` are the pieces of f: smooth ones, or one other on x itself. `second` are those of g."""
+    """f(x) + g(Ax). `first` are the pieces of f: smooth ones, or one other on x itself. `second` are those of g.
 
-    def __init__(self, space: Space, first: Sequence[Piece], linear: Tensor | None, second: Sequence[Piece]) -> None:
+    With `tight`, the one piece of f acts on a sum of unknowns, through which its prox is still exact.
+    """
+
+    def __init__(
+        self, space: Space, first: Sequence[Piece], linear: Tensor | None, second: Sequence[Piece], tight: bool = False
+    ) -> None:
         self.space, self.first, self.linear = space, first, linear is not None
         self.pieces = [*first, *second]
+        self.frame = space.operator([first[0].node], structured=True)[0] if tight else None
         self.rough = len(first) == 1 and not first[0].smooth
-        if self.rough:
-            f = function_of(first[0], space)
+        if self.rough or tight:
+            f = function_of(first[0], space, confined=self.rough)
+            f = f if self.frame is None else Composed(f, self.frame)
             f = f if linear is None else Tilted(f, linear)
         else:
             f = smooth_function(first, linear, space)
@@ -225,8 +238,10 @@ class CompositeForm(Form):
     def duals(self, dual: Tensor) -> Iterator[tuple[Piece, Tensor]]:
         yield from self._by_piece(dual)
         if self.rough:
-            f = self.problem.f
-            yield self.first[0], -dual - f.linear if self.linear else -dual
+            slope = -dual - self.problem.f.linear if self.linear else -dual
+            if self.frame is not None:
+                slope = self.frame(slope) / sum(path.coefficient**2 for path in self.first[0].node.paths or ())
+            yield self.first[0], slope
 
     def outline(self) -> list[str]:
         x = (

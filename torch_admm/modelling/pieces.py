@@ -32,11 +32,12 @@ from torch_admm.functions._arguments import floored, trusted
 from torch_admm.functions._norm_cone import NormCone
 from torch_admm.functions.separable import Even
 from torch_admm.modelling.expressions import applied, broadcast, rearranged, reshaped
-from torch_admm.modelling.graph import Combination, Constant, Join, Key, Node, Unknown, Value, bare, conformed
+from torch_admm.modelling.graph import Combination, Constant, Join, Key, Mapped, Node, Unknown, Value, bare, conformed
 from torch_admm.modelling.maps import Total, rows_of
 from torch_admm.modelling.numbers import Numbers, as_number
 from torch_admm.modelling.terms import Constraint, Objective, Summand
-from torch_admm.operators import Diagonal
+from torch_admm.operators import Diagonal, Mask
+from torch_admm.operators._tensors import squared
 
 # The functions that are linear in their weight, and that fast paths look for by type.
 _HOMOGENEOUS = (L1, L2, LInf, GroupL2, Nuclear, SquaredL2)
@@ -176,6 +177,9 @@ class Pieces:
         return conformed(bound, self.numbers.like) if number is None else None if math.isinf(number) else number
 
     def _add_function(self, function: Function, node: Node, text: str, claims: tuple[Claim, ...] = ()) -> None:
+        if type(function) is SquaredL2 and _is_entrywise(node) and as_number(function.center) == 0:
+            self._add_weighted_square(function, node, text)  # type: ignore[arg-type]
+            return
         offset, path = self.numbers.offset(node), node.path
         c = 1.0 if path is None or path.coefficient == 0 else path.coefficient
         if type(function) is SquaredL2:
@@ -191,6 +195,18 @@ class Pieces:
                 node, offset = bare(path), None if offset is None else -offset  # type: ignore[arg-type]
             function = function if offset is None else Translated(function, -offset)  # type: ignore[arg-type]
         self.all.append(Piece(node, text, function, claims=claims))
+
+    def _add_weighted_square(self, function: SquaredL2, node: Mapped, text: str) -> None:
+        """‖d ⊙ e‖² with d² in the weight, which leaves e its own structure."""
+        operator, (inner,), ndim = self.numbers.operator(node), node.inputs, len(node.shape)
+        masks = type(operator) is Mask
+        scale = conformed(operator.mask if masks else operator.diagonal, self.numbers.like)  # type: ignore[arg-type]
+        weight = self.numbers.clean(function.weight) if function.weight.ndim > ndim else function.weight
+        self._add_function(SquaredL2(trusted(weight * squared(scale))), inner, text)
+        if masks and inner.shifted:
+            # The entries that a mask hides may be NaN.
+            added: Any = self.all[-1].function
+            self.all[-1].function = with_data(added, center=torch.where(operator.mask, added.center, 0))  # type: ignore[arg-type]
 
     def _add_bounds(
         self, node: Node, text: str, lower: Value, upper: Value, claims: tuple[Claim, ...], equal: bool = False
@@ -266,6 +282,10 @@ class _Norm(NamedTuple):
     weight: float
     count: int  # type: ignore[assignment]
     rows: Callable[[Tensor], Tensor]
+
+
+def _is_entrywise(node: Node) -> bool:
+    return isinstance(node, Mapped) and type(node.operator) in (Diagonal, Mask)
 
 
 def _cone(p: float, is_complex: bool, dim: int | None) -> Function:

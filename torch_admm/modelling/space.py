@@ -140,9 +140,9 @@ class Space(Layout):
         one = self.numbers.like.new_ones(1)
         return self.join(backward(linear_nodes(node), one, lambda step, y: self.numbers.operator(step).adjoint(y)))
 
-    def operator(self, nodes: Sequence[Node]) -> tuple[Operator, bool]:
+    def operator(self, nodes: Sequence[Node], structured: bool = False) -> tuple[Operator, bool]:
         """The linear parts of some nodes as one operator, and whether it lays them out as one vector."""
-        if self._prefers_matrix(nodes):
+        if not structured and self._prefers_matrix(nodes):
             return Matrix(self.matrix(nodes)), True
         if len(nodes) == 1:
             return self._structured(nodes[0]), False

@@ -10,6 +10,7 @@ from torch_admm.functions import Quadratic, Zero
 from torch_admm.functions._without_wrap import WithoutWrap
 from torch_admm.modelling.block_form import BlockForm, can_absorb, members_of
 from torch_admm.modelling.bundling import bundled
+from torch_admm.modelling.centring import centred
 from torch_admm.modelling.expressions import applied, reshaped
 from torch_admm.modelling.forms import CompositeForm, Form, firmness, is_quadratic, owners
 from torch_admm.modelling.graph import Mapped, Path, Unknown, bare, linear_nodes
@@ -37,10 +38,7 @@ def split(found: Pieces, unknowns: Sequence[Unknown], batch: int, takes: Takes) 
     space, scalar = Space([*unknowns, *found.added], found.numbers), found.scalar
     linear = space.pulled(scalar) if scalar is not None and scalar.varies else None
     constant: Any = None if scalar is None else found.numbers.offset(scalar)
-    form = _form(merge_bounds(found.all), linear, space, batch, takes)
-    if constant is not None:
-        form.constant = constant if form.constant is None else form.constant + constant
-    return form
+    return _form(merge_bounds(found.all), linear, space, batch, takes).plus(constant)
 
 
 def _form(pieces: list[Piece], linear: Tensor | None, space: Space, batch: int, takes: Takes) -> Form:
@@ -50,14 +48,16 @@ def _form(pieces: list[Piece], linear: Tensor | None, space: Space, batch: int, 
         return ProgramForm(space, [piece for piece in pieces if piece not in rows], linear, rows, batch)
     if len(pieces) > 1:
         pieces = merge_direct(pieces, space, budgets=not (convex and takes.operator))
+    pieces, constant = (pieces, None) if convex else centred(pieces, space)
     if len(pieces) > 2:
         pieces = bundled(pieces, space)
     if space.numbers.complex:
         pieces = [*pieces, *_kept_real(pieces, space)]
     several = takes.operator and len(space.unknowns) > 1 and linear is None
-    return (_blocks(pieces, space, convex, takes) if several else None) or _composite(
+    form = (_blocks(pieces, space, convex, takes) if several else None) or _composite(
         pieces, linear, space, convex, takes
     )
+    return form.plus(constant)
 
 
 def _is_program(pieces: Sequence[Piece], space: Space) -> bool:
@@ -100,15 +100,17 @@ def _blocks(pieces: Sequence[Piece], space: Space, convex: bool, takes: Takes) -
     members, tie = found
     exact = all(member.is_exact for member in members)
     if len(members) == 2 and exact and can_absorb(members[-1], tie):
-        return BlockForm(space, members, tie, absorb=True)
+        return BlockForm(space, members, tie)
     if len(members) == 2 and tie.equal:
         return BlockForm(space, members, tie) if exact or not convex else None
     # No theorem covers three convex blocks, so those are regrouped into two.
-    covered = not convex and (members[-1].smooth or not tie.equal)
+    covered = not convex and tie.equal and members[-1].smooth
     return BlockForm(space, members, tie) if covered and takes.many_blocks else None
 
 
 def _composite(pieces: list[Piece], linear: Tensor | None, space: Space, convex: bool, takes: Takes) -> CompositeForm:
+    if (tie := _tight_tie(pieces, space, convex, takes)) is not None:
+        return CompositeForm(space, [tie], linear, [piece for piece in pieces if piece is not tie], tight=True)
     rough = [piece for piece in pieces if not piece.smooth]
     direct = owners(rough, space) is not None
     # Any smooth term may join f, at the price of Newton's method in its prox. It does where that wins a theorem.
@@ -123,6 +125,17 @@ def _composite(pieces: list[Piece], linear: Tensor | None, space: Space, convex:
         *first, last = sorted(second, key=firmness)
         second = [last]
     return CompositeForm(space, first, linear, [_with_best_differences(piece, pieces, second) for piece in second])
+
+
+def _tight_tie(pieces: Sequence[Piece], space: Space, convex: bool, takes: Takes) -> Piece | None:
+    """The one piece that ties the unknowns, if it acts on a plain sum of them and that spares an inner iteration."""
+    ties = [piece for piece in pieces if space.owner(piece.node) is None]
+    if len(ties) != 1 or not space.flat or (space.size <= _LARGEST_PROGRAM and convex and takes.operator):
+        return None
+    tie, paths = ties[0], ties[0].node.paths or ()
+    plain = 1 < len(paths) == len({path.unknown.key for path in paths if path.coefficient and not path.steps})
+    alone = owners([piece for piece in pieces if piece is not tie], space) is not None
+    return tie if plain and alone and (convex or tie.smooth or not takes.operator) else None
 
 
 def _with_best_differences(piece: Piece, pieces: Sequence[Piece], second: Sequence[Piece]) -> Piece:
