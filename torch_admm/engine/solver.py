@@ -99,7 +99,9 @@ class Solver(Algorithm):
         """The private copy of a problem that this solver runs on."""
         problem = problem._split_for(self) if isinstance(problem, Statement) else problem
         if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a Problem, a Composite or a Constrained, but got {type(problem).__name__}.")
+            raise TypeError(
+                f"problem must be a Problem, a Composite or a Constrained, but got {type(problem).__name__}."
+            )
         return self.prepare(problem.bound())
 
     def guarantee(self, problem: Problem | Statement) -> Guarantee:
