@@ -1,0 +1,113 @@
+"""The derivative of a solution and its multipliers, from one factor of the Newton matrix.
+
+The solution has Px + q + Aᵀy = 0 and y = Y(Ax + y/ρ), where Y gives the Lagrangian's multipliers, with the derivative
+W. So its change solves
+
+    P·dx + Aᵀ·dy = r,    dy − W·(A·dx + dy/ρ) = e.
+
+The factor of P + σI + AᵀWA solves that but for the terms σ·dx and W·dy/ρ, which refinement then removes.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.host import download, untransformed
+from torch_admm._core.implicit import attach_all
+from torch_admm._core.linalg import finite_part, largest
+from torch_admm.problem import Blocks
+from torch_admm.solvers.newton.algebra import Linear, Matrices, Weights, weighted
+from torch_admm.solvers.newton.form import StandardForm
+from torch_admm.solvers.newton.lagrangian import Lagrangian
+from torch_admm.solvers.newton.multipliers import Point
+
+_REFINEMENTS = 100
+
+
+class _System:
+    """The linear system at a solution. It is factored when the first derivative is asked for."""
+
+    def __init__(self, algebra: Matrices, point: Point, report: Callable[[Tensor], None]) -> None:
+        self.algebra, self.point, self.report, eps = algebra, point, report, torch.finfo(point.x.dtype).eps
+        column, row, curvature = algebra.units
+        self.penalty = eps**-0.38 * point.scale * row.square()
+        self.sigma = (eps**0.44 * point.scale + 100 * eps * curvature) * column.square()
+        self.tol = eps**0.5
+        self._factored: tuple[Weights, Linear] | None = None
+        # A smooth piece's multiplier is its gradient, which does not depend on the last one.
+        self.memory = self.penalty.reciprocal()
+        for piece in algebra.form.pieces:
+            if piece.smooth:
+                piece.own(self.memory).zero_()
+
+    @torch.no_grad()
+    def factor(self) -> tuple[Weights, Linear]:
+        if self._factored is None:
+            lagrangian = Lagrangian.around(self.algebra.form.pieces, self.point.y, self.penalty)
+            weights = lagrangian.weights(self.point.z, self.algebra.largest_block)
+            self._factored = weights, self.algebra.factor(weights, self.sigma)
+        return self._factored
+
+    def solve(self, adjoint: bool, first: Tensor | None, second: Tensor | None) -> tuple[Tensor, ...]:
+        """The solution of the system or its transpose. None is zero."""
+        x, y = self.point.x, self.point.y
+        first = torch.zeros_like(x) + (0 if second is None else 0 * second[:, :1]) if first is None else first
+        second = torch.zeros_like(y) + 0 * first[:, :1] if second is None else second
+
+        def each(first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
+            # `vmap` over a backward pass gives several right sides for each sample.
+            pairs = zip(first.split(len(x)), second.expand(len(first), -1).split(len(x)), strict=True)
+            return tuple(map(torch.cat, zip(*(self._refined(adjoint, *pair) for pair in pairs), strict=True)))
+
+        return untransformed(each, first, second)
+
+    def _refined(self, adjoint: bool, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+        """Where the solution is not unique the system has none, and the part of the right side at fault is dropped."""
+        (weights, solve), algebra, (column, row, _) = self.factor(), self.algebra, self.algebra.units
+        W = partial(weighted, algebra.form.pieces, weights)
+        r, e, dx, dy, size, last = first, second, 0, 0, 0, None
+        for _ in range(_REFINEMENTS):
+            if adjoint:
+                move = solve(r + algebra.transposed_times(W(e)))
+                push = e - algebra.times(move)
+            else:
+                move = solve(r - algebra.transposed_times(e))
+                push = e + W(algebra.times(move))
+            pushed = W(push)
+            r, e, dx, dy = self.sigma * move, self.memory * pushed, dx + move, dy + push
+            change = torch.cat([move * column * self.point.scale, (pushed if adjoint else push) / row], 1)
+            size = size + change
+            error = largest(change) / largest(size)
+            stalled = error > self.tol
+            stalled = stalled & False if last is None else stalled & (largest(change - last) < largest(change) / 100)
+            code, last = download((error > self.tol) + 2 * stalled), change
+            if not code.any():
+                break
+            if (code & 2).any():
+                first, second = first - r * stalled, second - e * stalled
+                r, e = first.where(stalled, r), second.where(stalled, e)
+                dx, dy, size, last = (t * ~stalled for t in (dx, dy, size, last))
+        failed = ~change.sum(1).isfinite() & (largest(first) + largest(second) > 0)[:, 0]
+        self.report(error[:, 0].nan_to_num(0.0).masked_fill(failed, 1))
+        return finite_part(dx), finite_part(dy)
+
+
+def differentiate(
+    form: StandardForm, algebra: Matrices, point: Point, report: Callable[[Tensor], None]
+) -> tuple[Blocks, Tensor]:
+    """The point's blocks and multiplier, with their derivative in the tensors that `form` has a graph to.
+
+    `report` gets each backward pass's relative errors.
+    """
+    system, x, y = _System(algebra, point, report), point.x, point.y
+    if not form.problem.can_slice():
+        # A closure in the problem may see other tensors by the time of the backward pass.
+        system.factor()
+    image = form.times(x)
+    multipliers = Lagrangian.around(form.pieces, y, system.penalty).pair(point.z + (image - image.detach()))[1]
+    residuals = (-form.gradient(x) - form.transposed_times(y), multipliers)
+    x, y = attach_all((x, y), residuals, partial(system.solve, False), partial(system.solve, True))
+    image = form.times(x)
+    return form.blocks(x, point.z + (image - image.detach()), y)

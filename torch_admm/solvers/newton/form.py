@@ -1,0 +1,222 @@
+"""Any problem as: minimise ½xᵀPx + qᵀx + Σ gᵢ(Aᵢx), over one real vector x."""
+
+import copy
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.autodiff import gradients
+from torch_admm._core.tensors import Shape, add_all, flat, real_dtype
+from torch_admm.functions import Function, Zero
+from torch_admm.functions.sets import Indicator
+from torch_admm.operators import Identity, Operator
+from torch_admm.operators.gram import Gram
+from torch_admm.problem import Blocks, Composite, Constrained
+from torch_admm.solvers.common.subproblem import form as quadratic_form
+from torch_admm.solvers.newton.pieces import Piece, extreme
+
+_IDENTITY = Identity()
+
+
+class Output(NamedTuple):
+    """An array that functions are applied to: the sum of some variables' images, by the variables' numbers."""
+
+    operators: dict[int, Operator]
+    shape: Shape
+
+
+class _Point(Indicator):
+    """The set that holds only `b`."""
+
+    convex = separable = True
+    b: Tensor
+
+    def __init__(self, b: Tensor) -> None:
+        super().__init__()
+        self.register_data("b", b)
+
+    def project(self, v: Tensor) -> Tensor:
+        return torch.zeros_like(v) + self.b
+
+    def _slope(self, v: Tensor, step: Tensor | float) -> Tensor:
+        return torch.zeros_like(v)
+
+
+class _Domain(Indicator):
+    """The closure of a convex function's domain, onto which a prox with next to no step projects."""
+
+    convex = True
+
+    def __init__(self, f: Function) -> None:
+        super().__init__()
+        self.f, self.separable = f, f.separable
+
+    def project(self, v: Tensor) -> Tensor:
+        return self.f.prox(v, extreme(v.real) ** -2)
+
+
+class _Coupling(Function):
+    """A smooth function of all blocks, as one of the real vector that holds them."""
+
+    smooth = True
+    sliceable = False
+
+    def __init__(self, coupling: Function, shapes: Sequence[Shape], complex: bool) -> None:
+        super().__init__()
+        self.coupling, self.shapes, self.complex, self.convex = coupling, shapes, complex, coupling.convex
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.coupling(*_split(x, self.shapes, self.complex))
+
+    def grad(self, x: Tensor) -> Tensor:
+        return gradients(self.forward, x)[0]
+
+
+def _split(vector: Tensor, shapes: Sequence[Shape], complex: bool) -> Blocks:
+    parts = vector.split([math.prod(shape) * (1 + complex) for shape in shapes], 1)
+    if complex:
+        parts = tuple(torch.complex(part[:, ::2], part[:, 1::2]) for part in parts)
+    return tuple(part.reshape(len(part), *shape) for part, shape in zip(parts, shapes, strict=True))
+
+
+def _joined(arrays: Sequence[Tensor]) -> Tensor:
+    batch = max(len(array) for array in arrays)
+    return flat(arrays[0]) if len(arrays) == 1 else torch.cat([flat(array).expand(batch, -1) for array in arrays], 1)
+
+
+class StandardForm:
+    """A bound problem's variables as one vector x, and the arguments of its functions as one vector Ax.
+
+    A `Composite` has the one variable x. Any other problem has its blocks, and its constraint is the last piece.
+
+    Attributes:
+        variables: Their starts.
+        quadratics: The quadratic functions with their Hessians, by the variables' numbers.
+        pieces: All other functions.
+    """
+
+    _has_cost = True
+
+    def __init__(self, problem: Constrained) -> None:
+        self.problem, self.complex, self.dtype = problem, problem.dtype.is_complex, real_dtype(problem.dtype)
+        self.composite = isinstance(problem, Composite)
+        starts, dual = problem.start()
+        blocks, self.variables = problem.blocks[self.composite :], starts[self.composite :]
+        self.shapes = [tuple(x.shape[1:]) for x in self.variables]
+        self.size = sum(map(math.prod, self.shapes)) * (1 + self.complex)
+        self.quadratics: dict[int, tuple[Function, Gram]] = {}
+        self.outputs: list[Output] = []
+        self.pieces: list[Piece] = []
+        self._places: list[Tensor] = []
+        # For each variable that a function is applied to, the number of that output.
+        self._own: dict[int, int] = {}
+        for i, (block, x) in enumerate(zip(blocks, self.variables, strict=True)):
+            if (quadratic := quadratic_form(block.function, x)) is not None:
+                self.quadratics[i] = (block.function, quadratic[0])
+            else:
+                self._own[i] = len(self.outputs)
+                self._add(block.function, Output({i: _IDENTITY}, self.shapes[i]))
+        if problem.coupling is not None:
+            self._add_coupling(problem.coupling)
+        operators = {i: block.operator for i, block in enumerate(blocks) if block.constrained}
+        self._add(
+            problem.blocks[0].function if self.composite else _Point(problem.b), Output(operators, dual.shape[1:])
+        )
+
+    def select(self, index: Tensor) -> "StandardForm":
+        """That of the samples `index`."""
+        form = StandardForm(self.problem.select(index))
+        return form if self._has_cost else form.without_cost()
+
+    def without_cost(self) -> "StandardForm":
+        """The problem of finding any point of the domains."""
+        form = copy.copy(self)
+        form.pieces = [p._replace(function=Zero() if p.smooth else _Domain(p.function)) for p in self.pieces]
+        form.quadratics, form._has_cost = {}, False
+        return form
+
+    @property
+    def height(self) -> int:
+        """The number of rows."""
+        return self.pieces[-1].stop if self.pieces else 0
+
+    def _add(self, function: Function, output: Output) -> None:
+        first, width = self.height, 1 + self.complex
+        entries = torch.arange(first, first + math.prod(output.shape) * width, width, device=self.problem.device)
+        for part, places in function._parts(entries.view(1, *output.shape)):
+            piece = Piece.of(part, tuple(places.shape[1:]), self.complex, self.height)
+            self._places.append(piece.rows(torch.stack([places, places + 1], -1) if self.complex else places)[0])
+            self.pieces.append(piece)
+        self.outputs.append(output)
+
+    def _add_coupling(self, coupling: Function) -> None:
+        piece = Piece.of(_Coupling(coupling, self.shapes, self.complex), (self.size,), False, self.height)
+        self._places.append(torch.arange(piece.start, piece.stop, device=self.problem.device))
+        self.pieces.append(piece)
+        self.outputs += [Output({i: _IDENTITY}, shape) for i, shape in enumerate(self.shapes)]
+
+    @cached_property
+    def row_of(self) -> Tensor:
+        """For each entry of the outputs in their own order, its row."""
+        return torch.cat(self._places).argsort()
+
+    def _rows(self, outputs: Sequence[Tensor]) -> Tensor:
+        return _joined(outputs).index_select(1, torch.cat(self._places))
+
+    def _outputs(self, rows: Tensor) -> Blocks:
+        return _split(rows.index_select(1, self.row_of), [output.shape for output in self.outputs], self.complex)
+
+    def times(self, x: Tensor) -> Tensor:
+        """Ax."""
+        xs = _split(x, self.shapes, self.complex)
+        return self._rows([add_all(A(xs[i]) for i, A in output.operators.items()) for output in self.outputs])
+
+    def transposed_times(self, y: Tensor) -> Tensor:
+        """Aᵀy."""
+        sums: list[list[Tensor]] = [[] for _ in self.variables]
+        for output, part in zip(self.outputs, self._outputs(y), strict=True):
+            for i, A in output.operators.items():
+                sums[i].append(A.adjoint(part))
+        return self._per_variable([add_all(terms) if terms else None for terms in sums], y)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """Px + q."""
+        xs = _split(x, self.shapes, self.complex)
+        slopes = [self.quadratics[i][0].grad(x) if i in self.quadratics else None for i, x in enumerate(xs)]
+        return self._per_variable(slopes, x)
+
+    def hessian_times(self, x: Tensor) -> Tensor:
+        """Px."""
+        xs = _split(x, self.shapes, self.complex)
+        images = [self.quadratics[i][1].apply(x) if i in self.quadratics else None for i, x in enumerate(xs)]
+        return self._per_variable(images, x)
+
+    def _per_variable(self, arrays: Sequence[Tensor | None], like: Tensor) -> Tensor:
+        dtype, pairs = self.problem.dtype, zip(arrays, self.shapes, strict=True)
+        return _joined([like.new_zeros(len(like), *shape, dtype=dtype) if a is None else a for a, shape in pairs])
+
+    def point(self, blocks: Blocks, dual: Tensor) -> tuple[Tensor, Tensor]:
+        """x and the rows' multipliers, from a solver's blocks and multiplier."""
+        x = _joined([block.to(self.problem.dtype) for block in blocks[self.composite :]])
+        dual = dual.to(self.problem.dtype)
+        ys = [dual.new_zeros(len(dual), *output.shape) for output in self.outputs[:-1]] + [dual]
+        if self._own:
+            # A block's own function balances the rest.
+            force = self.transposed_times(self._rows(ys))
+            if self.problem.coupling is not None:
+                force = force + next(p for p in self.pieces if isinstance(p.function, _Coupling)).grad(x)
+            forces = _split(force, self.shapes, self.complex)
+            for i, place in self._own.items():
+                ys[place] = -forces[i]
+        return x, self._rows(ys)
+
+    def blocks(self, x: Tensor, z: Tensor, y: Tensor) -> tuple[Blocks, Tensor]:
+        """The inverse of `point`. A block that has a prox is read from its output z, so that its zeros are exact."""
+        xs, zs = list(_split(x, self.shapes, self.complex)), self._outputs(z)
+        for i, place in self._own.items():
+            xs[i] = zs[place]
+        return (zs[-1], *xs) if self.composite else tuple(xs), self._outputs(y)[-1]

@@ -1,0 +1,113 @@
+"""The augmented Lagrangian of a standard form, minimised over z: its multipliers, and their derivative."""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.autodiff import pullback
+from torch_admm._core.host import anywhere
+from torch_admm._core.linalg import dot
+from torch_admm.solvers.newton.algebra import Linear, Weights
+from torch_admm.solvers.newton.pieces import Piece
+
+_SEARCHES = 20
+
+
+class Lagrangian(NamedTuple):
+    """Its pieces, and what stays fixed while it is minimised over x.
+
+    Attributes:
+        penalty: ρ for each row. A smooth piece needs none.
+        shift: The last multipliers over ρ.
+        steps: Each piece's step 1/ρ, as its prox takes it.
+    """
+
+    pieces: list[Piece]
+    penalty: Tensor
+    shift: Tensor
+    steps: list[Tensor]
+
+    @staticmethod
+    def around(pieces: list[Piece], y: Tensor, penalty: Tensor) -> "Lagrangian":
+        steps = penalty.reciprocal()
+        return Lagrangian(pieces, penalty, y * steps, [piece.step(steps) for piece in pieces])
+
+    def pair(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """A point z near `image` = Ax, and a subgradient y there."""
+        w = image + self.shift
+        parts = [
+            piece.own(image) if piece.smooth else piece.prox(piece.own(w), step)
+            for piece, step in zip(self.pieces, self.steps, strict=True)
+        ]
+        z = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+        y = (w - z) * self.penalty
+        for piece in self.pieces:
+            if piece.smooth:
+                y[:, piece.start : piece.stop] = piece.grad(piece.own(image))
+        return z, y
+
+    def weights(self, image: Tensor, largest_block: float) -> Weights:
+        """The derivative of y in `image`."""
+        w = image + self.shift
+        found: list[Tensor | Linear] = []
+        for piece, step in zip(self.pieces, self.steps, strict=True):
+            point, penalty, k = piece.own(image if piece.smooth else w), piece.own(self.penalty), piece.block
+            if k > largest_block:
+                found.append(_product(piece, point, step, penalty))
+            elif piece.smooth:
+                found.append(piece.hessian(point))
+            elif k == 1:
+                found.append(penalty * (1 - piece.prox_jacobian(point, step)))
+            else:
+                blocks = piece.prox_jacobian(point, step).view(len(w), -1, k, k)
+                unit = torch.eye(k, dtype=w.dtype, device=w.device)
+                found.append(((unit - blocks) * penalty[:, ::k, None, None]).flatten(1))
+        return found
+
+    def search(
+        self, image: Tensor, along: Tensor, y: Tensor, first: Tensor, bend: Tensor
+    ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        """A step length in [0, 1] near the zero of the slope along a direction, and the pair (z, y) there.
+
+        The slope may be a staircase whose steps lie orders of magnitude apart, so secants alternate with geometric
+        means.
+
+        Args:
+            along: A times the direction.
+            first: The slope at the start, where the multipliers are `y`.
+            bend: The second derivative of the subproblem's quadratic part.
+        """
+        t = high = before = torch.ones_like(first)
+        low, at_low, at_high, at_before = torch.zeros_like(first), first, None, None
+        least, most, level = first / 2, -first / 10, first - dot(along, y)
+        for k in range(_SEARCHES):
+            pair = self.pair(torch.addcmul(image, t, along))
+            slope = (torch.addcmul(level, t, bend) + dot(along, pair[1])).nan_to_num(torch.inf)
+            if at_high is None or at_before is None:
+                at_high = at_before = slope
+                done = (slope <= most) | ((first >= 0) & slope.isfinite())
+            else:
+                done = done | ((slope <= most) & (slope >= least))
+            if not anywhere(~done):
+                return t, pair
+            rises = slope > 0
+            before, at_before = high.where(rises, before), at_high.where(rises, at_before)
+            low, at_low = low.where(rises, t), at_low.where(rises, slope)
+            high, at_high = t.where(rises, high), slope.where(rises, at_high)
+            secant = low - at_low * (high - low) / (at_high - at_low)
+            # Two points beyond the last kink give the zero exactly.
+            outside = high - at_high * (before - high) / (at_before - at_high)
+            middle = (torch.maximum(low, high / 1000) * high).sqrt()
+            guess = torch.where(rises, secant.minimum(middle), secant.maximum(middle)) if k else secant
+            guess = outside.where((outside > secant) & (outside < high), guess)
+            t = t.where(done, guess.where(guess > 0, high / 10))
+        t = t.where(done | (low == 0), low)
+        return t, self.pair(torch.addcmul(image, t, along))
+
+
+def _product(piece: Piece, point: Tensor, step: Tensor, penalty: Tensor) -> Linear:
+    function = piece.grad if piece.smooth else partial(piece.prox, step=step)
+    pull = pullback(lambda v: (function(v),), (point,))
+    return lambda v: pull((v,))[0] if piece.smooth else penalty * (v - pull((v,))[0])

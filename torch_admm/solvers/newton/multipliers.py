@@ -1,0 +1,221 @@
+"""The proximal method of multipliers (Rockafellar, 1976), with a semismooth Newton method for each subproblem.
+
+A subproblem minimises the augmented Lagrangian, with a penalty ρ, plus σ/2·‖x − centre‖². Each sample moves its own
+centre, and raises its own ρ, once it has solved its subproblem well enough.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.host import anywhere, download, upload
+from torch_admm._core.linalg import dot, largest
+from torch_admm._core.tensors import choose, take, tree_map
+from torch_admm.engine.solution import Status
+from torch_admm.solvers.newton.algebra import MatrixFree, weighted
+from torch_admm.solvers.newton.certificates import verdicts
+from torch_admm.solvers.newton.lagrangian import Lagrangian
+from torch_admm.solvers.newton.sizes import measured, sizes
+
+# A subproblem is left after this many steps, solved or not.
+_PATIENCE = 30
+# Iterates that have grown by this factor are tried as certificates.
+_RUNAWAY = 1e3
+
+
+class Point(NamedTuple):
+    """For each sample: x, a point z of the functions' domains near Ax, a subgradient y there, and how it ended.
+
+    Attributes:
+        residual: The larger of the relative residuals of Ax = z and of Px + q + Aᵀy = 0.
+        verdict: `INFEASIBLE` or `UNBOUNDED` where that is certified, and 0 elsewhere.
+        steps: How many Newton steps it took.
+        scale: Its force over its length, which is a natural penalty, `(B, 1)`.
+    """
+
+    x: Tensor
+    z: Tensor
+    y: Tensor
+    residual: Tensor
+    verdict: Tensor
+    steps: Tensor
+    scale: Tensor
+
+
+class _Subproblem(NamedTuple):
+    """Each sample's centre and multipliers, with ρ and σ in equilibrated units.
+
+    Attributes:
+        stiffness: ρ over the natural penalty.
+        age: How many steps it has taken on this subproblem.
+    """
+
+    x: Tensor
+    y: Tensor
+    penalty: Tensor
+    sigma: Tensor
+    stiffness: Tensor
+    age: Tensor
+
+    @staticmethod
+    def at(x: Tensor, y: Tensor, scale: Tensor, stiffness: Tensor) -> "_Subproblem":
+        # σ keeps the Newton matrix definite beside the rounding of its largest entries.
+        sigma = scale * torch.maximum(1 / stiffness, 100 * torch.finfo(x.dtype).eps * stiffness)
+        return _Subproblem(x, y, scale * stiffness, sigma, stiffness, torch.zeros_like(scale))
+
+    def stiffer(self) -> Tensor:
+        """The next subproblem's stiffness. An easy one allows a long stride, until rounding starts to show in y."""
+        eps, grown = torch.finfo(self.x.dtype).eps, self.stiffness * (10 / self.age.clamp(1, 5))
+        return torch.minimum(grown, (2 * self.stiffness).clamp(eps**-0.33, eps**-0.45))
+
+
+class _Run:
+    """The samples that are still in the batch, at the point x with the image Ax, and (z, y) from the subproblem."""
+
+    _PER_SAMPLE = ("q", "natural", "x", "image", "z", "y", "slope", "sub", "best", "running")
+
+    def __init__(self, algebra: MatrixFree, x: Tensor, y: Tensor, wanted: Tensor, aim: float, stiffness: float) -> None:
+        self.algebra, self.aim, self.eps, self.running = algebra, aim, torch.finfo(x.dtype).eps, wanted
+        self.q = algebra.form.gradient(torch.zeros_like(x))
+        self.natural = sizes(algebra, self.q)
+        self.x, self.image, self.slope = x, algebra.times(x), algebra.hessian_times(x) + self.q
+        length, force = measured(algebra.units, self.natural, x, self.image, y, self.slope, aim)
+        if stiffness == 1:
+            length, force = torch.maximum(length, self.natural.length), torch.maximum(force, self.natural.force)
+        self.sub = _Subproblem.at(x, y, force / length, torch.full_like(length, stiffness))
+        self.enter()
+        self.z, self.y = self.lagrangian.pair(self.image)
+        none = torch.zeros_like(wanted, dtype=torch.long)
+        self.best = Point(x, self.z, self.y, torch.full_like(length[:, 0], torch.inf), none, none, force / length)
+
+    def enter(self) -> None:
+        """Sets up the subproblems."""
+        column, row, _ = self.algebra.units
+        self.lagrangian = Lagrangian.around(self.algebra.form.pieces, self.sub.y, self.sub.penalty * row.square())
+        self.metric = self.sub.sigma * column.square()
+
+    def assess(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Keeps the best point, and stops the samples that have converged.
+
+        Returns which samples have solved their subproblem, which of those seem to run away, and the natural penalty.
+        """
+        (column, row, _), x, z, y, sub, aim = self.algebra.units, self.x, self.z, self.y, self.sub, self.aim
+        stationarity, pull = (self.slope + self.algebra.transposed_times(y)) / column, sub.sigma * (x - sub.x) * column
+        length, force = measured(self.algebra.units, self.natural, x, z, y, self.slope, aim)
+        scale = force / length
+        # A large ρ magnifies the rounding of z in y, and a point must not pass by that luck.
+        rounding = self.eps * sub.penalty / scale
+        primal, dual = largest((self.image - z) * row) / length, largest(stationarity) / force
+        residual = torch.maximum(primal, torch.maximum(dual, rounding))[:, 0]
+        better, now = (
+            self.running & (residual < self.best.residual),
+            self.best._replace(x=x, z=z, y=y, residual=residual, scale=scale),
+        )
+        self.best = tree_map(lambda new, old: new if new is old else choose(better, new, old), now, self.best)
+        self.running = self.running & ((primal > aim) | (dual > aim + 8 * rounding))[:, 0] & residual.isfinite()
+        progress = torch.maximum(primal * sub.stiffness.sqrt(), largest(pull) / force)
+        enough = (progress / 10).clamp(aim / 4, 0.1) + 8 * rounding
+        solved = self.running & ((largest(stationarity + pull) <= enough * force) | (sub.age >= _PATIENCE))[:, 0]
+        growth = torch.maximum(length / self.natural.length, force / self.natural.force)
+        return solved, solved & (torch.minimum(growth, sub.stiffness) >= _RUNAWAY)[:, 0], scale
+
+    def certify(self, doubted: Tensor) -> None:
+        """Stops the masked samples whose last move proves that they have no solution."""
+        verdict = (
+            verdicts(self.algebra, self.q, self.natural, self.x, self.x - self.sub.x, self.y - self.sub.y) * doubted
+        )
+        self.best = self.best._replace(verdict=torch.maximum(verdict, self.best.verdict))
+        self.running = self.running & (verdict == 0)
+
+    def recentre(self, solved: Tensor, scale: Tensor) -> None:
+        """Gives the masked samples their next subproblem."""
+        new = _Subproblem.at(self.x, self.y, scale, self.sub.stiffer())
+        self.sub = tree_map(lambda new, old: choose(solved, new, old), new, self.sub)
+
+    def keep(self, index: Tensor) -> None:
+        """Takes all other samples out of the batch."""
+        self.algebra = self.algebra.select(index)
+        vars(self).update({name: take(getattr(self, name), index) for name in self._PER_SAMPLE})
+
+    def step(self, recentred: Tensor | None) -> None:
+        """One Newton step on each subproblem, of which the masked ones are new."""
+        algebra, sub, lagrangian, image, y = self.algebra, self.sub, self.lagrangian, self.image, self.y
+        if recentred is None:
+            weights, predicted = lagrangian.weights(image, algebra.largest_block), y
+        else:
+            # A new subproblem's own pair may have jumped off the active set, so its first step keeps the last one.
+            weights, y = (
+                lagrangian.weights(choose(recentred, self.z, image), algebra.largest_block),
+                lagrangian.pair(image)[1],
+            )
+            predicted = choose(recentred, sub.y + weighted(lagrangian.pieces, weights, image - self.z), y)
+        own = torch.addcmul(self.slope, self.metric, self.x - sub.x)
+        column, _, curvature = algebra.units
+        solve = algebra.factor(weights, torch.addcmul(self.metric, curvature, column.square(), value=100 * self.eps))
+        direction = -solve(own + algebra.transposed_times(predicted))
+        usable = direction.sum(1).isfinite()
+        direction = choose(usable & self.running, direction, 0)
+        along, bent = algebra.times(direction), algebra.hessian_times(direction)
+        first, bend = dot(direction, own) + dot(along, y), dot(direction, torch.addcmul(bent, self.metric, direction))
+        t, (self.z, self.y) = lagrangian.search(image, along, y, first, bend)
+        self.x, self.image = torch.addcmul(self.x, t, direction), torch.addcmul(image, t, along)
+        self.slope = torch.addcmul(self.slope, t, bent)
+        growth = torch.where(usable, 1, 100)[:, None]
+        self.sub, self.metric = sub._replace(age=sub.age + 1, sigma=sub.sigma * growth), self.metric * growth
+        self.best = self.best._replace(steps=self.best.steps + self.running)
+
+    def refresh(self) -> None:
+        """Removes the rounding that updates have left in the products, which a long detour makes large."""
+        self.image, self.slope = self.algebra.times(self.x), self.algebra.hessian_times(self.x) + self.q
+
+
+def solve(
+    algebra: MatrixFree, x: Tensor, y: Tensor, wanted: Tensor, aim: float, most_steps: int, stiffness: float
+) -> Point:
+    """Iterate on the `wanted` samples until each has a residual of `aim`, a certificate, or `most_steps` steps.
+
+    Args:
+        stiffness: The first ρ over the natural penalty: 1 from a cold start, and more from a good one.
+    """
+    point = _iterate(algebra, x, y, wanted, aim, most_steps, stiffness)
+    falling = point.verdict == int(Status.UNBOUNDED)
+    if not anywhere(falling):
+        return point
+    # A falling ray means nothing if no point is feasible, and the drift along it can hide that.
+    bare, x, y = algebra.without_cost(), torch.zeros_like(x), torch.zeros_like(y)
+    feasible = _iterate(bare, x, y, falling, aim, most_steps, 1)
+    unproven = falling & ~(feasible.residual <= 100 * aim)
+    verdict = torch.where(unproven, feasible.verdict, point.verdict)
+    return point._replace(verdict=verdict, residual=point.residual.masked_fill(falling, 1))
+
+
+def _iterate(
+    algebra: MatrixFree, x: Tensor, y: Tensor, wanted: Tensor, aim: float, most_steps: int, stiffness: float
+) -> Point:
+    run, rows = _Run(algebra, x, y, wanted, aim, stiffness), None
+    result, can_slice = run.best, algebra.form.problem.can_slice()
+    convex = all(piece.function.convex for piece in algebra.form.pieces)
+    for step in range(most_steps + 1):
+        solved, doubted, scale = run.assess()
+        code = download(run.running + 2 * solved + 4 * doubted)
+        if convex and (code & 4).any():
+            run.certify(doubted)
+        if not code.any() or step == most_steps:
+            break
+        if moved := bool((code & 2).any()):
+            run.recentre(solved, scale)
+            run.refresh()
+        recentred = solved if moved else None
+        if can_slice and len(code) > 4 and 2 * (code & 1).sum() <= len(code):
+            result, index = _stored(result, rows, run.best), upload((code & 1).nonzero()[0], x.device)
+            rows, recentred, moved = index if rows is None else rows[index], take(recentred, index), True
+            run.keep(index)
+        if moved:
+            run.enter()
+        run.step(recentred)
+    return _stored(result, rows, run.best)
+
+
+def _stored(whole: Point, rows: Tensor | None, part: Point) -> Point:
+    return part if rows is None else tree_map(lambda old, new: old.index_copy(0, rows, new), whole, part)

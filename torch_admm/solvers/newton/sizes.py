@@ -1,0 +1,68 @@
+"""The length to expect of a standard form's solution, and the force to expect of its multipliers, once equilibrated."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.linalg import finite_part, largest, least_positive
+from torch_admm._core.tensors import probe
+from torch_admm.solvers.newton.algebra import MatrixFree
+from torch_admm.solvers.newton.pieces import Piece, extreme
+from torch_admm.solvers.quadratic.equilibration import Units
+
+# A solution or multiplier below this share of its natural size is measured against that share, not against itself.
+_FLOOR = 1e-5
+
+
+class Sizes(NamedTuple):
+    """Both are `(B, 1)`, and are read from the data alone."""
+
+    length: Tensor
+    force: Tensor
+
+
+def onto_domains(pieces: list[Piece], rows: Tensor) -> Tensor:
+    """A nearest point of the functions' domains, which a prox with next to no step gives."""
+    step = rows.new_full((1,), 1 / extreme(rows) ** 2)
+    return torch.cat([p.own(rows) if p.smooth else p.prox(p.own(rows), step) for p in pieces], 1)
+
+
+def cost(pieces: list[Piece], rows: Tensor) -> Tensor:
+    """The sum of the functions that are not indicators, `(B, 1)`."""
+    values = [p.function(p.argument(p.own(rows))) for p in pieces if not p.function.indicator]
+    return sum(values, rows.new_zeros(len(rows)))[:, None]
+
+
+def sizes(algebra: MatrixFree, q: Tensor) -> Sizes:
+    (column, row, curvature), pieces = algebra.units, algebra.form.pieces
+    zero = q.new_zeros(len(q), algebra.form.height)
+    rests, slopes = [], []
+    for piece in pieces:
+        # Where a function is least, or else the point of its domain that is nearest to zero.
+        step = q.new_full((1,), extreme(q) ** (0.5 if piece.function.bounded_below else -2))
+        rests.append(piece.own(zero) if piece.smooth else piece.prox(piece.own(zero), step))
+        slopes.append(piece.grad(piece.own(zero)) if piece.smooth else piece.own(zero))
+    rest, slope = finite_part(torch.cat(rests, 1)), finite_part(torch.cat(slopes, 1))
+    pull = largest((q + algebra.transposed_times(slope)) / column)
+    length = largest(rest * row)
+    if not bool((length > 0).all()):
+        # Zero is then as good as any point, so the nearest bound or the quadratic's own minimiser tells the length.
+        far = extreme(q)
+        bounds = torch.cat([onto_domains(pieces, zero + side * far) * row for side in (1, -1)], 1).abs()
+        reach = torch.cat([bounds.where(bounds < far**0.75, 0), finite_part(pull / largest(curvature))], 1)
+        length = length.where(length > 0, least_positive(reach).nan_to_num(1.0, 1.0))
+    move = probe(zero) * length / row
+    rise = cost(pieces, onto_domains(pieces, rest + move)) - cost(pieces, rest)
+    force = torch.maximum(pull, finite_part(rise.abs()) / (length * max(zero.shape[1], q.shape[1])))
+    return Sizes(length, force.where(force > 0, length))
+
+
+def measured(units: Units, natural: Sizes, x: Tensor, z: Tensor, y: Tensor, slope: Tensor, aim: float) -> Sizes:
+    """A point's own length and force. `slope` is Px + q, whose rounding must stay below `aim` times that force."""
+    (column, row, curvature), eps = units, torch.finfo(x.dtype).eps
+    x = x * column
+    length = torch.maximum(largest(torch.cat([x, z * row], 1)), _FLOOR * natural.length)
+    force = largest(torch.cat([y / row, slope / column, (32 * eps / aim) * curvature * x], 1))
+    # A cost that falls for ever, but ever more slowly, must not come to look flat.
+    return Sizes(length, torch.maximum(force, _FLOOR * natural.force * (natural.length / length).clamp(max=1)))
