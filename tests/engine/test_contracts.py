@@ -191,7 +191,7 @@ def test_a_backward_pass_that_does_not_converge_warns():
     # Any x ≥ 1 minimises this, and at the kink of the first step the adjoint system has no solution.
     b = torch.zeros(1, 2, dtype=F64, requires_grad=True)
     problem = ta.Composite(fn.LeastSquares(torch.tensor([[1.0, 1.0], [1.0, 1.0]], dtype=F64), b + 1), fn.Zero())
-    x = ta.DouglasRachford()(problem).x
+    x = ta.DouglasRachford(polish=False)(problem).x
     with pytest.warns(ta.ConvergenceWarning, match="backward pass did not converge for 1 of 1"):
         x[0, 0].backward()
     assert b.grad.isfinite().all()

@@ -12,7 +12,7 @@ from torch_admm.operators.solve import _factorisable, _merged, _weighted
 from torch_admm.problem import Block, Composite, Constrained
 from torch_admm.solvers.choice import choose_solver
 from torch_admm.solvers.common.subproblem import Method, form, method
-from torch_admm.solvers.polish import lasso
+from torch_admm.solvers.polish.select import describe
 from torch_admm.solvers.quadratic.dispatch import QuadraticSolver
 
 
@@ -43,7 +43,7 @@ def explain(problem: Any, **options: Any) -> str:
         bound = solver.bind(lowered).detached()
         updates = [_update(block, x) for block, x in zip(bound.blocks, bound.start()[0], strict=True)]
         name, linear = type(solver).__name__, "; ".join(dict.fromkeys(filter(None, updates))) or "none"
-        polish = "on the lasso's active set" if lasso.applies(bound) else "none"
+        polish = describe(solver, bound)
     lines = ["Splitting: " + "\n  ".join(outline), f"Solver: {name}", f"Linear solve: {linear}", f"Polish: {polish}"]
     return "\n".join(lines)
 
