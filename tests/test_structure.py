@@ -13,6 +13,8 @@ ORDER = [
     *("modelling", "layers", "_released", "compat", "distributed", "testing", "_app", "cli", "__main__"),
 ]
 PEERS = {"cvxpy", "cvxpylayers", "deepinv", "osqp", "proxsuite", "pyproximal", "qpth", "skglm", "sporco"}
+# A back end must derive from this class. It solves nothing.
+INTERFACE = ("compat/cvxpy_solver.py", ["cvxpylayers", "interfaces"])
 
 
 def imports(path):
@@ -28,6 +30,8 @@ def test_imports_point_one_way_and_never_at_a_peer():
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
         rank = ORDER.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
         for name in imports(path):
+            if (path.relative_to(PACKAGE).as_posix(), name[:2]) == INTERFACE:
+                continue
             if name[0] in PEERS or (name[0] == "torch_admm" and name[1] not in ORDER[: rank + 1]):
                 wrong.append(f"{path.relative_to(PACKAGE)} imports {'.'.join(name)}")
     assert not wrong
@@ -41,6 +45,6 @@ def test_importing_and_solving_load_no_extra():
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True, cwd=PACKAGE.parent
     )
-    heavy = {"torchvision", "matplotlib", "scipy", "sklearn", "numba", "PIL", "torch._dynamo"}
+    heavy = {"torchvision", "matplotlib", "scipy", "sklearn", "numba", "PIL", "cvxpy", "torch._dynamo"}
     assert "torch_admm" in loaded.stdout.split()
     assert not heavy & set(loaded.stdout.split())

@@ -18,6 +18,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy import ndarray
 
+from torch_admm._core.kernels import compiled
+
 LANES = 4
 # What a kernel sees: one number for each lane, one truth value for each lane, and a vector of packs.
 Pack = Mask = Vector = Any
@@ -158,3 +160,12 @@ def group(context: Any, index: Any, arrays: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, vectors)
 
     return types.UniTuple(_VECTOR, len(arrays))(types.int64, arrays), generate
+
+
+@compiled
+def inner(a: Vector, b: Vector, n: int) -> Pack:
+    """The inner product of the first n entries. It keeps two sums, as each addition waits for the one before it."""
+    even = odd = splat(0.0)
+    for i in range(1, n, 2):
+        even, odd = even + a[i - 1] * b[i - 1], odd + a[i] * b[i]
+    return even + odd + a[n - 1] * b[n - 1] if n % 2 else even + odd

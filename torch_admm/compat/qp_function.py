@@ -1,4 +1,4 @@
-"""Stand-ins for other libraries' layers, so that their users switch by changing an import."""
+"""A stand-in for qpth's layer, so that its users switch by changing an import."""
 
 import enum
 import math
@@ -8,8 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_admm.layers import QP
-
-__all__ = ["QPFunction", "QPSolvers"]
 
 
 class QPSolvers(enum.Enum):

@@ -1,0 +1,160 @@
+"""A back end for cvxpylayers."""
+
+import copy
+import functools
+import sys
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_admm._core.extras import optional
+from torch_admm._core.precision import without_autocast
+from torch_admm.compat._cone_form import Answer, ConeForm, Values
+from torch_admm.compat._solver_args import OWN, translated
+from torch_admm.compat._torch_path import TorchPath
+from torch_admm.engine.report import report_gradient, report_solve
+from torch_admm.engine.solution import Status
+from torch_admm.engine.solver import default_tolerance
+from torch_admm.solvers.admm import ADMM
+from torch_admm.solvers.quadratic.solver import QP_EXPLANATIONS
+
+try:
+    from cvxpylayers.interfaces.base import SolverInterface
+except ImportError as error:
+    raise ImportError('CvxpySolver needs cvxpylayers 1.2 or later: pip install "torch_admm[cvxpy]".') from error
+
+# The compiled solver factors a dense block of k²/2 rows for a k × k matrix, where ADMM only finds its eigenvalues.
+_LARGEST_ORDER = 60
+# ADMM will not improve on a residual below this.
+_HOPELESS = 1e-8
+
+
+class _Layer:
+    """What belongs to one CvxpyLayer, since several may share a solver. A copy or a pickle analyses it anew."""
+
+    def __init__(self, form: ConeForm, options: dict[str, Any]) -> None:
+        self.form, self.options = form, options
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Layer, (self.form, self.options)
+
+    @functools.cached_property
+    def in_torch(self) -> TorchPath:
+        return TorchPath(self.form)
+
+    @functools.cached_property
+    def compiled(self) -> Any:
+        return optional("torch_admm.compat._compiled_path").CompiledPath(self.form)  # type: ignore[union-attr]
+
+
+def _settings(options: dict[str, Any]) -> ADMM:
+    """A solver that has checked the options, and holds the defaults of the rest."""
+    if not isinstance(options.get("kernel", True), bool):
+        raise TypeError(f"kernel must be True or False, but got {options['kernel']!r}.")
+    return ADMM(**{name: value for name, value in options.items() if name != "kernel"})
+
+
+class CvxpySolver(SolverInterface):
+    """Solves and differentiates a `CvxpyLayer`'s problem: `CvxpyLayer(..., solver=CvxpySolver())`.
+
+    It takes zero, nonnegative, second-order, semidefinite, exponential and power cones, and quadratic objectives. A
+    sample that fails gets its status and zero gradient, and the others are solved all the same.
+
+    Args:
+        **options: The options of every `Solver`, such as `tol`, `max_iter` and `on_failure`, which a layer's
+            `solver_args` override. With the `fast` extra, compiled code solves on a CPU, unless `kernel=False`.
+
+    Attributes:
+        status: After a call, each sample's `Status` as an integer.
+
+    Examples:
+        >>> import cvxpy as cp, torch
+        >>> from cvxpylayers.torch import CvxpyLayer
+        >>> x, y = cp.Variable(2), cp.Parameter(2)
+        >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [x >= 0, cp.sum(x) == 1])
+        >>> solver = CvxpySolver()
+        >>> CvxpyLayer(problem, [y], [x], solver=solver)(torch.tensor([1.0, 0.5]))
+        (tensor([0.7500, 0.2500]),)
+        >>> solver.status
+        tensor([0])
+    """
+
+    # cvxpylayers reads the multiplier of a semidefinite constraint in this solver's layout.
+    canon_solver = "SCS"
+    supports_quad_obj = True
+
+    def __init__(self, **options: Any) -> None:
+        if unknown := options.keys() - set(OWN):
+            raise TypeError(f"CvxpySolver has no option {min(unknown)!r}. Its options are {', '.join(OWN)}.")
+        _settings(options)
+        self.options, self._single = options, False
+        self.status: Tensor | None = None
+
+    def setup(self, ctx: Any) -> None:
+        # The layer's constructor, which calls this, hands its `solver_args` to its own back ends only.
+        defaults = sys._getframe(1).f_locals.get("solver_args") or {}
+        layer = _Layer(ConeForm(ctx), translated(defaults))
+        _settings({**self.options, **layer.options})
+        # Of the context, only this comes back with each call. CVXPY shares the original among layers.
+        ctx.cone_dims = copy.copy(ctx.cone_dims)
+        ctx.cone_dims.layer = layer
+
+    def set_params(self, params: list[Any]) -> None:
+        # On a CPU, the values arrive in float64 whatever the parameters' dtype.
+        self._single = all(p.dtype != np.float64 for p in params) and any(p.dtype == np.float32 for p in params)
+
+    def solve_torch_batch(
+        self, P: Tensor | None, q: Tensor, A: Tensor, dims: Any, solver_args: dict[str, Any], needs_grad: bool
+    ) -> tuple[Tensor, Tensor, Any]:
+        options = {**self.options, **dims.layer.options, **translated(solver_args)}
+        settings, dtype = _settings(options), torch.float32 if self._single else q.dtype
+        tol = default_tolerance(dtype) if settings.tol is None else settings.tol
+        with without_autocast(q.device):
+            answer = _solve(dims.layer, Values(P, q, A), needs_grad, options, settings, tol)
+        self.status = answer.status
+        if tol:
+            residual = answer.residual.to(dtype)
+            report_solve(self.status, residual, tol, settings.max_iter, settings.on_failure, QP_EXPLANATIONS)
+        return answer.x.to(dtype), answer.z.to(dtype), answer.pull if needs_grad else None
+
+    def derivative_torch_batch(self, dprimal: Tensor, ddual: Tensor, saved_state: Any) -> Values:
+        return saved_state(dprimal, ddual)
+
+
+def _solve(
+    layer: _Layer, values: Values, needs_grad: bool, options: dict[str, Any], settings: ADMM, tol: float
+) -> Answer:
+    """By the compiled solver where that can, and in torch otherwise."""
+    general = {name: value for name, value in options.items() if name != "kernel"} | {"on_failure": "ignore"}
+    # These options ask to see or to differentiate ADMM's iterations.
+    plain = settings.backward == "implicit" and not (settings.history or settings.progress) and tol > 0
+    suits = values.q.is_cpu and len(values.q) and max(layer.form.layout.cones.semidefinite, default=0) <= _LARGEST_ORDER
+    if not (options.get("kernel", True) and plain and suits and optional("torch_admm.compat._compiled_path")):
+        return layer.in_torch.solve(values, needs_grad, general)
+    report = functools.partial(report_gradient, limit=1e-3, on_failure=settings.on_failure)
+    first: Answer = layer.compiled.solve(values, tol, settings.max_iter, report)
+    if not first.status.any():
+        return first
+    stuck = (first.status == Status.MAX_ITER) & (first.iterations < settings.max_iter) & ~(first.residual < _HOPELESS)
+    if not len(index := stuck.nonzero()[:, 0]):
+        return first
+    second = layer.in_torch.solve(Values(*(None if t is None else t[index] for t in values)), needs_grad, general)
+    decided = (second.status == Status.CONVERGED) | (second.status == Status.INFEASIBLE)
+    won = decided | (second.status == Status.UNBOUNDED) | (second.residual < first.residual[index])
+    return _merged(first, second, index, won)
+
+
+def _merged(first: Answer, second: Answer, index: Tensor, won: Tensor) -> Answer:
+    """`first`, but for the samples `index[won]`, which come from `second`."""
+    chosen = index[won]
+
+    def merge(old: Tensor | None, new: Tensor | None) -> Any:
+        return old if old is None or new is None else old.index_copy(0, chosen, new[won].to(old.dtype))
+
+    def pull(*grads: Tensor) -> Values:
+        old, new = first.pull(*(g.index_fill(0, chosen, 0) for g in grads)), second.pull(*(g[index] for g in grads))
+        return Values(*map(merge, old, new))
+
+    return Answer(*map(merge, first[:-1], second[:-1]), pull)  # type: ignore[call-arg]

@@ -1,0 +1,1 @@
+"""One cone a file, each behind the interface in `base`."""

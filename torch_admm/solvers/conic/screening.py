@@ -1,0 +1,44 @@
+"""Finds the samples that need no iteration to fail, and disarms the rows whose bound is infinite."""
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from torch_admm.engine.solution import Status
+from torch_admm.solvers.conic.structure import Structure
+
+# P counts as semidefinite if it is definite after adding these shares of its diagonal and of its largest entry there.
+_OWN_SLACK, _COMMON_SLACK = 1e-5, 1e-9
+
+
+def _convex(structure: Structure, P: ndarray) -> ndarray:
+    rows, columns = structure.P
+    own = rows == columns
+    diagonal = np.zeros((len(P), structure.n))
+    diagonal[:, rows[own]] = P[:, own]
+    slack = _OWN_SLACK * abs(diagonal) + _COMMON_SLACK * abs(diagonal).max(1, keepdims=True) + 1e-300
+    if own.all():
+        return (diagonal + slack > 0).all(1)
+    factors = structure.curvature_pattern.factor(torch.from_numpy(np.concatenate([P, slack], 1)))
+    return (factors.ok & (factors.negative_pivots == 0)).numpy()
+
+
+def screen(structure: Structure, entries: ndarray, q: ndarray, b: ndarray) -> tuple[ndarray, ndarray, ndarray, ndarray]:
+    """The `Status` of each sample that fails and 0 for the others, and the data to solve with."""
+    faults, inside = np.zeros(len(q), np.int64), len(structure.P[0])
+    with np.errstate(all="ignore"):
+        if inside:
+            faults[:] = np.where(_convex(structure, entries[:, :inside]), 0, Status.INVALID)
+    finite = np.isfinite(entries).all(1) & np.isfinite(q).all(1)
+    if not np.isfinite(b).all():
+        first, inequality = structure.kinds.zero, np.zeros(structure.m, bool)
+        inequality[first : first + structure.kinds.nonnegative] = True
+        absent, impossible = inequality & (b == np.inf), inequality & (b == -np.inf)
+        faults[(faults == 0) & impossible.any(1)] = Status.INFEASIBLE
+        finite = finite & (np.isfinite(b) | absent | impossible).all(1)
+        # Such a row becomes 0 ≤ b, for a b that is like the others.
+        size = np.where(np.isfinite(b), abs(b), 0).max(1, keepdims=True)
+        b = np.where(absent, np.where(size > 0, size, 1), b)
+        entries = np.where(np.pad(absent[:, structure.A[0]], ((0, 0), (inside, 0))), 0, entries)
+    faults[~finite] = Status.NON_FINITE
+    return faults, entries, q, b

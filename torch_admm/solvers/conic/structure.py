@@ -1,0 +1,81 @@
+"""What depends on a cone program's sizes and sparsity alone, and so is worked out once."""
+
+import functools
+
+import numpy as np
+from numpy import ndarray
+
+from torch_admm._core.ldl import Pattern, indices, starts_of
+from torch_admm.solvers.conic.cones.base import Cone
+from torch_admm.solvers.conic.cones.nonnegative import Nonnegative
+from torch_admm.solvers.conic.cones.nonsymmetric import Nonsymmetric
+from torch_admm.solvers.conic.cones.second_order import SecondOrder
+from torch_admm.solvers.conic.cones.semidefinite import Semidefinite
+from torch_admm.solvers.conic.layout import Layout
+
+
+class Structure:
+    """The KKT matrix [P Aᵀ; A −H].
+
+    Its unknowns are x, z and the cones' extra ones. Its values are P's, A's, the cones' blocks and a regulariser.
+
+    Attributes:
+        whole, data, left, right, blocks: By rows and without the regulariser: all, all but −H, [P; A], Aᵀ, and −H.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self.n, self.P, self.A, self.kinds = n, P, A, cones = layout
+        orders, sizes = np.array(cones.semidefinite, np.int64), np.array(cones.second_order, np.int64)
+        alphas = np.concatenate([np.zeros(cones.exponential), cones.power])
+        self.m = int(cones.zero + cones.nonnegative + sizes.sum() + orders @ (orders + 1) // 2 + 3 * len(alphas))
+        self.data_entries = len(P[0]) + len(A[0])
+        self.cones: list[Cone] = []
+        row, entry = n + cones.zero, self.data_entries
+        for present, kind, description, extra in (
+            (cones.nonnegative, Nonnegative, cones.nonnegative, ()),
+            (len(sizes), SecondOrder, sizes, (n + self.m,)),
+            (len(orders), Semidefinite, orders, ()),
+            (len(alphas), Nonsymmetric, alphas, ()),
+        ):
+            if present:
+                self.cones.append(cone := kind(description, row, entry, *extra))
+                row, entry = cone.span.stop, entry + len(cone.rows)
+        self.signs = np.concatenate([np.ones(n), -np.ones(self.m), *(cone.signs for cone in self.cones)])
+        self.size, self.first_regulariser = len(self.signs), entry
+        self.degree = sum(cone.degree for cone in self.cones)
+        self.centre = np.zeros(self.size)
+        for cone in self.cones:
+            self.centre[cone.span] = cone.centre
+
+        rows = np.concatenate([P[0], A[0] + n, *(cone.rows for cone in self.cones)]).astype(np.int64)
+        columns = np.concatenate([P[1], A[1], *(cone.columns for cone in self.cones)]).astype(np.int64)
+        self.rows, self.columns = indices(rows[: self.data_entries]), indices(columns[: self.data_entries])
+        diagonal = np.arange(self.size)
+        self.pattern = Pattern(np.concatenate([rows, diagonal]), np.concatenate([columns, diagonal]), self.size)
+        self._sort_by_rows(rows, columns)
+        # The rows of one cone must share their unit.
+        alone = np.arange(n + cones.zero + 1)
+        self.unit_starts = indices(np.concatenate([alone, *(cone.starts[1:] for cone in self.cones)]))
+
+    @functools.cached_property
+    def curvature_pattern(self) -> Pattern:
+        """That of P's entries, and then a diagonal."""
+        rows, columns = (np.concatenate([index, np.arange(self.n)]) for index in self.P)
+        return Pattern(rows, columns, self.n)
+
+    def _sort_by_rows(self, rows: ndarray, columns: ndarray) -> None:
+        mirrored = np.flatnonzero(rows != columns)
+        rows, columns = np.concatenate([rows, columns[mirrored]]), np.concatenate([columns, rows[mirrored]])
+        halves = 2 * rows + (columns >= self.n)
+        order = np.argsort(halves, kind="stable")
+        entries = (
+            indices(columns[order]),
+            indices(np.concatenate([np.arange(len(rows) - len(mirrored)), mirrored])[order]),
+        )
+        bounds = starts_of(halves[order], 2 * self.size)
+        starts, middles, ends = map(indices, (bounds[:-1:2], bounds[1::2], bounds[2::2]))
+        of_x = np.arange(self.size) < self.n
+        self.whole, self.left = (starts, ends, *entries), (starts, middles, *entries)
+        self.right = middles[: self.n], ends[: self.n], *entries
+        self.data = starts, np.where(of_x, ends, middles), *entries
+        self.blocks = np.where(of_x, ends, middles), ends, *entries
