@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_admm._core.autodiff import untracked_derivatives
 from torch_admm._core.host import gather
 from torch_admm._core.ranks import Ranks
-from torch_admm._core.tensors import flat, norm, per_sample, ratio, tree_map, unpack
+from torch_admm._core.tensors import flat, norm, per_sample, tree_map, unpack
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Assessment
 from torch_admm.engine.loop import Outcome
@@ -20,7 +20,8 @@ from torch_admm.functions.base import Curvature
 from torch_admm.problem import Blocks, Composite, Constrained
 from torch_admm.solvers import DouglasRachford
 from torch_admm.solvers.common.adaptation import Anchor
-from torch_admm.solvers.common.scales import Scale, divergence, relative_residuals, scale
+from torch_admm.solvers.common.offsets import origin_of
+from torch_admm.solvers.common.scales import Scale, divergence, offset_units, scale
 from torch_admm.solvers.splitting import auto
 from torch_admm.solvers.splitting.state import SplitState, with_step
 from torch_admm.theory import themelis
@@ -175,11 +176,16 @@ class ConsensusADMM(DouglasRachford):
 
     def assess(self, problem: Constrained, state: SplitState) -> Assessment:
         totals, sizes, beta = state.totals, scale(problem), state.penalty
-        gap, rounding = torch.maximum(totals.gap, totals.move), torch.finfo(beta.dtype).eps / 2 * totals.size
-        primal, dual = relative_residuals(sizes, gap, beta * gap, totals.size, beta * totals.pull, beta * rounding)
+        gap, hidden = torch.maximum(totals.gap, totals.move), torch.finfo(beta.dtype).eps / 2 * totals.size
+        # Only g's block is the same on every rank, as whatever decides when to stop must be.
+        origin = origin_of(problem, problem.blocks[0])
+        length = torch.maximum(self._ranks.size**0.5 * origin.distance(state.v), totals.pull)
+        unit = offset_units(sizes, totals.size, beta * totals.pull, length, totals.size, beta, self._aim(problem))
+        rounding = beta * hidden * sizes.curved / unit.dual
+        primal, dual = gap / unit.primal, beta * gap / unit.dual + rounding
         # The first step has no gap before it to judge by.
         primal = torch.where(totals.steps > 1, primal, primal.clamp(min=1))
-        residuals = auto.Residuals(primal, dual, dual * ratio(rounding, gap + rounding) * sizes.curved)
+        residuals = auto.Residuals(primal, dual, rounding)
         settled = auto.settled(state, residuals, self._aim(problem))
         return Assessment(torch.maximum(primal, dual), divergence(sizes, totals.size), settled, residuals)
 

@@ -37,7 +37,7 @@ class LogBarrier(Separable):
         tensor([[2., 1.]])
     """
 
-    convex = definable = True
+    convex = definable = open_domain = True
 
     def terms(self, x: Tensor) -> Tensor:
         require_real(self, x)
@@ -69,7 +69,7 @@ class Poisson(Separable):
         tensor([[2., 0.]])
     """
 
-    convex = bounded_below = definable = True
+    convex = bounded_below = definable = open_domain = True
     coercive = flag(lambda self: positive(self.weight))
     counts: Tensor
 

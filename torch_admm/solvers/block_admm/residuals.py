@@ -8,10 +8,12 @@ from torch import Tensor
 
 from torch_admm._core.tensors import norm, per_sample, ratio
 from torch_admm.engine.algorithm import Assessment
+from torch_admm.engine.solver import default_tolerance
 from torch_admm.functions import Function
 from torch_admm.problem import Constrained
 from torch_admm.solvers.block_admm.sweep import SweepState, image, section
-from torch_admm.solvers.common.scales import Scale, divergence, relative_residuals, scale
+from torch_admm.solvers.common.offsets import extent, spread
+from torch_admm.solvers.common.scales import Scale, divergence, offset_units, relative, scale
 from torch_admm.theory.couplings import coupled
 from torch_admm.theory.curvature import partial_curvature
 
@@ -46,26 +48,30 @@ def _pull_at_zero(problem: Constrained, blocks: tuple[Tensor, ...], i: int) -> T
     return norm(gradient).nan_to_num(0.0, 0.0)
 
 
-def assess(problem: Constrained, state: SweepState, functions: Sequence[Function]) -> Assessment:
+def assess(problem: Constrained, state: SweepState, functions: Sequence[Function], tol: float = 0) -> Assessment:
     """The relative residuals. `functions` are the blocks' own, or others with the same subgradients at the iterate."""
     natural, xs = sizes(problem), state.blocks
     images = [image(block, x) for block, x in zip(problem.blocks, xs, strict=True) if block.constrained]
     violation = sum(images[1:], images[0] if problem.homogeneous else images[0] - problem.b)
     size = functools.reduce(torch.maximum, map(norm, images))
     y = per_sample(state.penalty, state.scaled_dual) * state.scaled_dual
-    one, zero = torch.ones_like(size), torch.zeros_like(size)
-    primal, per_unit = relative_residuals(natural, norm(violation), one, size, norm(y), zero)
-    dual = zero
+    pull, zero = norm(state.scaled_dual), torch.zeros_like(size)
+    length = torch.maximum(spread(problem, xs), pull)
+    whole = functools.reduce(torch.maximum, map(extent, problem.blocks, xs), size)
+    units = offset_units(
+        natural, size, state.penalty * pull, length, whole, state.penalty, tol or default_tolerance(problem.dtype)
+    )
+    primal, dual = relative(norm(violation), units.primal), zero
     for i, (block, f, x) in enumerate(zip(problem.blocks, functions, xs, strict=True)):
         force, unit = section(problem, xs, i).gradient(), zero
         if force is not None:
-            unit = torch.maximum(norm(force), _FLOOR * _pull_at_zero(problem, xs, i))
+            unit = torch.maximum(norm(force), _FLOOR * units.share * _pull_at_zero(problem, xs, i))
         if block.constrained:
             force = block.operator.adjoint(y) if force is None else force + block.operator.adjoint(y)
-            unit = torch.maximum(unit, block.operator.spectrum(x).largest.sqrt() / per_unit)
+            unit = torch.maximum(unit, block.operator.spectrum(x).largest.sqrt() * units.dual)
         if force is not None:
-            missed = _missed(f, x, force, unit, state.stiffness[i])
-            dual = torch.maximum(dual, missed / unit.clamp(min=torch.finfo(unit.dtype).tiny))
+            missed = _missed(f, x, force, unit / units.share, state.stiffness[i])
+            dual = torch.maximum(dual, relative(missed, unit.clamp(min=torch.finfo(unit.dtype).tiny)))
     return Assessment(torch.maximum(primal, dual), divergence(natural, size), None, (primal, dual))
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_admm._core.host import on_host
 from torch_admm._core.linalg import finite_part
 from torch_admm._core.tensors import norm, per_sample, ratio, real_dtype
 from torch_admm.engine.solution import Status
@@ -15,8 +16,12 @@ _FLOOR = 0.1
 # The same for a constraint whose operator removes most of the data, as a gradient does of a flat picture.
 _NULL_SPACE_SHARE = 0.05
 # A prox with this step is a minimiser of the function itself.
-_LONG_STEP = 1e12
+LONG_STEP = 1e12
 _DIVERGED = 1e12
+# Data count as sitting on an offset once they are this many times larger than their spread.
+_OFFSET = 16
+# An iterate on an offset is not resolved beyond this many roundings of it.
+_ROUNDINGS = 4
 
 
 class Scale(NamedTuple):
@@ -66,14 +71,14 @@ def _measure(problem: Constrained) -> Scale:
             dual = torch.where(flatter, ratio(size, spectrum.largest.sqrt()), dual)
             primal = torch.maximum(primal, finite_part(ratio(reach, steepest)))
         elif f.true_prox and not (f.keeps_zeros or f.iterative) and f.bounded_below:
-            nearest = finite_part(A(f.prox(torch.zeros_like(x0), _LONG_STEP)))
+            nearest = finite_part(A(f.prox(torch.zeros_like(x0), LONG_STEP)))
             reference = nearest if reference is None else reference + nearest
         if f.true_prox and not f.indicator:
             rough.append((block, x0))
     curved = penalty > 0
     if reference is not None:
         primal = torch.maximum(primal, norm(reference))
-    if reference is not None and not any(b.function.quadratic(x0) is not None for b, x0 in rough[-1:]):
+    if reference is not None and not (on_host(curved) and curved.all()):
         slope = torch.stack([zero, *(_slope(block, x0, reference) for block, x0 in rough)]).amax(0)
         penalty = torch.where(curved, penalty, ratio(slope, primal))
     penalty = torch.where(penalty > 0, penalty, 1)
@@ -90,25 +95,52 @@ def _slope(block: Block, like: Tensor, target: Tensor) -> Tensor:
     return finite_part(ratio((block.function(x) - block.function(torch.zeros_like(x))).abs(), norm(A(x))))
 
 
-def relative_residuals(
-    scale: Scale, violation: Tensor, stationarity: Tensor, primal: Tensor, dual: Tensor, rounding: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The relative primal and dual residuals, from norms in the constraint's space.
+class Units(NamedTuple):
+    """What each sample's residuals are relative to.
 
-    Args:
-        scale: The problem's natural sizes.
-        violation: ‖Σ Aᵢxᵢ − b‖.
-        stationarity: How far the multiplier is from making every block stationary.
-        primal: The largest ‖Aᵢxᵢ‖.
-        dual: ‖y‖.
-        rounding: The part of `stationarity` that rounding can hide. Counting it keeps an iteration that has stalled at
-            a tiny step from looking converged.
+    Attributes:
+        primal: For ‖Σ Aᵢxᵢ − b‖.
+        dual: For how far the multiplier is from making every block stationary.
+        share: How much of the data's size is not an offset.
     """
-    tiny = torch.finfo(violation.dtype).tiny
-    return (
-        violation / torch.maximum(primal, _FLOOR * scale.primal).clamp(min=tiny),
-        (stationarity + rounding * scale.curved) / torch.maximum(dual, _FLOOR * scale.dual).clamp(min=tiny),
+
+    primal: Tensor
+    dual: Tensor
+    share: Tensor | float = 1.0
+
+
+def units(scale: Scale, primal: Tensor, dual: Tensor) -> Units:
+    """The units of an iterate whose largest ‖Aᵢxᵢ‖ is `primal`, and whose ‖y‖ is `dual`."""
+    tiny = torch.finfo(primal.dtype).tiny
+    return Units(
+        torch.maximum(primal, _FLOOR * scale.primal).clamp(min=tiny),
+        torch.maximum(dual, _FLOOR * scale.dual).clamp(min=tiny),
     )
+
+
+def offset_units(
+    scale: Scale, primal: Tensor, dual: Tensor, spread: Tensor, extent: Tensor, penalty: Tensor, tol: float
+) -> Units:
+    """`units` that an offset does not inflate, until rounding alone would exceed `tol` of them.
+
+    In the constraint's units, `extent` is the iterate's size with any offset, and `spread` one that no offset changes.
+    """
+    limits, whole = torch.finfo(primal.dtype), units(scale, primal, dual)
+    extent = torch.maximum(scale.primal, extent).clamp(min=limits.tiny)
+    length, noise = _OFFSET * spread, _ROUNDINGS * limits.eps / tol * extent
+    share = (torch.maximum(length, noise / _FLOOR) / extent).clamp(max=1)
+    # Without curvature the multiplier's natural size is a slope, which no offset changes.
+    floor = torch.maximum(_FLOOR * scale.dual * share.where(scale.curved, 1), penalty * noise)
+    return Units(
+        torch.minimum(whole.primal, torch.maximum(length, noise)).clamp(min=limits.tiny),
+        torch.minimum(whole.dual, torch.maximum(dual, floor)).clamp(min=limits.tiny),
+        share,
+    )
+
+
+def relative(error: Tensor, unit: Tensor) -> Tensor:
+    """error/unit, which stays finite where a run starts with nothing to measure against."""
+    return error / torch.add(unit, error, alpha=torch.finfo(error.dtype).eps)
 
 
 def divergence(scale: Scale, primal: Tensor) -> Tensor:

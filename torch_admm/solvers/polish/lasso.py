@@ -105,15 +105,17 @@ def _least_norm(gram: Tensor, rhs: Tensor) -> Tensor:
     return solution
 
 
-def finish(problem: Any, start: Tensor, iteration: int | None) -> tuple[Tensor, Tensor]:
-    """Pivot from `start` to the exact solution. Returns it, and which samples reached it.
+def finish(problem: Any, start: Tensor, iteration: int | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Pivot from `start` to the exact solution. Returns it, the fit's gradient there, and which samples reached it.
 
     Each round minimises over the present signs, and stops at the first entry that reaches zero, so the objective never
     rises. Where none does, the entry that most violates optimality joins.
     """
     pivot = _from_zero if iteration == 1 else partial(_pivot, rounds=max(iteration or 0, 100))
-    x, found = untransformed(pivot, start, *data(problem, start))
-    return x, found
+    columns, b, weight = data(problem, start)
+    x, found = untransformed(pivot, start.to(columns.dtype), columns, b, weight)
+    gradient = times(columns, transposed_times(columns, x) - b)
+    return x.to(start.dtype), gradient.to(start.dtype), found
 
 
 def pivoting(problem: Any) -> Callable[..., tuple[Tensor, Tensor]]:

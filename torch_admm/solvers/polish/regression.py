@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere
-from torch_admm._core.tensors import norm, per_sample
+from torch_admm._core.tensors import per_sample
 from torch_admm.engine.algorithm import where_state
 from torch_admm.problem import Blocks, Constrained
 from torch_admm.solvers.polish import lasso, reweighting, working_set
@@ -15,22 +14,10 @@ from torch_admm.solvers.splitting.state import SplitState
 from torch_admm.theory.facts import is_convex
 
 
-class _Regression(Polish):
-    solver: Any
-
-    def _moved(
-        self, problem: Constrained, state: SplitState, tuned: SplitState, x: Tensor, found: Tensor
-    ) -> SplitState:
-        """The state after a step with the parameters of `tuned` from the stationary `x`, where that was found."""
-        if not anywhere(found):
-            return state
-        s = x + per_sample(tuned.step, x) * problem.blocks[1].function.grad(x)
-        moved = self.solver.step(problem, tuned._replace(s=s))
-        return where_state(moved, state, found) if anywhere(~found) else moved
-
-
-class ActiveSet(_Regression):
+class ActiveSet(Polish):
     """Solves a lasso by pivoting, and differentiates its reduced system."""
+
+    solver: Any
 
     @staticmethod
     def applies(solver: Any, problem: Constrained) -> bool:
@@ -44,14 +31,21 @@ class ActiveSet(_Regression):
             return state
         if _is_exact(state, iteration):
             return state
-        return self._moved(problem, state, state, *lasso.finish(problem, state.v, iteration))
+        x, gradient, found = lasso.finish(problem, state.v, iteration)
+        if not anywhere(found):
+            return state
+        # A step from there would spread the rounding of the largest entry, such as an intercept, over the others.
+        moved = self.solver._moved(problem, state, (x, x), -gradient)
+        return where_state(moved, state, found) if anywhere(~found) else moved
 
     def differentiate(self, problem: Constrained, state: SplitState, generic: Derivative) -> tuple[Blocks, Tensor]:
         return lasso.differentiate(problem, state.v)
 
 
-class WideRegression(_Regression):
+class WideRegression(Polish):
     """Solves a wide nonconvex regression by weighted lassos, or failing that on a working set."""
+
+    solver: Any
 
     @staticmethod
     def applies(solver: Any, problem: Constrained) -> bool:
@@ -70,10 +64,13 @@ class WideRegression(_Regression):
             x, found = working_set.finish(problem, state.v, step, self.tol, inner)
         else:
             return state
-        return self._moved(problem, state, state._replace(step=step, penalty=1 / step), x, found & (step > 0))
+        if not anywhere(found := found & (step > 0)):
+            return state
+        s = x + per_sample(step, x) * problem.blocks[1].function.grad(x)
+        moved = self.solver.step(problem, state._replace(s=s, step=step, penalty=1 / step))
+        return where_state(moved, state, found) if anywhere(~found) else moved
 
 
 def _is_exact(state: SplitState, iteration: int | None) -> bool:
-    """Whether, after the loop, every sample is already a fixed point to within rounding."""
-    rounding = 16 * torch.finfo(state.u.dtype).eps
-    return iteration is None and not anywhere(norm(state.u - state.v) > rounding * norm(state.origin))
+    """Whether, after the loop, every sample has been polished already."""
+    return iteration is None and not anywhere(state.u != state.v)

@@ -13,8 +13,11 @@ from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Assessment, check_warm_start
 from torch_admm.engine.solver import Solver, default_tolerance
 from torch_admm.operators import Identity
-from torch_admm.problem import Blocks, Constrained
-from torch_admm.solvers.common.scales import divergence, relative_residuals, scale, setting
+from torch_admm.problem import Blocks, Composite, Constrained
+from torch_admm.solvers.common.centring import Centring
+from torch_admm.solvers.common.domain import within_domain
+from torch_admm.solvers.common.offsets import extent, origins, spread
+from torch_admm.solvers.common.scales import Units, divergence, offset_units, relative, scale, setting, units
 from torch_admm.solvers.polish.select import Polishing
 from torch_admm.solvers.splitting import auto
 from torch_admm.solvers.splitting.line_search import LBFGS, Backtracking
@@ -27,7 +30,7 @@ from torch_admm.theory.guarantee import Condition, Guarantee, Promise
 _AUTO_RELAXATION = 1.8
 
 
-class Splitting(Polishing):
+class Splitting(Centring, Polishing):
     """A subclass says how to evaluate the two proxes, and whether its parameter is the step or the penalty."""
 
     accelerators: ClassVar[dict[str, type[Accelerator]]] = {**Solver.accelerators, "lbfgs": LBFGS}
@@ -195,13 +198,28 @@ class Splitting(Polishing):
 
     def assess(self, problem: Constrained, state: SplitState) -> Assessment:
         # With r = u − v, the first block is stationary for the multiplier y + βr. With it the last misses by βAᴴr.
-        (size, gap, pull, missed, dual), beta, sizes = self._norms(problem, state), state.penalty, scale(problem)
-        rounding = torch.finfo(gap.dtype).eps / 2 * (size + pull)
-        missed = missed if state.drift is None else missed + state.drift
-        primal, dual = relative_residuals(sizes, gap, beta * missed, size, beta * dual, beta * rounding)
-        residuals = auto.Residuals(primal, dual, dual * ratio(rounding, missed + rounding) * sizes.curved)
+        norms, sizes = self._norms(problem, state), scale(problem)
+        unit = self._units(problem, state, norms)
+        # Counting what rounding can hide keeps an iteration that has stalled at a tiny step from looking converged.
+        hidden = torch.finfo(norms.gap.dtype).eps / 2 * (norms.size + norms.pull) * sizes.curved
+        missed = norms.missed if state.drift is None else norms.missed + state.drift
+        primal, dual = relative(norms.gap, unit.primal), relative(state.penalty * (missed + hidden), unit.dual)
+        residuals = auto.Residuals(primal, dual, state.penalty * hidden / unit.dual)
         settled = auto.settled(state, residuals, self._aim(problem))
-        return Assessment(torch.maximum(primal, dual), divergence(sizes, size), settled, residuals)
+        assessment = Assessment(torch.maximum(primal, dual), divergence(sizes, norms.size), settled, residuals)
+        return within_domain(problem, blocks_of(state), assessment, self.tolerance(problem))
+
+    def _units(self, problem: Constrained, state: SplitState, norms: Norms) -> Units:
+        sizes, force, (first, last) = scale(problem), state.penalty * norms.force, origins(problem)
+        if isinstance(problem, Composite) and first is not None and first.plain and last is None:
+            if state.x is None:
+                return units(sizes, norms.size, force)
+            length = norms.size
+        else:
+            length = spread(problem, blocks_of(state))
+        length = torch.maximum(length, norms.pull)
+        whole = norms.size if state.x is None else extent(problem.blocks[1], state.x)
+        return offset_units(sizes, norms.size, force, length, whole, state.penalty, self._aim(problem))
 
     def _aim(self, problem: Constrained) -> float:
         """The residual that `"auto"` steers towards, which a fixed count of iterations has too."""
@@ -238,6 +256,10 @@ class Splitting(Polishing):
         drift = None if state.drift is None else torch.zeros_like(state.drift)
         x, z = None if state.x is None else x, None if state.z is None else z
         return state._replace(s=s, origin=s, u=u, v=v, x=x, z=z, drift=drift)
+
+    def _shifted(self, state: SplitState, level: Tensor) -> SplitState:
+        assert state.x is not None
+        return state._replace(x=state.x + level)
 
     def merit(self, problem: Constrained, state: SplitState) -> Tensor:
         """The envelope at `origin`, which is the augmented Lagrangian."""

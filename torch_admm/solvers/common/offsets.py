@@ -1,0 +1,95 @@
+"""Tells the size of a solution from an offset that it merely sits on.
+
+A norm measures from zero, which means nothing to a problem whose data were shifted. These measure from where each
+function has its kink or its bound, and leave out the entries that it ignores, such as an intercept.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.tensors import norm, per_sample
+from torch_admm.functions import Function, Zero
+from torch_admm.problem import Block, Constrained
+from torch_admm.solvers.common.scales import LONG_STEP, scale
+
+# How many times larger than the data a point is at which a function shows which entries it ignores.
+_FAR = 1e4
+
+
+class Origin(NamedTuple):
+    """Where a block's function is least, or None for zero, and 1 at the entries that it sees, or None for all."""
+
+    point: Tensor | None = None
+    seen: Tensor | None = None
+
+    @property
+    def plain(self) -> bool:
+        return self.point is None and self.seen is None
+
+    def distance(self, x: Tensor) -> Tensor:
+        x = x if self.point is None else x - self.point
+        return norm(x if self.seen is None else x * self.seen)
+
+
+def origins(problem: Constrained) -> tuple[Origin | None, ...]:
+    """For each block its origin, or None for a smooth one: its distance from that is the multiplier, which may be 0."""
+
+    def find() -> tuple[Origin | None, ...]:
+        rough = [not block.function.smooth for block in problem.blocks]
+        rough[0] = rough[0] or not any(rough)
+        return tuple(origin_of(problem, b) if use else None for b, use in zip(problem.blocks, rough, strict=True))
+
+    return problem.cached("origins", find)
+
+
+def origin_of(problem: Constrained, block: Block) -> Origin:
+    """The origin of one block of a bound problem, found once per solve."""
+    return block.constant("origin", lambda: _origin(problem, block))
+
+
+@torch.no_grad()
+def _origin(problem: Constrained, block: Block) -> Origin:
+    f = block.function
+    assert block.x0 is not None
+    exact = f.true_prox and f.bounded_below and not f.iterative and (f.separable or not f.smooth)
+    varies = exact and _varies_by_entry(f, block.x0.ndim)
+    if not exact or (f.keeps_zeros and not varies):
+        return Origin()
+    sizes, zero = scale(problem), torch.zeros_like(block.x0).expand(problem.batch, *block.x0.shape[1:])
+    step = (LONG_STEP / sizes.penalty).clamp(max=torch.finfo(sizes.penalty.dtype).max ** 0.5)
+    point = None if f.keeps_zeros else f.prox(zero, step).detach().nan_to_num(0.0, 0.0, 0.0)
+    if not varies:
+        return Origin(point)
+    far = zero + per_sample(_FAR * sizes.primal, zero)
+    low, high = f.prox(-far, step).detach(), f.prox(far, step).detach()
+    no_floor, no_ceiling = low == -far, high == far
+    if f.indicator and f.separable:
+        bound = torch.where(no_ceiling, low, high)
+        point = torch.where(no_floor != no_ceiling, bound, zero if point is None else point)
+    return Origin(point, (~(no_floor & no_ceiling)).to(step.dtype))
+
+
+def _varies_by_entry(f: Function, ndim: int) -> bool:
+    """Whether `f` may ignore some entries, or bound them from one side only."""
+    if any(type(part) is Zero for part in f.modules()):
+        return True
+    return any(d.may_be_infinite or d.tensor.shape[d.tensor.ndim == d.ndim :].numel() > 1 for d in f.data(ndim))
+
+
+def spread(problem: Constrained, blocks: Sequence[Tensor]) -> Tensor:
+    """The largest distance of a block from its origin, in the constraint's units."""
+    lengths = []
+    for block, origin, x in zip(problem.blocks, origins(problem), blocks, strict=True):
+        if origin is not None:
+            gain = block.operator.spectrum(x).largest.sqrt() if block.constrained else 1
+            lengths.append(gain * origin.distance(x))
+    return functools.reduce(torch.maximum, lengths)
+
+
+def extent(block: Block, x: Tensor) -> Tensor:
+    """What ‖Ax‖ would be if the block's operator had no null space to hide an offset in."""
+    return block.operator.spectrum(x).largest.sqrt() * norm(x)
