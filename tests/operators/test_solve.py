@@ -80,10 +80,11 @@ def test_second_derivatives_are_right_or_raise():
     assert torch.autograd.gradgradcheck(lambda *a: least_squares_prox(None, op.Matrix(A), *a), (b, v, step))
     blur = lambda k, *a: least_squares_prox(None, op.Convolution(k, 4), v, *a)  # noqa: E731
     assert torch.autograd.gradgradcheck(blur, (rand(3).requires_grad_(), v, step))
-    x = least_squares_prox(None, op.Matrix(A.requires_grad_()), b, v, step)
-    (first,) = torch.autograd.grad(x.square().sum(), A, create_graph=True)
-    with pytest.raises(RuntimeError, match="second derivative"):
-        first.sum().backward()
+
+    def dense(A, v, step):
+        return least_squares_prox(None, op.Matrix(A), b, v, step)
+
+    assert torch.autograd.gradgradcheck(dense, (A.requires_grad_(), v, step), check_fwd_over_rev=True)
 
 
 def test_one_factorisation_serves_every_step_and_the_spectrum(monkeypatch):

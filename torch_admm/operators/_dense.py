@@ -66,6 +66,28 @@ def divide_in_basis(V: Tensor, gains: Tensor, outside: Tensor | None, r: Tensor)
     return torch.addcmul(multiply(V, gains * (inside + leak) - outside * leak), outside, rest)
 
 
+class Inverse(NamedTuple):
+    """`divide_in_basis` along the axis `dim`, or (None) over whole samples. Without gains, `V` is the inverse."""
+
+    dim: int | None
+    V: Tensor
+    gains: Tensor | None = None
+    outside: Tensor | None = None
+
+    def __call__(self, r: Tensor) -> Tensor:
+        if self.dim is None:
+            return self._along_last(r.reshape(r.shape[0], math.prod(r.shape[1:]))).reshape(-1, *r.shape[1:])
+        return self._along_last(r) if self.dim == -1 else self._along_last(r.mT).mT
+
+    def _along_last(self, r: Tensor) -> Tensor:
+        return multiply(self.V, r) if self.gains is None else divide_in_basis(self.V, self.gains, self.outside, r)
+
+
+def rows_of(values: Tensor, ndim: int) -> Tensor:
+    """`(B, k)` values, shaped to meet the last axis of a tensor with `ndim` axes."""
+    return values.reshape(values.shape[0], *(1,) * (ndim - 2), values.shape[1])
+
+
 def joint_basis(first: Eigen, second: Eigen) -> tuple[Tensor, Tensor, Tensor]:
     """A basis T of the two maps' joint range in which both are diagonal, and the diagonals of TᴴGT.
 

@@ -47,6 +47,10 @@ class Gram:
         """The object that defines this map. What is cached on the map is keyed on it."""
         return self
 
+    def with_source(self, source: Tensor) -> "Gram":
+        """The same kind of map, defined by another tensor. Only a map whose `source` is a tensor has one."""
+        raise NotImplementedError
+
     def shared(self, like: Tensor) -> bool:
         """Whether the map is the same for every sample."""
         raise NotImplementedError
@@ -81,6 +85,9 @@ class Multiplier(Gram):
 
     def source(self) -> Any:
         return self.values
+
+    def with_source(self, source: Tensor) -> "Multiplier":
+        return self.with_values(source)
 
     def shared(self, like: Tensor) -> bool:
         return not isinstance(self.values, Tensor) or padded(self.values, like.ndim).shape[0] == 1
@@ -210,6 +217,9 @@ class RankOneGram(Gram):
     def source(self) -> Any:
         return self.response
 
+    def with_source(self, source: Tensor) -> "RankOneGram":
+        return RankOneGram(source, self.shape, self.factors, self.real)
+
     def shared(self, like: Tensor) -> bool:
         return padded(self.response, like.ndim).shape[0] == 1
 
@@ -238,6 +248,9 @@ class DenseGram(Gram):
 
     def source(self) -> Any:
         return self.matrix if self.factor is None else self.factor
+
+    def with_source(self, source: Tensor) -> "DenseGram":
+        return DenseGram(source, dim=self.dim) if self.factor is None else DenseGram(factor=source, dim=self.dim)
 
     def apply(self, x: Tensor) -> Tensor:
         if self.factor is None:

@@ -25,6 +25,7 @@ class Linear(Operator):
 
     # The callable may close over per-sample tensors.
     sliceable = False
+    _output_axes = 0
 
     def __init__(
         self,
@@ -56,6 +57,13 @@ class Linear(Operator):
 
     def input_shape(self, output: Shape | None = None) -> Shape:
         return self.shape
+
+    def output_ndim(self, ndim: int) -> int:
+        # Only a call tells, and every walk over a problem's data asks.
+        known = self._output_axes or len(self.output_shape(self.shape)) + 1
+        if not torch.compiler.is_compiling():
+            self._output_axes = known
+        return known
 
     def input_ndim(self, ndim: int) -> int:
         return len(self.shape) + 1

@@ -1,5 +1,6 @@
 """Solves (Σ cᵢ·Gᵢ)·x = rhs by the cheapest method that the structure of the maps Gᵢ allows."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -9,14 +10,15 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import differentiated, plain
-from torch_admm._core.extras import kernel_for
+from torch_admm._core.extras import KernelError, kernel_for
 from torch_admm._core.host import anywhere, readable
 from torch_admm._core.implicit import attach
 from torch_admm._core.krylov import cg
 from torch_admm._core.tensors import add_all, padded, per_sample, ratio
 from torch_admm._core.term import Term
-from torch_admm.operators._dense import Eigen, Matvec, divide_in_basis, eigen_of_matrix, joint_basis
+from torch_admm.operators._dense import Eigen, Inverse, Matvec, eigen_of_matrix, joint_basis, rows_of
 from torch_admm.operators._preconditioner import preconditioner
+from torch_admm.operators._root import root_of
 from torch_admm.operators._tensors import inexact, multiply, squared
 from torch_admm.operators.base import Operator
 from torch_admm.operators.gram import (
@@ -144,7 +146,8 @@ def _laplacian_solver(store: _Store, terms: Terms, like: Tensor) -> Solver | Non
 
     def solve(rhs: Tensor, guess: Tensor | None) -> Tensor:
         if plain(rhs) and len(rhs) >= len(rates):
-            return kernel.solve(rhs.detach(), rates, gains)
+            with contextlib.suppress(KernelError):
+                return kernel.solve(rhs.detach(), rates, gains)
         return (_torch_solver(store, terms, like) if torch.compiler.is_compiling() else in_torch())(rhs, guess)
 
     return solve
@@ -169,7 +172,7 @@ def _torch_solver(store: _Store, terms: Terms, like: Tensor) -> Solver:
     # The basis is detached, so its own derivative is implicit. So is that of a basis made for these very weights.
     if len(terms) > 2 or any(_varies(gram) for _, gram in terms):
         solve = _dense_solver(store, fixed, like)
-        return lambda rhs, guess: _differentiable(solve(rhs.detach()), lambda x: rhs - system.apply(x), solve)
+        return lambda rhs, guess: _dense_root(solve(rhs.detach()), rhs, terms, solve)
     solve = _dense_solver(store, terms, like)
     return lambda rhs, guess: solve(rhs)
 
@@ -191,6 +194,13 @@ def _differentiable(x: Tensor, residual: Callable[[Tensor], Tensor], solve: Matv
         # A trace takes no custom forward-mode rule, and needs only first derivatives.
         return x + solve(error - error.detach())
     return attach(x, error, solve, solve) if differentiated(error) else x
+
+
+def _dense_root(x: Tensor, rhs: Tensor, terms: Terms, inverse: Inverse) -> Tensor:
+    """`_differentiable`, to any order if the maps are given by tensors and not by code that may close over some."""
+    if torch.compiler.is_compiling() or any(isinstance(gram, MatvecGram) for _, gram in terms):
+        return _differentiable(x, lambda x: rhs - SumGram(terms).apply(x), inverse)
+    return root_of(x.detach(), rhs, terms, inverse)
 
 
 def _rank_one_solver(weight: Tensor, gram: RankOneGram, rest: Multiplier) -> Solver:
@@ -241,7 +251,7 @@ def _factorisable(terms: Terms, like: Tensor) -> bool:
     return all(gram.shared(like) and (len(terms) <= 2 or weight.shape[0] == 1) for weight, gram in terms)
 
 
-def _dense_solver(store: _Store, terms: Terms, like: Tensor) -> Matvec:
+def _dense_solver(store: _Store, terms: Terms, like: Tensor) -> Inverse:
     """Solves in a basis that makes every term diagonal. With up to two terms it does not depend on the weights."""
     dim = _common_axis(terms)
     ndim = 2 if dim is None else like.ndim
@@ -260,7 +270,7 @@ def _dense_solver(store: _Store, terms: Terms, like: Tensor) -> Matvec:
         values, V, _ = eigen(0)
         gains = _inverse(weights[0] * values + shift)
         if shifted and V.shape[-1] < V.shape[-2]:
-            outside = _rows(_inverse(shift), ndim)
+            outside = rows_of(_inverse(shift), ndim)
     elif len(terms) == 2:
         V, first, second = store.constant("joint", lambda: joint_basis(eigen(0), eigen(1)))
         gains = _inverse(weights[0] * first + weights[1] * second)
@@ -272,20 +282,7 @@ def _dense_solver(store: _Store, terms: Terms, like: Tensor) -> Matvec:
 
     # In single precision the formed inverse would lose the accuracy of the stiff directions.
     formed = _worth_forming(store, V, gains, like) and gains.dtype == torch.float64 and outside is None
-    inverse = (V * gains[:, None]) @ V.mH if formed else None
-    gains = _rows(gains, ndim)
-
-    def along_last(r: Tensor) -> Tensor:
-        return divide_in_basis(V, gains, outside, r) if inverse is None else multiply(inverse, r)
-
-    if dim is None:
-        return lambda r: along_last(r[..., None].flatten(1)).reshape(-1, *r.shape[1:])
-    return along_last if dim == -1 else lambda r: along_last(r.mT).mT
-
-
-def _rows(values: Tensor, ndim: int) -> Tensor:
-    """`(B, k)` values, shaped to meet the last axis of a tensor with `ndim` axes."""
-    return values.reshape(values.shape[0], *(1,) * (ndim - 2), values.shape[1])
+    return Inverse(dim, (V * gains[:, None]) @ V.mH) if formed else Inverse(dim, V, rows_of(gains, ndim), outside)
 
 
 def _worth_forming(store: _Store, V: Tensor, gains: Tensor, like: Tensor) -> bool:
@@ -319,7 +316,11 @@ def _prox_map(store: _Store, A: Operator, b: Tensor, like: Tensor, step: Weight)
             return _dense_prox_map(store, gram, b, like, t)
         prox = _dense_prox_map(_Store(store.owner, f"{store.prefix} fixed"), gram, b, like, t, detach=True)
         solve = _dense_solver(store, _weighted([gram, ScalarGram(1.0)], [t.detach(), 1.0], like), like)
-        return lambda v: _differentiable(prox(v.detach()), lambda x: v - x + t * A.adjoint(b - A(x)), solve)
+        if torch.compiler.is_compiling():
+            return lambda v: _differentiable(prox(v.detach()), lambda x: v - x + t * A.adjoint(b - A(x)), solve)
+        terms = _weighted([gram, ScalarGram(1.0)], [t, 1.0], like)
+        push = t * store.cached("pull", lambda: A.adjoint(_as_output(A, b, like)))
+        return lambda v: root_of(prox(v.detach()).detach(), v + push, terms, solve)
     pull = store.cached("pull", lambda: A.adjoint(_as_output(A, b, like)))
     solver = _solver(store, _weighted([gram, ScalarGram(1.0)], [t, 1.0], like), like)
     return lambda v: solver(torch.addcmul(v, t, pull), v)
@@ -344,7 +345,7 @@ def _dense_prox_map(store: _Store, gram: DenseGram, b: Tensor, like: Tensor, t: 
         data = data.mT if transposed else data
         return multiply(U.mH, data.expand(*data.shape[:-1], U.shape[-2]))
 
-    squares = _rows(values, like.ndim)
+    squares = rows_of(values, like.ndim)
     damping = t / (1 + t * squares)
     shrink, offset = -damping * squares, damping * squares.sqrt() * store.cached("target", project)
     if _worth_forming(store, V, shrink, like):
