@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere, readable
-from torch_admm._core.tensors import choose, inner, norm, per_sample, ratio
+from torch_admm._core.tensors import choose, flat, inner, norm, per_sample, ratio
 
 Linear = Callable[[Tensor], Tensor]
 
@@ -16,6 +16,11 @@ _CHECK_INTERVAL = 4
 # Orthogonalising soon costs more than a product, so GMRES deepens its basis only when it stalls.
 _SHALLOW, _DEEPEST = 16, 200
 _BASIS_ENTRIES = 2**23
+
+
+def peak(x: Tensor) -> Tensor:
+    """Each sample's largest magnitude. Dividing by it keeps the squares of tiny or huge data within range."""
+    return flat(x.detach()).abs().amax(1)
 
 
 def cg(
@@ -30,10 +35,11 @@ def cg(
     tol = 4 * torch.finfo(rhs.dtype).eps if tol is None else tol
     if max_iter is None:
         max_iter = min(10 * rhs.shape[1:].numel() + 20, 5000) if readable(rhs) else _TRACED_ITERATIONS
-    # Squared norms of very small or large data would leave the floating-point range.
-    size = per_sample(norm(rhs), rhs)
+    size = per_sample(peak(rhs), rhs)
+    r = ratio(rhs, size)
+    tol = tol * norm(r)
     x = torch.zeros_like(rhs) if guess is None else ratio(guess, size)
-    r = ratio(rhs, size) if guess is None else ratio(rhs, size) - apply(x)
+    r = r if guess is None else r - apply(x)
     z = r if precondition is None else precondition(r)
     direction, energy = z, inner(r, z)
     for k in range(max_iter):
@@ -61,6 +67,8 @@ def gmres(
     def dot(x: Tensor, y: Tensor) -> Tensor:
         return summed(inner(x, y))
 
+    top = summed(peak(rhs))[:, None]
+    rhs = ratio(rhs, top)
     size = whole_norm(rhs, summed)[:, None]
     rhs = ratio(rhs, size)
     x, r = torch.zeros_like(rhs), rhs
@@ -89,7 +97,7 @@ def gmres(
             live = live & ~stalled
         if anywhere(stalled):
             depth, cycles = min(4 * depth, deepest), []
-    return x * size, error
+    return x * size * top, error
 
 
 def whole_norm(x: Tensor, summed: Linear) -> Tensor:
