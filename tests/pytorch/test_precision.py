@@ -4,12 +4,14 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_admm as ta
 from tests.pytorch.modes import Tf32
 from tests.pytorch.table import CASES, NETWORKS, close, draw, evaluate, every_case, loss, over, reference
 from torch_admm import functions as fn
 from torch_admm import operators as op
+from torch_admm._core import precision
 
 
 @pytest.fixture
@@ -129,3 +131,40 @@ def test_tf32_reaches_a_network(tf32):
     with Tf32():
         error = (model(x) - reference(case.name)[0]).abs().max()
     assert 1e-5 < error < 1e-2
+
+
+class Products(TorchDispatchMode):
+    """Notes the dtype of every matrix product."""
+
+    def __init__(self):
+        super().__init__()
+        self.dtypes = set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.overloadpacket.__name__ in ("mm", "addmm", "bmm"):
+            self.dtypes.add(args[-1].dtype)
+        return func(*args, **(kwargs or {}))
+
+
+def test_a_product_may_take_its_factors_by_keyword(tf32):
+    a, y = torch.eye(2), torch.tensor([[3.0, 0.5]])
+    fit = fn.Smooth(lambda x: (torch.nn.functional.linear(input=x, weight=a) - y).square().sum(1) / 2)
+    with Products() as products:
+        x = ta.solve(ta.Composite(fit, fn.L1(1.0), x0=0 * y)).x
+    close(x, torch.tensor([[2.0, 0.0]]), 1e-3)
+    assert torch.float64 in products.dtypes
+
+
+def test_a_denoiser_keeps_the_precision_that_the_user_set(tf32):
+    network, y = torch.nn.Linear(4, 4), torch.randn(2, 4)
+    with Products() as products, torch.no_grad():
+        ta.DouglasRachford(step=1.0, tol=0, max_iter=2)(ta.Composite(fn.SquaredL2(center=y), fn.Denoiser(network)))
+    assert products.dtypes == {torch.float32}
+
+
+def test_products_stay_single_on_a_cpu_that_would_not_round_them(tf32, monkeypatch):
+    fine = 1 + torch.rand(256, 256)
+    if not torch.equal(fine @ torch.eye(256), fine):
+        pytest.skip("this CPU rounds to TF32")
+    monkeypatch.setattr(precision, "_in_double", None)
+    close(ta.layers.SparseCode(torch.eye(2), fn.NonNegative())(torch.tensor([3.0, -1.0])), torch.tensor([3.0, 0]), 1e-3)

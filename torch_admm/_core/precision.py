@@ -1,5 +1,6 @@
 """Keeps a solve's arithmetic in full precision, whatever autocast and TF32 are set to, and changes no setting."""
 
+import functools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -17,6 +18,7 @@ _PRODUCTS = {
     *("matmul", "__matmul__", "__rmatmul__", "mm", "bmm", "mv", "addmm", "addbmm", "baddbmm", "addmv", "einsum"),
     *("tensordot", "inner", "linear", "linalg_matmul", "linalg_pinv", "linalg_solve_triangular", "cholesky_solve"),
 }
+_CPU, _CUDA = torch.device("cpu"), torch.device("cuda")
 _thread = threading.local()
 
 
@@ -37,10 +39,24 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False) if autocasting(device) else nullcontext()
 
 
-def _rounds_products(kind: str) -> bool:
-    if kind == "cpu":
-        return torch.backends.mkldnn.matmul.fp32_precision in _ROUNDING  # type: ignore[attr-defined]
-    return kind == "cuda" and torch.backends.cuda.matmul.fp32_precision in _ROUNDING
+def _rounds_products(device: torch.device) -> bool:
+    """Whether PyTorch is allowed to round a float32 product there, and the hardware can."""
+    if device.type == "cuda":
+        allowed = torch.backends.cuda.matmul.fp32_precision in _ROUNDING
+        return allowed and (not torch.cuda.is_initialized() or torch.cuda.get_device_capability(device)[0] >= 8)
+    setting = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
+    if device.type != "cpu" or setting not in _ROUNDING:
+        return False
+    # A dispatch mode may do the products itself, in a way that can't be tried out unseen.
+    return torch._C._len_torch_dispatch_stack() > 0 or _cpu_rounds(setting, torch.backends.mkldnn.enabled)
+
+
+@functools.cache
+def _cpu_rounds(setting: str, enabled: bool) -> bool:
+    """Most CPUs ignore the setting, so one product, large enough to reach oneDNN, is tried under it."""
+    with torch._C.DisableTorchFunction(), torch._C._DisableFuncTorch(), torch.autocast("cpu", enabled=False):
+        fine = torch.full((128, 128), 1 + 2**-20, dtype=torch.float32, device="cpu")
+        return not torch.equal(fine @ torch.eye(128, dtype=torch.float32, device="cpu"), fine)
 
 
 def _in_double(function: Callable[..., Tensor], *args: Any, out: Tensor | None = None, **kwargs: Any) -> Tensor:
@@ -55,12 +71,14 @@ def _in_double(function: Callable[..., Tensor], *args: Any, out: Tensor | None =
 
 class _DoubleProducts(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(func, "__name__", None) in _PRODUCTS:
-            operands = [t for t in (args[1] if isinstance(args[-1], list | tuple) else args) if isinstance(t, Tensor)]
+        kwargs = kwargs or {}
+        if getattr(func, "__name__", None) in _PRODUCTS and getattr(_thread, "exact", False):
+            given = (*args, *kwargs.values())
+            operands = [t for a in given for t in (a if isinstance(a, list | tuple) else (a,)) if isinstance(t, Tensor)]
             single = operands and all(t.dtype in _WIDER and t.layout == torch.strided for t in operands)
-            if single and _rounds_products(operands[0].device.type):
-                return _in_double(func, *args, **(kwargs or {}))
-        return func(*args, **(kwargs or {}))
+            if single and _rounds_products(operands[0].device):
+                return _in_double(func, *args, **kwargs)
+        return func(*args, **kwargs)
 
 
 @contextmanager
@@ -69,11 +87,22 @@ def exact_products() -> Iterator[None]:
 
     The setting belongs to the whole process, so turning it off would reach other threads.
     """
-    rounds = _rounds_products("cpu") or (torch.cuda.is_initialized() and _rounds_products("cuda"))
+    rounds = _rounds_products(_CPU) or (torch.cuda.is_initialized() and _rounds_products(_CUDA))
     before, _thread.exact = getattr(_thread, "exact", False), True
     try:
         with _DoubleProducts() if rounds else nullcontext():
             yield
+    finally:
+        _thread.exact = before
+
+
+def as_set(network: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+    """`network(*inputs)` in the precision that the user has set, even within `exact_products`."""
+    if torch.compiler.is_compiling():
+        return network(*inputs)
+    before, _thread.exact = getattr(_thread, "exact", False), False
+    try:
+        return network(*inputs)
     finally:
         _thread.exact = before
 

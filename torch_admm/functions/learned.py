@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_admm._core.precision import as_set
 from torch_admm._core.rules import Gradients, rule, spare
 from torch_admm._core.tensors import ratio, total
 from torch_admm.functions._arguments import (
@@ -223,9 +224,9 @@ class Denoiser(Function):
         check_step(step, v)
         if self.conditioned:
             variance = floored(self._weighted_step(step, v), least(v))
-            x = self.module(v, variance.sqrt().reshape(-1).expand(v.shape[0]))
+            x = as_set(self.module, v, variance.sqrt().reshape(-1).expand(v.shape[0]))
         else:
-            x = self.module(v)
+            x = as_set(self.module, v)
         if not isinstance(x, Tensor) or x.shape != v.shape:
             got = f"shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
             raise ValueError(f"The denoiser must return a tensor of shape {tuple(v.shape)}, but returned {got}.")
