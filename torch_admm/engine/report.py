@@ -18,6 +18,10 @@ EXPLANATIONS = {
     Status.NON_FINITE: "have non-finite values (NaN or infinity). Check their data",
     Status.INVALID: "have invalid data for this problem",
 }
+_UNSETTLED = (
+    'they had settled: they had met tol, but "auto" had yet to end at its final step or penalty, or the answer to get '
+    "clear of a barrier's edge. Raise max_iter, or give the step or penalty as a number"
+)
 _LIBRARIES = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
 
 
@@ -38,7 +42,9 @@ def report_solve(
         return
     status, residual = gather(status), gather(residual)
     lines = []
-    if (slow := status == Status.MAX_ITER).any():
+    if count := int((unsettled := (status == Status.MAX_ITER) & (residual <= tol)).sum()):
+        lines.append(f"{count} of {len(status)} samples reached max_iter={max_iter} before {_UNSETTLED}.")
+    if (slow := (status == Status.MAX_ITER) & ~unsettled).any():
         cure = "Raise max_iter or tol" + ("" if residual.dtype == torch.float64 else ", or use float64")
         lines.append(
             f"{int(slow.sum())} of {len(status)} samples reached max_iter={max_iter} "
