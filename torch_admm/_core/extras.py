@@ -1,29 +1,65 @@
-"""Loads the CPU kernels, which need Numba from the `fast` extra."""
+"""Loads the CPU kernels, which need Numba from the `fast` extra, and does without them if that is missing or broken."""
 
 import functools
 import importlib
+import threading
+import warnings
+from collections.abc import Callable
 from types import ModuleType
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torch_admm._core.host import readable
 
+Value = TypeVar("Value")
+
 # From this many entries on, a kernel that passes over them is worth loading Numba for.
 _WORTHWHILE = 2**15
+_EXTRAS = ("numba", "qdldl", "scipy")
+_broken = threading.Event()
+
+
+class KernelError(RuntimeError):
+    """A kernel failed. None is offered from then on, so the same call will take the torch path."""
+
+
+def give_up(error: Exception) -> KernelError:
+    """Turn the kernels off for this process, with one warning. Returns what the failed call should raise."""
+    cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+    if not _broken.is_set():
+        _broken.set()
+        warnings.warn(
+            f"torch_admm's Numba kernels failed ({cause}), so this process takes the slower torch path, with the same "
+            "results. If this happens again, reinstall numba and delete its cache (*.nbi and *.nbc).",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return KernelError(cause)
+
+
+def retrying(call: Callable[..., Value], /, *args: Any, **kwargs: Any) -> Value:
+    """A call with no side effects, made once more if a kernel fails in it."""
+    try:
+        return call(*args, **kwargs)
+    except KernelError:
+        return call(*args, **kwargs)
 
 
 @functools.cache
 def _imported(name: str) -> ModuleType | None:
     try:
         return importlib.import_module(name)
-    except ImportError:
+    except Exception as error:
+        if not (isinstance(error, ModuleNotFoundError) and error.name in _EXTRAS):
+            give_up(error)
         return None
 
 
 def optional(name: str) -> ModuleType | None:
     """The module, or None if what it imports is missing or broken."""
-    return _imported(name)
+    return None if _broken.is_set() else _imported(name)
 
 
 def kernel_for(x: Tensor, name: str) -> ModuleType | None:

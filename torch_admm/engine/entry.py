@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import torch
 
+from torch_admm._core.extras import retrying
 from torch_admm._core.precision import exact_products
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -14,7 +15,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 def _exactly(method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     with exact_products():
-        return method(*args, **kwargs)
+        return retrying(method, *args, **kwargs)
 
 
 # Unlike `torch.compiler.disable`, this imports the compiler only when it is called.
@@ -30,7 +31,7 @@ def solving(method: Method) -> Method:
     @functools.wraps(method)
     def call(self: Any, /, *args: Any, **kwargs: Any) -> Any:
         if self._is_network:
-            return method(self, *args, **kwargs)
+            return retrying(method, self, *args, **kwargs)
         # The compiler may be watching for frames although it is not tracing this one.
         watched = torch.compiler.is_compiling() or "torch._dynamo" in sys.modules
         return (_uncompiled if watched else _exactly)(method, self, *args, **kwargs)
