@@ -14,8 +14,8 @@ from torch_admm._core.tensors import flat, norm, per_sample, tree_map, unpack
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Assessment
 from torch_admm.engine.loop import Outcome
+from torch_admm.engine.results import mask_failed
 from torch_admm.engine.solution import Solution
-from torch_admm.engine.solver import mask_failed
 from torch_admm.functions.base import Curvature
 from torch_admm.problem import Blocks, Composite, Constrained
 from torch_admm.solvers import DouglasRachford

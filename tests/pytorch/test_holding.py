@@ -113,6 +113,19 @@ def test_a_pruned_prior_follows_its_parameter_and_its_mask():
     close(layer.solve(torch.tensor([3.0, 3.0])).x, torch.tensor([1.0, 3.0]))
 
 
+def test_a_plain_attribute_of_a_sliceable_function_gets_its_gradient():
+    class Shrink(fn.Function):
+        convex = sliceable = True
+
+        def prox(self, v, step):
+            return v / (1 + self.weight * step[:, None])
+
+    f, weight = Shrink(), learned(1.0)
+    f.weight = weight * 1
+    ta.solve(ta.Composite(fn.SquaredL2(center=torch.tensor([[4.0]]).double()), f)).x.backward()
+    assert weight.grad.item() == pytest.approx(-1, abs=1e-4)
+
+
 @every_model
 def test_an_average_of_a_model_is_the_model_with_the_averaged_parameters(case):
     model, expected = quick(case), quick(case)

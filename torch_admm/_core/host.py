@@ -108,6 +108,8 @@ def gather(tensor: Tensor) -> Tensor:
 
 def download(tensor: Tensor) -> np.ndarray:
     """`gather` as an array, on which further decisions cost no tensor operation."""
+    if on_host(tensor):
+        return tensor.numpy(force=True).ravel()
     *_, gathered = unwrapped(gather(tensor))
     with torch._C._DisableFuncTorch():
         return gathered.numpy()
@@ -115,7 +117,8 @@ def download(tensor: Tensor) -> np.ndarray:
 
 def upload(index: np.ndarray, device: torch.device) -> Tensor:
     """An array as a tensor on the device, without waiting for it."""
-    return torch.from_numpy(index).to(device, non_blocking=True)
+    tensor = torch.from_numpy(index)
+    return tensor if tensor.device == device else tensor.to(device, non_blocking=True)
 
 
 def anywhere(mask: Tensor) -> bool:

@@ -5,6 +5,9 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
+
+from torch_admm._core.host import eager
 
 Shape = tuple[int, ...]
 Tree = TypeVar("Tree")
@@ -31,7 +34,7 @@ def flat(x: Tensor) -> Tensor:
     """Each sample as one real vector."""
     if x.is_complex():
         x = torch.view_as_real(x.resolve_conj())
-    return x.flatten(1) if x.ndim > 1 else x[:, None]
+    return x if x.ndim == 2 else x.flatten(1) if x.ndim > 2 else x[:, None]
 
 
 def total(x: Tensor) -> Tensor:
@@ -46,7 +49,7 @@ def inner(x: Tensor, y: Tensor) -> Tensor:
 
 def norm(x: Tensor) -> Tensor:
     """The 2-norm of each sample."""
-    return torch.linalg.vector_norm(flat(x), dim=1)
+    return torch.linalg.vector_norm(flat(x), 2, 1)
 
 
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
@@ -65,9 +68,25 @@ def tree_map(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
     if isinstance(tree, Tensor):
         return function(tree, *others)
     if isinstance(tree, tuple) and not isinstance(tree, torch.Size):
-        items = [tree_map(function, *group) for group in zip(tree, *others, strict=True)]
+        if others:
+            items = [tree_map(function, *group) for group in zip(tree, *others, strict=True)]
+        else:
+            items = [item if item is None else tree_map(function, item) for item in tree]
         return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)  # type: ignore[return-value]
     return tree
+
+
+def detached(tree: Tree) -> Tree:
+    """The tree with no graph."""
+    if eager() and forward_ad._current_level < 0 and not _tracked(tree):
+        return tree
+    return tree_map(Tensor.detach, tree)
+
+
+def _tracked(tree: Any) -> bool:
+    if isinstance(tree, tuple):
+        return any(map(_tracked, tree))
+    return getattr(tree, "requires_grad", False)
 
 
 def leaves(tree: Any) -> Iterator[Tensor]:

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torch_admm._core.repetition import Change
 from torch_admm._core.tensors import choose, norm, pack, ratio, unpack
+from torch_admm._core.term import all_tensors
 from torch_admm.engine.algorithm import Algorithm, State, unknowns, where_state, with_unknowns
+from torch_admm.problem import Problem
 
 Step = Callable[[Any, State], State]
 
@@ -27,19 +29,19 @@ class Accelerator:
     def __init__(self, algorithm: Algorithm, step: Step) -> None:
         self.algorithm, self.step = algorithm, step
 
-    def advance(self, problem: Any, state: State, memory: Any) -> tuple[State, Any]:
+    def advance(self, problem: Problem, state: State, memory: Any) -> tuple[State, Any]:
         """One iteration. `memory` is None at first."""
         return self.step(problem, state), memory
 
-    def forget(self, problem: Any, state: State, memory: Any, samples: Tensor) -> Any:
+    def forget(self, problem: Problem, state: State, memory: Any, samples: Tensor) -> Any:
         """The memory after the masked samples' iteration has changed."""
         return memory
 
-    def repeatable(self, problem: Any, memory: Any, count: int, change: Change) -> tuple["Accelerator", Any]:
+    def repeatable(self, problem: Problem, memory: Any, count: int, change: Change) -> tuple["Accelerator", Any]:
         """An accelerator and a problem for the next `count` iterations, with `change` applied to their tensors."""
         return self, refreshed(problem, change)
 
-    def is_transparent(self, problem: Any) -> bool:
+    def is_transparent(self, problem: Problem) -> bool:
         """Whether a step reads no tensor but the state's and those that `repeatable` changes."""
         own = (*self.algorithm.parameters(), *self.algorithm.buffers())
         return problem.can_slice() and not any(tensor.requires_grad for tensor in own)
@@ -49,9 +51,9 @@ class Accelerator:
         return self.algorithm.for_checkpoint(state) if type(self) is Accelerator else state
 
 
-def refreshed(problem: Any, change: Change) -> Any:
+def refreshed(problem: Problem, change: Change) -> Any:
     """A copy of a bound problem that shares its factorisations, but nothing that it has cached with a graph."""
-    return problem.mapped(0, lambda datum: change(datum.tensor))
+    return problem.with_tensors([change(tensor) for tensor in all_tensors(problem)])
 
 
 class _Memory(NamedTuple):
@@ -70,7 +72,7 @@ class Anderson(Accelerator):
     keeps_guarantee = False
     depth = 10
 
-    def advance(self, problem: Any, state: State, memory: Any) -> tuple[State, Any]:
+    def advance(self, problem: Problem, state: State, memory: Any) -> tuple[State, Any]:
         names = self.algorithm.carried(problem)
         like = unknowns(state, names)
         if memory is None:
@@ -92,7 +94,7 @@ class Anderson(Accelerator):
         point = choose(accepted, choose(proposal.sum(1).isfinite(), proposal, image), memory.image)
         return where_state(trial, state, accepted), _Memory(point, image, move, images, moves, known, slot)
 
-    def allowed(self, problem: Any, state: State, samples: Tensor) -> Tensor:
+    def allowed(self, problem: Problem, state: State, samples: Tensor) -> Tensor:
         """Those of the masked samples that may be accelerated."""
         return samples
 
@@ -105,7 +107,7 @@ class Anderson(Accelerator):
         gram = moves @ moves.mT * valid[:, :, None] * valid[:, None] + ridge
         return torch.linalg.solve_ex(gram, moves @ move[:, :, None] * valid[:, :, None]).result.mT
 
-    def forget(self, problem: Any, state: State, memory: Any, samples: Tensor) -> Any:
+    def forget(self, problem: Problem, state: State, memory: Any, samples: Tensor) -> Any:
         if memory is None:
             return None
         point = choose(samples, pack(unknowns(state, self.algorithm.carried(problem))), memory.point)

@@ -1,17 +1,19 @@
 """What an algorithm supplies to the engine."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_admm._core.tensors import choose, leaves, tree_map
-from torch_admm.problem import Blocks
+from torch_admm._core.term import QuickModule
+from torch_admm.problem import Blocks, Problem
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
 
 # A NamedTuple of tensors, tuples of tensors and None. Each tensor has a first axis of B, or is shared: it has no axis
 # or a first axis of 1. One that `init` shares stays shared.
 State = Any
+P = TypeVar("P", bound=Problem)
 
 
 class Assessment(NamedTuple):
@@ -30,25 +32,25 @@ class Assessment(NamedTuple):
     details: Any = None
 
 
-class Algorithm(nn.Module):
-    """An iteration with no loop, no stopping rule and no backward pass. Each `problem` here is a bound copy."""
+class Algorithm(QuickModule, Generic[P]):
+    """An iteration with no loop, no stopping rule and no backward pass. Each `problem` here is a bound `P`."""
 
     # False if a step needs other processes to take it too.
     steps_alone: ClassVar[bool] = True
 
-    def prepare(self, problem: Any) -> Any:
+    def prepare(self, problem: Any) -> P:
         """The problem as this algorithm runs it. Raises if it can't, and names a solver that can."""
         return problem
 
-    def init(self, problem: Any, warm: State | None = None) -> State:
+    def init(self, problem: P, warm: State | None = None) -> State:
         """The first state: at the problem's start, or where the state `warm` left off."""
         raise NotImplementedError
 
-    def step(self, problem: Any, state: State) -> State:
+    def step(self, problem: P, state: State) -> State:
         """One iteration. It is pure, reads its parameters from the state, and never waits for the device."""
         raise NotImplementedError
 
-    def carried(self, problem: Any) -> tuple[str, ...]:
+    def carried(self, problem: P) -> tuple[str, ...]:
         """The fields of the state that `step` both reads and updates: the unknown of its fixed-point equation."""
         raise NotImplementedError
 
@@ -60,47 +62,51 @@ class Algorithm(nn.Module):
         """A state with the same next step that keeps fewer tensors alive, for a checkpoint."""
         return state
 
-    def read(self, problem: Any, state: State) -> tuple[Blocks, Tensor]:
+    def read(self, problem: P, state: State) -> tuple[Blocks, Tensor]:
         """The blocks and the multiplier."""
         raise NotImplementedError
 
-    def assess(self, problem: Any, state: State) -> Assessment:
+    def assess(self, problem: P, state: State) -> Assessment:
         """How far the state is from a solution. It runs without a graph, and never waits for the device."""
         raise NotImplementedError
 
-    def is_test(self, problem: Any, iteration: int) -> bool:
+    def is_test(self, problem: P, iteration: int) -> bool:
         """Whether a convergence test follows. One costs an iteration and waits for the device, so they thin out."""
         return iteration == 1 or iteration % (5 if iteration <= 40 else 10) == 0
 
-    def tunable(self, problem: Any, state: State) -> dict[str, Any]:
+    def tunable(self, problem: P, state: State) -> dict[str, Any]:
         """The parameters in force, by the names of the constructor's arguments."""
         return {}
 
-    def tune(self, problem: Any, state: State, **parameters: Any) -> State:
+    def learned(self, problem: P) -> dict[str, Any]:
+        """The parameters that were given as tensors with a gradient, as `tune` takes them."""
+        return {}
+
+    def tune(self, problem: P, state: State, **parameters: Any) -> State:
         """The same point with other parameters. It is differentiable in them."""
         raise NotImplementedError
 
-    def adapts(self, problem: Any) -> bool:
+    def adapts(self, problem: P) -> bool:
         """Whether `adapt` is to be called."""
         return False
 
-    def adapt(self, problem: Any, state: State, assessment: Assessment, iteration: int) -> tuple[State, Tensor]:
+    def adapt(self, problem: P, state: State, assessment: Assessment, iteration: int) -> tuple[State, Tensor]:
         """After a convergence test: the state to go on from, and which samples' parameters changed."""
         raise NotImplementedError
 
-    def polish(self, problem: Any, state: State, iteration: int | None) -> State:
+    def polish(self, problem: P, state: State, iteration: int | None) -> State:
         """A better state by a direct method, before a convergence test or (None) after the loop. It has no graph."""
         return state
 
-    def merit(self, problem: Any, state: State) -> Tensor:
+    def merit(self, problem: P, state: State) -> Tensor:
         """The function that the paper proves to decrease."""
         return problem.objective(self.read(problem, state)[0])
 
-    def records(self, problem: Any, state: State) -> dict[str, Tensor]:
+    def records(self, problem: P, state: State) -> dict[str, Tensor]:
         """Further values for the history, one for each sample."""
         return {}
 
-    def certify(self, problem: Any, state: State | None) -> Guarantee:
+    def certify(self, problem: P, state: State | None) -> Guarantee:
         """The guarantee of a run that ended in `state`, or (None) of one yet to be made."""
         unknown = Condition(f"a theorem is known for {type(self).__name__}", False)
         return Guarantee("Convergence theory", Promise.NOTHING, (unknown,), batch=problem.batch)

@@ -11,7 +11,7 @@ from torch_admm._core.errors import ConvergenceWarning
 from torch_admm._core.tensors import norm, tree_map
 from torch_admm.engine.algorithm import Algorithm, State
 from torch_admm.engine.solution import Status
-from torch_admm.problem import Constrained
+from torch_admm.problem import Constrained, Problem
 from torch_admm.theory import curvature
 from torch_admm.theory.facts import declarations, functions, is_declared
 from torch_admm.theory.guarantee import Condition, Guarantee
@@ -24,7 +24,7 @@ _FURTHER_STEPS = 10
 @torch.no_grad()
 def audited(
     algorithm: Algorithm,
-    problem: Any,
+    problem: Problem,
     state: State | None = None,
     status: Tensor | None = None,
     history: dict[str, Tensor] | None = None,

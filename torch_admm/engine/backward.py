@@ -1,4 +1,4 @@
-"""The implicit backward pass: the derivative of any algorithm's fixed point."""
+"""The derivative of a run that kept no graph: that of its fixed point, or of a few further steps."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,14 +10,46 @@ from torch_admm._core.autodiff import Tensors, forward_mode, pullback
 from torch_admm._core.host import transformed
 from torch_admm._core.implicit import attach_all
 from torch_admm._core.krylov import gmres, whole_norm
-from torch_admm._core.tensors import pack, unpack
-from torch_admm.engine.algorithm import Algorithm, State, unknowns, with_unknowns
-from torch_admm.problem import Blocks
+from torch_admm._core.structure import library_only
+from torch_admm._core.tensors import pack, tree_map, unpack
+from torch_admm._core.term import all_tensors
+from torch_admm.engine.algorithm import Algorithm, P, State, unknowns, with_unknowns
+from torch_admm.problem import Blocks, Problem
+
+
+def may_need_derivative(solver: Any, problem: Problem) -> bool:
+    """Whether a derivative of the solution may be asked for. A user's code may read any tensor."""
+    if forward_mode() or transformed():
+        return True
+    if not torch.is_grad_enabled():
+        return False
+    if solver.backward != "implicit" or not library_only(problem) or solver.learned(problem):
+        return True
+    return any([tensor.requires_grad for tensor in all_tensors(problem)])  # noqa: C419
+
+
+def without_nan(problem: P) -> P:
+    """The problem with zeros for NaN in the tensors of a user's own modules, whose layout `bound` does not know."""
+
+    def clean(t: Tensor) -> Tensor:
+        dense = t.is_floating_point() and t.layout == torch.strided
+        return t.nan_to_num(0.0, float("inf"), float("-inf")) if dense else t
+
+    return problem.with_tensors([datum.tensor if datum.declared else clean(datum.tensor) for datum in problem.data(0)])
+
+
+def further_steps(algorithm: Algorithm, problem: Problem, state: State, count: int) -> tuple[Blocks, Tensor]:
+    """The blocks and multiplier of a detached state, with the derivative of `count` steps from it."""
+    values, learned = algorithm.read(problem.detached(), state), algorithm.learned(problem)
+    state = algorithm.tune(problem, state, **learned) if learned else state
+    for _ in range(count):
+        state = algorithm.step(problem, state)
+    return tree_map(lambda value, t: value + (t - t.detach()), values, algorithm.read(problem, state))
 
 
 def fixed_point(
     algorithm: Algorithm,
-    problem: Any,
+    problem: Problem,
     state: State,
     learned: dict[str, Any],
     tol: float,
@@ -34,7 +66,7 @@ def fixed_point(
     point = unknowns(state, names)
     count = len(point)
 
-    def step_and_read(problem: Any, state: State, point: Tensors) -> Tensors:
+    def step_and_read(problem: Problem, state: State, point: Tensors) -> Tensors:
         state = algorithm.step(problem, with_unknowns(state, names, point))
         blocks, dual = algorithm.read(problem, state)
         return (*unknowns(state, names), *blocks, dual)

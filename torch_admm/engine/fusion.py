@@ -9,6 +9,7 @@ import torch
 
 from torch_admm.engine.acceleration import Step
 from torch_admm.engine.algorithm import Algorithm, State
+from torch_admm.problem import Problem
 
 _SETTINGS = {
     # Every kind of problem is a variant of one compiled function, so the default limit of 8 is soon reached.
@@ -25,12 +26,12 @@ def _compiled(step: Callable[..., State]) -> Callable[..., State]:
     return torch.compile(step, fullgraph=True)
 
 
-def fuse(algorithm: Algorithm, problem: Any) -> Step:
+def fuse(algorithm: Algorithm, problem: Problem) -> Step:
     """The algorithm's step, compiled. It warns once for each kind of problem on which that fails."""
     kind = (type(algorithm), *(type(module) for module in problem.modules()))
     warmed: list[Any] = [None]
 
-    def step(problem: Any, state: State) -> State:
+    def step(problem: Problem, state: State) -> State:
         # The first step on each copy of the problem fills its caches, which a trace must only read.
         if kind in _uncompilable or problem is not warmed[0]:
             warmed[0] = problem

@@ -1,7 +1,6 @@
 """The one loop that every solver runs on."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -9,13 +8,14 @@ from torch import Tensor
 
 from torch_admm._core.heap import keep_temporaries
 from torch_admm._core.host import readable, recorded
-from torch_admm._core.tensors import flat, leaves, real_dtype, take
+from torch_admm._core.tensors import flat, leaves, take
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Algorithm, Assessment, State, where_state
 from torch_admm.engine.history import History
 from torch_admm.engine.recording import Recording
 from torch_admm.engine.solution import Status
 from torch_admm.engine.tracker import Tracker, judge
+from torch_admm.problem import Problem
 
 # Fake and meta tensors never converge, and a few iterations give their shapes.
 _WITHOUT_VALUES = 2
@@ -66,7 +66,7 @@ class Polished(NamedTuple):
 
 def iterate(
     accelerator: Accelerator,
-    problem: Any,
+    problem: Problem,
     state: State,
     *,
     tol: float,
@@ -76,10 +76,12 @@ def iterate(
     progress: bool,
     recording: Recording,
     finite_only: bool = False,
+    unjudged: bool = False,
 ) -> Outcome:
     """Run every sample until it converges, fails or reaches `max_iter`. With `tol=0` the count is fixed.
 
-    A `finite_only` run of a fixed count adapts nothing, and judges only whether its result is finite.
+    A `finite_only` run of a fixed count adapts nothing, and judges only whether its result is finite. An `unjudged` one
+    gives just its state and history, and leaves `fixed_count` to the caller.
     """
     algorithm, whole, start = accelerator.algorithm, problem, state
     stops = tol > 0 and readable(problem.finite)
@@ -93,9 +95,9 @@ def iterate(
     if not torch.compiler.is_compiling():
         keep_temporaries()
     adapts, can_slice = not finite_only and algorithm.adapts(problem), stops and problem.can_slice()
-    tracker = Tracker(state, problem.finite, real_dtype(problem.dtype)) if stops else None
+    tracker = Tracker(state, problem.finite) if stops else None
     log, memory = History() if history else None, None
-    with _progress_bar(max_iter, progress) as bar:
+    with _progress_bar(max_iter) if progress else nullcontext() as bar:
         for iteration in range(1, max_iter + 1):
             last = iteration == max_iter
             test = (last or algorithm.is_test(problem, iteration)) and (stops or (adapts and not last))
@@ -113,8 +115,7 @@ def iterate(
             if not test:
                 continue
             if tracker is not None:
-                status = judge(assessment, tol, first=iteration == 1)
-                if not tracker.enter(state, assessment.residual, status, iteration) or last:
+                if not tracker.enter(state, assessment, problem.finite, tol, iteration) or last:
                     break
                 if bar is not None:
                     bar.set_postfix(running=int(tracker.running.sum()), residual=float(assessment.residual.max()))
@@ -130,27 +131,35 @@ def iterate(
                 memory = accelerator.forget(problem, state, memory, changed)
     records = None if log is None else log.stacked()
     if tracker is None:
-        return _fixed_count(algorithm, problem, state, max_iter, records, finite_only)._replace(memory=memory)
-    outcome = Outcome(tracker.best(), tracker.status, tracker.iterations, tracker.residual, records)
+        if unjudged:
+            return Outcome(state, None, None, None, records)  # type: ignore[arg-type]
+        return fixed_count(algorithm, problem, state, max_iter, records, finite_only)._replace(memory=memory)
+    outcome = Outcome(*tracker.outcome(), records)
     return _polished(algorithm, whole, outcome, tol) if polish else outcome
 
 
-def _fixed_count(
-    algorithm: Algorithm, problem: Any, state: State, count: int, history: dict[str, Tensor] | None, finite_only: bool
+def fixed_count(
+    algorithm: Algorithm,
+    problem: Problem,
+    state: State,
+    count: int,
+    history: dict[str, Tensor] | None,
+    finite_only: bool = False,
 ) -> Outcome:
+    """The outcome of a run that ended in `state` after `count` iterations."""
     with torch.no_grad():
         assessment = _finiteness(algorithm, problem, state) if finite_only else algorithm.assess(problem, state)
     status = torch.where(problem.finite, judge(assessment, 0, first=count == 1), int(Status.NON_FINITE))
     return Outcome(state, status, torch.full_like(status, count), assessment.residual, history)
 
 
-def _finiteness(algorithm: Algorithm, problem: Any, state: State) -> Assessment:
+def _finiteness(algorithm: Algorithm, problem: Problem, state: State) -> Assessment:
     """A residual of 1 for each finite sample, and NaN for the others."""
     probes = [flat(x * 0).sum(1) for x in leaves(problem.point(algorithm.read(problem, state)[0]))]
     return Assessment(torch.stack(probes).sum(0) + 1)
 
 
-def _polished(algorithm: Algorithm, problem: Any, outcome: Outcome, tol: float) -> Outcome:
+def _polished(algorithm: Algorithm, problem: Problem, outcome: Outcome, tol: float) -> Outcome:
     state = algorithm.polish(problem, outcome.state, None)
     if state is outcome.state:
         return outcome
@@ -169,12 +178,7 @@ def _polished(algorithm: Algorithm, problem: Any, outcome: Outcome, tol: float) 
     )
 
 
-@contextmanager
-def _progress_bar(total: int, shown: bool) -> Iterator[Any]:
-    if not shown:
-        yield None
-        return
+def _progress_bar(total: int) -> Any:
     from tqdm.auto import tqdm
 
-    with tqdm(total=total, desc="Solving") as bar:
-        yield bar
+    return tqdm(total=total, desc="Solving")

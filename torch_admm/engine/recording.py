@@ -16,6 +16,7 @@ from torch_admm._core.repetition import Change, repeated
 from torch_admm._core.tensors import tree_map
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import State, unknowns, with_unknowns
+from torch_admm.problem import Problem
 
 _BACKWARD_STEPS = 10
 
@@ -24,7 +25,7 @@ class Recording:
     """Takes one run's steps for the loop. This one keeps the graph of each."""
 
     def advance(
-        self, accelerator: Accelerator, problem: Any, state: State, memory: Any, observed: bool
+        self, accelerator: Accelerator, problem: Problem, state: State, memory: Any, observed: bool
     ) -> tuple[State, Any]:
         """One iteration. Unless the loop is about to look at its result, it may be put off until a later call."""
         return accelerator.advance(problem, state, memory)
@@ -37,7 +38,7 @@ class Leaps(Recording):
         self.steps, self.pending = steps, 0
 
     def advance(
-        self, accelerator: Accelerator, problem: Any, state: State, memory: Any, observed: bool
+        self, accelerator: Accelerator, problem: Problem, state: State, memory: Any, observed: bool
     ) -> tuple[State, Any]:
         self.pending += 1
         if not observed:
@@ -53,7 +54,7 @@ class Checkpoints(Recording):
         self.length, self.pending = length, 0
 
     def advance(
-        self, accelerator: Accelerator, problem: Any, state: State, memory: Any, observed: bool
+        self, accelerator: Accelerator, problem: Problem, state: State, memory: Any, observed: bool
     ) -> tuple[State, Any]:
         self.pending += 1
         if not observed and self.pending < self.length:
@@ -90,7 +91,7 @@ class LastSteps(Recording):
         self.skipped = skipped
 
     def advance(
-        self, accelerator: Accelerator, problem: Any, state: State, memory: Any, observed: bool
+        self, accelerator: Accelerator, problem: Problem, state: State, memory: Any, observed: bool
     ) -> tuple[State, Any]:
         if self.skipped <= 0:
             return accelerator.advance(problem, state, memory)

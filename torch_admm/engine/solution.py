@@ -54,7 +54,7 @@ class Solution:
         self,
         x: Any,
         dual: Any,
-        status: Tensor,
+        status: Tensor | Callable[[], Tensor],
         iterations: Tensor,
         residual: Tensor | Callable[[], Tensor],
         state: Any,
@@ -62,10 +62,21 @@ class Solution:
         objective: Tensor | Callable[[], Tensor],
         guarantee: Guarantee | Callable[[], Guarantee],
     ) -> None:
-        self.x, self.dual, self.status, self.iterations, self._residual = x, dual, status, iterations, residual
+        self.x, self.dual, self._status, self.iterations, self._residual = x, dual, status, iterations, residual
         self.state, self.history = state, history
         self._objective, self._guarantee = objective, guarantee
         self.stages: tuple[Any, ...] | None = None
+
+    @property
+    def status(self) -> Tensor:
+        """For each sample, a `Status` as an integer."""
+        if not isinstance(self._status, Tensor):
+            self._status = self._status()
+        return self._status
+
+    @status.setter
+    def status(self, value: Tensor) -> None:
+        self._status = value
 
     @property
     def residual(self) -> Tensor:
@@ -115,7 +126,11 @@ class Solution:
         return self._reading
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_residual": self.residual, "_objective": self.objective, "_guarantee": self.guarantee}
+        found = {name: getattr(self, name[1:]) for name in ("_status", "_residual", "_objective", "_guarantee")}
+        return {**self.__dict__, **found}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"_status" if name == "status" else name: value for name, value in state.items()})
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{n} {status.name}" for status in Status if (n := int((self.status == status).sum())))

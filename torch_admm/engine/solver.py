@@ -1,29 +1,26 @@
 """The base of every solver: its common options, and the path from a problem to a `Solution`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from numbers import Real
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torch_admm._core.autodiff import forward_mode
-from torch_admm._core.binding import working_dtype
 from torch_admm._core.checks import check_choice, check_count
 from torch_admm._core.host import transformed
-from torch_admm._core.precision import autocasting, without_autocast
+from torch_admm._core.precision import without_autocast
 from torch_admm._core.symbolic import Statement
-from torch_admm._core.tensors import choose, tree_map
+from torch_admm._core.tensors import choose, detached, tree_map
 from torch_admm.engine.acceleration import Accelerator, Anderson, Step
-from torch_admm.engine.algorithm import Algorithm, State, where_state
+from torch_admm.engine.algorithm import Algorithm, P, State, where_state
 from torch_admm.engine.audit import audited
-from torch_admm.engine.backward import fixed_point
+from torch_admm.engine.backward import fixed_point, further_steps, may_need_derivative, without_nan
 from torch_admm.engine.entry import solving
 from torch_admm.engine.fusion import fuse
 from torch_admm.engine.loop import Outcome, iterate
 from torch_admm.engine.recording import Recording, check_backward_steps, recording
 from torch_admm.engine.report import EXPLANATIONS, report_gradient, report_solve
+from torch_admm.engine.results import can_defer, deferred, judged, none_failed, result_dtype
 from torch_admm.engine.solution import Solution, Status
 from torch_admm.problem import Blocks, Problem
 from torch_admm.theory.guarantee import Condition, Guarantee
@@ -32,7 +29,7 @@ _BACKWARD_MODES = ("implicit", "unrolled", "checkpoint", "truncated")
 _MIN_ADJOINT_ITERATIONS = 1000
 
 
-class Solver(Algorithm):
+class Solver(Algorithm[P]):
     """An algorithm on the engine: `solver(problem, init=None)` gives a `Solution`.
 
     Args:
@@ -53,6 +50,8 @@ class Solver(Algorithm):
 
     accelerators: ClassVar[dict[str, type[Accelerator]]] = {"anderson": Anderson}
     explanations: ClassVar[dict[Status, str]] = EXPLANATIONS
+    # Whether a fixed count's status may wait until it is read: `assess` then never fails a sample that is finite.
+    _judges_late: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -87,22 +86,18 @@ class Solver(Algorithm):
         """`tol`, or its default for the bound problem's dtype."""
         return default_tolerance(problem.dtype) if self.tol is None else self.tol
 
-    def learned(self, problem: Any) -> dict[str, Any]:
-        """The parameters that were given as tensors with a gradient, as `tune` takes them."""
-        return {}
-
-    def accelerator(self, problem: Any) -> type[Accelerator]:
+    def accelerator(self, problem: P) -> type[Accelerator]:
         """The acceleration that a run on this problem uses."""
         return Accelerator if self.acceleration is None else self.accelerators[self.acceleration]
 
-    def bind(self, problem: Problem | Statement) -> Any:
+    def bind(self, problem: Problem | Statement) -> P:
         """The private copy of a problem that this solver runs on."""
         problem = problem._split_for(self) if isinstance(problem, Statement) else problem
         if not isinstance(problem, Problem):
             raise TypeError(
                 f"problem must be a Problem, a Composite or a Constrained, but got {type(problem).__name__}."
             )
-        return self.prepare(problem.bound())
+        return self.prepare(problem if problem.__dict__.pop("_just_bound", False) else problem.bound())
 
     def guarantee(self, problem: Problem | Statement) -> Guarantee:
         """Which theorem would cover a run on this problem, or which condition fails."""
@@ -115,16 +110,25 @@ class Solver(Algorithm):
         """Solve every sample of the problem, from its start or from an earlier `Solution.state`."""
         if isinstance(problem, Statement):
             return problem._solved_by(self, init)
-        problem = self.bind(problem)
-        with full_precision(problem) as dtype:
-            outcome, blocks, dual = self._solve(problem, init.state if isinstance(init, Solution) else init)
-            solution = self._solution(problem, outcome, blocks, dual, dtype)
-        if tol := self.tolerance(problem):
-            report_solve(outcome.status, outcome.residual, tol, self.max_iter, self.on_failure, self.explanations)
+        bound = self.bind(problem)
+        solution = self._solved(bound, init.state if isinstance(init, Solution) else init)
+        if tol := self.tolerance(bound):
+            report_solve(solution.status, solution.residual, tol, self.max_iter, self.on_failure, self.explanations)
         return solution
 
-    def _solve(self, problem: Any, warm: State | None) -> tuple[Outcome, Blocks, Tensor]:
-        differentiable = self._may_need_derivative(problem)
+    def _solved(self, problem: P, warm: State | None) -> Solution:
+        """The solution of a bound problem. It reports no failure."""
+        dtype, late = result_dtype(problem), self.tol == 0 and self._judges_late and self.steps_alone
+        with without_autocast(problem.device):
+            if late and can_defer(problem) and not may_need_derivative(self, problem):
+                with torch.no_grad():
+                    outcome = self._iterate(problem, detached(self.init(problem, warm)), unjudged=True)
+                    return deferred(self, problem, outcome, dtype)
+            return self._solution(problem, *self._solve(problem, warm), dtype)
+
+    def _solve(self, problem: P, warm: State | None) -> tuple[Outcome, Blocks, Tensor]:
+        """A run, and its blocks and multiplier with the derivative that `backward` asks for."""
+        differentiable = may_need_derivative(self, problem)
         # Where each sample stops by itself, its last steps are known only afterwards.
         afterwards = self.backward == "implicit" or (self.backward == "truncated" and self.tolerance(problem) > 0)
         if differentiable and not afterwards:
@@ -135,35 +139,31 @@ class Solver(Algorithm):
             outcome, start = self._run(frozen, warm)
             if not differentiable:
                 return outcome, *self.read(frozen, outcome.state)
-            outcome = outcome._replace(state=tree_map(Tensor.detach, outcome.state))
+            outcome = outcome._replace(state=detached(outcome.state))
+            usable = None if none_failed(outcome.status) else outcome.status <= int(Status.MAX_ITER)
             # A failed sample passes zero gradient, and zero times its overflow would be NaN.
-            state = where_state(outcome.state, start, outcome.status <= int(Status.MAX_ITER))
-        differentiate = self.differentiate if self.backward == "implicit" else self._further_steps
-        blocks, dual = differentiate(problem if problem.can_slice() else _without_nan(problem), state)
-        usable = outcome.status <= int(Status.MAX_ITER)
-        with torch.no_grad():
-            values = self.read(frozen, outcome.state)
-        return outcome, *tree_map(lambda t, value: choose(usable, t, value), (blocks, dual), values)
+            state = outcome.state if usable is None else where_state(outcome.state, start, usable)
+        tracked = problem if problem.can_slice() else without_nan(problem)
+        if self.backward == "implicit":
+            results = self.differentiate(tracked, state)
+        else:
+            results = further_steps(self, tracked, state, self.backward_steps or 0)
+        if usable is not None:
+            with torch.no_grad():
+                values = self.read(frozen, outcome.state)
+            results = tree_map(lambda t, value: choose(usable, t, value), results, values)
+        return outcome, *results
 
-    def _run(self, problem: Any, warm: State | None) -> tuple[Outcome, State]:
+    def _run(self, problem: P, warm: State | None) -> tuple[Outcome, State]:
         """A run with no graph, and a finite state for the samples that fail."""
-        start = tree_map(Tensor.detach, self.init(problem, warm))
+        start = detached(self.init(problem, warm))
         return self._iterate(problem, start), start
 
-    def _may_need_derivative(self, problem: Problem) -> bool:
-        if forward_mode() or transformed():
-            return True
-        if not torch.is_grad_enabled():
-            return False
-        if self.backward != "implicit" or not problem.can_slice() or self.learned(problem):
-            return True
-        return any(datum.tensor.requires_grad for datum in problem.data(0))
-
-    def stepper(self, problem: Any) -> Step:
+    def stepper(self, problem: P) -> Step:
         """`step`, compiled if that was asked for."""
         return fuse(self, problem) if self.fused and not transformed() else self.step
 
-    def _iterate(self, problem: Any, state: State) -> Outcome:
+    def _iterate(self, problem: P, state: State, unjudged: bool = False) -> Outcome:
         return iterate(
             self.accelerator(problem)(self, self.stepper(problem)),
             problem,
@@ -174,20 +174,13 @@ class Solver(Algorithm):
             history=self.history,
             progress=self.progress,
             recording=self._recording(problem),
+            unjudged=unjudged,
         )
 
-    def _recording(self, problem: Any) -> Recording:
+    def _recording(self, problem: P) -> Recording:
         return recording(self.backward, self.max_iter, self.backward_steps)
 
-    def _further_steps(self, problem: Any, state: State) -> tuple[Blocks, Tensor]:
-        """The blocks and multiplier of a detached state, with the derivative of `backward_steps` steps from it."""
-        values, learned = self.read(problem.detached(), state), self.learned(problem)
-        state = self.tune(problem, state, **learned) if learned else state
-        for _ in range(self.backward_steps or 0):
-            state = self.step(problem, state)
-        return tree_map(lambda value, t: value + (t - t.detach()), values, self.read(problem, state))
-
-    def differentiate(self, problem: Any, state: State) -> tuple[Blocks, Tensor]:
+    def differentiate(self, problem: P, state: State) -> tuple[Blocks, Tensor]:
         """The blocks and multiplier of a detached state, with their implicit derivative."""
         floor = 100 * torch.finfo(problem.dtype).eps
         tol, on_failure = max(self.tolerance(problem) or default_tolerance(problem.dtype), floor), self.on_failure
@@ -202,27 +195,10 @@ class Solver(Algorithm):
             lambda error: report_gradient(error, max(tol, tol**0.5), on_failure),
         )
 
-    def _solution(self, problem: Any, outcome: Outcome, blocks: Blocks, dual: Tensor, dtype: torch.dtype) -> Solution:
-        finite, graph = outcome.status != int(Status.NON_FINITE), torch.is_grad_enabled()
+    def _solution(self, problem: P, outcome: Outcome, blocks: Blocks, dual: Tensor, dtype: torch.dtype) -> Solution:
+        return judged(self, problem, outcome, blocks, dual, dtype)
 
-        def objective() -> Tensor:
-            with torch.set_grad_enabled(graph):
-                return mask_failed(problem.objective(blocks), outcome.status, problem.dtype)
-
-        return Solution(
-            mask_failed(problem.point(blocks), outcome.status, dtype),
-            mask_failed(dual, outcome.status, dtype),
-            outcome.status,
-            outcome.iterations,
-            torch.where(finite, outcome.residual, float("nan")),
-            outcome.state,
-            outcome.history,
-            # A closure in the problem may see other tensors later.
-            objective if problem.can_slice() or torch.compiler.is_compiling() else objective(),
-            lambda: self._guarantee(problem.detached(), outcome.state, outcome.status, outcome.history, whole=True),
-        )
-
-    def _guarantee(self, problem: Any, state: State | None = None, *run: Any, whole: bool = False) -> Guarantee:
+    def _guarantee(self, problem: P, state: State | None = None, *run: Any, whole: bool = False) -> Guarantee:
         """`run` is the status and the history. `whole` says that this solver made all of the run."""
         repeatable = whole and not self.adapts(problem)
         guarantee = audited(self, problem, tree_map(Tensor.detach, state), *run, repeatable=repeatable)
@@ -235,37 +211,6 @@ class Solver(Algorithm):
         return f"tol={self.tol}, max_iter={self.max_iter}, backward={self.backward!r}"
 
 
-@contextmanager
-def full_precision(problem: Problem) -> Iterator[torch.dtype]:
-    """Turns autocast off for a solve, and gives the dtype of its result."""
-    mixed = autocasting(problem.device)
-    with without_autocast(problem.device):
-        # Like PyTorch's own float32 operations, a solve under autocast does not round its result.
-        yield problem.dtype if mixed else problem.result_dtype
-
-
-def mask_failed(results: Any, status: Tensor, dtype: torch.dtype) -> Any:
-    """Results as the user gets them: NaN where the data were not finite, and with no gradient for a failed sample."""
-    usable, finite = status <= int(Status.MAX_ITER), status != int(Status.NON_FINITE)
-
-    def mask(t: Tensor) -> Tensor:
-        shown = choose(finite, t.detach(), float("nan"))
-        shown = choose(usable, t, shown) if t.requires_grad or forward_mode() or transformed() else shown
-        return shown if dtype == working_dtype(dtype) else shown.to(dtype)
-
-    return tree_map(mask, results)
-
-
 def default_tolerance(dtype: torch.dtype) -> float:
     """What a solve in this dtype can reach with room to spare."""
     return 1e-6 if dtype in (torch.float64, torch.complex128) else 1e-4
-
-
-def _without_nan(problem: Any) -> Any:
-    """The problem with zeros for NaN in the tensors of a user's own modules, whose layout `bound` does not know."""
-
-    def clean(t: Tensor) -> Tensor:
-        dense = t.is_floating_point() and t.layout == torch.strided
-        return t.nan_to_num(0.0, float("inf"), float("-inf")) if dense else t
-
-    return problem.mapped(0, lambda datum: datum.tensor if datum.declared else clean(datum.tensor))

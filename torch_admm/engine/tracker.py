@@ -1,5 +1,8 @@
 """Keeps each sample's outcome while the batch shrinks."""
 
+import math
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,18 +12,33 @@ from torch_admm._core.tensors import choose, take, tree_map
 from torch_admm.engine.algorithm import Assessment, State
 from torch_admm.engine.solution import Status
 
+# One value for each sample. It is an array on the host, which costs no tensor operation, except under `torch.func`.
+Column = Any
+
 # Slicing costs a pass over the state, so it waits for this share of the batch to finish.
 _DROP_SHARE = 0.2
+_MAX_ITER, _DIVERGED, _NON_FINITE = int(Status.MAX_ITER), int(Status.DIVERGED), int(Status.NON_FINITE)
 
 
-def judge(assessment: Assessment, tol: float, first: bool) -> Tensor:
+def _where(mask: Column, chosen: Any, other: Any) -> Column:
+    return torch.where(mask, chosen, other) if isinstance(mask, Tensor) else np.where(mask, chosen, other)
+
+
+def judge(assessment: Assessment, tol: float, first: bool) -> Column:
     """The status that each sample would have if the run ended here."""
-    residual = assessment.residual
-    converged = residual <= tol if assessment.settled is None else (residual <= tol) & assessment.settled
-    status = (~converged).long()
+    residual, verdict, settled = assessment[:3]
+    converged = residual <= tol if settled is None else (residual <= tol) & settled
     # Only the data can spoil the first step.
-    status = torch.where(residual.isfinite(), status, int(Status.NON_FINITE if first else Status.DIVERGED))
-    return status if assessment.verdict is None else torch.where(assessment.verdict > 0, assessment.verdict, status)
+    status = _where(abs(residual) < math.inf, ~converged * 1, _NON_FINITE if first else _DIVERGED)
+    return status if verdict is None else _where(verdict > 0, verdict, status)
+
+
+def _on_host(assessment: Assessment, finite: Tensor) -> tuple[Assessment, Column]:
+    """Both as arrays, with one read of the device."""
+    given = [t if t.shape == finite.shape else t.expand_as(finite) for t in (*assessment[:3], finite) if t is not None]
+    rows: list[Any] = list(download(torch.stack(given)).reshape(len(given), finite.shape[0]))
+    verdict = None if assessment.verdict is None else rows[1].astype(np.int64)
+    return Assessment(rows[0], verdict, None if assessment.settled is None else rows[-2] > 0), rows[-1] > 0
 
 
 class Tracker:
@@ -28,57 +46,75 @@ class Tracker:
 
     Attributes:
         rows: The samples that are still in the batch, or None for all.
-        running: Which of those have not finished.
+        any_failed: Whether one of those had failed at the last test.
     """
 
-    def __init__(self, start: State, finite: Tensor, dtype: torch.dtype) -> None:
+    def __init__(self, start: State, finite: Tensor) -> None:
         self.rows: Tensor | None = None
-        self.running = finite
-        self.status = torch.where(finite, int(Status.MAX_ITER), int(Status.NON_FINITE))
-        self.iterations = torch.zeros_like(self.status)
-        self.residual = torch.full(finite.shape, float("inf"), dtype=dtype, device=finite.device)
-        self._least = self.residual
+        self.any_failed = False
+        self._batch, self._device, self._rows = finite.shape[0], finite.device, np.arange(finite.shape[0])
+        # Under `torch.func` a mask may differ along hidden axes, so it can't become an array or an index.
+        self._indexable = not transformed()
+        self._running: Column = finite
+        self._status: Column = _NON_FINITE
+        self._iterations: Column = 0
+        self._residual: Column = math.inf
+        self._least: Column = math.inf
         self._best, self._owned = start, False
         # The last checked state, and the samples whose best it is. Most improve on it, so copying them can wait.
-        self._latest, self._unsaved = start, torch.zeros_like(finite)
-        # Under `torch.func` a mask may differ along hidden axes, so it can't become an index.
-        self._indexable = not transformed()
-        self._finished = self._failed = self._unsaved_on_host = np.zeros(0, dtype=bool)
+        self._latest = start
+        self._unsaved: Column = None
 
-    def enter(self, state: State, residual: Tensor, status: Tensor, iteration: int) -> bool:
-        """Record a convergence test, with one read of the device. Returns whether any sample runs on."""
-        running = self.running
-        ends = (status != int(Status.MAX_ITER)) & (status != int(Status.DIVERGED)) & (status != int(Status.NON_FINITE))
+    def enter(self, state: State, assessment: Assessment, finite: Tensor, tol: float, iteration: int) -> bool:
+        """Record a convergence test of the samples in the batch. Returns whether any runs on."""
+        if self._indexable:
+            assessment, finite = _on_host(assessment, finite)
+        residual, status = assessment.residual, judge(assessment, tol, first=iteration == 1)
+        running = finite if self._unsaved is None else self._running
+        ends = (status != _MAX_ITER) & (status != _DIVERGED) & (status != _NON_FINITE)
         better = running & (ends | (residual < self._least))
-        self._least = torch.where(better, residual, self._least)
-        self.status = self.write(self.status, running, status)
-        self.iterations = self.write(self.iterations, running, torch.full_like(status, iteration))
-        self.residual = self.write(self.residual, better, residual)
-        self.running = running & (status == int(Status.MAX_ITER))
-        overtaken = self._unsaved & ~better
-        failed = status > int(Status.MAX_ITER)
-        code = download(~self.running + 2 * failed + 4 * overtaken + 8 * better)
-        self._finished, self._failed = code & 1 > 0, code & 2 > 0
-        self._save(overtaken, code & 4 > 0)
-        self._latest, self._unsaved, self._unsaved_on_host = state, better, code & 8 > 0
-        return not bool(self._finished.all())
+        self._least = _where(better, residual, self._least)
+        self._status = self._written(self._status, running, status)
+        self._iterations = self._written(self._iterations, running, iteration)
+        self._residual = self._written(self._residual, better, residual)
+        if self._unsaved is not None:
+            self._save(self._unsaved & ~better)
+        self._latest, self._unsaved, self._running = state, better, running & (status == _MAX_ITER)
+        self.any_failed = self._any(status > _MAX_ITER)
+        return self._any(self._running)
 
-    def write(self, column: Tensor, mask: Tensor, values: Tensor) -> Tensor:
-        """`column`, which covers every sample, with new values for the masked ones that are still in the batch."""
+    def _any(self, mask: Column) -> bool:
+        return bool((mask if self._indexable else download(mask)).any())
+
+    def _tensor(self, column: Column) -> Tensor:
+        return column if isinstance(column, Tensor) else upload(column, self._device)
+
+    def _written(self, column: Column, mask: Column, values: Any) -> Column:
         if self.rows is None:
-            return torch.where(mask, values, column)
-        return column.index_copy(0, self.rows, torch.where(mask, values, column[self.rows]))
+            return _where(mask, values, column)
+        column[self._rows] = np.where(mask, values, column[self._rows])
+        return column
 
-    def _save(self, mask: Tensor, on_host: np.ndarray) -> None:
+    @property
+    def running(self) -> Tensor:
+        """Which samples in the batch have not finished."""
+        return self._tensor(self._running)
+
+    def write(self, column: Tensor, values: Tensor) -> Tensor:
+        """`column`, which covers every sample, with new values for those that are running."""
+        if self.rows is None:
+            return torch.where(self.running, values, column)
+        return column.index_copy(0, self.rows, torch.where(self.running, values, column[self.rows]))
+
+    def _save(self, mask: Column) -> None:
         """Copy the masked samples of the latest checked state to the best."""
-        if not on_host.any():
+        if not self._any(mask):
             return
-        batch = self.status.shape[0]
 
         def shared(tensor: Tensor) -> bool:
-            return tensor.ndim == 0 or tensor.shape[0] != batch
+            return tensor.ndim == 0 or tensor.shape[0] != self._batch
 
-        if self.rows is None and on_host.all():
+        if self.rows is None and not self._any(~mask):
             self._best, self._owned = self._latest, False
         elif not self._indexable:
             self._best = tree_map(
@@ -87,34 +123,29 @@ class Tracker:
         else:
             if not self._owned:
                 self._best, self._owned = tree_map(lambda t: t if shared(t) else t.clone(), self._best), True
-            index = upload(np.flatnonzero(on_host), mask.device)
-            rows = index if self.rows is None else self.rows[index]
+            index, rows = self._tensor(np.flatnonzero(mask)), self._tensor(self._rows[mask])
             self._best = tree_map(
                 lambda old, new: new if shared(old) else old.index_copy_(0, rows, new.index_select(0, index)),
                 self._best,
                 self._latest,
             )
 
-    @property
-    def any_failed(self) -> bool:
-        """Whether a sample in the batch had failed at the last test."""
-        return bool(self._failed.any())
-
     def should_drop(self) -> bool:
         """Whether enough samples have finished, or one has failed and might overflow."""
-        return self._indexable and (self.any_failed or int(self._finished.sum()) >= _DROP_SHARE * len(self._finished))
+        return self._indexable and (self.any_failed or (~self._running).sum() >= _DROP_SHARE * len(self._running))
 
     def drop(self) -> tuple[Tensor, State]:
         """Take the finished samples out of the batch. Returns the index of the others, and their last checked state."""
-        self._save(self._unsaved & ~self.running, self._unsaved_on_host & self._finished)
-        kept = np.flatnonzero(~self._finished)
-        index = upload(kept, self.running.device)
-        self.rows = index if self.rows is None else self.rows[index]
-        self.running, self._least, self._unsaved = self.running[index], self._least[index], self._unsaved[index]
-        self._latest, self._unsaved_on_host = take(self._latest, index), self._unsaved_on_host[kept]
+        self._save(self._unsaved & ~self._running)
+        kept = np.flatnonzero(self._running)
+        self._rows, self._running, self._least, self._unsaved = (
+            column[kept] for column in (self._rows, self._running, self._least, self._unsaved)
+        )
+        index, self.rows = self._tensor(kept), self._tensor(self._rows)
+        self._latest = take(self._latest, index)
         return index, self._latest
 
-    def best(self) -> State:
-        """Every sample's best checked state."""
-        self._save(self._unsaved, self._unsaved_on_host)
-        return self._best
+    def outcome(self) -> tuple[State, Tensor, Tensor, Tensor]:
+        """Every sample's best checked state, its status, its number of iterations and its residual."""
+        self._save(self._unsaved)
+        return self._best, self._tensor(self._status), self._tensor(self._iterations), self._tensor(self._residual)

@@ -30,7 +30,7 @@ def flatten(x: Tensor, event: int, leading: Shape, shared: bool = False) -> Tens
 
 def unflattened(solution: Solution, leading: Shape) -> Solution:
     # A layer's tensors that it did not declare may bring a batch of their own to a single input.
-    if len(leading) == 1 or solution.status.shape[0] != math.prod(leading):
+    if len(leading) == 1 or solution.iterations.shape[0] != math.prod(leading):
         return solution
 
     def restore(t: Tensor) -> Tensor:
@@ -38,12 +38,11 @@ def unflattened(solution: Solution, leading: Shape) -> Solution:
 
     flat = solution
     history = flat.history and {name: t.reshape((t.shape[0], *leading)) for name, t in flat.history.items()}
-    x, dual, status, iterations = tree_map(restore, (flat.x, flat.dual, flat.status, flat.iterations))
     solution = Solution(
-        x,
-        dual,
-        status,
-        iterations,
+        tree_map(restore, flat.x),
+        tree_map(restore, flat.dual),
+        restore(flat._status) if isinstance(flat._status, Tensor) else lambda: restore(flat.status),
+        restore(flat.iterations),
         lambda: restore(flat.residual),
         flat.state,
         history,

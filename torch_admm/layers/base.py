@@ -13,8 +13,9 @@ from torch_admm._core.symbolic import Statement
 from torch_admm._core.tensors import Shape, choose, real_dtype, tree_map
 from torch_admm._core.term import Datum, KeepsNumbers, Term, own_tensors, shallow_copy, swap
 from torch_admm.engine.entry import solving
+from torch_admm.engine.results import mask_failed
 from torch_admm.engine.solution import Solution, Status
-from torch_admm.engine.solver import Solver, mask_failed
+from torch_admm.engine.solver import Solver
 from torch_admm.layers._leading import broadcast, flatten, unflattened
 from torch_admm.problem import Problem
 from torch_admm.solvers import ADMM, Unrolled
@@ -98,15 +99,14 @@ class Layer(KeepsNumbers):
         layers = [layer._flattened(leading) for layer in layers]
         problems, layer = [layer._problem(flat, finite) for layer in layers], layers[-1]
         solution = solver(problems if staged else problems[0], init)
-        solution.x = layer._output(solution.x, solution.status, flat)
-        if solution.stages is not None:
-            solution.stages = tuple(layer._output(x, solution.status, flat) for x in solution.stages)
+        if type(self).output is not Layer.output:
+            solution.x = layer._output(solution.x, solution.status, flat)
+            if solution.stages is not None:
+                solution.stages = tuple(layer._output(x, solution.status, flat) for x in solution.stages)
         return unflattened(solution, leading)
 
     def _output(self, x: Any, status: Tensor, inputs: Sequence[Any]) -> Any:
         """`output`, through which a failed sample passes no gradient, and its NaN reaches no shared parameter."""
-        if type(self).output is Layer.output:
-            return x
         finite = status != int(Status.NON_FINITE)
 
         def mask(t: Tensor) -> Tensor:

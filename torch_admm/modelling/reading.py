@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torch_admm._core.precision import autocasting, exact_products, without_autocast
 from torch_admm._core.tensors import Shape, add_all, choose, tree_map
+from torch_admm.engine.results import mask_failed
 from torch_admm.engine.solution import Solution, Status
-from torch_admm.engine.solver import mask_failed
 from torch_admm.modelling.expressions import Expression, text_of
 from torch_admm.modelling.forms import Form
 from torch_admm.modelling.graph import Key, Node, Unknown, conformed, filled, forward, ordered

@@ -4,14 +4,15 @@ from typing import Any
 
 import torch
 
-from torch_admm._core.host import anywhere
+from torch_admm._core.host import anywhere, eager
+from torch_admm._core.precision import exact_products, without_autocast
 from torch_admm._core.symbolic import Statement
 from torch_admm.engine.solution import Solution
 from torch_admm.engine.solver import Solver
 from torch_admm.operators.gram import ScalarGram
 from torch_admm.problem import Composite, Constrained
-from torch_admm.solvers.admm import ADMM
-from torch_admm.solvers.common.subproblem import Method, method
+from torch_admm.solvers.admm import ADMM, methods
+from torch_admm.solvers.common.subproblem import Method
 from torch_admm.solvers.douglas_rachford import DouglasRachford
 from torch_admm.solvers.inertial import InertialADMM
 from torch_admm.solvers.proximal import ProximalADMM
@@ -39,10 +40,15 @@ def solve(problem: Constrained | Statement, init: Any = None, **options: Any) ->
     """
     if isinstance(problem, Statement):
         return problem._solved(init, options)
+    if isinstance(problem, Constrained) and not _is_plain(problem) and eager():
+        # The choice and the solve share one bound copy, and what the choice has factorised.
+        problem = problem.bound()
+        solver = _for_blocks(problem, options)
+        problem.__dict__["_just_bound"] = True
+        return solver(problem, init)
     return choose_solver(problem, **options)(problem, init)
 
 
-@torch.no_grad()
 def choose_solver(problem: Constrained | Statement, **options: Any) -> Solver:
     """The solver that `solve` would run on this problem, with these options.
 
@@ -56,18 +62,28 @@ def choose_solver(problem: Constrained | Statement, **options: Any) -> Solver:
         return problem._solver(options)
     if not isinstance(problem, Constrained):
         raise TypeError(f"problem must be a Problem, a Composite or a Constrained, but got {type(problem).__name__}.")
-    if isinstance(problem, Composite) and problem.A is None:
-        return DouglasRachford(**options)
-    bound = problem.bound().detached()
-    members = list(zip(bound.blocks, bound.start()[0], strict=True))
-    grams = [block.operator.gram(x) for block, x in members]
-    methods = [method(block.function, [gram], x) for (block, x), gram in zip(members, grams, strict=True)]
-    if bound.coupling is None and len(members) == 2 and all(block.constrained for block in bound.blocks):
-        return ProximalADMM(**options) if Method.LINEARISED in methods or _beyond_admm(bound) else ADMM(**options)
+    with torch.no_grad():
+        return DouglasRachford(**options) if _is_plain(problem) else _for_blocks(problem.bound(), options)
+
+
+def _is_plain(problem: Constrained) -> bool:
+    return isinstance(problem, Composite) and problem.A is None
+
+
+def _for_blocks(problem: Constrained, options: dict[str, Any]) -> Solver:
+    with torch.no_grad(), exact_products(), without_autocast(problem.device):
+        return _chosen(problem.detached(), options)
+
+
+def _chosen(bound: Constrained, options: dict[str, Any]) -> Solver:
+    hows = methods(bound)
+    if bound.two_blocks:
+        return ProximalADMM(**options) if Method.LINEARISED in hows or _beyond_admm(bound) else ADMM(**options)
     if couplings.coupled(bound)[-1] and not is_convex(bound):
         return SequentialADMM(linearize=True, **options)
     # InertialADMM would linearise these.
-    pairs = zip(methods[:-1], grams, strict=False)
+    grams = [block.operator.gram(x) for block, x in zip(bound.blocks, bound.start()[0], strict=True)]
+    pairs = zip(hows[:-1], grams, strict=False)
     exact = any(how in (Method.LINEAR, Method.PROX) and not isinstance(gram, ScalarGram) for how, gram in pairs)
     if exact or (not is_convex(bound) and anywhere(theory.last_block(bound)[1].surjective == 0)):
         return SequentialADMM(linearize=bound.coupling is not None, **options)

@@ -71,7 +71,7 @@ class DouglasRachford(Splitting):
         s = x0 if problem.default_dual else x0 - per_sample(step, x0) * dual0
         return SplitState(s, s, x0, x0, None, None, step, penalty, relaxation)
 
-    def evaluate(self, problem: Any, state: SplitState, s: Tensor) -> SplitState:
+    def evaluate(self, problem: Composite, state: SplitState, s: Tensor) -> SplitState:
         u = problem.f.prox(s, state.step)
         v = problem.g.prox(torch.lerp(s, u, 2.0), state.step)
         return state._replace(origin=s, u=u, v=v)

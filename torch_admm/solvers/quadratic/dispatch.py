@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.tensors import take, tree_map
-from torch_admm._core.term import shallow_copy
 from torch_admm.engine.entry import solving
 from torch_admm.engine.report import report_solve
 from torch_admm.engine.solution import Solution
@@ -74,11 +73,10 @@ class QuadraticSolver(QuadraticADMM):
 
     def _shared_solution(self, problem: QuadraticProgram, found: Attempt, warm: QuadraticState | None) -> Solution:
         """The kernel's solution for the samples that it solved, and ADMM's for the rest. It reports no failure."""
+        assert found.solved is not None
         solved, rest = found.solved.nonzero()[:, 0], (~found.solved).nonzero()[:, 0]
-        first = self._direct_solution(problem.samples(solved), Attempt(*take(found[:-1], solved), found.factors))
-        silent = shallow_copy(self)
-        silent.__dict__.update(kernel=False, on_failure="ignore", gradient_reporter=self.gradient_reporter)
-        second = silent.forward(problem.samples(rest), take(warm, rest))
+        first = self._direct_solution(problem.samples(solved), Attempt(*take(found[:3], solved), None, found.factors))
+        second = self._solved(self.bind(problem.samples(rest)), take(warm, rest))
         order = torch.cat([solved, rest]).argsort()
 
         def merged(name: str) -> Any:

@@ -34,6 +34,7 @@ class Splitting(Centring, Polishing):
     """A subclass says how to evaluate the two proxes, and whether its parameter is the step or the penalty."""
 
     accelerators: ClassVar[dict[str, type[Accelerator]]] = {**Solver.accelerators, "lbfgs": LBFGS}
+    _judges_late = True
     parameter: ClassVar[str]
     splits = True
     relaxation: Tensor | float | None

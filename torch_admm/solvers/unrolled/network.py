@@ -7,14 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from torch_admm._core.checks import check_choice, check_count
+from torch_admm._core.precision import without_autocast
 from torch_admm._core.symbolic import Statement
 from torch_admm._core.tensors import tree_map
 from torch_admm._core.term import shallow_copy
 from torch_admm.engine.algorithm import State
 from torch_admm.engine.loop import iterate
 from torch_admm.engine.recording import check_backward_steps, recording
+from torch_admm.engine.results import mask_failed, result_dtype
 from torch_admm.engine.solution import Solution, Status
-from torch_admm.engine.solver import Solver, full_precision, mask_failed
+from torch_admm.engine.solver import Solver
 from torch_admm.problem import Constrained, Problem
 from torch_admm.solvers.block_admm.base import BlockADMM
 from torch_admm.solvers.splitting.base import Splitting
@@ -136,7 +138,8 @@ class Unrolled(nn.Module):
         if isinstance(stated := problem if stages is None else stages[-1], Statement):
             return stated._solved_by(self, init, stages)
         problems = self._bind(problem)
-        with full_precision(problems[-1]) as dtype:
+        dtype = result_dtype(problems[-1])
+        with without_autocast(problems[-1].device):
             warm = init.state if isinstance(init, Solution) else init
             solution, last = self._run(problems, warm, dtype, self.solver.history and self._continuation is None)
         if self._continuation is None:

@@ -1,0 +1,107 @@
+"""Makes the `Solution` of a run: in the data's dtype, and with failed samples masked."""
+
+import cmath
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.autodiff import forward_mode
+from torch_admm._core.binding import working_dtype
+from torch_admm._core.host import on_host, transformed
+from torch_admm._core.precision import autocasting, exact_products, without_autocast
+from torch_admm._core.structure import library_only
+from torch_admm._core.tensors import choose, leaves, tree_map
+from torch_admm.engine.loop import Outcome, fixed_count
+from torch_admm.engine.solution import Solution, Status
+from torch_admm.problem import Blocks, Problem
+
+
+def result_dtype(problem: Problem) -> torch.dtype:
+    """Like PyTorch's own float32 operations, a solve under autocast does not round its result."""
+    return problem.dtype if autocasting(problem.device) else problem.result_dtype
+
+
+def none_failed(status: Tensor) -> bool:
+    """Whether a look that costs no wait shows that every sample has a result."""
+    return on_host(status) and max(status.tolist(), default=0) <= Status.MAX_ITER
+
+
+def _copied(results: Any, dtype: torch.dtype) -> Any:
+    return tree_map(Tensor.clone if dtype == working_dtype(dtype) else lambda t: t.to(dtype, copy=True), results)
+
+
+def mask_failed(results: Any, status: Tensor, dtype: torch.dtype) -> Any:
+    """Results as the user gets them: NaN where the data were not finite, and with no gradient for a failed sample."""
+    if none_failed(status) and all(t.shape[0] == status.shape[0] for t in leaves(results)):
+        return _copied(results, dtype)
+    usable, finite = status <= int(Status.MAX_ITER), status != int(Status.NON_FINITE)
+
+    def mask(t: Tensor) -> Tensor:
+        shown = choose(finite, t.detach(), float("nan"))
+        shown = choose(usable, t, shown) if t.requires_grad or forward_mode() or transformed() else shown
+        return shown if dtype == working_dtype(dtype) else shown.to(dtype)
+
+    return tree_map(mask, results)
+
+
+def judged(
+    solver: Any, problem: Problem, outcome: Outcome, blocks: Blocks, dual: Tensor, dtype: torch.dtype
+) -> Solution:
+    """The solution of a run whose samples have their statuses."""
+    status, graph = outcome.status, torch.is_grad_enabled()
+
+    def objective() -> Tensor:
+        with torch.set_grad_enabled(graph):
+            return mask_failed(problem.objective(blocks), status, problem.dtype)
+
+    return Solution(
+        *mask_failed((problem.point(blocks), dual), status, dtype),
+        status,
+        outcome.iterations,
+        outcome.residual
+        if none_failed(status)
+        else outcome.residual.where(status != int(Status.NON_FINITE), torch.nan),
+        outcome.state,
+        outcome.history,
+        # A closure in the problem may see other tensors later.
+        objective if problem.can_slice() or torch.compiler.is_compiling() else objective(),
+        lambda: solver._guarantee(problem.detached(), outcome.state, status, outcome.history, whole=True),
+    )
+
+
+def can_defer(problem: Problem) -> bool:
+    """Whether the data are known to be finite, and the problem will act later as it does now."""
+    return on_host(problem.finite) and all(problem.finite.tolist()) and library_only(problem)
+
+
+def deferred(solver: Any, problem: Problem, run: Outcome, dtype: torch.dtype) -> Solution:
+    """The solution of an unjudged run with no graph. Most callers never read its status, which costs an iteration."""
+    (blocks, dual), count = solver.read(problem, run.state), solver.max_iter
+
+    @functools.cache
+    def whole() -> Solution:
+        with torch.no_grad(), exact_products(), without_autocast(problem.device):
+            return judged(
+                solver, problem, fixed_count(solver, problem, run.state, count, run.history), blocks, dual, dtype
+            )
+
+    def late(name: str) -> Callable[[], Any]:
+        return lambda: getattr(whole(), name)
+
+    results = (problem.point(blocks), dual)
+    if not all(cmath.isfinite(t.square().sum().item()) for t in leaves(results[0])):
+        return whole()
+    iterations = torch.full((problem.batch,), count, device=problem.device)
+    return Solution(
+        *_copied(results, dtype),
+        late("status"),
+        iterations,
+        late("residual"),
+        run.state,
+        run.history,
+        late("objective"),
+        late("guarantee"),
+    )
