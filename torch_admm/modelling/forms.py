@@ -97,10 +97,11 @@ def flat_bounds(pieces: Sequence[Piece], like: Tensor) -> tuple[Tensor, Tensor]:
 
 def smooth_function(pieces: Sequence[Piece], linear: Tensor | None, space: Space) -> Function:
     """The sum of smooth pieces and ⟨linear, x⟩, as the plainest function that it is, so that fast paths know it."""
-    pieces = _squares_joined(pieces, space)
-    if len(pieces) > 1:
+    if (diagonal := _squares_of_unknowns(pieces, space)) is not None:
+        whole: Function = diagonal
+    elif len(pieces := _squares_joined(pieces, space)) > 1:
         quadratic = all(is_quadratic(piece, space) for piece in pieces)
-        whole: Function = SmoothSum([_pulled(piece, space) for piece in pieces], quadratic)
+        whole = SmoothSum([_pulled(piece, space) for piece in pieces], quadratic)
     elif pieces:
         whole = _alone(pieces[0], space)
     else:
@@ -138,6 +139,22 @@ def _squares_joined(pieces: Sequence[Piece], space: Space) -> list[Piece]:
 
     whole = Piece(Join([piece.node for piece in squares]), "", SquaredL2(trusted(datum("weight")), datum("center")))
     return [whole, *(piece for piece in pieces if piece not in squares)]
+
+
+def _squares_of_unknowns(pieces: Sequence[Piece], space: Space) -> SquaredL2 | None:
+    """A sum of squares on each of some unknowns, as one on the vector of them all."""
+    found: Any = owners(pieces, space) if all(type(piece.function) is SquaredL2 for piece in pieces) else None
+    if not found or not space.flat:
+        return None
+
+    def datum(name: str) -> Any:
+        numbers = {as_number(getattr(found[key].function, name)) if key in found else 0.0 for key in space.shapes}
+        if len(numbers) == 1 and None not in numbers:
+            return numbers.pop()
+        like = space.numbers.like
+        return space.join({key: filled(getattr(p.function, name), p.node.shape, like) for key, p in found.items()})
+
+    return SquaredL2(trusted(datum("weight")), datum("center"))
 
 
 def firmness(piece: Piece) -> tuple[bool, ...]:

@@ -6,15 +6,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_admm._core.tensors import Shape, add_all
-from torch_admm.functions import Function, Smooth
+from torch_admm._core.autodiff import differentiated, functional, gradients
+from torch_admm._core.host import anywhere, readable
+from torch_admm._core.implicit import attach
+from torch_admm._core.tensors import Shape, add_all, choose, norm
+from torch_admm.functions import Function, LeastSquares, Quadratic, Smooth, SquaredL2
 from torch_admm.functions._arguments import Data, as_step
 from torch_admm.functions.base import Curvature, flag
 from torch_admm.operators import Identity, Operator
+from torch_admm.operators._dense import materialise
 from torch_admm.operators.base import pull_back
 from torch_admm.operators.gram import Gram, MatvecGram, ScalarGram
 from torch_admm.operators.solve import solve_normal
 from torch_admm.theory.couplings import uncached
+
+_LARGEST_HESSIAN, _NEWTON_STEPS = 200, 200
 
 
 class Pulled(Function):
@@ -47,10 +53,21 @@ class Pulled(Function):
             gram = MatvecGram(lambda x: self.back(hessian.apply(self.image(x)), x), shared)
         return gram, self.back(pull, like)
 
+    @property
+    def has_hessian(self) -> bool:
+        return self.f.convex and (self.f.separable or type(self.f) in (LeastSquares, Quadratic))
+
+    def hessian(self, x: Tensor) -> Tensor:
+        """The detached `(1, n, n)` or `(B, n, n)` Hessian at a vector."""
+        if not self.f.separable or type(self.f) is SquaredL2:
+            return self.constant("hessian", lambda: self.quadratic(x)[0].to_matrix(x))  # type: ignore[index]
+        matrix = self.constant("matrix", lambda: materialise(self.A, x, bool(self.A._shared(2)), any_batch=True))
+        bends = gradients(self.f.grad, self.image(x))[0]
+        return matrix.mT @ (bends.reshape(x.shape[0], -1, 1) * matrix)
+
     def curvature(self, like: Tensor) -> Curvature:
         own, spectrum = self.f.curvature(self.image(like)), self.A.spectrum(like)
         lower = own.lower * torch.where(own.lower < 0, spectrum.largest, spectrum.injective)
-        # A bound from an estimate of ‖A‖ is an estimate, unless it is zero.
         return Curvature(
             lower, own.lipschitz * spectrum.largest, own.mean * spectrum.mean, own.estimated or spectrum.estimated
         )
@@ -95,9 +112,41 @@ class SmoothSum(Function):
 
     def prox(self, v: Tensor, step: Data) -> Tensor:
         if self.iterative:
-            return Smooth(uncached(self).forward).prox(v, step)
+            small = v.ndim == 2 and v.shape[1] <= _LARGEST_HESSIAN and not v.is_complex() and readable(v)
+            known = small and not functional() and self.can_slice() and all(part.has_hessian for part in self.parts)
+            return self._newton_prox(v, as_step(step, v)) if known else Smooth(uncached(self).forward).prox(v, step)
         hessian, pull = self.cached("form", lambda: self.quadratic(v))  # type: ignore[misc]
         return solve_normal(self, (hessian, ScalarGram(1.0)), (step, 1.0), v + as_step(step, v) * pull, v)
+
+    def _newton_prox(self, v: Tensor, step: Tensor) -> Tensor:
+        """The prox from dense Hessians, which at this size are far cheaper than products through autograd."""
+        with torch.no_grad():
+            x, factor = self._minimise(v.detach(), step.detach())
+        if not torch.is_grad_enabled() or not differentiated(residual := v - x - step * self.grad(x)):
+            return x
+
+        def solve(rhs: Tensor) -> Tensor:
+            return torch.cholesky_solve(rhs[..., None], factor)[..., 0]
+
+        return attach(x, residual, solve, solve)
+
+    def _minimise(self, v: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """Newton's method on x − v + step·∇f(x) = 0, halving a step that does not lower that, and its last factor."""
+        residual, close = step * self.grad(v), torch.finfo(v.dtype).eps ** 0.6
+        x, error, identity = v.expand_as(residual), norm(residual), torch.eye(v.shape[1], dtype=v.dtype, device=v.device)
+        length = torch.ones_like(error)
+        for _ in range(_NEWTON_STEPS):
+            hessian = add_all(part.hessian(x) for part in self.parts)
+            factor = torch.linalg.cholesky_ex(identity + step[..., None] * hessian).L
+            trial = x - length[:, None] * torch.cholesky_solve(residual[..., None], factor)[..., 0]
+            # The error after so short a step is its square, which is below rounding.
+            if not anywhere(norm(trial - x) > close * (norm(x) + norm(v))):
+                return trial, factor
+            new = trial - v + step * self.grad(trial)
+            better = norm(new) <= (1 - length / 4) * error
+            x, residual = choose(better, trial, x), choose(better, new, residual)
+            error, length = norm(residual), torch.where(better, 1, length / 2)
+        return x, factor
 
     def curvature(self, like: Tensor) -> Curvature:
         *columns, estimated = zip(*(part.curvature(like) for part in self.parts), strict=True)
