@@ -17,6 +17,7 @@ NAMES: list[str] = [
     "robust_pca",
     "nmf",
     "unrolled",
+    "stated",
 ]
 
 

@@ -215,7 +215,7 @@ class Quadratic(Function):
             raise ValueError(f"P must have shape (n, n) or (B, n, n), but got {tuple(self.P.shape)}.")
         if convex is None:
             known = readable(self.P) and not isinstance(P, torch.nn.Parameter)
-            convex = known and not anywhere(_extremes(self.P)[0] < 0)
+            convex = known and (_is_definite(self.P) or not anywhere(_extremes(self.P)[0] < 0))
         self.convex = convex
 
     def operand_ndim(self, name: str, ndim: int) -> int:
@@ -266,6 +266,12 @@ class Quadratic(Function):
 
     def variable_shape(self) -> Shape:
         return (self.P.shape[-1],)
+
+
+def _is_definite(P: Tensor) -> bool:
+    """Whether Cholesky's factorisation succeeds, which is far cheaper than the eigenvalues."""
+    factorable = P.dtype in (torch.float32, torch.float64, torch.complex64, torch.complex128)
+    return factorable and not anywhere(torch.linalg.cholesky_ex(hermitian(P.detach())).info != 0)
 
 
 def _extremes(P: Tensor) -> tuple[Tensor, Tensor, Tensor]:

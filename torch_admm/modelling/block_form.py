@@ -11,9 +11,10 @@ from torch_admm.functions._arguments import trusted
 from torch_admm.functions.separable import Even
 from torch_admm.modelling.forms import Form, function_of, is_quadratic, listed, smooth_function
 from torch_admm.modelling.graph import Key, Path, Unknown, linear_nodes
-from torch_admm.modelling.numbers import as_number
+from torch_admm.modelling.numbers import Numbers, as_number
 from torch_admm.modelling.pieces import Piece
 from torch_admm.modelling.space import Space, chain, is_regular
+from torch_admm.operators import Operator
 from torch_admm.problem import Block, Constrained
 
 
@@ -40,7 +41,7 @@ class Member:
         return function_of(self.pieces[0], self.space)
 
     def block(self, function: Function) -> Block:
-        block = Block(function, chain(self.path), self.space.start())
+        block = Block(function, chain(self.path, self.space.numbers), self.space.start())
         block.default_start = self.path.unknown.start is None
         return block
 
@@ -100,7 +101,11 @@ class BlockForm(Form):
         yield self.tie, dual
         for member in self.members:
             if not member.smooth and member.pieces[0].claims:
-                yield member.pieces[0], -chain(member.path).adjoint(dual)
+                yield member.pieces[0], -self._operator(member).adjoint(dual)
+
+    def _operator(self, member: Member) -> Operator:
+        numbers = Numbers.beside(self.space.numbers.like)
+        return chain(member.path, numbers).mapped(len(member.space.shape) + 1, numbers.placed, cache=False)
 
     def outline(self) -> list[str]:
         lines = [f"{len(self.problem.blocks)} blocks, tied by {self.tie.text}"]

@@ -1,6 +1,8 @@
 """Variables, and the affine expressions that tensor code makes of them."""
 
+import functools
 import operator as python
+import re
 from collections.abc import Callable, Iterator, Sequence
 from numbers import Complex, Real
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -19,7 +21,7 @@ from torch_admm.operators import Diagonal, LeftProduct, Matrix, Operator, RightP
 if TYPE_CHECKING:
     from torch_admm.modelling.terms import Constraint
 
-_LONGEST_TEXT = 60
+_LONGEST_TEXT, _SIGN = 60, re.compile(" [-+@*/] ")
 NOT_AFFINE = (
     "An expression must be affine in the variables. Use a function of torch_admm.functions, or put any differentiable "
     "code into fn.Smooth, as in fn.Smooth(lambda x, y: (x * y).sum(-1))(x, y)."
@@ -38,6 +40,8 @@ def as_data(value: Any) -> Tensor | float | complex:
 
 def text_of(value: Any) -> str:
     """An operand as messages show it."""
+    if isinstance(value, Tensor):
+        return f"data{list(value.shape)}"
     if hasattr(value, "_text"):
         return value._text
     if isinstance(value, Complex):
@@ -51,7 +55,7 @@ def shortened(text: str) -> str:
 
 def _grouped(value: Any) -> str:
     text = text_of(value)
-    return f"({text})" if any(sign in text for sign in (" + ", " - ", " @ ", " * ", " / ")) else text
+    return f"({text})" if _SIGN.search(text) else text
 
 
 class Naming:
@@ -462,6 +466,7 @@ def _check_start(start: Tensor, shape: Shape, is_complex: bool) -> None:
         raise TypeError("x0 is complex, but the variable is real. Pass complex=True.")
 
 
+@functools.cache
 def _terms() -> Any:
     from torch_admm.modelling import terms
 

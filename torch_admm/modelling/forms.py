@@ -8,7 +8,17 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import Shape
-from torch_admm.functions import Composed, Function, LeastSquares, Linear, SeparableSum, SquaredL2, Tilted, Zero
+from torch_admm.functions import (
+    Composed,
+    Function,
+    LeastSquares,
+    Linear,
+    Quadratic,
+    SeparableSum,
+    SquaredL2,
+    Tilted,
+    Zero,
+)
 from torch_admm.functions._arguments import trusted
 from torch_admm.functions._joint import OfRealPart, Point
 from torch_admm.functions._reshaped import Reshaped
@@ -66,6 +76,8 @@ def is_quadratic(piece: Piece, space: Space) -> bool:
         return f is not None
     if not (f.smooth and f.convex) or type(f).quadratic is Function.quadratic:
         return False
+    if type(f) is Quadratic:
+        return True
     with torch.no_grad():
         return f.quadratic(space.numbers.like.to(space.numbers.dtype).expand(1, *piece.node.shape)) is not None
 
@@ -89,8 +101,13 @@ def flat_bounds(pieces: Sequence[Piece], like: Tensor) -> tuple[Tensor, Tensor]:
     """The bounds of all the pieces' rows, each `(1, rows)` or `(B, rows)`."""
 
     def side(name: str, absent: float) -> Tensor:
-        bounds = ((getattr(piece, name), piece.node.shape) for piece in pieces)
-        return joined([rows_of(filled(absent if bound is None else bound, shape, like)) for bound, shape in bounds])
+        bounds = ((absent if (bound := getattr(piece, name)) is None else bound, piece.node) for piece in pieces)
+        return joined(
+            [
+                rows_of(filled(b, n.shape, like)) if isinstance(b, Tensor) else like.new_full((1, n.size), b)
+                for b, n in bounds
+            ]
+        )
 
     return side("lower", -math.inf), side("upper", math.inf)
 

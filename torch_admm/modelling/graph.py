@@ -77,7 +77,7 @@ class Node:
     @property
     def path(self) -> Path | None:
         """Its linear part, if that is a single path."""
-        return self.paths[0] if self.paths is not None and len(self.paths) == 1 else None
+        return paths[0] if (paths := self.paths) is not None and len(paths) == 1 else None
 
 
 def common_batch(first: int, second: int) -> int:
@@ -117,6 +117,13 @@ class Mapped(Node):
         self.batch, self.complex = self.own
         self._inherit((node,), shape)
         self.through = node.paths
+
+    @property
+    def path(self) -> Path | None:
+        if self.through is None or len(self.through) != 1:
+            return None
+        ((unknown, coefficient, steps),) = self.through
+        return Path(unknown, coefficient, (*steps, self))
 
     @property
     def paths(self) -> tuple[Path, ...] | None:  # type: ignore[override]
@@ -180,8 +187,9 @@ def filled(value: Value, shape: Shape, like: Tensor) -> Tensor:
     if not isinstance(value, Tensor):
         dtype = torch.promote_types(like.dtype, torch.complex64) if isinstance(value, complex) else like.dtype
         return torch.full((), value or 0, dtype=dtype, device=like.device).expand(1, *shape)
-    value = padded(conformed(value, like), len(shape) + 1)
-    return value.expand(value.shape[0], *shape)
+    value = conformed(value, like)
+    value = value if value.ndim > len(shape) else padded(value, len(shape) + 1)
+    return value if value.shape[1:] == shape else value.expand(value.shape[0], *shape)
 
 
 def conformed(value: Tensor, like: Tensor) -> Tensor:
@@ -192,6 +200,8 @@ def conformed(value: Tensor, like: Tensor) -> Tensor:
 
 def joined(parts: Sequence[Tensor], dim: int = 1) -> Tensor:
     """`torch.cat` of tensors that some samples share and others do not."""
+    if len(parts) == 1:
+        return parts[0]
     batch = next((part.shape[0] for part in parts if part.shape[0] != 1), 1)
     return torch.cat([part.expand(batch, *part.shape[1:]) for part in parts], dim)
 

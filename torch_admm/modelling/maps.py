@@ -37,7 +37,7 @@ class Map(Operator):
 
 def rows_of(x: Tensor) -> Tensor:
     """Each sample as a vector, also where it is a scalar or the batch is empty."""
-    return x.reshape(x.shape[0], math.prod(x.shape[1:]))
+    return x if x.ndim == 2 else x.reshape(x.shape[0], math.prod(x.shape[1:]))
 
 
 class Selection(Map):

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import plain
-from torch_admm._core.binding import common_dtype, scrub, working_dtype
+from torch_admm._core.binding import common_dtype, screen, working_dtype
+from torch_admm._core.holding import resolved
 from torch_admm._core.host import readable
 from torch_admm._core.tensors import real_dtype
+from torch_admm._core.term import Datum
 from torch_admm.functions import Function
 from torch_admm.functions._arguments import floored
 from torch_admm.modelling.graph import Constant, Mapped, Node, Value, conformed, forward, ordered
@@ -26,9 +28,8 @@ def as_number(value: Any) -> float | None:
     return float(value) if fixed and plain(value) and readable(value) else None
 
 
-def _device(data: Sequence[Tensor]) -> torch.device:
-    placed = (tensor.device for tensor in data if tensor.ndim or not tensor.is_cpu)
-    return next(placed, None) or torch.get_default_device()
+def _is_foreign(tensor: Tensor, like: Tensor) -> bool:
+    return tensor.device != like.device or (tensor.dtype != like.dtype and tensor.dtype != torch.bool)
 
 
 class Numbers:
@@ -40,21 +41,26 @@ class Numbers:
     Attributes:
         like: A real scalar in the precision of the solve.
         dtype: That of the lowered problem's variable, which is complex if anything in the problem is.
+        foreign: Whether some data, such as arrays, are yet to be cast or moved.
         result_dtype: The precision of the data, which may be less than that of the solve.
     """
 
-    def __init__(self, data: Sequence[Tensor], is_complex: bool, finite: Tensor | None = None) -> None:
+    def __init__(
+        self, data: Sequence[Tensor], device: torch.device, is_complex: bool, finite: Tensor | None = None
+    ) -> None:
         dtype = common_dtype(data)
         self.result_dtype, self.finite = real_dtype(dtype), finite
-        self.like = torch.zeros((), dtype=real_dtype(working_dtype(dtype)), device=_device(data))
+        self.like = torch.zeros((), dtype=real_dtype(working_dtype(dtype)), device=device)
+        self.foreign = any(tensor.ndim and _is_foreign(tensor, self.like) for tensor in data)
         self.complex = is_complex or dtype.is_complex
         self.learns = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in data)
-        self._cleaned: dict[Operator, Operator] = {}
+        self._ready: dict[Operator, Operator] = {}
 
     @classmethod
     def beside(cls, like: Tensor) -> "Numbers":
         """Those for expressions that meet a result in the precision and on the device of `like`."""
-        numbers = cls((), False)
+        numbers = cls((), like.device, False)
+        numbers.foreign = True
         numbers.like, numbers.learns = like.to(working_dtype(like.dtype)), torch.is_grad_enabled()
         return numbers
 
@@ -66,20 +72,31 @@ class Numbers:
         """A tensor with a batch axis, ready to be multiplied."""
         if not self.learns or tensor.shape[0] == 1 or not (tensor.is_floating_point() or tensor.is_complex()):
             return tensor
-        tensor, finite = scrub(tensor, True)
-        self.finite = finite if self.finite is None else self.finite & finite
+        tensor, finite = screen(tensor, True, own=True)
+        if finite is not None:
+            self.finite = finite if self.finite is None else self.finite & finite
         return tensor
+
+    def placed(self, datum: Datum) -> Tensor:
+        tensor = datum.tensor
+        numeric = tensor.is_floating_point() or tensor.is_complex() or (datum.declared and tensor.dtype != torch.bool)
+        return conformed(tensor, self.like) if numeric else tensor.to(self.like.device)
 
     def operator(self, node: Mapped) -> Operator:
         """A node's operator, ready to be applied."""
         operator = node.operator
-        if not self.learns or node.own[0] == 1:
+        if isinstance(operator, Map):
             return operator
-        if operator not in self._cleaned:
-            self._cleaned[operator] = operator.mapped(
-                len(node.inputs[0].shape) + 1, lambda d: self.clean(d.tensor) if d.batched else d.tensor, cache=False
-            )
-        return self._cleaned[operator]
+        if operator not in self._ready:
+            ready = resolved(operator)
+            if self.foreign or (self.learns and node.own[0] != 1):
+                ready = ready.mapped(
+                    len(node.inputs[0].shape) + 1,
+                    lambda datum: self.clean(self.placed(datum)) if datum.batched else self.placed(datum),
+                    cache=False,
+                )
+            self._ready[operator] = ready
+        return self._ready[operator]
 
     def apply(self, node: Mapped, x: Tensor) -> Tensor:
         # A mask is how a user says that some entries may be NaN.
@@ -97,11 +114,11 @@ class Numbers:
 
     def function(self, summand: Summand) -> Function:
         """A term's function, with its data laid out for its node."""
-        function = summand.function
-        assert function is not None
-        if not summand.scalar:
-            return function
-        return function.mapped(1, lambda d: d.tensor[:, None] if d.batched else d.tensor, cache=False)
+        assert summand.function is not None
+        function = resolved(summand.function)
+        if summand.scalar:
+            return function.mapped(1, lambda d: self.placed(d)[:, None] if d.batched else self.placed(d), cache=False)
+        return function.mapped(len(summand.node.shape) + 1, self.placed, cache=False) if self.foreign else function
 
     def constant(self, node: Node) -> Value:
         if not isinstance(node, Constant):

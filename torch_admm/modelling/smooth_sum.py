@@ -133,7 +133,11 @@ class SmoothSum(Function):
     def _minimise(self, v: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         """Newton's method on x − v + step·∇f(x) = 0, halving a step that does not lower that, and its last factor."""
         residual, close = step * self.grad(v), torch.finfo(v.dtype).eps ** 0.6
-        x, error, identity = v.expand_as(residual), norm(residual), torch.eye(v.shape[1], dtype=v.dtype, device=v.device)
+        x, error, identity = (
+            v.expand_as(residual),
+            norm(residual),
+            torch.eye(v.shape[1], dtype=v.dtype, device=v.device),
+        )
         length = torch.ones_like(error)
         for _ in range(_NEWTON_STEPS):
             hessian = add_all(part.hessian(x) for part in self.parts)

@@ -6,7 +6,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torch_admm._core.tensors import Shape, padded
+from torch_admm._core.tensors import Shape
 from torch_admm.modelling.graph import (
     Join,
     Key,
@@ -100,11 +100,11 @@ class Program(Operator):
         return len(self.layout.shape) + 1
 
 
-def chain(path: Path, first: Operator | None = None) -> Operator:
+def chain(path: Path, numbers: Numbers, first: Operator | None = None) -> Operator:
     """A path as a product of its operators, after `first`."""
     operators, coefficient = [step.operator for step in path.steps], path.coefficient
     if coefficient != 1 and len(operators) == 1 and type(operators[0]) is Matrix:
-        operators, coefficient = [Matrix(coefficient * operators[0].matrix)], 1
+        operators, coefficient = [Matrix(coefficient * conformed(operators[0].matrix, numbers.like))], 1
     operators = operators if first is None else [first, *operators]
     whole = reduce(lambda inner, outer: Product(outer, inner), operators) if operators else Identity()
     return whole if coefficient == 1 else coefficient * whole
@@ -154,7 +154,7 @@ class Space(Layout):
         paths = node.paths
         if paths is None or not all(map(is_regular, paths)) or (len(paths) > 2 and self.flat):
             return Program(node, self)
-        return reduce(Sum, [chain(path, self._reader(path.unknown)) for path in paths])
+        return reduce(Sum, [chain(path, self.numbers, self._reader(path.unknown)) for path in paths])
 
     def _reader(self, unknown: Unknown) -> Operator | None:
         return Slice(self.size, self.start_of(unknown.key), unknown.shape) if self.flat else None
@@ -187,8 +187,7 @@ class Space(Layout):
         """The differentiable matrix of the nodes' linear parts: `(1, rows, size)` or `(B, rows, size)`."""
         if len(nodes) >= _MANY:
             return self._probed(Join(nodes))
-        parts = [self._matrix(node) for node in nodes]
-        return parts[0] if len(parts) == 1 else joined(parts)
+        return joined([self._matrix(node) for node in nodes])
 
     def _matrix(self, node: Node) -> Tensor:
         path, like = node.path, self.numbers.like
@@ -197,7 +196,7 @@ class Space(Layout):
             return self._probed(node)
         size, start = path.unknown.size, self.start_of(path.unknown.key)
         own = path.steps[0].operator.matrix if kinds else torch.eye(size, dtype=like.dtype, device=like.device)
-        own = padded(conformed(own, like), 3)  # type: ignore[arg-type]
+        own = conformed(own if own.ndim == 3 else own[None], like)  # type: ignore[arg-type]
         own = own if path.coefficient == 1 else path.coefficient * own
         return own if size == self.size else torch.nn.functional.pad(own, (start, self.size - start - size))
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torch_admm._core.binding import _device
 from torch_admm._core.precision import exact_products, without_autocast
 from torch_admm._core.symbolic import Statement
 from torch_admm.engine.solution import Solution
@@ -86,6 +87,7 @@ class Problem(Statement):
     _variables: list[Unknown]
     _ndims: dict[str, int]
     _batch: int
+    _screened: tuple[torch.Tensor, ...] = ()
 
     def _meet(self, batch: int, text: str) -> None:
         with Naming(text):
@@ -98,15 +100,16 @@ class Problem(Statement):
         return f"Problem({self.objective._text}, [{', '.join(c._text for c in self.constraints)}])"
 
     def _form(self, takes: Takes) -> Form:
-        tensors = [datum.tensor for datum in self.data(0)]
+        data = list(self.data(0))
+        tensors, device = [datum.tensor for datum in data], _device(data)
         if not (any(t.ndim and (t.is_floating_point() or t.is_complex()) for t in tensors) or self.can_slice()):
             tensors += hidden_data(self._nodes, self._summands)
-        numbers = Numbers(tensors, any(node.complex for node in self._nodes), self.finite)
+        numbers = Numbers(tensors, device, any(node.complex for node in self._nodes), self.finite)
         with exact_products(), without_autocast(numbers.like.device):
             batch = self._batch if self.finite is None or self._batch != 1 else self.finite.shape[0]
             form = split(Pieces(self.objective, self.constraints, numbers), self._variables, batch, takes)
         if not isinstance(form, ProgramForm):
-            form.problem.finite = numbers.finite
+            form.problem.__dict__.update(finite=numbers.finite, _screened=self._screened)
         return form
 
     def _restated(self, solution: Solution, form: Form) -> Solution:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, NoReturn
 import torch
 from torch import Tensor, nn
 
+from torch_admm._core.holding import resolved
 from torch_admm._core.tensors import Shape
 from torch_admm.functions import L1, L2, Eigen, Function, GroupL2, LInf, Quadratic, Smooth
 from torch_admm.functions._arguments import check_weight
@@ -124,7 +125,9 @@ class Objective:
     def __le__(self, bound: Any) -> "Constraint":
         with Naming(f"{self._text} <= {text_of(bound)}") as text:
             excess = self._plus(bound, -1, text) if not _has_functions(bound) else None
-            if excess is None or not all(one.function is None or type(one.function) in NORMS for one in self._summands):
+            if excess is None or not all(
+                one.function is None or type(resolved(one.function)) in NORMS for one in self._summands
+            ):
                 raise TypeError(
                     f"{text} can't be stated: only L1, L2, LInf and GroupL2 terms take <=, with data or a scalar "
                     "expression on the right. Bound a square through L2, or call a set such as fn.L2Ball."
