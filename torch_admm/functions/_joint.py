@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_admm._core.tensors import total
 from torch_admm.functions._arguments import Data, as_step
+from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions.base import Curvature, Function, flag
 from torch_admm.functions.concave import Concave
 from torch_admm.functions.scaled import Scaled, Wrapper
@@ -68,6 +69,10 @@ class Bounded(Wrapper):
 
     def reweighted(self, x: Tensor) -> Function:
         return Bounded(self.f.reweighted(x), self.box)
+
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        self.f._cone_form(program, z, weight)
+        self.box._cone_form(program, z, weight)
 
 
 class SparseInBox(Sparse):
@@ -194,3 +199,6 @@ class Point(Indicator):
 
     def project(self, v: Tensor) -> Tensor:
         return 0 * v + self._datum("center", v)
+
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        program.zero(z - self._datum("center", z.constant))

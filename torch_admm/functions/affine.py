@@ -6,6 +6,7 @@ from torch import Tensor
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import Shape, norm, per_sample, ratio
 from torch_admm.functions._arguments import Data
+from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions.base import shape_of
 from torch_admm.functions.quadratic import Equations
 from torch_admm.functions.rows import Rowwise
@@ -45,6 +46,10 @@ class HalfSpace(Indicator, Rowwise):
 
     def variable_shape(self) -> Shape | None:
         return shape_of(self.normal)
+
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        offset = self._per_row("offset", self._datum("offset", z.constant), z.constant)
+        program.nonnegative(-(z * self._datum("normal", z.constant)).arranged(self._rows).summed() + offset)
 
 
 class Affine(Indicator, Equations):

@@ -18,6 +18,7 @@ from torch_admm._core.symbolic import TakesExpressions
 from torch_admm._core.tensors import Shape
 from torch_admm._core.term import own_tensors
 from torch_admm.functions._arguments import Data, as_step, cast, check_broadcast, conform, floored
+from torch_admm.functions._cone_form import ConeProgram, Entries, NoConeForm
 from torch_admm.operators.gram import Gram
 
 
@@ -222,6 +223,10 @@ class Function(TakesExpressions):
     def _weighted_step(self, step: Data, v: Tensor) -> Tensor:
         """step · weight, which is all that most proxes need of either."""
         return self.cached("weighted step", lambda: as_step(step, v) * self._weight(v), step, v.dtype, v.ndim)
+
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        """State `weight` times the function of a real `z` in the program. A start alone is taken from that."""
+        raise NoConeForm
 
 
 def shape_of(datum: Tensor) -> Shape | None:

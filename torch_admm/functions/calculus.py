@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torch_admm._core.tensors import Shape, add_all, inner, norm, per_sample, probe, total
 from torch_admm.functions._arguments import Data, as_step, check_axes, check_weight, require_axes, trusted
+from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions.base import Curvature, Function, check_child, flag, positive, shape_of
 from torch_admm.functions.norms import L1
 from torch_admm.functions.quadratic import spread
@@ -64,6 +65,9 @@ class Translated(Wrapper):
 
     def variable_shape(self) -> Shape | None:
         return self.f.variable_shape() or shape_of(self.center)
+
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        self.f._cone_form(program, z - self._datum("center", z.constant), weight)
 
 
 class Tilted(Wrapper):
@@ -134,6 +138,12 @@ class Tilted(Wrapper):
 
     def variable_shape(self) -> Shape | None:
         return self.f.variable_shape() or shape_of(self.linear)
+
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        self.f._cone_form(program, z, weight)
+        program.pay(z * (weight * self._datum("linear", z.constant)))
+        if self._ridged:
+            program.zero(z - program.squared(z, weight * self._weight(z.constant, "ridge")))
 
 
 class ElasticNet(Tilted):

@@ -16,6 +16,7 @@ from torch_admm._core.host import anywhere
 from torch_admm._core.precision import has_float64
 from torch_admm._core.rules import Gradients, rule
 from torch_admm.functions._arguments import Data, _trained, check_range, require_inexact, require_real
+from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions.rows import Rowwise
 from torch_admm.functions.sets import Indicator
 
@@ -166,6 +167,10 @@ class ExponentialCone(_Cone):
 
     def project(self, v: Tensor) -> Tensor:
         return self._project(v, lambda rows, _: _onto_exponential(rows))
+
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        rows = z.arranged(self._rows)
+        program.exponential(*(rows.arranged(lambda t, i=i: t[..., i]) for i in range(3)))  # type: ignore[misc]
 
 
 class PowerCone(_Cone):

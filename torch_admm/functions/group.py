@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_admm._core.autodiff import differentiated
 from torch_admm._core.host import anywhere
 from torch_admm._core.rules import Gradients, rule, spare
-from torch_admm._core.tensors import Shape, total
+from torch_admm._core.tensors import Shape, padded, total
 from torch_admm._core.term import as_tensor
 from torch_admm.functions._arguments import (
     Data,
@@ -19,6 +19,7 @@ from torch_admm.functions._arguments import (
     require_inexact,
     trusted,
 )
+from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions.base import Curvature, Function, Shrinkage, check_child, flag, positive
 from torch_admm.functions.norms import L1
 from torch_admm.functions.scaled import Wrapper
@@ -237,3 +238,10 @@ class GroupL2(Function):
 
     def reweighted(self, x: Tensor) -> Function:
         return self
+
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        def rows(t: Tensor) -> Tensor:
+            return t.movedim(self.dim, tuple(range(-len(self.dim), 0))).flatten(-len(self.dim))
+
+        weights = rows(padded(weight * self._weight(z.constant), z.constant.ndim))
+        program.pay(program.norm_at_most(z.arranged(rows), None) * weights)

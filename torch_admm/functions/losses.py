@@ -18,6 +18,7 @@ from torch_admm.functions._arguments import (
     floored,
     require_real,
 )
+from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions.base import Curvature, Function, flag, positive, shape_of
 from torch_admm.functions.separable import Even, Separable
 from torch_admm.functions.sets import barrier, clamp, largest
@@ -52,6 +53,11 @@ class LogBarrier(Separable):
         _, t = inputs
         grad = grad * ratio(x, x * x + t)
         return grad * x, grad
+
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        log = program.new(z)
+        program.exponential(log, z.fixed(1), z)
+        program.pay(-log * (weight * self._weight(z.constant)))
 
 
 def _minus_log(weight: Tensor, x: Tensor) -> Tensor:
@@ -98,6 +104,11 @@ class Poisson(Separable):
     def variable_shape(self) -> Shape | None:
         return shape_of(self.counts)
 
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        log = program.new(z)
+        program.exponential(log, z.fixed(1), z)
+        program.pay((z - log * self._theta(z.constant)[0]) * (weight * self._weight(z.constant)))
+
 
 class Huber(Even):
     """weight · Σ x²/2 up to |x| = δ, and δ(|x| − δ/2) beyond, with δ = `delta` > 0.
@@ -141,6 +152,11 @@ class Huber(Even):
 
     def curvature(self, like: Tensor) -> Curvature:
         return Curvature.of(like, 0.0, self._weight(like), self._weight(like))
+
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        weight = weight * self._weight(z.constant)
+        plus, minus = program.signed_parts(z - program.squared(z, weight))
+        program.pay((plus + minus) * (weight * self._theta(z.constant)[0]))
 
 
 class Amplitude(Even):
@@ -220,6 +236,10 @@ class Quantile(Function):
     def variable_shape(self) -> Shape | None:
         return shape_of(self.center)
 
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        level, (plus, minus) = self._level(z.constant), program.signed_parts(z - self._datum("center", z.constant))
+        program.pay((plus * (1 - level) + minus * level) * (weight * self._weight(z.constant)))
+
 
 class _Margin(Separable):
     """A loss of the margin y·x, for labels y of ±1."""
@@ -263,6 +283,11 @@ class Hinge(_Margin):
         _, t, y = inputs
         margin = y * x
         return torch.where((margin == 1) & (t > 0), 0, grad), torch.where(margin < 1, y * grad, 0)
+
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        loss = program.new(z)
+        program.nonnegative(loss, loss + z * self._theta(z.constant)[0] - 1)
+        program.pay(loss * (weight * self._weight(z.constant)))
 
 
 class Logistic(_Margin):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.rules import Gradients, spare
+from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions.base import Function, Shrinkage, flag, positive
 from torch_admm.functions.separable import Even, between, moving
 
@@ -43,3 +44,7 @@ class L1(Even):
 
     def reweighted(self, x: Tensor) -> Function:
         return self
+
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        plus, minus = program.signed_parts(z)
+        program.pay((plus + minus) * (weight * self._weight(z.constant)))

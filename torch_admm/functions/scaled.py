@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_admm._core.tensors import Shape, per_sample, total
 from torch_admm.functions._arguments import Data, check_weight, trusted
+from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions.base import Curvature, Function, bound, check_child, flag, inherited, positive
 from torch_admm.functions.separable import weighted
 from torch_admm.operators.gram import DiagonalGram, Gram, ScalarGram, diagonal_gram
@@ -113,3 +114,6 @@ class Scaled(Wrapper):
 
     def reweighted(self, x: Tensor) -> Function:
         return Scaled(self.f.reweighted(x), trusted(self.weight))
+
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        self.f._cone_form(program, z, weight * self._weight(z.constant))

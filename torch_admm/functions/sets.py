@@ -11,6 +11,7 @@ from torch_admm._core.host import anywhere
 from torch_admm._core.rules import Gradients, rule
 from torch_admm._core.tensors import total
 from torch_admm.functions._arguments import Data, check_step, require_inexact, require_real
+from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions.base import Function, flag
 from torch_admm.functions.separable import between, exceeds
 
@@ -96,6 +97,16 @@ class Box(Indicator):
     def _slope(self, v: Tensor, step: Data) -> Tensor:
         return exceeds(v, self._datum("lower", v)) * exceeds(self._datum("upper", v), v)
 
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        lower, upper, _ = torch.broadcast_tensors(
+            *(self._datum(name, z.constant) for name in ("lower", "upper")), z.constant[:1]
+        )
+        equal = (lower == upper).all(0)
+        program.zero((z - lower).where(equal))
+        program.nonnegative(
+            (z - lower).where(lower.isfinite().any(0) & ~equal), (-z + upper).where(upper.isfinite().any(0) & ~equal)
+        )
+
 
 def _relu_backward(needs: Sequence[bool], grad: Tensor, x: Tensor, v: None) -> Gradients:
     return (torch.ops.aten.threshold_backward(grad, x.detach(), 0),)
@@ -117,3 +128,6 @@ class NonNegative(Indicator):
     def project(self, v: Tensor) -> Tensor:
         require_real(self, v)
         return relu(v)
+
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        program.nonnegative(z)

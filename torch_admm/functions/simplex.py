@@ -1,5 +1,6 @@
 """Sets and norms whose prox shifts all entries by one threshold, found by sorting."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from torch_admm._core.rules import Gradients, rule
 from torch_admm._core.tensors import total
 from torch_admm.functions._arguments import Data, check_weight, require_real
+from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions.rows import RadialSet, RowNorm, Rowwise
 from torch_admm.functions.sets import Indicator
 
@@ -84,6 +86,12 @@ class Simplex(Indicator, Rowwise):
         require_real(self, v)
         return self._restore(_simplex(self._rows(v), self._per_row("total", self._weight(v, "total"), v)), v)
 
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        program.zero(
+            z.arranged(self._rows).summed() - self._per_row("total", self._weight(z.constant, "total"), z.constant)
+        )
+        program.nonnegative(z)
+
 
 class CappedSimplex(Indicator, Rowwise):
     """The set 0 ≤ x ≤ cap with Σx = total, over a sample or along `dim`. With a whole `total` it is a soft top-k.
@@ -110,6 +118,12 @@ class CappedSimplex(Indicator, Rowwise):
         )
         return self._restore(_capped(self._rows(v), mass, cap) + empty, v)
 
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        program.zero(
+            z.arranged(self._rows).summed() - self._per_row("total", self._weight(z.constant, "total"), z.constant)
+        )
+        program.nonnegative(z, -z + self._weight(z.constant, "cap"))
+
 
 class L1Ball(RadialSet):
     """The set Σ|x| ≤ radius, over a sample or along `dim`.
@@ -123,6 +137,9 @@ class L1Ball(RadialSet):
 
     def project(self, v: Tensor) -> Tensor:
         return self._restore(_onto_l1_ball(self._rows(v), self._radius(v)), v)
+
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        program.norm_at_most(z.arranged(self._rows), self._radius(z.constant), 1)
 
 
 class LInf(RowNorm):
@@ -139,3 +156,7 @@ class LInf(RowNorm):
     def prox(self, v: Tensor, step: Data) -> Tensor:
         t = self._per_row("weight", self._weighted_step(step, v), v)
         return v - self._restore(_onto_l1_ball(self._rows(v), t), v)
+
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        norms = program.norm_at_most(z.arranged(self._rows), None, math.inf)
+        program.pay(norms * self._per_row("weight", weight * self._weight(z.constant), z.constant))

@@ -14,6 +14,7 @@ from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import Shape, total
 from torch_admm.functions import _spectral_rules as rules
 from torch_admm.functions._arguments import Data, is_exempt, require_axes, require_inexact, trusted
+from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions._decompositions import eigh, guarded, hermitian, right_svd, svd
 from torch_admm.functions.base import Curvature, Function, flag
 from torch_admm.functions.group import Lift, check_separable
@@ -279,6 +280,9 @@ class PSD(Eigen):
 
     def __init__(self) -> None:
         super().__init__(NonNegative())
+
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        program.semidefinite(z)
 
 
 class NegLogDet(Eigen):

@@ -158,10 +158,10 @@ class Matrices(MatrixFree):
             raise _TooLarge
         dense = self.dense_pieces or form.height * n <= (_INDEXED if len(self.a) > 1 else 4 * _INDEXED) * len(self.rows)
         self.dense_a = (
-            _added(self.a, self.rows * n + self.columns, form.height * n).unflatten(1, (-1, n)) if dense else None
+            added(self.a, self.rows * n + self.columns, form.height * n).unflatten(1, (-1, n)) if dense else None
         )
         dense = n * n <= _INDEXED * len(self.p_rows)
-        self.dense_p = _added(self.p, self.p_rows * n + self.p_columns, n * n).unflatten(1, (n, n)) if dense else None
+        self.dense_p = added(self.p, self.p_rows * n + self.p_columns, n * n).unflatten(1, (n, n)) if dense else None
         self.units = self._units()
 
     @staticmethod
@@ -240,29 +240,29 @@ class Matrices(MatrixFree):
         form, squares = self.form, self.a.square()
 
         def of_rows(x: Tensor) -> Tensor:
-            return _tied(form.pieces, _added(squares * x.index_select(1, self.columns), self.rows, form.height))
+            return _tied(form.pieces, added(squares * x.index_select(1, self.columns), self.rows, form.height))
 
         def of_columns(y: Tensor) -> Tensor:
-            return _added(squares * finite_part(y).index_select(1, self.rows), self.columns, form.size)
+            return added(squares * finite_part(y).index_select(1, self.rows), self.columns, form.size)
 
-        general = (_added(squares.sign(), self.rows, form.height) > 1).to(squares.dtype)
-        diagonal = _added(self.p * (self.p_rows == self.p_columns), self.p_rows, form.size)
+        general = (added(squares.sign(), self.rows, form.height) > 1).to(squares.dtype)
+        diagonal = added(self.p * (self.p_rows == self.p_columns), self.p_rows, form.size)
         return balance(diagonal, Squares(of_rows, of_columns, general))
 
     def times(self, x: Tensor) -> Tensor:
         if self.dense_a is not None:
             return times(self.dense_a, x)
-        return _added(self.a * x.index_select(1, self.columns), self.rows, self.form.height)
+        return added(self.a * x.index_select(1, self.columns), self.rows, self.form.height)
 
     def transposed_times(self, y: Tensor) -> Tensor:
         if self.dense_a is not None:
             return transposed_times(self.dense_a, y)
-        return _added(self.a * y.index_select(1, self.rows), self.columns, self.form.size)
+        return added(self.a * y.index_select(1, self.rows), self.columns, self.form.size)
 
     def hessian_times(self, x: Tensor) -> Tensor:
         if self.dense_p is not None:
             return transposed_times(self.dense_p, x)
-        return _added(self.p * x.index_select(1, self.p_columns), self.p_rows, self.form.size)
+        return added(self.p * x.index_select(1, self.p_columns), self.p_rows, self.form.size)
 
     def factor(self, weights: Any, sigma: Tensor) -> Linear:
         batch, n = sigma.shape
@@ -270,10 +270,10 @@ class Matrices(MatrixFree):
         values = torch.cat([products, self.p.index_select(1, self.lower_p).expand(batch, -1), sigma], 1)
         if self.sparse is not None:
             pattern, places, count = self.sparse
-            factors = pattern.factor(_added(values, places, count))
+            factors = pattern.factor(added(values, places, count))
             definite = (factors.negative_pivots == 0)[:, None]
             return lambda rhs: factors.solve(rhs).where(definite, torch.nan)
-        matrix = _added(values, self.targets, n * n).view(batch, n, n)
+        matrix = added(values, self.targets, n * n).view(batch, n, n)
         for i in self.dense_pieces:
             piece, k = self.form.pieces[i], self.form.pieces[i].block
             assert self.dense_a is not None
@@ -288,6 +288,6 @@ class Matrices(MatrixFree):
         return lambda rhs: cholesky_solve(factor, rhs).where(definite, torch.nan)
 
 
-def _added(values: Tensor, places: Tensor, size: int) -> Tensor:
+def added(values: Tensor, places: Tensor, size: int) -> Tensor:
     """Each sample's values, summed into `size` places."""
     return values.new_zeros(len(values), size).scatter_add_(1, places.expand_as(values), values)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_admm._core.autodiff import gradients
 from torch_admm._core.tensors import Shape, add_all, flat, real_dtype
 from torch_admm.functions import Function, Zero
+from torch_admm.functions._joint import Point
 from torch_admm.functions.sets import Indicator
 from torch_admm.operators import Identity, Operator
 from torch_admm.operators.gram import Gram
@@ -27,23 +28,6 @@ class Output(NamedTuple):
 
     operators: dict[int, Operator]
     shape: Shape
-
-
-class _Point(Indicator):
-    """The set that holds only `b`."""
-
-    convex = separable = True
-    b: Tensor
-
-    def __init__(self, b: Tensor) -> None:
-        super().__init__()
-        self.register_data("b", b)
-
-    def project(self, v: Tensor) -> Tensor:
-        return torch.zeros_like(v) + self.b
-
-    def _slope(self, v: Tensor, step: Tensor | float) -> Tensor:
-        return torch.zeros_like(v)
 
 
 class _Domain(Indicator):
@@ -123,9 +107,7 @@ class StandardForm:
         if problem.coupling is not None:
             self._add_coupling(problem.coupling)
         operators = {i: block.operator for i, block in enumerate(blocks) if block.constrained}
-        self._add(
-            problem.blocks[0].function if self.composite else _Point(problem.b), Output(operators, dual.shape[1:])
-        )
+        self._add(problem.blocks[0].function if self.composite else Point(problem.b), Output(operators, dual.shape[1:]))
 
     def select(self, index: Tensor) -> "StandardForm":
         """That of the samples `index`."""

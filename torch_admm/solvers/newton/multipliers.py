@@ -75,15 +75,20 @@ class _Run:
 
     _PER_SAMPLE = ("q", "natural", "x", "image", "z", "y", "slope", "sub", "best", "running")
 
-    def __init__(self, algebra: MatrixFree, x: Tensor, y: Tensor, wanted: Tensor, aim: float, stiffness: float) -> None:
+    def __init__(
+        self, algebra: MatrixFree, x: Tensor, y: Tensor, wanted: Tensor, aim: float, stiffness: Tensor
+    ) -> None:
         self.algebra, self.aim, self.eps, self.running = algebra, aim, torch.finfo(x.dtype).eps, wanted
         self.q = algebra.form.gradient(torch.zeros_like(x))
         self.natural = sizes(algebra, self.q)
         self.x, self.image, self.slope = x, algebra.times(x), algebra.hessian_times(x) + self.q
         length, force = measured(algebra.units, self.natural, x, self.image, y, self.slope, aim)
-        if stiffness == 1:
-            length, force = torch.maximum(length, self.natural.length), torch.maximum(force, self.natural.force)
-        self.sub = _Subproblem.at(x, y, force / length, torch.full_like(length, stiffness))
+        cold = stiffness == 1
+        length, force = (
+            torch.maximum(length, cold * self.natural.length),
+            torch.maximum(force, cold * self.natural.force),
+        )
+        self.sub = _Subproblem.at(x, y, force / length, stiffness)
         self.enter()
         self.z, self.y = self.lagrangian.pair(self.image)
         none = torch.zeros_like(wanted, dtype=torch.long)
@@ -171,12 +176,12 @@ class _Run:
 
 
 def solve(
-    algebra: MatrixFree, x: Tensor, y: Tensor, wanted: Tensor, aim: float, most_steps: int, stiffness: float
+    algebra: MatrixFree, x: Tensor, y: Tensor, wanted: Tensor, aim: float, most_steps: int, stiffness: Tensor
 ) -> Point:
     """Iterate on the `wanted` samples until each has a residual of `aim`, a certificate, or `most_steps` steps.
 
     Args:
-        stiffness: The first ρ over the natural penalty: 1 from a cold start, and more from a good one.
+        stiffness: The first ρ over the natural penalty, `(B, 1)`: 1 from a cold start, and more from a good one.
     """
     point = _iterate(algebra, x, y, wanted, aim, most_steps, stiffness)
     falling = point.verdict == int(Status.UNBOUNDED)
@@ -184,14 +189,14 @@ def solve(
         return point
     # A falling ray means nothing if no point is feasible, and the drift along it can hide that.
     bare, x, y = algebra.without_cost(), torch.zeros_like(x), torch.zeros_like(y)
-    feasible = _iterate(bare, x, y, falling, aim, most_steps, 1)
+    feasible = _iterate(bare, x, y, falling, aim, most_steps, torch.ones_like(stiffness))
     unproven = falling & ~(feasible.residual <= 100 * aim)
     verdict = torch.where(unproven, feasible.verdict, point.verdict)
     return point._replace(verdict=verdict, residual=point.residual.masked_fill(falling, 1))
 
 
 def _iterate(
-    algebra: MatrixFree, x: Tensor, y: Tensor, wanted: Tensor, aim: float, most_steps: int, stiffness: float
+    algebra: MatrixFree, x: Tensor, y: Tensor, wanted: Tensor, aim: float, most_steps: int, stiffness: Tensor
 ) -> Point:
     run, rows = _Run(algebra, x, y, wanted, aim, stiffness), None
     result, can_slice = run.best, algebra.form.problem.can_slice()

@@ -20,6 +20,7 @@ from torch_admm.solvers.common.subproblem import form as quadratic_form
 from torch_admm.solvers.newton import derivative, multipliers
 from torch_admm.solvers.newton.algebra import Matrices, MatrixFree, probing_cost
 from torch_admm.solvers.newton.form import StandardForm
+from torch_admm.solvers.newton.interior_start import interior_start
 from torch_admm.solvers.newton.multipliers import Point
 from torch_admm.solvers.newton.widening import promoting, widened
 from torch_admm.solvers.polish.base import Derivative, Polish
@@ -36,6 +37,8 @@ _MOST_HELD, _QUICK_PROBE, _LONGEST_PROBE = 2**26, 2**22, 2**28
 _FIRST, _FIRST_MATRIX_FREE = 80, 640
 # A nonconvex run has found its basin below this residual, and a convex one that stays above it may have no solution.
 _NEAR = 1e-2
+# The first penalty over the natural one, by how good the start is. A nonconvex problem's keeps it in its basin.
+_COLD_START, _IN_LOOP, _WARM_START, _AT_SOLUTION, _LOCAL = 1, 30, 100, 10**3, 10**4
 
 
 class Newton(Polish):
@@ -105,7 +108,11 @@ class Newton(Polish):
         assert self.algebra is not None
         start = self.solver._placeholder(problem, warm)
         point = self._solve(
-            problem, self.algebra, start, min(_MOST_STEPS, self.solver.max_iter), 1 if warm is None else 100
+            problem,
+            self.algebra,
+            start,
+            min(_MOST_STEPS, self.solver.max_iter),
+            _COLD_START if warm is None else _WARM_START,
         )
         self._keep(point)
         if anywhere(problem.finite & ~(point.residual <= self.tol) & (point.verdict == 0)):
@@ -130,13 +137,13 @@ class Newton(Polish):
             return state
         algebra: MatrixFree | None = self._matrices(problem, min(max(_QUICK_PROBE, spent // 100), _LONGEST_PROBE))
         if isinstance(algebra, Matrices) and (_COLD if self.convex else _WARM) * _step_cost(algebra) <= 4 * spent:
-            return self._tried(problem, algebra, state, 30)
+            return self._tried(problem, algebra, state, _IN_LOOP)
         if self.convex and iteration >= _FIRST_MATRIX_FREE and anywhere(residual > _NEAR / 10):
             with promoting(problem):
                 form = StandardForm(widened(problem))
                 algebra = algebra or (MatrixFree(form) if _evaluates(form) else None)
             if algebra is not None:
-                return self._tried(problem, algebra, state, 30, min(iteration // 16, _MOST_STEPS))
+                return self._tried(problem, algebra, state, _IN_LOOP, min(iteration // 16, _MOST_STEPS))
         return state
 
     def _after_loop(self, problem: Constrained, state: State) -> State | Polished:
@@ -146,7 +153,7 @@ class Newton(Polish):
         if algebra is None or _WARM * _step_cost(algebra) > spent:
             self.point = None
             return state
-        return self._tried(problem, algebra, state, 1000, keep=True)
+        return self._tried(problem, algebra, state, _AT_SOLUTION, keep=True)
 
     def _tried(
         self,
@@ -169,7 +176,7 @@ class Newton(Polish):
         """A nonconvex run takes a stationary point only if its merit function falls, which keeps its guarantee."""
         solver, point = (
             self.solver,
-            self._solve(problem, algebra, state, min(_LOCAL_STEPS, self.solver.max_iter), 10**4),
+            self._solve(problem, algebra, state, min(_LOCAL_STEPS, self.solver.max_iter), _LOCAL),
         )
         taken = point.residual <= self.tol
         if anywhere(taken):
@@ -190,7 +197,20 @@ class Newton(Polish):
         aim = max(self.tol / 1000, torch.finfo(algebra.form.dtype).eps ** 0.75)
         with promoting(problem):
             x, y = map(finite_part, algebra.form.point(*self.solver.read(problem, state)))
-            return multipliers.solve(algebra, x, y, problem.finite, aim, steps, stiffness)
+            stiff, spent = torch.full_like(x[:, :1], stiffness), 0
+            if (
+                stiffness < _WARM_START
+                and isinstance(algebra, Matrices)
+                and (start := interior_start(algebra, aim, steps))
+            ):
+                *found, good, spent = start
+                x, y, stiff = (
+                    choose(good, new, old)
+                    for new, old in zip((*found, stiff * 0 + _AT_SOLUTION), (x, y, stiff), strict=True)
+                )
+                steps -= int(spent.min())
+            point = multipliers.solve(algebra, x, y, problem.finite, aim, max(steps, 0), stiff)
+        return point._replace(steps=point.steps + spent)
 
     def _result(
         self, problem: Constrained, algebra: MatrixFree, state: State, point: Point, free: bool = False
