@@ -60,6 +60,14 @@ def _singular_backward(
     return (u @ (core - m * gain) + turned * gain) @ v.mH, _diagonal(m)
 
 
+def eigen_jacobian(p: Tensor, slope: Tensor, q: Tensor, s: Tensor) -> Tensor:
+    """The matrix of `_eigen_backward` for real matrices, over their flattened entries."""
+    n, pairs = q.shape[-1], (q.unsqueeze(-2) * q.unsqueeze(-3)).flatten(-3, -2)
+    halves = (pairs @ (_divided_differences(s, p, slope) / 2) @ pairs.mT).unflatten(-1, (n, n)).unflatten(-3, (n, n))
+    halves = halves.transpose(-3, -2)
+    return (halves + halves.mT).flatten(-2).flatten(-3, -2)
+
+
 def _eigen_backward(
     needs: Sequence[bool], grad: Tensor, y: None, x: None, p: Tensor, slope: Tensor, q: Tensor, s: Tensor, _: Tensor
 ) -> Gradients:

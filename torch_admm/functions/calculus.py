@@ -41,6 +41,9 @@ class Translated(Wrapper):
     def _slope(self, v: Tensor, step: Data) -> Tensor:
         return self.f._slope(self._offset(v), step)
 
+    def _jacobian(self, v: Tensor, step: Data) -> Tensor | None:
+        return self.f._jacobian(self._offset(v), step)
+
     def forward(self, x: Tensor) -> Tensor:
         return self.f(self._offset(x))
 

@@ -259,6 +259,10 @@ class Eigen(Wrapper):
         new, slope = _mapped(lambda e: self.f.prox(e, step), lambda e: self.f._slope(e, step), v, s)
         return hermitian(rules.with_eigenvalues(v, new, slope, q, s, q))
 
+    def _jacobian(self, v: Tensor, step: Data) -> Tensor:
+        s, q = eigh(self._hermitian(v))
+        return rules.eigen_jacobian(self.f.prox(s, step), self.f._slope(s, step), q, s)
+
     def curvature(self, like: Tensor) -> Curvature:
         if not _impartial(self.f):
             return Curvature.of(like)
