@@ -21,12 +21,15 @@ from numpy import ndarray
 from torch_admm._core.kernels import compiled
 
 LANES = 4
+_WORTH_ALIGNING = 1024
 # What a kernel sees: one number for each lane, one truth value for each lane, and a vector of packs.
 Pack = Mask = Vector = Any
 
 
 def zeros(groups: int, n: int) -> ndarray:
     """A batch of vectors, aligned so that no pack straddles two cache lines."""
+    if groups * n < _WORTH_ALIGNING:
+        return np.zeros((groups, n, LANES))
     memory = np.zeros((groups * n + 1) * LANES)
     start = -memory.__array_interface__["data"][0] // 8 % LANES
     return memory[start : start + groups * n * LANES].reshape(groups, n, LANES)

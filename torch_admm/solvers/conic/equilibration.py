@@ -8,9 +8,10 @@ from numpy import ndarray
 from torch_admm._core import lanes
 from torch_admm.solvers.conic import kernel
 from torch_admm.solvers.conic.structure import Structure
-from torch_admm.solvers.conic.system import Data
 
-_PASSES = 5
+_PASSES = 4
+# A point counts as at most this many times the size of the data, or one that runs away would pass for a solution.
+_FURTHEST = 1e4
 
 
 class Matrices(NamedTuple):
@@ -21,53 +22,84 @@ class Matrices(NamedTuple):
     weight: ndarray
 
 
-def _largest(packed: ndarray) -> ndarray:
-    out = np.empty((len(packed), lanes.LANES))
-    kernel.largest(packed.shape[1], (np.ascontiguousarray(packed), out))
-    return out
+class Sizes(NamedTuple):
+    """One scalar of each for each sample.
+
+    Attributes:
+        cost: The objective's unit.
+        least_length, most_length, most_force: Limits on the sizes that errors are relative to.
+        slope, curvature: The largest entries of q and of P.
+    """
+
+    cost: ndarray
+    least_length: ndarray
+    most_length: ndarray
+    most_force: ndarray
+    slope: ndarray
+    curvature: ndarray
+
+
+class Data(NamedTuple):
+    """Packed, in equilibrated units.
+
+    Attributes:
+        entries: P's and A's.
+        linear: q, b, and zeros for the extra unknowns.
+        units: What x and z must be multiplied by to be in the user's units.
+    """
+
+    entries: ndarray
+    linear: ndarray
+    units: ndarray
+    sizes: Sizes
+
+
+def _extremes(packed: ndarray, start: int, stop: int) -> tuple[ndarray, ndarray]:
+    largest, least = np.zeros((len(packed), lanes.LANES)), np.full((len(packed), lanes.LANES), np.inf)
+    kernel.extremes(start, stop, (packed, largest, least))
+    return largest, least
+
+
+def _scale(packed: ndarray, start: int, stop: int, factor: ndarray) -> None:
+    kernel.combine(np.arange(len(packed)), start, stop, (packed, factor, packed, 0 * factor, packed))
 
 
 def equilibrate_matrices(structure: Structure, entries: ndarray) -> Matrices:
     """`entries` is `(B, nnz)`: P's, then A's."""
-    entries, inside = lanes.pack(entries), len(structure.P[0])
-    groups, size = np.arange(len(entries)), structure.n + structure.m
-    scales, work = np.ones((len(entries), size, lanes.LANES)), lanes.zeros(len(entries), size)
+    entries, in_P = lanes.pack(entries), len(structure.layout.P[0])
+    scales, work = np.ones((2, len(entries), structure.n + structure.m, lanes.LANES))
     # The objective's unit is arbitrary, so it must have no say.
-    curvature = _largest(entries[:, :inside])
+    curvature = _extremes(entries, 0, in_P)[0]
     weight = 1 / np.where(curvature > 1e-300, curvature, 1)
-    entries[:, :inside] *= weight[:, None]
-    kernel.equilibrate(
-        groups, structure.rows, structure.columns, structure.unit_starts, _PASSES, (entries, scales, work)
-    )
+    _scale(entries, 0, in_P, weight)
+    groups = np.arange(len(entries))
+    kernel.equilibrate(groups, structure.places, structure.unit_starts, _PASSES, (entries, scales, work))
     return Matrices(entries, scales, weight)
 
 
 def equilibrate(structure: Structure, matrices: Matrices, q: ndarray, b: ndarray) -> Data:
     """`matrices` has a group for each four samples, or one for all."""
-    n, m, inside = structure.n, structure.m, len(structure.P[0])
+    n, m, in_P, weight = structure.n, structure.m, len(structure.layout.P[0]), matrices.weight
     linear = lanes.pack(np.concatenate([q, b, np.zeros((len(q), structure.size - n - m))], 1))
     linear[:, : n + m] *= matrices.scales
-    weight, sizes = matrices.weight, abs(linear[:, n : n + m])
-    slope, curvature = weight * _largest(linear[:, :n]), _largest(matrices.entries[:, :inside])
-    # Where the objective alone would put x, and the nearest bound.
-    free = np.where((slope > 0) & (curvature > 0), slope / curvature, np.inf)
-    nearest = np.where(sizes > 0, sizes, np.inf).min(1, initial=np.inf)
+    slope, curvature = weight * _extremes(linear, 0, n)[0], _extremes(matrices.entries, 0, in_P)[0]
+    # Where the objective alone would put x, and where the bounds are.
+    free, (furthest, nearest) = np.where(slope > 0, slope / curvature, np.inf), _extremes(linear, n, n + m)
     least = np.minimum(free, nearest)
-    least = np.where(least < np.inf, least, 1)
-    length = np.maximum(least, np.minimum(free, _largest(sizes)))
-    force = np.maximum(slope, curvature * length)
-    idle, force = force == 0, np.where(force > 0, force, 1)
+    least[least == np.inf] = 1
+    length = np.maximum(least, np.minimum(free, furthest))
+    force, reach = np.maximum(slope, curvature * length), np.maximum(length, furthest)
+    idle = force == 0
+    force[idle] = 1
 
     entries, units = lanes.zeros(len(linear), structure.data_entries), lanes.zeros(len(linear), n + m)
     entries[:], units[:] = matrices.entries, matrices.scales
-    groups, zero = np.arange(len(linear)), np.zeros_like(force)
-    for v, start, stop, scale in (
-        (entries, 0, inside, length / force),
-        (linear, 0, n, weight / force),
-        (linear, n, n + m, 1 / length),
-        (units, 0, n, length),
-        (units, n, n + m, force / weight),
-    ):
-        kernel.combine(groups, start, stop, (v, scale, v, zero, v))
-    cost = length * force / weight
-    return Data(entries, linear, units, cost, least / length, slope / force + idle, curvature * length / force)
+    _scale(entries, 0, in_P, length / force)
+    _scale(linear, 0, n, weight / force)
+    _scale(linear, n, n + m, 1 / length)
+    _scale(units, 0, n, length)
+    _scale(units, n, n + m, force / weight)
+    slope, curvature, most_force = slope / force + idle, curvature * length / force, 1 + curvature * reach / force
+    most_length = np.fmax(reach / length, np.where(curvature > 0, slope / curvature, 0))
+    limits = least / length, _FURTHEST * most_length, _FURTHEST * most_force
+    return Data(entries, linear, units, Sizes(length * force / weight, *limits, slope, curvature))

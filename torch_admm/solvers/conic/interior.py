@@ -7,17 +7,11 @@ plus the rest, so that every right side shrinks with the residuals and nothing l
 import numpy as np
 from numpy import ndarray
 
-from torch_admm.engine.solution import Status
-from torch_admm.solvers.conic import kernel
+from torch_admm.solvers.conic import interior_kernel as kernel
+from torch_admm.solvers.conic.kernel import MARGIN
 from torch_admm.solvers.conic.system import System, groups_of
 
-_TO_BOUNDARY = 0.99
-# A certificate must rule out every solution up to this many times the size of the data that it involves.
-_MARGIN = 1e10
-# A sample is given up after this many iterations that neither lower its error nor bring a certificate nearer.
-_PATIENCE = 12
-_REFINEMENTS = 3
-_ACCURACY = 1e-4
+_REFINEMENTS = 4
 
 
 class Path:
@@ -25,126 +19,93 @@ class Path:
 
     Attributes:
         best, best_s, least: The iterate of least error, and that error.
-        verdict: `INFEASIBLE` or `UNBOUNDED` for a sample that has a certificate, and otherwise 0.
-        stuck: Whether more iterations are of no use.
+        infeasible: Whether an iterate's z has proven that no point is feasible.
     """
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.point, self.s, self.best, self.best_s = (system.vector() for _ in range(4))
-        self._right, self._scaling, self._d, self._ds, self._c, self._flipped = (system.vector() for _ in range(6))
-        self.kappa, self.least, self._nearest = system.scalar(1.0), system.scalar(np.inf), system.scalar(np.inf)
-        self.verdict, self.iterations, self._idle = (np.zeros(self.kappa.shape, np.int64) for _ in range(3))
-        self.stuck, self._last_step = self.verdict > 0, system.scalar(1.0)
+        self.best, self.best_s = system.vectors(2)
+        self.point, self.s, self._for_tau, self._response, self._right, self._d, self._ds, self._c = system.vectors(8)
+        self._state = system.scalars(0, 0, 1, 0, np.inf, np.inf, 1, 0, 1)
+        self._live, self._stuck, self.iterations, _, self.least, _, self._step, self._accuracy, self.kappa = self._state
+        self._shrink, self._c_kappa, self._d_tau, self._d_kappa, self._rate, self._target, self._weight = (
+            system.scalars(*[0] * 7)
+        )
+        self.infeasible = self._live > 0
         self._start()
 
     def _start(self) -> None:
         """Least-squares solutions of the primal and of the dual equations, moved into the cones. One iteration."""
-        system, (n, m) = self.system, (self.system.n, self.system.m)
-        groups, linear, one = system.everyone, system.data.linear, system.one
+        system, (n, m), point, s = self.system, (self.system.n, self.system.m), self.point, self.s
+        groups, linear, one, centre = system.everyone, system.data.linear, system.one, self._ds
         system.regularise(1.0)
         system.factor(groups)
         system.regularise(0.0)
-        self.iterations += 1
-        self._right[:, n:] = linear[:, n:]
+        self._right[:, n:], self._for_tau[:, :n] = linear[:, n:], -linear[:, :n]
         system.factors.solve(groups, self._right, self._d)
-        system.combine(groups, self._right, one, self._right, -one, linear)
-        system.factors.solve(groups, self._right, self.point)
-        self.point[:, :n], self.point[:, n + m :] = self._d[:, :n], 0
-        first = n + system.structure.kinds.zero
-        self.s[:, first : n + m] = -self._d[:, first : n + m]
-        centre = self._ds
-        centre[:] = system.structure.centre[:, None]
-        for v in (self.s, self.point):
-            rate = self._rate(groups, centre, centre, v, v, system.scalar(1e-2))
-            system.combine(groups, v, one, v, 1.5 * rate, centre)
-        product = abs(system.dot(groups, self.s, self.point)) / 2
-        shifts = [product / np.maximum(system.dot(groups, centre, v), 1e-300) for v in (self.point, self.s)]
-        for v, shift in zip((self.s, self.point), shifts, strict=True):
-            system.combine(groups, v, one, v, shift, centre)
-        if system.structure.degree:
-            self.kappa = system.dot(groups, self.s, self.point) / system.structure.degree
+        system.factors.solve(groups, self._for_tau, point)
+        first = n + system.structure.layout.cones.zero
+        point[:, :n], point[:, n + m :], s[:, first : n + m] = self._d[:, :n], 0, -self._d[:, first : n + m]
+        centre[:] = system.structure.centre
+        for v in (s, point):
+            self._rate[:] = 1e-2
+            self._limit(groups, centre, centre, v, v)
+            system.combine(groups, v, one, v, 1.5 * self._rate, centre)
+        if degree := system.structure.degree:
+            product = abs(system.dot(groups, s, point)) / 2
+            for v, shift in [(v, product / system.dot(groups, centre, other)) for v, other in ((s, point), (point, s))]:
+                system.combine(groups, v, one, v, shift, centre)
+            self.kappa[:] = system.dot(groups, s, point) / degree
 
-    def _rate(self, groups: ndarray, s: ndarray, z: ndarray, ds: ndarray, dz: ndarray, rate: ndarray) -> ndarray:
+    def _limit(self, groups: ndarray, s: ndarray, z: ndarray, ds: ndarray, dz: ndarray) -> None:
         for cone, kept in self.system.cones:
-            cone.limit(groups, kept, s, z, ds, dz, rate)
-        return rate
+            cone.limit(groups, kept, s, z, ds, dz, self._rate)
 
     def follow(self, wanted: ndarray, goal: float, max_iter: int) -> None:
-        """Iterate on the `wanted` samples until each is within `goal`, has a verdict or is stuck."""
-        system, live = self.system, wanted & ~self.stuck
-        while len(groups := groups_of(live)):
-            error, length, force = system.assess(groups, self.point, self.s)
-            ratio = length / force
-            if (uneven := live & ((ratio > 32) | (ratio < 1 / 32))).any():
-                factor = np.where(uneven & (ratio > 0) & (ratio < np.inf), np.exp2(np.log2(ratio).round()), 1.0)
-                system.rescale_cost(factor, self.point, self.best)
-                self.kappa = self.kappa * factor
-                error, length, force = system.assess(groups, self.point, self.s)
-            self._record(live, error)
-            self.stuck |= live & ((self.iterations >= max_iter) | (self._idle > _PATIENCE) | ~(error < np.inf))
-            live = live & ~self.stuck & (error > goal)
-            if live.any():
-                self._step(live, _ACCURACY * np.minimum(error, 1) * length)
-                self.iterations += live
+        """Iterate on the `wanted` samples until each is within `goal`, or more iterations are of no use to it."""
+        system, n, m = self.system, self.system.n, self.system.m
+        (entries, linear, units, sizes), found = system.data, system.measures
+        self._live[:] = wanted = wanted & (self._stuck == 0)
+        rescaled = system.values, entries, linear, system.residual, units, self.point, self.best
+        scalars = self._live, found.length, sizes.cost, found.force, *sizes[3:], found.complementarity, self.kappa
+        groups, points = groups_of(wanted), (self.point, self.s, self.best, self.best_s)
+        while len(groups):
+            system.assess(groups, self.point, self.s)
+            kernel.rebalance(groups, n, m, len(system.structure.layout.P[0]), rescaled, scalars)
+            groups = groups[: kernel.record(groups, n + m, goal, max_iter, points, system.measured, self._state)]
+            if len(groups):
+                self._iterate(groups)
+        self.infeasible |= wanted & (found.infeasible <= 1 / MARGIN)
 
-    def _record(self, live: ndarray, error: ndarray) -> None:
-        system, found, data = self.system, self.system.measures, self.system.data
-        better = live & (error < self.least)
-        system.copy(better, self.best, self.point)
-        system.copy(better, self.best_s, self.s)
-        # Farkas's lemma: z in the dual cone with Aᵀz = 0 and bᵀz < 0 leaves no feasible x.
-        depth = np.maximum(-found.bz - found.bz_terms / _MARGIN, 0)
-        infeasible = found.Atz_sum * found.bz_terms / (found.z_size * depth)
-        # Along a ray with Px = 0 and −Ax in the cone, a falling cost falls for ever.
-        flat = np.maximum(found.Px_size / (data.curvature + 1e-300), found.ray_size)
-        unbounded = flat * data.slope / np.maximum(-found.qx, 0)
-        doubt = np.fmin(infeasible, unbounded)
-        if (proven := live & (doubt < 1 / _MARGIN)).any():
-            self.verdict[proven] = np.where(infeasible < 1 / _MARGIN, Status.INFEASIBLE, Status.UNBOUNDED)[proven]
-            self.stuck |= proven
-        gaining = (error < 0.9 * self.least) | (doubt < 0.9 * self._nearest)
-        self._idle = np.where(gaining, 0, self._idle + live)
-        self.least, self._nearest = np.where(better, error, self.least), np.fmin(self._nearest, doubt)
-
-    def _step(self, live: ndarray, accuracy: ndarray) -> None:
+    def _iterate(self, groups: ndarray) -> None:
         """Mehrotra's predictor and corrector."""
-        system, groups, point, s, kappa = self.system, groups_of(live), self.point, self.s, self.kappa
-        residual, one, gap = system.residual, system.one, system.measures.sz + kappa
+        system, point, s, size = self.system, self.point, self.s, self.system.n + self.system.m
+        aims, moves = (self._shrink, self._c_kappa), (self._rate, self._d_tau, self._d_kappa)
         for cone, kept in system.cones:
             cone.scale(groups, kept, s, point, system.values)
         system.factor(groups)
-        kernel.combine(groups, 0, system.n, (self._flipped, one, residual, system.zero, residual))
-        kernel.combine(groups, system.n, system.n + system.m, (self._flipped, -one, residual, system.zero, residual))
-        system.combine(groups, self._right, -one, residual, 2 * one, s)
-        system.solve(live, self._right, self._scaling, accuracy, _REFINEMENTS)
-        stiffness = gap - system.dot(groups, self._flipped, self._scaling)
-
-        def direction(shrink: ndarray, c: ndarray, c_kappa: ndarray) -> tuple[ndarray, ndarray, ndarray]:
-            system.combine(groups, self._right, -shrink, residual, one, c)
-            system.solve(live, self._right, self._d, accuracy, _REFINEMENTS)
-            push = system.dot(groups, self._flipped, self._d) - system.dot(groups, point, c) + shrink * gap - c_kappa
-            d_tau = push / stiffness
-            system.combine(groups, self._d, one, self._d, d_tau, self._scaling)
-            system.multiply(groups, system.structure.blocks, self._d, self._ds)
-            kernel.complete(groups, system.n + system.m, (self._d, self._ds, point, s, c, d_tau))
-            d_kappa = -c_kappa - kappa * d_tau
-            rate = np.maximum(np.maximum(-d_tau, -d_kappa / kappa), _TO_BOUNDARY)
-            return d_tau, d_kappa, 1 / self._rate(groups, s, point, self._ds, self._d, rate)
-
-        d_tau, d_kappa, step = direction(one, s, kappa)
-        step = np.minimum(step, 1)
-        centring = (1 - step) ** 3
-        # After a short step the second-order term is a poor guide, and the point needs centring.
-        weight = np.where(self._last_step < 0.1, step, 1.0)
-        target = centring * gap / (system.structure.degree + 1)
+        kernel.begin(groups, size, (system.residual, s, self.kappa, self._for_tau, self._right, *aims))
+        system.factors.solve(groups, self._for_tau, self._response)
+        self._direction(groups, s, refine=False)
+        known = system.measures.complementarity, self.kappa, self._step
+        kernel.aim(groups, system.structure.degree, (*known, *moves, self._target, self._weight, *aims))
         for cone, kept in system.cones:
-            cone.correct(groups, kept, s, point, self._ds, self._d, target, weight, self._c)
-        d_tau, d_kappa, step = direction(1 - centring, self._c, kappa + weight * d_tau * d_kappa - target)
-        step = np.where(live, _TO_BOUNDARY * step, 0.0)
-        tau = np.where(live, 1 + step * d_tau, 1.0)
-        for v, dv in ((point, self._d), (s, self._ds)):
-            kernel.combine(groups, 0, system.n + system.m, (v, 1 / tau, v, step / tau, dv))
-        self.kappa = np.where(live, (kappa + step * d_kappa) / tau, kappa)
-        self._last_step = np.where(live, step, self._last_step)
-        self.stuck |= live & ~((step > 1e-8) & (tau > 0))
+            cone.correct(groups, kept, s, point, self._ds, self._d, self._target, self._weight, self._c)
+        kernel.redirect(groups, size, (system.residual, self._c, self._shrink, self._right))
+        self._direction(groups, self._c, refine=True)
+        state = self._live, self.iterations, self._step, self.kappa
+        kernel.advance(groups, size, (point, s, self._d, self._ds), (*state, *moves))
+
+    def _direction(self, groups: ndarray, c: ndarray, refine: bool) -> None:
+        """The step for the present right side, and how far it may go."""
+        system, n, m, point, d = self.system, self.system.n, self.system.m, self.point, self._d
+        system.factors.solve(groups, self._right, d)
+        vectors = system.residual, point, c, self._for_tau, self._response, self._right, d
+        scalars = system.measures.complementarity, self.kappa, self._shrink, self._c_kappa, self._d_tau
+        kernel.couple(groups, n, m, vectors, scalars)
+        if refine:
+            system.refine(groups, system.multiply, system.factors.solve, self._right, d, self._accuracy, _REFINEMENTS)
+        vectors = system.values, point, self.s, c, d, self._ds
+        scalars = self.kappa, self._c_kappa, self._d_tau, self._d_kappa, self._rate
+        kernel.complete(groups, n, m, system.structure.matrix, vectors, scalars)
+        self._limit(groups, self.s, point, self._ds, d)

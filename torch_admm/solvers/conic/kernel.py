@@ -1,28 +1,50 @@
-"""The solver's loops over whole vectors. A scalar for each sample is an array of shape `(groups, LANES)`."""
+"""Loops over whole vectors and over the KKT matrix. A scalar for each sample is an array `(groups, LANES)`."""
 
 from numpy import ndarray
 
-from torch_admm._core.kernels import entry
-from torch_admm._core.lanes import group, inner, splat, sqrt, where
+from torch_admm._core.kernels import compiled, entry
+from torch_admm._core.lanes import Pack, Vector, group, inner, some, splat, sqrt, where
 
 Batches = tuple[ndarray, ...]
+# The gap is relative to the objective's terms, or to this share of a length times a force if they cancel or vanish.
+_SHARE = 1e-4
+# A certificate must rule out every solution up to this many times the size of the data that it involves.
+MARGIN = 1e10
+
+
+@compiled
+def row_sum(matrix: Batches, first: int, last: int, values: Vector, v: Vector) -> Pack:
+    """Some consecutive entries of `Structure.matrix`, times v."""
+    columns, sources = matrix[3:]
+    even, odd, p = splat(0.0), splat(0.0), first + 0
+    while p + 1 < last:
+        even += values[sources[p]] * v[columns[p]]
+        odd += values[sources[p + 1]] * v[columns[p + 1]]
+        p += 2
+    if p < last:
+        even += values[sources[p]] * v[columns[p]]
+    return even + odd
 
 
 @entry
-def multiply(groups: ndarray, part: Batches, batches: Batches) -> None:
-    """A part of the KKT matrix times a vector."""
-    starts, ends, columns, sources = part
+def multiply(groups: ndarray, matrix: Batches, batches: Batches) -> None:
+    starts, _, ends = matrix[:3]
     for g in groups:
         values, v, out = group(g, batches)
         for i in range(len(starts)):
-            even, odd, p, last = splat(0.0), splat(0.0), starts[i] + 0, ends[i] - 1
-            while p < last:
-                even += values[sources[p]] * v[columns[p]]
-                odd += values[sources[p + 1]] * v[columns[p + 1]]
-                p += 2
-            if p == last:
-                even += values[sources[p]] * v[columns[p]]
-            out[i] = even + odd
+            out[i] = row_sum(matrix, starts[i], ends[i], values, v)
+
+
+@entry
+def subtract(groups: ndarray, n: int, batches: Batches) -> bool:
+    """Replaces v by right − v, and tells whether the norm of that is above the goal for some sample."""
+    above = False
+    for g in groups:
+        right, v, goal = group(g, batches)
+        for i in range(n):
+            v[i] = right[i] - v[i]
+        above |= some(inner(v, v, n) > goal[0] * goal[0])
+    return above
 
 
 @entry
@@ -34,7 +56,7 @@ def dot(groups: ndarray, n: int, batches: Batches) -> None:
 
 @entry
 def combine(groups: ndarray, start: int, stop: int, batches: Batches) -> None:
-    """out = a·x + b·y. A factor of 0 drops its vector, even one that is not finite."""
+    """out = a·x + b·y. A factor of 0 or NaN drops its vector, even one that is not finite."""
     for g in groups:
         out, a, x, b, y = group(g, batches)
         with_x, with_y, first, second = abs(a[0]) > 0, abs(b[0]) > 0, a[0], b[0]
@@ -43,19 +65,19 @@ def combine(groups: ndarray, start: int, stop: int, batches: Batches) -> None:
 
 
 @entry
-def complete(groups: ndarray, size: int, batches: Batches) -> None:
-    """Adds the multiple dτ of the point to a step, and finishes ds from −H times the rest."""
-    for g in groups:
-        d, ds, point, s, c, d_tau = group(g, batches)
-        for i in range(size):
-            d[i], ds[i] = d[i] + d_tau[0] * point[i], ds[i] - c[i] - d_tau[0] * s[i]
+def extremes(start: int, stop: int, batches: Batches) -> None:
+    """The largest magnitude, and the least that is not zero."""
+    for g in range(len(batches[0])):
+        v, largest, least = group(g, batches)
+        for i in range(start, stop):
+            size = abs(v[i])
+            largest[0], least[0] = max(largest[0], size), where(size > 0, min(least[0], size), least[0])
 
 
 @entry
-def equilibrate(
-    groups: ndarray, rows: ndarray, columns: ndarray, starts: ndarray, passes: int, batches: Batches
-) -> None:
+def equilibrate(groups: ndarray, places: Batches, starts: ndarray, passes: int, batches: Batches) -> None:
     """Ruiz's method (2001) on a symmetric matrix, in place. The rows between two `starts` share one scale."""
+    rows, columns = places
     for g in groups:
         values, scales, work = group(g, batches)
         for _ in range(passes):
@@ -78,33 +100,34 @@ def equilibrate(
 
 
 @entry
-def measure(groups: ndarray, n: int, m: int, batches: Batches) -> None:
-    """Writes the residual, and the sums and largest entries that `system.Measures` lists."""
+def assess(groups: ndarray, n: int, m: int, matrix: Batches, given: Batches, sizes: Batches, found: Batches) -> None:
+    """Writes the residual and the `system.Measures` of a point."""
+    starts, middles, ends = matrix[:3]
     for g in groups:
-        point, s, linear, left, right, residual, floor, out = group(g, batches)
-        length = dual = Px = Ax_s = z_size = primal = splat(0.0)
-        leak = z_terms = splat(0.0)
+        values, linear, point, s, residual = group(g, given)
+        _, least_length, most_length, most_force, slope, curvature = group(g, sizes)
+        error, length, force, complementarity, infeasible, unbounded = group(g, found)
+        x_size = z_size = Px_size = ray_size = primal = dual = xPx = leak = bz_terms = splat(0.0)
         for j in range(n):
-            residual[j] = left[j] + right[j] + linear[j]
-            length, dual, Px = max(length, abs(point[j])), max(dual, abs(residual[j])), max(Px, abs(left[j]))
-            leak += abs(right[j])
-        reach = max(length, floor[0])
+            Px = row_sum(matrix, starts[j], middles[j], values, point)
+            Atz = row_sum(matrix, middles[j], ends[j], values, point)
+            residual[j], xPx, leak = Px + Atz + linear[j], xPx + point[j] * Px, leak + abs(Atz)
+            x_size, dual, Px_size = max(x_size, abs(point[j])), max(dual, abs(residual[j])), max(Px_size, abs(Px))
+        length[0] = max(x_size, least_length[0])
+        reach = min(length[0], most_length[0])
         for i in range(n, n + m):
-            residual[i] = left[i] + s[i] - linear[i]
+            image = row_sum(matrix, starts[i], middles[i], values, point) + s[i]
+            residual[i], bz_terms = image - linear[i], bz_terms + abs(linear[i] * point[i])
             primal = max(primal, abs(residual[i]) / max(reach, abs(linear[i])))
-            z_size, Ax_s = max(z_size, abs(point[i])), max(Ax_s, abs(left[i] + s[i]))
-            z_terms += abs(linear[i] * point[i])
-        z = point + n
-        out[0], out[1], out[2], out[3], out[4], out[5], out[6] = length, z_size, primal, dual, Px, leak, Ax_s
-        out[7], out[8], out[9] = inner(point, left, n), inner(point, linear, n), inner(z, linear + n, m)
-        out[10], out[11], out[12] = z_terms, inner(z, s + n, m), inner(point, residual, n) - inner(z, residual + n, m)
-
-
-@entry
-def largest(n: int, batches: Batches) -> None:
-    for g in range(len(batches[0])):
-        v, out = group(g, batches)
-        size = splat(0.0)
-        for i in range(n):
-            size = max(size, abs(v[i]))
-        out[0] = size
+            z_size, ray_size = max(z_size, abs(point[i])), max(ray_size, abs(image))
+        z, qx = point + n, inner(point, linear, n)
+        complementarity[0], drift = inner(z, s + n, m), inner(point, residual, n) - inner(z, residual + n, m)
+        force[0] = max(max(Px_size, z_size), slope[0] + _SHARE * curvature[0] * length[0])
+        gap = (abs(complementarity[0]) + abs(drift)) / (abs(xPx) + abs(qx) + _SHARE * length[0] * force[0])
+        # The gap comes first, to pass on any NaN.
+        error[0] = max(max(gap, primal), dual / min(force[0], most_force[0]))
+        # Farkas's lemma: z in the dual cone with Aᵀz = 0 and bᵀz < 0 leaves no feasible x.
+        depth = -inner(z, linear + n, m) - bz_terms / MARGIN
+        infeasible[0] = where(depth > 0, leak * bz_terms / (z_size * depth), 1e300)
+        # Along a ray with Px = 0 and −Ax in the cone, a falling cost falls for ever.
+        unbounded[0] = where(qx < 0, max(ray_size, Px_size / (curvature[0] + 1e-300)) * slope[0] / -qx, 1e300)

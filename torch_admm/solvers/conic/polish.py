@@ -8,90 +8,119 @@ projection's Jacobian J. That H has eigenvalues 0 and ∞, so a softened one is 
 import numpy as np
 from numpy import ndarray
 
-from torch_admm.solvers.conic import kernel
+from torch_admm._core.kernels import entry
+from torch_admm._core.lanes import group
+from torch_admm.solvers.conic.kernel import Batches, row_sum
 from torch_admm.solvers.conic.system import System, groups_of
 
-_ROUNDS, _MISSES, _REFINEMENTS = 8, 2, 12
+_ROUNDS, _STEP_REFINEMENTS, _REFINEMENTS = 12, 4, 12
 # Rounding leaves about this error.
 _EXACT = 1e-13
 
 
+@entry
+def _exchange(groups: ndarray, n: int, m: int, batches: Batches) -> None:
+    """(x, z) from (x, v), or (x, v) from (x, z)."""
+    for g in groups:
+        given, s, out = group(g, batches)
+        for j in range(n):
+            out[j] = given[j]
+        for i in range(n, n + m):
+            out[i] = s[i] - given[i]
+
+
+@entry
+def _conditions(groups: ndarray, n: int, m: int, matrix: Batches, batches: Batches) -> None:
+    """(Px + Aᵀz, Ax + s)."""
+    starts, middles, ends = matrix[:3]
+    for g in groups:
+        values, point, s, out = group(g, batches)
+        for j in range(n):
+            out[j] = row_sum(matrix, starts[j], ends[j], values, point)
+        for i in range(n, n + m):
+            out[i] = row_sum(matrix, starts[i], middles[i], values, point) + s[i]
+
+
+@entry
+def _recover(groups: ndarray, n: int, m: int, matrix: Batches, batches: Batches) -> None:
+    """Turns a solution (dx, dz) of the KKT system into (dx, dv), with the ds that meets the rows."""
+    starts, middles, _ = matrix[:3]
+    for g in groups:
+        values, right, d = group(g, batches)
+        for i in range(n, n + m):
+            d[i] = right[i] - row_sum(matrix, starts[i], middles[i], values, d) - d[i]
+
+
 class Newton:
-    """A vector of `unknowns` holds (x, v)."""
+    """`unknowns` holds (x, v), and `point` (x, z)."""
 
     def __init__(self, system: System) -> None:
-        self.system = system
-        self.unknowns, self.point, self.s, self._right, self._step, self._ds, self._work = (
-            system.vector() for _ in range(7)
-        )
-
-    def _over_rows(self, groups: ndarray, out: ndarray, a: ndarray, x: ndarray, b: ndarray, y: ndarray) -> None:
-        kernel.combine(groups, self.system.n, self.system.n + self.system.m, (out, a, x, b, y))
-
-    def _separate(self, groups: ndarray, unknowns: ndarray, s: ndarray, point: ndarray) -> None:
-        """(x, s − v) from (x, v), and back."""
-        system = self.system
-        kernel.combine(groups, 0, system.n, (point, system.one, unknowns, system.zero, unknowns))
-        self._over_rows(groups, point, system.one, s, system.minus_one, unknowns)
+        self.system, self._shape = system, (system.n, system.m)
+        self.unknowns, self.point, self.s, self._step, self._ds, self._move = system.vectors(6)
 
     def _project(self, groups: ndarray) -> None:
         for cone, kept in self.system.cones:
             cone.project(groups, kept, self.unknowns, self.s)
-        self._separate(groups, self.unknowns, self.s, self.point)
+        _exchange(groups, *self._shape, (self.unknowns, self.s, self.point))
 
     def _factor(self, groups: ndarray) -> None:
         for cone, kept in self.system.cones:
             cone.linearise(groups, kept, self.system.values)
         self.system.factor(groups)
 
-    def _move(self, groups: ndarray, step: ndarray) -> ndarray:
-        """(dx, dz) from (dx, dv). It leaves ds in `_ds`."""
+    def _differentiate(self, groups: ndarray, step: ndarray) -> None:
+        """Writes (dx, dz) to `_move` and ds to `_ds`, for a step (dx, dv)."""
         for cone, kept in self.system.cones:
             cone.differentiate(groups, kept, step, self._ds)
-        self._separate(groups, step, self._ds, self._work)
-        return self._work
+        _exchange(groups, *self._shape, (step, self._ds, self._move))
 
     def _apply(self, groups: ndarray, step: ndarray, out: ndarray) -> None:
-        system = self.system
-        system.multiply(groups, system.structure.data, self._move(groups, step), out)
-        self._over_rows(groups, out, system.one, out, system.one, self._ds)
+        self._differentiate(groups, step)
+        _conditions(groups, *self._shape, self.system.structure.matrix, (self.system.values, self._move, self._ds, out))
+        # The extra unknowns have no equation here.
+        out[:, sum(self._shape) :] = 0
 
     def _invert(self, groups: ndarray, right: ndarray, out: ndarray) -> None:
-        system = self.system
-        system.factors.solve(groups, right, out)
-        system.multiply(groups, system.structure.left, out, self._work)
-        self._over_rows(groups, self._work, system.one, right, system.minus_one, self._work)
-        self._over_rows(groups, out, system.one, self._work, system.minus_one, out)
+        self.system.factors.solve(groups, right, out)
+        _recover(groups, *self._shape, self.system.structure.matrix, (self.system.values, right, out))
 
     def _solve(self, live: ndarray, right: ndarray, goal: ndarray, steps: int) -> ndarray:
-        return self.system.refine(live, self._apply, self._invert, right, self._step, goal, steps)
+        groups, goal = groups_of(live), np.where(live, goal, np.inf)
+        self._invert(groups, right, self._step)
+        return self.system.refine(groups, self._apply, self._invert, right, self._step, goal, steps)
 
-    def polish(self, wanted: ndarray, point: ndarray, s: ndarray, error: ndarray, enough: float) -> ndarray:
-        """Replace a point and its error where Newton's method lowers that, or gets it to `enough`. Tells where."""
-        system, live, done = self.system, wanted, np.zeros_like(wanted)
-        self._separate(groups_of(live), point, s, self.unknowns)
-        least, misses = system.scalar(np.inf), np.zeros(wanted.shape, np.int64)
+    def polish(
+        self, live: ndarray, point: ndarray, s: ndarray, error: ndarray, enough: float, patience: int
+    ) -> ndarray:
+        """Replace a point and its error where Newton's method lowers that, or gets it to `enough`. Tells where.
+
+        A sample is given up after `patience` steps that fail to halve its least error.
+        """
+        system, groups, done = self.system, groups_of(live), np.zeros_like(live)
+        (least, misses), found, bar = system.scalars(np.inf, 0), system.measures.error, np.maximum(error, enough)
+        _exchange(groups, *self._shape, (point, s, self.unknowns))
         for remaining in range(_ROUNDS, -1, -1):
-            self._project(groups := groups_of(live))
-            found, length, _ = system.assess(groups, self.point, self.s)
-            better = live & (found < np.where(done, error, np.maximum(error, enough)))
-            system.copy(better, point, self.point)
-            system.copy(better, s, self.s)
-            error[better], done = found[better], done | better
+            self._project(groups)
+            system.assess(groups, self.point, self.s)
+            if (better := live & (found < bar)).any():
+                system.copy(better, (point, self.point), (s, self.s))
+                error[better] = bar[better] = found[better]
+                done |= better
             missed = ~(found < least / 2)
             misses, least = misses + missed, np.fmin(least, found)
-            live = live & (found > _EXACT) & (misses < _MISSES) & ~(missed & (least < enough))
+            live = live & (found > _EXACT) & (misses < patience) & ~(missed & (least < enough))
             if not (remaining and len(groups := groups_of(live))):
                 break
             self._factor(groups)
-            self._solve(live, system.residual, np.maximum(1e-6 * found, _EXACT / 100) * length, 4)
+            goal = np.maximum(1e-6 * found, _EXACT / 100) * system.measures.length
+            self._solve(live, system.residual, goal, _STEP_REFINEMENTS)
             system.combine(groups, self.unknowns, system.one, self.unknowns, -1.0 * live, self._step)
         return done
 
     def linearise(self, point: ndarray, s: ndarray) -> None:
         """Prepare `respond` at this point."""
         groups = self.system.everyone
-        self._separate(groups, point, s, self.unknowns)
+        _exchange(groups, *self._shape, (point, s, self.unknowns))
         self._project(groups)
         self._factor(groups)
 
@@ -101,12 +130,12 @@ class Newton:
         Where the solution is not unique the system is singular, and the part of `right` outside its range is dropped.
         """
         system, groups = self.system, self.system.everyone
-        size = np.sqrt(system.dot(groups, right, right))
-        result, error = system.vector(), system.scalar(0.0)
+        size, (result,), (error,) = np.sqrt(system.dot(groups, right, right)), system.vectors(1), system.scalars(0)
         for _ in range(3):
             rest = self._solve(live, right, 1e-11 * size, _REFINEMENTS)
             error = np.where(live, np.sqrt(system.dot(groups, rest, rest)) / (size + 1e-300), error)
-            system.copy(live, result, self._move(groups_of(live), self._step))
+            self._differentiate(groups, self._step)
+            system.copy(live, (result, self._move))
             if not (live := live & (error > 1e-9)).any():
                 break
             system.combine(groups, right, system.one, right, -1.0 * live, rest)

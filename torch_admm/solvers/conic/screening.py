@@ -12,7 +12,7 @@ _OWN_SLACK, _COMMON_SLACK = 1e-5, 1e-9
 
 
 def _convex(structure: Structure, P: ndarray) -> ndarray:
-    rows, columns = structure.P
+    rows, columns = structure.layout.P
     own = rows == columns
     diagonal = np.zeros((len(P), structure.n))
     diagonal[:, rows[own]] = P[:, own]
@@ -25,20 +25,20 @@ def _convex(structure: Structure, P: ndarray) -> ndarray:
 
 def screen(structure: Structure, entries: ndarray, q: ndarray, b: ndarray) -> tuple[ndarray, ndarray, ndarray, ndarray]:
     """The `Status` of each sample that fails and 0 for the others, and the data to solve with."""
-    faults, inside = np.zeros(len(q), np.int64), len(structure.P[0])
+    faults, inside = np.zeros(len(q), np.int64), len(structure.layout.P[0])
     with np.errstate(all="ignore"):
         if inside:
             faults[:] = np.where(_convex(structure, entries[:, :inside]), 0, Status.INVALID)
     finite = np.isfinite(entries).all(1) & np.isfinite(q).all(1)
     if not np.isfinite(b).all():
-        first, inequality = structure.kinds.zero, np.zeros(structure.m, bool)
-        inequality[first : first + structure.kinds.nonnegative] = True
+        cones, inequality = structure.layout.cones, np.zeros(structure.m, bool)
+        inequality[cones.zero : cones.zero + cones.nonnegative] = True
         absent, impossible = inequality & (b == np.inf), inequality & (b == -np.inf)
         faults[(faults == 0) & impossible.any(1)] = Status.INFEASIBLE
         finite = finite & (np.isfinite(b) | absent | impossible).all(1)
         # Such a row becomes 0 ≤ b, for a b that is like the others.
         size = np.where(np.isfinite(b), abs(b), 0).max(1, keepdims=True)
         b = np.where(absent, np.where(size > 0, size, 1), b)
-        entries = np.where(np.pad(absent[:, structure.A[0]], ((0, 0), (inside, 0))), 0, entries)
+        entries = np.where(np.pad(absent[:, structure.layout.A[0]], ((0, 0), (inside, 0))), 0, entries)
     faults[~finite] = Status.NON_FINITE
     return faults, entries, q, b

@@ -11,18 +11,22 @@ from torch_admm._core import lanes
 from torch_admm._core.heap import keep_temporaries
 from torch_admm._core.threads import in_shares
 from torch_admm.engine.solution import Status
-from torch_admm.solvers.conic.equilibration import Matrices, equilibrate, equilibrate_matrices
+from torch_admm.solvers.conic.equilibration import Data, Matrices, equilibrate, equilibrate_matrices
 from torch_admm.solvers.conic.interior import Path
 from torch_admm.solvers.conic.polish import Newton
 from torch_admm.solvers.conic.screening import screen
 from torch_admm.solvers.conic.structure import Structure
-from torch_admm.solvers.conic.system import Data, System
+from torch_admm.solvers.conic.system import System
 
 __all__ = ["Matrices", "Result", "Structure", "equilibrate_matrices", "solve"]
 
-# The errors at which the polish is tried. An error within the last is as good as exact.
-_STAGES = (1e-7, 1e-11)
-_ENOUGH = 1e-11
+# The errors at which the polish is tried, and how many of its steps may miss.
+_STAGES = ((1e-7, 2), (1e-11, 4))
+# An error that is as good as exact, one that shows that there is a solution, and the most that a ray may have.
+_ENOUGH, _NEARLY, _RAY_ERROR = 1e-11, 1e-6, 1e-9
+_CONVERGED, _MAX_ITER, _INFEASIBLE, _UNBOUNDED = map(
+    int, (Status.CONVERGED, Status.MAX_ITER, Status.INFEASIBLE, Status.UNBOUNDED)
+)
 # x can be much further off than the gap of an interior point says, so such a point's error counts this many times.
 _UNPOLISHED = 100
 _MOST_ITERATIONS = 200
@@ -82,9 +86,9 @@ class Result:
             newton.linearise(point, s)
             right = lanes.pack(np.concatenate([a[part], b[part], np.zeros((batch, structure.size - n - m))], 1))
             right[:, : n + m] *= data.units
-            usable = self.status[part] <= Status.MAX_ITER
+            usable = self.status[part] <= _MAX_ITER
             move, error = newton.respond(_mask(usable), right)
-            moves[part] = lanes.unpack(move[:, : n + m] * data.units, batch) / data.cost.reshape(-1, 1)[:batch]
+            moves[part] = lanes.unpack(move[:, : n + m] * data.units, batch) / data.sizes.cost.reshape(-1, 1)[:batch]
             moves[part][~usable], errors[part] = 0, error.ravel()[:batch]
 
         self._each(job)
@@ -103,10 +107,14 @@ def solve(
     tol: float,
     max_iter: int,
     known: Matrices | None = None,
+    explain: bool = True,
 ) -> Result:
-    """`entries` holds P's and then A's, `(B or 1, nnz)`. `known` is `equilibrate_matrices` of shared ones."""
+    """`entries` holds P's and then A's, `(B or 1, nnz)`. `known` is `equilibrate_matrices` of shared ones.
+
+    With `explain`, a sample that stalls is searched for a certificate.
+    """
     result, (faults, sound, q, b) = Result(structure, len(q)), screen(structure, entries, q, b)
-    known, wanted = known if sound is entries else None, faults == 0
+    known, wanted, (n, m) = known if sound is entries else None, faults == 0, (structure.n, structure.m)
     if known is None and len(sound) == 1:
         with np.errstate(all="ignore"):
             known = equilibrate_matrices(structure, sound)
@@ -115,17 +123,20 @@ def solve(
         matrices = equilibrate_matrices(structure, sound[part]) if known is None else known
         data, batch = equilibrate(structure, matrices, q[part], b[part]), part.stop - part.start
         path, error = _run(System(structure, data, batch), _mask(wanted[part]), tol, min(max_iter, _MOST_ITERATIONS))
-        status = np.where(error <= tol, Status.CONVERGED, np.where(path.verdict, path.verdict, Status.MAX_ITER))
-        if (falling := status == Status.UNBOUNDED).any():
-            status[falling] = _without_cost(structure, data, batch, falling, tol)[falling]
-        result.status[part] = np.where(wanted[part], status.ravel()[:batch], faults[part])
-        result.iterations[part], result.residual[part] = path.iterations.ravel()[:batch], error.ravel()[:batch]
-        point = lanes.unpack(path.best[:, : structure.n + structure.m] * data.units, batch)
-        result.x[part], result.z[part] = point[:, : structure.n], point[:, structure.n :]
+        error, iterations, infeasible = (v.ravel()[:batch] for v in (error, path.iterations, path.infeasible))
+        status = np.where(error <= tol, _CONVERGED, np.where(infeasible, _INFEASIBLE, _MAX_ITER))
+        stalled = (status == _MAX_ITER) & wanted[part] & (iterations < max_iter) & ~(error < _NEARLY)
+        if explain and stalled.any():
+            scaled, linear = (lanes.unpack(v, batch)[stalled] for v in (data.entries, data.linear))
+            status[stalled] = _explained(structure, scaled, linear[:, :n], linear[:, n : n + m])
+        result.status[part] = np.where(wanted[part], status, faults[part])
+        result.iterations[part], result.residual[part] = iterations, error
+        point = lanes.unpack(path.best[:, : n + m] * data.units, batch)
+        result.x[part], result.z[part] = point[:, :n], point[:, n:]
         result._parts[part.start] = _Part(data, path.best, path.best_s)
 
     result._each(job)
-    for values in (result.x, result.z, result.residual):
+    for values in () if wanted.all() else (result.x, result.z, result.residual):
         values[~wanted] = 0
         values[faults == Status.NON_FINITE] = np.nan
     return result
@@ -135,22 +146,26 @@ def _run(system: System, wanted: ndarray, tol: float, max_iter: int) -> tuple[Pa
     path, newton, polished = Path(system), Newton(system), np.zeros_like(wanted)
     # A loose tolerance asks for less work, but the one of float32 must still find the active constraints.
     enough = min(max(_ENOUGH, tol**3), tol)
-    for goal in _STAGES:
-        before = path.least
+    for goal, patience in _STAGES:
+        before = path.least.copy()
         path.follow(wanted, max(goal, enough), max_iter)
-        moved = path.least < before
-        near = wanted & moved & (path.verdict == 0) & (path.iterations < max_iter)
-        polished = polished & ~moved
-        if near.any():
-            polished |= newton.polish(near, path.best, path.best_s, path.least, enough)
+        polished = polished & ~(path.least < before)
+        if (near := wanted & ~polished & ~path.infeasible & (path.least < 0.1) & (path.iterations < max_iter)).any():
+            polished |= newton.polish(near, path.best, path.best_s, path.least, enough, patience)
         if not (wanted := wanted & ~(polished & (path.least <= enough))).any():
             break
     return path, np.where(polished, path.least, _UNPOLISHED * path.least)
 
 
-def _without_cost(structure: Structure, data: Data, batch: int, wanted: ndarray, tol: float) -> ndarray:
-    """The status of samples that have a falling ray, which means nothing unless some point is feasible."""
-    data = Data(*map(np.copy, data))
-    data.linear[:, : structure.n] = 0
-    path, error = _run(System(structure, data, batch), wanted, tol, _MOST_ITERATIONS)
-    return np.where(error <= tol, Status.UNBOUNDED, np.where(path.verdict, path.verdict, Status.MAX_ITER))
+def _explained(structure: Structure, entries: ndarray, q: ndarray, b: ndarray) -> ndarray:
+    """The status of equilibrated samples, from a search for a feasible point and one for a falling ray."""
+    rows, columns = structure.layout.P
+    (P, A), limits = np.split(entries, [len(rows)], 1), (_NEARLY, _MOST_ITERATIONS, None, False)
+    feasibility = solve(structure, np.concatenate([0 * P, A], 1), 0 * q, b, *limits).status
+    q = q / np.maximum(abs(q).max(1, keepdims=True), 1e-300)
+    entries = np.concatenate([np.ones_like(q), P, P[:, rows != columns], A], 1)
+    ray = solve(structure.rays, entries, q, np.zeros((len(q), structure.rays.m)), *limits)
+    # The ray is the projection of −q onto the directions that nothing resists, so the cost falls along it.
+    size = abs(ray.x).max(1)
+    falling = (feasibility == _CONVERGED) & (size > _NEARLY) & (ray.residual < size * _RAY_ERROR)
+    return np.where(feasibility == _INFEASIBLE, _INFEASIBLE, np.where(falling, _UNBOUNDED, _MAX_ITER))

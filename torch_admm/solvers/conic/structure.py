@@ -5,6 +5,7 @@ import functools
 import numpy as np
 from numpy import ndarray
 
+from torch_admm._core.lanes import LANES
 from torch_admm._core.ldl import Pattern, indices, starts_of
 from torch_admm.solvers.conic.cones.base import Cone
 from torch_admm.solvers.conic.cones.nonnegative import Nonnegative
@@ -20,11 +21,13 @@ class Structure:
     Its unknowns are x, z and the cones' extra ones. Its values are P's, A's, the cones' blocks and a regulariser.
 
     Attributes:
-        whole, data, left, right, blocks: By rows and without the regulariser: all, all but −H, [P; A], Aᵀ, and −H.
+        matrix: Both triangles by rows, without the regulariser: where each row starts, where its columns of x end and
+            where it ends, and each entry's column and place among the values.
+        places: The (rows, columns) of P's and A's entries.
     """
 
     def __init__(self, layout: Layout) -> None:
-        self.n, self.P, self.A, self.kinds = n, P, A, cones = layout
+        self.layout, self.n, (n, P, A, cones) = layout, layout.n, layout
         orders, sizes = np.array(cones.semidefinite, np.int64), np.array(cones.second_order, np.int64)
         alphas = np.concatenate([np.zeros(cones.exponential), cones.power])
         self.m = int(cones.zero + cones.nonnegative + sizes.sum() + orders @ (orders + 1) // 2 + 3 * len(alphas))
@@ -43,16 +46,16 @@ class Structure:
         self.signs = np.concatenate([np.ones(n), -np.ones(self.m), *(cone.signs for cone in self.cones)])
         self.size, self.first_regulariser = len(self.signs), entry
         self.degree = sum(cone.degree for cone in self.cones)
-        self.centre = np.zeros(self.size)
+        self.centre = np.zeros((self.size, LANES))
         for cone in self.cones:
-            self.centre[cone.span] = cone.centre
+            self.centre[cone.span] = cone.centre[:, None]
 
         rows = np.concatenate([P[0], A[0] + n, *(cone.rows for cone in self.cones)]).astype(np.int64)
         columns = np.concatenate([P[1], A[1], *(cone.columns for cone in self.cones)]).astype(np.int64)
-        self.rows, self.columns = indices(rows[: self.data_entries]), indices(columns[: self.data_entries])
+        self.places = indices(rows[: self.data_entries]), indices(columns[: self.data_entries])
         diagonal = np.arange(self.size)
         self.pattern = Pattern(np.concatenate([rows, diagonal]), np.concatenate([columns, diagonal]), self.size)
-        self._sort_by_rows(rows, columns)
+        self.matrix = self._by_rows(rows, columns)
         # The rows of one cone must share their unit.
         alone = np.arange(n + cones.zero + 1)
         self.unit_starts = indices(np.concatenate([alone, *(cone.starts[1:] for cone in self.cones)]))
@@ -60,22 +63,22 @@ class Structure:
     @functools.cached_property
     def curvature_pattern(self) -> Pattern:
         """That of P's entries, and then a diagonal."""
-        rows, columns = (np.concatenate([index, np.arange(self.n)]) for index in self.P)
+        rows, columns = (np.concatenate([index, np.arange(self.n)]) for index in self.layout.P)
         return Pattern(rows, columns, self.n)
 
-    def _sort_by_rows(self, rows: ndarray, columns: ndarray) -> None:
+    @functools.cached_property
+    def rays(self) -> "Structure":
+        """That of minimising ½‖d‖² + qᵀd with Pd = 0 and −Ad in the cones. Its matrix holds P, P's mirror, then A."""
+        n, (rows, columns), A, cones = self.layout
+        off, diagonal = rows != columns, np.arange(n)
+        places = np.concatenate([rows, columns[off], A[0] + n]), np.concatenate([columns, rows[off], A[1]])
+        return Structure(Layout(n, (diagonal, diagonal), places, cones._replace(zero=cones.zero + n)))
+
+    def _by_rows(self, rows: ndarray, columns: ndarray) -> tuple[ndarray, ...]:
         mirrored = np.flatnonzero(rows != columns)
+        sources = np.concatenate([np.arange(len(rows)), mirrored])
         rows, columns = np.concatenate([rows, columns[mirrored]]), np.concatenate([columns, rows[mirrored]])
         halves = 2 * rows + (columns >= self.n)
         order = np.argsort(halves, kind="stable")
-        entries = (
-            indices(columns[order]),
-            indices(np.concatenate([np.arange(len(rows) - len(mirrored)), mirrored])[order]),
-        )
         bounds = starts_of(halves[order], 2 * self.size)
-        starts, middles, ends = map(indices, (bounds[:-1:2], bounds[1::2], bounds[2::2]))
-        of_x = np.arange(self.size) < self.n
-        self.whole, self.left = (starts, ends, *entries), (starts, middles, *entries)
-        self.right = middles[: self.n], ends[: self.n], *entries
-        self.data = starts, np.where(of_x, ends, middles), *entries
-        self.blocks = np.where(of_x, ends, middles), ends, *entries
+        return tuple(map(indices, (bounds[:-1:2], bounds[1::2], bounds[2::2], columns[order], sources[order])))

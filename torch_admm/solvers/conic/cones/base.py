@@ -3,7 +3,6 @@
 import numpy as np
 from numpy import ndarray
 
-from torch_admm._core import lanes
 from torch_admm._core.kernels import compiled
 from torch_admm._core.lanes import Pack
 from torch_admm._core.ldl import indices
@@ -48,9 +47,6 @@ class Cone:
     @property
     def degree(self) -> int:
         return round(self.centre @ self.centre)
-
-    def workspace(self, groups: int) -> ndarray:
-        return lanes.zeros(groups, self.memory)
 
     def scale(self, groups: ndarray, kept: ndarray, s: ndarray, z: ndarray, values: ndarray) -> None:
         """Write the block of an interior point, for which Hz = s."""

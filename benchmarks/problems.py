@@ -1,0 +1,151 @@
+"""The ten problems of `problem_set`, forward and backward in float64, as `ta.Problem`s and under cvxpylayers.
+
+An error is the largest distance of x from Clarabel's at a tolerance of 1e-12, over the first samples. Clarabel's own
+error is about 1e-7 where there are second-order or semidefinite cones. An entrant whose error is above 0.1 has failed,
+and a mean of ratios covers the problems on which neither has. The variables `BATCHES` and `ENTRANTS` select from the
+run, as in `BATCHES=1,64 ENTRANTS=CvxpySolver,Moreau`.
+"""
+
+import functools
+import math
+import os
+import statistics
+import tracemalloc
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+from unittest import mock
+
+import cvxpy as cp
+import numpy as np
+import torch
+from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
+from cvxpylayers.torch import CvxpyLayer
+from torch import Tensor
+
+import torch_admm as ta
+from benchmarks.harness import Table, seconds, timed
+from benchmarks.problem_set import CASES, Case, Data, dynamics
+from torch_admm.compat import CvxpySolver
+
+_CHECKED, _FAILED, _BUDGET = 4, 0.1, 0.3
+# The entrants that take seconds for a batch of 64 stop there.
+_SLOW, _LARGEST_SLOW_BATCH = ("torch path", "default"), 64
+
+Solve = Callable[..., Sequence[Tensor]]
+
+
+def _stated(case: Case) -> Solve:
+    def solve(*data: Tensor) -> Sequence[Tensor]:
+        x = ta.solve(case.problem(*data)).x
+        return x if isinstance(x, tuple) else (x,)
+
+    return solve
+
+
+def _moreau(case: Case) -> Solve:
+    # With these kinds of cone, cvxpylayers 1.2.0 drops constraints. Moreau's other method is slower on these problems.
+    with mock.patch.object(MOREAU, "DIR_CONE_KINDS", frozenset(), create=True):
+        return CvxpyLayer(*case.cvxpy(), solver="MOREAU", solver_args={"solver": "ipm"})
+
+
+ENTRANTS: dict[str, Callable[[Case], Solve]] = {
+    "ta.Problem": _stated,
+    "CvxpySolver": lambda case: CvxpyLayer(*case.cvxpy(), solver=CvxpySolver()),
+    "torch path": lambda case: CvxpyLayer(*case.cvxpy(), solver=CvxpySolver(kernel=False)),
+    "Moreau": _moreau,
+    "default": lambda case: CvxpyLayer(*case.cvxpy()),
+}
+
+
+def _step(solve: Solve, data: Data) -> Tensor:
+    """One forward and backward pass. It returns x."""
+    leaves = [datum.detach().requires_grad_() for datum in data]
+    x = torch.cat([part.flatten(1) for part in solve(*leaves)], 1)
+    torch.autograd.grad((x * torch.arange(x.shape[1]).to(x).cos()).sum(), leaves)
+    return x.detach()
+
+
+def _reference(case: Case, data: Data) -> Tensor:
+    problem, parameters, variables = case.cvxpy()
+    rows = []
+    for sample in list(zip(*data, strict=True))[:_CHECKED]:
+        for parameter, value in zip(parameters, sample, strict=True):
+            parameter.value = value.cpu().numpy()
+        problem.solve(solver="CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+        rows.append(np.concatenate([variable.value.ravel() for variable in variables]))
+    return torch.tensor(np.stack(rows))
+
+
+def _measure(solve: Solve, data: Data, reference: Tensor) -> tuple[float, float]:
+    """Milliseconds and the error. A call on one sample first loads what the entrant needs."""
+    try:
+        _step(solve, tuple(datum[:1] for datum in data))
+        elapsed, x = timed(lambda: _step(solve, data))
+    except Exception:
+        return math.inf, math.inf
+    best = elapsed if elapsed > _BUDGET else min(elapsed, seconds(lambda: _step(solve, data), _BUDGET))
+    return 1e3 * best, float((x[:_CHECKED].cpu() - reference).abs().max().nan_to_num(math.inf))
+
+
+def _tables(batch: int, solvers: dict[str, dict[str, Solve]], device: torch.device) -> Iterator[Table]:
+    names = [name for name in solvers if batch <= _LARGEST_SLOW_BATCH or name not in _SLOW]
+    table = Table(f"Batch of {batch}: milliseconds (error)", ["problem", *names])
+    times: dict[str, dict[str, float]] = {name: {} for name in names}
+    for title, case in CASES.items():
+        data, cells = tuple(datum.to(device) for datum in case.data(batch)), []
+        reference = _reference(case, data)
+        for name in names:
+            time, error = _measure(solvers[name][title], data, reference)
+            cells.append(f"{time:,.1f} ({error:.0e})" if error <= _FAILED else "fails")
+            if error <= _FAILED:
+                times[name][title] = time
+        table.rows.append((title, *cells))
+    yield table
+    header = ["entrant", "peer", "problems", "geometric mean", "least"]
+    table = Table(f"Batch of {batch}: the peer's time over ours", header)
+    for name in (name for name in names if name not in ("Moreau", "default")):
+        for peer in (peer for peer in ("Moreau", "default") if peer in names):
+            if ratios := [times[peer][title] / time for title, time in times[name].items() if title in times[peer]]:
+                table.rows.append((name, peer, len(ratios), statistics.geometric_mean(ratios), min(ratios)))
+    yield table
+
+
+def _control(horizon: int) -> CvxpyLayer:
+    A, B = (matrix.numpy() for matrix in dynamics())
+    start, x, u = cp.Parameter(6), cp.Variable((horizon + 1, 6)), cp.Variable((horizon, 3))
+    constraints: list[Any] = [x[0] == start, x[1:] == x[:-1] @ A.T + u @ B.T, cp.norm(u, 2, axis=1) <= 0.3]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) + cp.sum_squares(u)), constraints)
+    return CvxpyLayer(problem, [start], [x, u], solver=CvxpySolver())
+
+
+def _megabytes(job: Callable[[], Any]) -> float:
+    """The peak of NumPy's arrays, which are all that the compiled solver allocates."""
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 2**20
+
+
+def _horizons() -> Table:
+    table = Table("Control with CvxpySolver, batch of 64", ["horizon", "milliseconds", "peak megabytes"])
+    for horizon in (20, 200):
+        job = functools.partial(_step, _control(horizon), CASES["control"].data(64))
+        job()
+        table.rows.append((horizon, 1e3 * seconds(job), _megabytes(job)))
+    return table
+
+
+def run(device: torch.device) -> Iterator[Table]:
+    names = os.environ.get("ENTRANTS", ",".join(ENTRANTS)).split(",")
+    if unknown := set(names) - set(ENTRANTS):
+        raise ValueError(f"ENTRANTS has {min(unknown)!r}; choose from {', '.join(ENTRANTS)}.")
+    with warnings.catch_warnings():
+        # The errors say more than the peers' warnings.
+        warnings.simplefilter("ignore")
+        solvers = {name: {title: ENTRANTS[name](case) for title, case in CASES.items()} for name in names}
+        for batch in os.environ.get("BATCHES", "1,64,640").split(","):
+            yield from _tables(int(batch), solvers, device)
+    if "CvxpySolver" in names:
+        yield _horizons()
