@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import untracked_derivatives
+from torch_admm._core.binding import never_widened
 from torch_admm._core.host import gather
 from torch_admm._core.ranks import Ranks
 from torch_admm._core.tensors import flat, norm, per_sample, tree_map, unpack
@@ -95,6 +96,10 @@ class ConsensusADMM(DouglasRachford):
             raise ValueError(f"timeout must be a positive number of seconds or None, but got {timeout!r}.")
         super().__init__(step=penalty, relaxation=relaxation, polish=False, **options)
         self._ranks = Ranks(group, timeout)
+
+    def bind(self, problem: Any) -> Any:
+        # Each rank sees only its own data, and all must work in one dtype.
+        return super().bind(never_widened(problem) if isinstance(problem, Composite) else problem)
 
     def prepare(self, problem: Any) -> Composite:
         """Checks that the ranks agree, and gives them the same sizes and constants to take their decisions from."""

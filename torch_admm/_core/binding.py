@@ -11,9 +11,13 @@ from torch_admm._core.holding import resolved
 from torch_admm._core.host import on_host
 from torch_admm._core.structure import Slot, Structure, shelf
 from torch_admm._core.tensors import Shape, real_dtype, total
-from torch_admm._core.term import Datum, Term, all_tensors, given_as
+from torch_admm._core.term import Datum, Term, all_tensors, given_as, shallow_copy
 
 Bound = TypeVar("Bound", bound=Any)
+
+# A solve squares its data, and a factorisation cubes them, so float32 holds only samples whose norms lie between these.
+_RANGE = (2.0**-28, 2.0**36)
+_WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
 
 def common_dtype(tensors: Iterable[Tensor]) -> torch.dtype:
@@ -41,6 +45,31 @@ def _complex(dtype: torch.dtype) -> torch.dtype:
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """The dtype to solve in: half precision can't carry a solve."""
     return dtype if dtype in (torch.float64, torch.complex128, torch.complex64) else torch.float32
+
+
+def out_of_range(tensor: Tensor, batched: bool) -> bool:
+    """Whether a look that costs no wait finds a sample too large or too small to solve for in single precision."""
+    if tensor.dtype not in _WIDER or not (tensor.ndim and tensor.numel() and on_host(tensor)):
+        return False
+    rows = tensor.detach().reshape(len(tensor) if batched else 1, -1)
+    sizes = torch.linalg.vector_norm(rows, dim=1).tolist()
+    if max(sizes) > _RANGE[1]:
+        return True
+    # A norm that has underflowed looks like that of zeros.
+    return min(sizes) < _RANGE[0] and any(0 < size < _RANGE[0] for size in rows.abs().sum(1).tolist())
+
+
+def within_range(tensor: Tensor) -> Tensor:
+    """A batch in its working dtype, or in double precision if it is `out_of_range`."""
+    tensor = tensor.to(working_dtype(tensor.dtype))
+    return tensor.to(_WIDER[tensor.dtype]) if out_of_range(tensor, True) else tensor
+
+
+def never_widened(problem: Bound) -> Bound:
+    """A copy that is solved in its data's precision, however large or small they are."""
+    twin = shallow_copy(problem)
+    twin.__dict__["_widens"] = False
+    return twin
 
 
 def slot(datum: Datum, dtype: torch.dtype) -> Slot:
@@ -120,10 +149,26 @@ def bind(problem: Bound) -> Bound:
         if store is not None:
             store["structure"] = structure
     values, finite = _values(structure, tensors, problem._screened, problem.finite)
+    if _needs_range(problem, structure, values):
+        slots = tuple(one._replace(dtype=_WIDER.get(one.dtype, one.dtype)) for one in structure.slots)
+        structure = structure._replace(dtype=_WIDER[structure.dtype], slots=slots, facts={})
+        values, finite = _values(structure, tensors, problem._screened, problem.finite)
     twin, (batch, dtype, result_dtype, device) = problem.with_tensors(values), structure[:4]
     twin.__dict__.update(batch=batch, dtype=dtype, result_dtype=result_dtype, device=device)
     twin.__dict__.update(structure=structure, finite=finite, _screened=())
     return twin
+
+
+def _needs_range(problem: Any, structure: Structure, values: Sequence[Tensor]) -> bool:
+    """Whether to solve in double precision. Code of the user's may hold tensors that could not follow."""
+    if not (
+        structure.dtype in _WIDER and structure.sliceable and structure.shapes and vars(problem).get("_widens", True)
+    ):
+        return False
+    for value, (_, screened, batched, infinite) in zip(values, structure.slots, strict=True):
+        if screened and not infinite and out_of_range(value, batched):
+            return True
+    return False
 
 
 def _values(

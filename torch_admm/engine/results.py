@@ -13,7 +13,7 @@ from torch_admm._core.binding import working_dtype
 from torch_admm._core.host import on_host, transformed
 from torch_admm._core.precision import autocasting, exact_products, without_autocast
 from torch_admm._core.structure import library_only
-from torch_admm._core.tensors import choose, leaves, tree_map
+from torch_admm._core.tensors import choose, leaves, real_dtype, tree_map
 from torch_admm.engine.loop import Outcome, fixed_count
 from torch_admm.engine.solution import Solution, Status
 from torch_admm.problem import Blocks, Problem
@@ -21,7 +21,7 @@ from torch_admm.problem import Blocks, Problem
 
 def result_dtype(problem: Problem) -> torch.dtype:
     """Like PyTorch's own float32 operations, a solve under autocast does not round its result."""
-    return problem.dtype if autocasting(problem.device) else problem.result_dtype
+    return working_dtype(problem.result_dtype) if autocasting(problem.device) else problem.result_dtype
 
 
 def none_failed(status: Tensor) -> bool:
@@ -29,8 +29,15 @@ def none_failed(status: Tensor) -> bool:
     return on_host(status) and max(status.tolist(), default=0) <= Status.MAX_ITER
 
 
+def _cast(t: Tensor, dtype: torch.dtype, copy: bool = False) -> Tensor:
+    """`t` in the precision of `dtype`. A real result of a complex problem stays real."""
+    if t.dtype == dtype:
+        return t.clone() if copy else t
+    return t.to(dtype if t.is_complex() else real_dtype(dtype), copy=copy)
+
+
 def _copied(results: Any, dtype: torch.dtype) -> Any:
-    return tree_map(Tensor.clone if dtype == working_dtype(dtype) else lambda t: t.to(dtype, copy=True), results)
+    return tree_map(lambda t: _cast(t, dtype, copy=True), results)
 
 
 def mask_failed(results: Any, status: Tensor, dtype: torch.dtype) -> Any:
@@ -42,7 +49,7 @@ def mask_failed(results: Any, status: Tensor, dtype: torch.dtype) -> Any:
     def mask(t: Tensor) -> Tensor:
         shown = choose(finite, t.detach(), float("nan"))
         shown = choose(usable, t, shown) if t.requires_grad or forward_mode() or transformed() else shown
-        return shown if dtype == working_dtype(dtype) else shown.to(dtype)
+        return _cast(shown, dtype)
 
     return tree_map(mask, results)
 
@@ -51,19 +58,18 @@ def judged(
     solver: Any, problem: Problem, outcome: Outcome, blocks: Blocks, dual: Tensor, dtype: torch.dtype
 ) -> Solution:
     """The solution of a run whose samples have their statuses."""
-    status, graph = outcome.status, torch.is_grad_enabled()
+    status, graph, working = outcome.status, torch.is_grad_enabled(), working_dtype(dtype)
+    residual = _cast(outcome.residual, working)
 
     def objective() -> Tensor:
         with torch.set_grad_enabled(graph):
-            return mask_failed(problem.objective(blocks), status, problem.dtype)
+            return mask_failed(problem.objective(blocks), status, working)
 
     return Solution(
         *mask_failed((problem.point(blocks), dual), status, dtype),
         status,
         outcome.iterations,
-        outcome.residual
-        if none_failed(status)
-        else outcome.residual.where(status != int(Status.NON_FINITE), torch.nan),
+        residual if none_failed(status) else residual.where(status != int(Status.NON_FINITE), torch.nan),
         outcome.state,
         outcome.history,
         # A closure in the problem may see other tensors later.

@@ -10,7 +10,7 @@ from torch_admm._core.checks import check_choice, check_count
 from torch_admm._core.host import transformed
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.symbolic import Statement
-from torch_admm._core.tensors import choose, detached, tree_map
+from torch_admm._core.tensors import choose, detached, take, tree_map
 from torch_admm.engine.acceleration import Accelerator, Anderson, Step
 from torch_admm.engine.algorithm import Algorithm, P, State, where_state
 from torch_admm.engine.audit import audited
@@ -18,6 +18,7 @@ from torch_admm.engine.backward import fixed_point, further_steps, may_need_deri
 from torch_admm.engine.entry import solving
 from torch_admm.engine.fusion import fuse
 from torch_admm.engine.loop import Outcome, iterate
+from torch_admm.engine.overflow import spared
 from torch_admm.engine.recording import Recording, check_backward_steps, recording
 from torch_admm.engine.report import EXPLANATIONS, report_gradient, report_solve
 from torch_admm.engine.results import can_defer, deferred, judged, none_failed, result_dtype
@@ -111,8 +112,13 @@ class Solver(Algorithm[P]):
         if isinstance(problem, Statement):
             return problem._solved_by(self, init)
         bound = self.bind(problem)
-        solution = self._solved(bound, init.state if isinstance(init, Solution) else init)
-        if tol := self.tolerance(bound):
+        warm, tol = init.state if isinstance(init, Solution) else init, self.tolerance(bound)
+
+        def again(index: Tensor) -> Solution:
+            return self._solved(bound.select(index), take(warm, index))
+
+        solution = spared(self._solved(bound, warm), bound, tol > 0, self.parameters(), again)
+        if tol:
             report_solve(solution.status, solution.residual, tol, self.max_iter, self.on_failure, self.explanations)
         return solution
 

@@ -18,7 +18,8 @@ def decompose(D: Tensor) -> tuple[Tensor, Tensor]:
     """The singular values as a row, with rounding set to zero, and V. Neither has a graph."""
     # R has the same V, and spares forming a tall U.
     _, s, v = svd(torch.linalg.qr(D.detach(), mode="r").R if D.shape[-2] > D.shape[-1] else D.detach())
-    return torch.where(s <= _noise(s), 0, s), v
+    # An infinite value makes all others look like rounding, so its sample must fail.
+    return s * (s > _noise(s)), v
 
 
 def _values_backward(needs: Sequence[bool], grad: Tensor, _: Tensor, D: Tensor, s: Tensor, v: Tensor) -> Gradients:

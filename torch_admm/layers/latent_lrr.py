@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_admm._core.binding import working_dtype
-from torch_admm._core.tensors import ratio
+from torch_admm._core.binding import within_range, working_dtype
+from torch_admm._core.tensors import choose, ratio
 from torch_admm._core.term import register, shallow_copy
 from torch_admm.engine.entry import solving
 from torch_admm.engine.solution import Solution
@@ -81,10 +81,11 @@ class LatentLRR(Layer):
 
     def _decomposed(self, D: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         check_matrix("D", D)
-        D, known = D.to(working_dtype(torch.result_type(D, self.weight))), [] if self._shared is None else self._shared
+        D, known = within_range(D.to(torch.result_type(D, self.weight))), [] if self._shared is None else self._shared
         if not known:
             known.append(basis.decompose(D))
-        return D, *known[0]
+        # The derivative of a decomposition that has overflowed is NaN.
+        return choose(known[0][0].isfinite().flatten(1).all(1), D, D.detach()), *known[0]
 
     def problem(self, D: Tensor) -> Constrained:
         """The problem in the diagonals (x, y, z) of X, Y and the error: σx + σy + z = σ."""

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_admm._core.binding import working_dtype
+from torch_admm._core.binding import within_range
 from torch_admm._core.checks import check_count
 from torch_admm._core.term import register
 from torch_admm.engine.entry import solving
@@ -93,7 +93,7 @@ class NMF(Layer):
     def problem(self, X: Tensor, W: Tensor | None = None, H: Tensor | None = None) -> Constrained:
         """The paper's (65), in the blocks Wᵀ, H and a copy of H that carries its ridge."""
         if W is None or H is None:
-            Wt, H = first_factors(X.to(working_dtype(X.dtype)), self.rank)
+            Wt, H = first_factors(within_range(X), self.rank)
             scale = balance(Wt, H, self.ridge_w.detach(), self.ridge_h.detach())
             Wt, H = (Wt * scale).to(X.dtype), (H / scale).to(X.dtype)
         else:

@@ -6,13 +6,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from torch_admm._core.binding import never_widened
 from torch_admm._core.checks import check_choice, check_count
+from torch_admm._core.extras import retrying
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.symbolic import Statement
-from torch_admm._core.tensors import tree_map
+from torch_admm._core.tensors import take, tree_map
 from torch_admm._core.term import shallow_copy
 from torch_admm.engine.algorithm import State
 from torch_admm.engine.loop import iterate
+from torch_admm.engine.overflow import spared
 from torch_admm.engine.recording import check_backward_steps, recording
 from torch_admm.engine.results import mask_failed, result_dtype
 from torch_admm.engine.solution import Solution, Status
@@ -139,9 +142,16 @@ class Unrolled(nn.Module):
             return stated._solved_by(self, init, stages)
         problems = self._bind(problem)
         dtype = result_dtype(problems[-1])
+        warm = init.state if isinstance(init, Solution) else init
+
+        def again(index: Tensor) -> Solution:
+            chosen = {id(one): one.select(index) for one in problems}
+            return self._run([chosen[id(one)] for one in problems], take(warm, index), dtype, False)[0]
+
         with without_autocast(problems[-1].device):
-            warm = init.state if isinstance(init, Solution) else init
-            solution, last = self._run(problems, warm, dtype, self.solver.history and self._continuation is None)
+            history = self.solver.history and self._continuation is None
+            solution, last = retrying(self._run, problems, warm, dtype, history)
+            solution = spared(solution, problems[-1], False, self.parameters(), again)
         if self._continuation is None:
             return solution
         # The solver as it is, but for its start, and with nothing to adapt.
@@ -172,6 +182,8 @@ class Unrolled(nn.Module):
         else:
             return [self.solver.bind(problem)] * self.stages  # type: ignore[arg-type]
         bound = [self.solver.bind(one) for one in problems]
+        if any(one.dtype != bound[0].dtype for one in bound):
+            bound = [self.solver.bind(never_widened(one)) for one in problems]
         share(problems, bound)
         return bound
 
