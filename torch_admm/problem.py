@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_admm._core.binding import analyse, bind
-from torch_admm._core.structure import Structure
+from torch_admm._core.structure import Structure, library_only
 from torch_admm._core.tensors import Shape, add_all, inner, norm, take
 from torch_admm._core.term import Datum, Term, all_tensors, shallow_copy, swap
 from torch_admm.functions import Function, Smooth
@@ -46,6 +46,17 @@ class Problem(Term):
     def _analysed(self) -> Structure:
         """The structure, after checking that the problem's parts fit together. It may read no value."""
         return analyse(self)
+
+    def _as_analysed(self) -> bool:
+        """Whether this is a bound copy to which no solver has added a part."""
+        return False
+
+    def can_slice(self) -> bool:
+        return self.structure.sliceable if self._as_analysed() else super().can_slice()
+
+    def is_closed(self) -> bool:
+        """Whether all its code is the library's, and so reads no tensor but its own."""
+        return self.structure.closed if self._as_analysed() else library_only(self)
 
     def objective(self, blocks: Blocks) -> Tensor:
         """The objective of each sample."""
@@ -196,6 +207,11 @@ class Constrained(Problem):
         layout._modules["block_list"] = shallow_copy(self.block_list)
         layout._lay_out((*shapes, constraint))
         return analyse(layout, (*shapes, constraint), any(block.operator.makes_complex for block in self.blocks))
+
+    def _as_analysed(self) -> bool:
+        fields = self.__dict__
+        untouched = [len(block._modules) == 2 and block.sliceable for block in self.blocks]
+        return "structure" in fields and "sliceable" not in fields and all(untouched)
 
     def _lay_out(self, shapes: tuple[Shape, ...]) -> None:
         self._modules["block_list"].__dict__["ndims"] = tuple([len(shape) + 1 for shape in shapes[:-1]])

@@ -74,7 +74,7 @@ def test_the_watch_sees_reads_and_stray_tensors():
 
 @over(["Lasso", "QP-ADMM"])
 def test_exact_finishes_do_without_float64_where_there_is_none(case, monkeypatch):
-    for module in (ta.solvers.active_set, ta.solvers.quadratic.program):
+    for module in (ta.solvers.polish.lasso, ta.solvers.quadratic.program):
         monkeypatch.setattr(module, "has_float64", lambda device: False)
     model, x = case.model().float(), case.data.float()
     with Watch() as watch:

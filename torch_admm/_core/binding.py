@@ -1,15 +1,17 @@
 """Makes the private copy that a solve works on: one dtype, one device, one batch size, and only finite data."""
 
 import cmath
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.holding import resolved
 from torch_admm._core.host import on_host
-from torch_admm._core.structure import Slot, Structure, shelf
+from torch_admm._core.structure import Slot, Structure, library_only, shelf
 from torch_admm._core.tensors import Shape, real_dtype, total
 from torch_admm._core.term import Datum, Term, all_tensors, given_as, shallow_copy
 
@@ -134,7 +136,9 @@ def analyse(problem: Term, shapes: tuple[Shape, ...] = (), complex_valued: bool 
     result_dtype = _complex(result_dtype) if complex_valued else result_dtype
     dtype = working_dtype(result_dtype)
     slots = tuple([slot(datum, dtype) for datum in data])
-    return Structure(batch, dtype, result_dtype, device, shapes, Term.can_slice(problem), slots, {})
+    return Structure(
+        batch, dtype, result_dtype, device, shapes, Term.can_slice(problem), library_only(problem), slots, {}
+    )
 
 
 def bind(problem: Bound) -> Bound:
@@ -171,6 +175,12 @@ def _needs_range(problem: Any, structure: Structure, values: Sequence[Tensor]) -
     return False
 
 
+@functools.lru_cache(maxsize=64)
+def _number(value: complex, dtype: torch.dtype, inference: bool) -> Tensor | None:
+    """A number as a 0-d tensor that no one may change, or None if it is not finite."""
+    return torch.scalar_tensor(value, dtype=dtype, device="cpu") if abs(value) <= torch.finfo(dtype).max else None
+
+
 def _values(
     structure: Structure, tensors: Sequence[Tensor], screened: Sequence[Tensor], earlier: Tensor | None
 ) -> tuple[list[Tensor], Tensor]:
@@ -180,10 +190,16 @@ def _values(
     turn its zero gradient into NaN in every shared parameter. Those that a layer has `screened` are not read again.
     """
     device, values = structure.device, []
+    host = device.type == "cpu" and not forward_mode()
     finite = torch.ones(structure.batch, dtype=torch.bool, device=device)
     finite = finite if earlier is None else finite & earlier
     for given, (dtype, wanted, batched, infinite) in zip(tensors, structure.slots, strict=True):
         tensor = given
+        if wanted and host and not (given.ndim or given.requires_grad) and on_host(given):
+            number = _number(given.item(), dtype, torch.is_inference_mode_enabled())
+            if number is not None:
+                values.append(number)
+                continue
         if tensor.dtype != dtype or tensor.device != device:
             tensor = tensor.to(device, dtype, non_blocking=device.type != "cpu")
         for clean in screened:

@@ -1,6 +1,7 @@
 """What the CPU kernels share. Importing this needs Numba, from the `fast` extra."""
 
 import contextlib
+import functools
 import logging
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,7 @@ from numba.core import event
 from numpy import ndarray
 
 from torch_admm._core.extras import give_up
+from torch_admm._core.host import eager
 
 # Sums may be reordered, but NaN must still compare as NaN. Nothing allocates, so nothing needs a reference count.
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True, "_nrt": False}
@@ -43,13 +45,21 @@ def dot(first: ndarray, second: ndarray) -> float:
     return total
 
 
-def operator(schema: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Registers a function of CPU tensors as the torch operator with this schema, and gives that in its place."""
+def operator(schema: str, small: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Registers a function of CPU tensors as the torch operator with this schema, and gives that in its place.
+
+    One whose work may be `small` skips the dispatcher where nothing has to see it, so it must take any tensor.
+    """
 
     def register(function: Callable[..., Any]) -> Callable[..., Any]:
         name = _library.define(schema)
         _library.impl(name, function, "CPU")
-        return getattr(torch.ops.torch_admm, name).default
+        dispatched = getattr(torch.ops.torch_admm, name).default
+        return (
+            functools.wraps(function)(lambda *args: (function if eager() else dispatched)(*args))
+            if small
+            else dispatched
+        )
 
     return register
 

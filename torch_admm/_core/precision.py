@@ -2,8 +2,8 @@
 
 import functools
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -31,7 +31,8 @@ def has_float64(device: torch.device) -> bool:
 
 def autocasting(device: torch.device) -> bool:
     """Whether autocast is on for this device."""
-    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    kind = device.type
+    return (kind == "cpu" or torch.amp.is_autocast_available(kind)) and torch.is_autocast_enabled(kind)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
@@ -72,7 +73,7 @@ def _in_double(function: Callable[..., Tensor], *args: Any, out: Tensor | None =
 class _DoubleProducts(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if getattr(func, "__name__", None) in _PRODUCTS and getattr(_thread, "exact", False):
+        if getattr(func, "__name__", None) in _PRODUCTS and is_exact():
             given = (*args, *kwargs.values())
             operands = [t for a in given for t in (a if isinstance(a, list | tuple) else (a,)) if isinstance(t, Tensor)]
             single = operands and all(t.dtype in _WIDER and t.layout == torch.strided for t in operands)
@@ -81,26 +82,33 @@ class _DoubleProducts(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-@contextmanager
-def exact_products() -> Iterator[None]:
+class exact_products:
     """Within this, a single-precision product that PyTorch is set to round to TF32 or bfloat16 is taken in double.
 
     The setting belongs to the whole process, so turning it off would reach other threads.
     """
-    rounds = _rounds_products(_CPU) or (torch.cuda.is_initialized() and _rounds_products(_CUDA))
-    before, _thread.exact = getattr(_thread, "exact", False), True
-    try:
-        with _DoubleProducts() if rounds else nullcontext():
-            yield
-    finally:
-        _thread.exact = before
+
+    def __enter__(self) -> None:
+        rounds = _rounds_products(_CPU) or (torch.cuda.is_initialized() and _rounds_products(_CUDA))
+        self.mode = _DoubleProducts().__enter__() if rounds else None
+        self.before, _thread.exact = is_exact(), True
+
+    def __exit__(self, *details: Any) -> None:
+        _thread.exact = self.before
+        if self.mode is not None:
+            self.mode.__exit__(*details)
+
+
+def is_exact() -> bool:
+    """Whether this thread is within `exact_products`."""
+    return getattr(_thread, "exact", False)
 
 
 def as_set(network: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
     """`network(*inputs)` in the precision that the user has set, even within `exact_products`."""
     if torch.compiler.is_compiling():
         return network(*inputs)
-    before, _thread.exact = getattr(_thread, "exact", False), False
+    before, _thread.exact = is_exact(), False
     try:
         return network(*inputs)
     finally:
@@ -109,7 +117,7 @@ def as_set(network: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
 
 def convolve(convolution: Callable[..., Tensor], signal: Tensor, weight: Tensor) -> Tensor:
     """`convolution(signal, weight)`, which obeys `exact_products`. cuDNN rounds to TF32 by default."""
-    if not torch.compiler.is_compiling() and getattr(_thread, "exact", False) and signal.dtype in _WIDER:
+    if not torch.compiler.is_compiling() and is_exact() and signal.dtype in _WIDER:
         backend: Any = {"cpu": torch.backends.mkldnn, "cuda": torch.backends.cudnn}.get(signal.device.type)
         if backend is not None and backend.conv.fp32_precision in _ROUNDING:
             return _in_double(convolution, signal, weight)

@@ -50,6 +50,7 @@ class Structure(NamedTuple):
         device: The data's device.
         shapes: One sample's shape for each variable, the multiplier last.
         sliceable: Whether every tensor has a known layout, so that samples can be dropped.
+        closed: Whether all its code is the library's, and so reads no other tensor.
         slots: One for each tensor, in the order of `Term.data`.
         facts: What the functions marked `structural` have found.
     """
@@ -60,6 +61,7 @@ class Structure(NamedTuple):
     device: torch.device
     shapes: tuple[Shape, ...]
     sliceable: bool
+    closed: bool
     slots: tuple[Slot, ...]
     facts: dict[str, Any]
 
@@ -91,18 +93,18 @@ def library_only(module: nn.Module) -> bool:
 
 def _describe(module: nn.Module, parts: list[Any], tensors: list[Tensor]) -> bool:
     """Add all but the values of a module and its children to `parts`. False if that does not describe it."""
+    fields = module.__dict__
     if not is_ours(module):
         return False
-    fields = module.__dict__
     parts.append(type(module))
-    parts += [(name, fields[name]) for name in fields.keys() - _NO_SETTING]
-    for table in (fields["_parameters"], fields["_buffers"]):
-        for name, t in table.items():
-            if t is not None:
-                if type(t) not in _ORDINARY:
-                    return False
-                parts.append((name, t.shape, t.dtype, t.device, t.layout, getattr(t, "_given_as", None)))
-                tensors.append(t)
+    for name in fields.keys() - _NO_SETTING:
+        parts += (name, fields[name])
+    for name, t in (*fields["_parameters"].items(), *fields["_buffers"].items()):
+        if t is not None:
+            if type(t) not in _ORDINARY:
+                return False
+            parts += (name, t.shape, t.dtype, t.is_cpu or t.device, t.layout, getattr(t, "_given_as", None))
+            tensors.append(t)
     for name, child in fields["_modules"].items():
         parts.append(name)
         if child is not None and not _describe(child, parts, tensors):

@@ -18,6 +18,7 @@ Module = TypeVar("Module", bound=nn.Module)
 Value = TypeVar("Value")
 
 _SETTINGS = (bool, int, float, str, tuple, type(None))
+_HELD = (nn.Module, Tensor)
 _SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
@@ -94,7 +95,7 @@ class QuickModule(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         fields = self.__dict__
         new = "_modules" in fields and not (name in fields["_parameters"] or name in fields["_buffers"])
-        if new and type(value) in _SETTINGS and name not in fields["_modules"]:
+        if new and (type(value) in _SETTINGS or not isinstance(value, _HELD)) and name not in fields["_modules"]:
             object.__setattr__(self, name, value)
         elif new and isinstance(value, QuickModule) and name not in fields:
             fields["_modules"][name] = value

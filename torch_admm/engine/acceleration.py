@@ -33,6 +33,10 @@ class Accelerator:
         """One iteration. `memory` is None at first."""
         return self.step(problem, state), memory
 
+    def skips(self, count: int) -> bool:
+        """Whether the next `count` iterations are plain steps with no memory. If so, the caller takes them."""
+        return type(self) is Accelerator
+
     def forget(self, problem: Problem, state: State, memory: Any, samples: Tensor) -> Any:
         """The memory after the masked samples' iteration has changed."""
         return memory

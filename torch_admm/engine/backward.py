@@ -10,7 +10,6 @@ from torch_admm._core.autodiff import Tensors, forward_mode, pullback
 from torch_admm._core.host import transformed
 from torch_admm._core.implicit import attach_all
 from torch_admm._core.krylov import gmres, whole_norm
-from torch_admm._core.structure import library_only
 from torch_admm._core.tensors import pack, tree_map, unpack
 from torch_admm._core.term import all_tensors
 from torch_admm.engine.algorithm import Algorithm, P, State, unknowns, with_unknowns
@@ -23,7 +22,7 @@ def may_need_derivative(solver: Any, problem: Problem) -> bool:
         return True
     if not torch.is_grad_enabled():
         return False
-    if solver.backward != "implicit" or not library_only(problem) or solver.learned(problem):
+    if solver.backward != "implicit" or not problem.is_closed() or solver.learned(problem):
         return True
     return any([tensor.requires_grad for tensor in all_tensors(problem)])  # noqa: C419
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 
 from torch_admm._core.extras import retrying
-from torch_admm._core.precision import exact_products
+from torch_admm._core.precision import exact_products, is_exact
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -30,7 +30,8 @@ def solving(method: Method) -> Method:
 
     @functools.wraps(method)
     def call(self: Any, /, *args: Any, **kwargs: Any) -> Any:
-        if self._is_network:
+        # A layer may have arranged it all for its solver.
+        if (not torch.compiler.is_compiling() and is_exact()) or self._is_network:
             return retrying(method, self, *args, **kwargs)
         # The compiler may be watching for frames although it is not tracing this one.
         watched = torch.compiler.is_compiling() or "torch._dynamo" in sys.modules

@@ -44,7 +44,11 @@ class Leaps(Recording):
         if not observed:
             return state, memory
         count, self.pending = self.pending, 0
-        return self.steps(problem, state, count), memory
+        if accelerator.skips(count):
+            return self.steps(problem, state, count), None
+        for _ in range(count):
+            state, memory = accelerator.advance(problem, state, memory)
+        return state, memory
 
 
 class Checkpoints(Recording):

@@ -1,7 +1,6 @@
 """Makes the `Solution` of a run: in the data's dtype, and with failed samples masked."""
 
 import cmath
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,6 @@ from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.binding import working_dtype
 from torch_admm._core.host import on_host, transformed
 from torch_admm._core.precision import autocasting, exact_products, without_autocast
-from torch_admm._core.structure import library_only
 from torch_admm._core.tensors import choose, leaves, real_dtype, tree_map
 from torch_admm.engine.loop import Outcome, fixed_count
 from torch_admm.engine.solution import Solution, Status
@@ -80,25 +78,27 @@ def judged(
 
 def can_defer(problem: Problem) -> bool:
     """Whether the data are known to be finite, and the problem will act later as it does now."""
-    return on_host(problem.finite) and all(problem.finite.tolist()) and library_only(problem)
+    return on_host(problem.finite) and all(problem.finite.tolist()) and problem.is_closed()
 
 
 def deferred(solver: Any, problem: Problem, run: Outcome, dtype: torch.dtype) -> Solution:
     """The solution of an unjudged run with no graph. Most callers never read its status, which costs an iteration."""
     (blocks, dual), count = solver.read(problem, run.state), solver.max_iter
 
-    @functools.cache
+    found: list[Solution] = []
+
     def whole() -> Solution:
-        with torch.no_grad(), exact_products(), without_autocast(problem.device):
-            return judged(
-                solver, problem, fixed_count(solver, problem, run.state, count, run.history), blocks, dual, dtype
-            )
+        if not found:
+            with torch.no_grad(), exact_products(), without_autocast(problem.device):
+                outcome = fixed_count(solver, problem, run.state, count, run.history)
+                found.append(judged(solver, problem, outcome, blocks, dual, dtype))
+        return found[0]
 
     def late(name: str) -> Callable[[], Any]:
         return lambda: getattr(whole(), name)
 
     results = (problem.point(blocks), dual)
-    if not all(cmath.isfinite(t.square().sum().item()) for t in leaves(results[0])):
+    if not all(cmath.isfinite(torch.linalg.vector_norm(t).item()) for t in leaves(results[0])):
         return whole()
     iterations = torch.full((problem.batch,), count, device=problem.device)
     return Solution(

@@ -78,6 +78,14 @@ class Shrinkage(NamedTuple):
     free: int = 0
 
 
+class Fit(NamedTuple):
+    """½‖Ax − target‖², or without an operator weight/2 · ‖x − target‖²."""
+
+    target: Tensor
+    A: Any = None
+    weight: Tensor | None = None
+
+
 class Function(TakesExpressions):
     """A function of a variable with one leading batch axis. A subclass needs only `forward` and `prox`.
 
@@ -201,6 +209,10 @@ class Function(TakesExpressions):
     def _parts(self, x: Tensor) -> list[tuple["Function", Tensor]]:
         """The function as a sum of functions of parts of `x`, each with its part."""
         return [(self, x)]
+
+    def _fit(self) -> Fit | None:
+        """The function as a squared distance from data, if it is one."""
+        return None
 
     def _shrinkage(self) -> Shrinkage | None:
         """The function as a weighted sum of norms, if it is one."""

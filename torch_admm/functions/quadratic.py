@@ -7,7 +7,7 @@ from torch_admm._core.host import anywhere, readable
 from torch_admm._core.tensors import Shape, inner, total
 from torch_admm.functions._arguments import Data, as_step, cast, check_broadcast, check_step, check_weight
 from torch_admm.functions._decompositions import guarded, hermitian
-from torch_admm.functions.base import Curvature, Function, flag, positive, shape_of
+from torch_admm.functions.base import Curvature, Fit, Function, flag, positive, shape_of
 from torch_admm.operators.base import Operator, as_operator
 from torch_admm.operators.gram import DenseGram, Gram, ScalarGram, diagonal_gram
 from torch_admm.operators.matrix import Matrix
@@ -92,6 +92,9 @@ class SquaredL2(Function):
         weight = self._weight(like)
         return diagonal_gram(weight, like), spread(weight * self._datum("center", like), like)
 
+    def _fit(self) -> Fit:
+        return Fit(self.center, weight=self.weight)
+
     def variable_shape(self) -> Shape | None:
         return shape_of(self.center)
 
@@ -128,6 +131,9 @@ class LeastSquares(Equations):
     """
 
     convex = smooth = bounded_below = semialgebraic = True
+
+    def _fit(self) -> Fit:
+        return Fit(self.b, self.A)
 
     def _residual(self, x: Tensor) -> Tensor:
         image = self.A(x)

@@ -133,6 +133,8 @@ def _folded(tensor: Tensor, event: int, leading: Shape, dtype: torch.dtype) -> T
     tensor, axes = tensor if tensor.dtype == dtype else tensor.to(dtype), tensor.ndim - event
     if not axes:
         return tensor.unsqueeze(0)
+    if axes == 1 and tensor.shape[0] == 1:
+        return tensor
     if not tensor.requires_grad and tensor.numel() and not any(tensor.stride()[:axes]) and _plain():
         tensor = tensor[(0,) * axes]
     return flatten(tensor, event, leading, shared=True)

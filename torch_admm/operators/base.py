@@ -289,9 +289,7 @@ def as_operator(A: Any, name: str = "A") -> Operator:
     """
     if isinstance(A, Operator):
         return A
-    from torch_admm.operators.entrywise import Identity
-    from torch_admm.operators.matrix import Matrix
-    from torch_admm.operators.sparse import SparseMatrix
+    from torch_admm.operators import Identity, Matrix, SparseMatrix
 
     if hasattr(A, "tocoo") or (isinstance(A, Tensor) and A.layout != torch.strided):
         return SparseMatrix(A)

@@ -42,6 +42,7 @@ class DouglasRachford(Splitting):
     """
 
     parameter = "step"
+    _takes_kernels = True
 
     def __init__(
         self,

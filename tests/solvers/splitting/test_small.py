@@ -8,7 +8,7 @@ import torch
 import torch_admm as ta
 from torch_admm import functions as fn
 from torch_admm import operators as op
-from torch_admm.layers import TVDenoise
+from torch_admm.layers import Lasso, TVDenoise
 from torch_admm.solvers.splitting.small import Small
 
 
@@ -27,6 +27,10 @@ SOLVES = {
     "a weight for each pixel": lambda **options: TVDenoise(draw(4, 5).abs(), 2, False, **options).solve(draw(3, 4, 5)),
     "volumes": lambda **options: TVDenoise(0.2, 3, **options).solve(draw(2, 3, 2, 4)),
     "a wide matrix": own(fn.L1(0.2), draw(2, 5), (5,), EACH[:, None] + 1, x0=draw(3, 5), dual0=draw(3, 2)),
+    "a wide lasso": lambda **options: Lasso(draw(3, 5), EACH[:, None], **options).solve(draw(3, 3)),
+    "a tall group lasso": lambda **options: ta.ADMM(**options)(
+        ta.Composite(fn.LeastSquares(draw(6, 4), draw(3, 2, 6)), fn.GroupL2(2.0))
+    ),
     "groups of a tall matrix": own(fn.GroupL2(0.5), draw(6, 4), (2, 4)),
 }
 
@@ -40,11 +44,23 @@ def both_paths(job):
 
 
 @pytest.mark.parametrize("name", list(SOLVES))
-@pytest.mark.parametrize("options", [{"penalty": 2.0, "relaxation": 1.5}, {}], ids=["fixed", "auto"])
+@pytest.mark.parametrize("options", [{"relaxation": 1.5}, {}], ids=["relaxed", "auto"])
 def test_the_iterates_are_those_of_the_torch_path(name, options):
     found, expected = both_paths(lambda: SOLVES[name](tol=0, max_iter=8, **options))
     for field in ("x", "dual", "residual"):
         torch.testing.assert_close(getattr(found, field), getattr(expected, field), atol=1e-8, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (4, 9), (9, 4), (3, 5, 6)])
+@pytest.mark.parametrize("weight", [0.01, 0.3, 100.0])
+def test_a_small_lasso_meets_its_optimality_conditions_at_once(shape, weight):
+    A, b = draw(*shape), draw(3, shape[-2])
+    solution = Lasso(A, weight).solve(b)
+    x = solution.x
+    pull = (A.mT @ (b[..., None] - A @ x[..., None]))[..., 0]
+    assert solution.iterations.tolist() == [1, 1, 1]
+    assert (pull.abs() <= weight + 1e-10).all()
+    torch.testing.assert_close(pull * x.sign(), weight * x.sign().abs(), atol=1e-10, rtol=0)
 
 
 @pytest.mark.filterwarnings("error")

@@ -1,5 +1,6 @@
 """The natural sizes of a problem, which make residuals and `"auto"` parameters independent of its units."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,8 +8,9 @@ from torch import Tensor
 
 from torch_admm._core.host import on_host
 from torch_admm._core.linalg import finite_part
-from torch_admm._core.tensors import norm, per_sample, ratio, real_dtype
+from torch_admm._core.tensors import detached, norm, per_sample, ratio, real_dtype
 from torch_admm.engine.solution import Status
+from torch_admm.operators import Identity
 from torch_admm.problem import Block, Constrained
 
 # A solution or multiplier below this share of its natural size is measured against that share, not against itself.
@@ -42,7 +44,7 @@ class Scale(NamedTuple):
 
 def scale(problem: Constrained) -> Scale:
     """The natural sizes of a bound problem, computed once per solve."""
-    return problem.constant("scale", lambda: Scale(*(t.detach() for t in _measure(problem))))
+    return problem.constant("scale", lambda: detached(_measure(problem)))
 
 
 @torch.no_grad()
@@ -59,17 +61,13 @@ def _measure(problem: Constrained) -> Scale:
         if not block.default_start:
             reference = A(x0) if reference is None else reference + A(x0)
         if f.smooth:
-            curvature, spectrum = f.curvature(x0), A.spectrum(x0)
-            gradient = f.grad(torch.zeros_like(x0))
-            size = finite_part(norm(gradient))
-            steepest = torch.where(curvature.lipschitz.isfinite(), curvature.lipschitz, curvature.mean)
-            reach = torch.maximum(finite_part(norm(A(gradient))), _NULL_SPACE_SHARE * spectrum.largest.sqrt() * size)
-            # Of several smooth terms, the flattest sets the multiplier.
-            own = finite_part(ratio(curvature.mean.abs(), spectrum.mean))
-            flatter = (own > 0) & ((penalty == 0) | (own < penalty))
-            penalty = torch.where(flatter, own, penalty)
-            dual = torch.where(flatter, ratio(size, spectrum.largest.sqrt()), dual)
-            primal = torch.maximum(primal, finite_part(ratio(reach, steepest)))
+            own, pull, reach = _smooth_sizes(block, x0)
+            if penalty is zero:
+                penalty, dual, primal = zero + own, pull.where(own > 0, zero), zero + reach
+            else:
+                # Of several smooth terms, the flattest sets the multiplier.
+                flatter = (own > 0) & ((penalty == 0) | (own < penalty))
+                penalty, dual, primal = own.where(flatter, penalty), pull.where(flatter, dual), primal.maximum(reach)
         elif f.true_prox and not (f.keeps_zeros or f.iterative) and f.bounded_below:
             nearest = finite_part(A(f.prox(torch.zeros_like(x0), LONG_STEP)))
             reference = nearest if reference is None else reference + nearest
@@ -78,14 +76,30 @@ def _measure(problem: Constrained) -> Scale:
     curved = penalty > 0
     if reference is not None:
         primal = torch.maximum(primal, norm(reference))
-    if reference is not None and not (on_host(curved) and curved.all()):
+    known = on_host(curved) and all(curved.tolist())
+    if reference is not None and not known:
         slope = torch.stack([zero, *(_slope(block, x0, reference) for block, x0 in rough)]).amax(0)
         penalty = torch.where(curved, penalty, ratio(slope, primal))
-    penalty = torch.where(penalty > 0, penalty, 1)
+    penalty = penalty if known else torch.where(penalty > 0, penalty, 1)
     dual = torch.where(dual > 0, dual, penalty * primal)
     if problem.coupling is None and all(block.function.indicator for block in problem.blocks):
         dual = torch.full_like(dual, float("inf"))
     return Scale(penalty, primal, dual, curved)
+
+
+def _smooth_sizes(block: Block, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A smooth term's curvature, its gradient at zero, and how far that would move it, in the constraint's units."""
+    f, A = block.function, block.operator
+    curvature, gradient = f.curvature(like), f.grad(torch.zeros_like(like))
+    own = curvature.mean.abs()
+    pull = reach = finite_part(norm(gradient))
+    if type(A) is not Identity:
+        spectrum = A.spectrum(like)
+        gain = spectrum.largest.sqrt()
+        reach = torch.maximum(finite_part(norm(A(gradient))), _NULL_SPACE_SHARE * gain * pull)
+        own, pull = own / spectrum.mean, pull / gain
+    steepest = torch.where(curvature.lipschitz < math.inf, curvature.lipschitz, curvature.mean)
+    return finite_part(own), pull, finite_part(reach / steepest)
 
 
 def _slope(block: Block, like: Tensor, target: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from torch_admm.functions import L1, LeastSquares
 from torch_admm.functions._arguments import floored
 from torch_admm.operators import Matrix
 from torch_admm.problem import Blocks, Composite
+from torch_admm.solvers.polish import lasso_small
 
 _SPARE = 8
 _KERNEL_RANK, _KERNEL_ENTRIES = 256, 2**17
@@ -48,10 +49,10 @@ def _suits_kernel(problem: Any) -> bool:
 def is_due(problem: Any, iteration: int | None, watched: bool) -> bool:
     """After the loop, and ever more rarely within it. Many samples wait longer, since their steps are cheap in bulk.
 
-    The kernel needs no start, so it goes first unless the iterations are being `watched`.
+    The kernels need no start, so they go first unless the iterations are being `watched`.
     """
     if iteration == 1:
-        return not watched and _suits_kernel(problem)
+        return not watched and (lasso_small.suits(problem.f.A.matrix, problem.batch) or _suits_kernel(problem))
     first = 20 if problem.batch <= 16 else 160
     return iteration is None or (iteration % first == 0 and (iteration // first).bit_count() == 1)
 
@@ -111,6 +112,8 @@ def finish(problem: Any, start: Tensor, iteration: int | None) -> tuple[Tensor, 
     Each round minimises over the present signs, and stops at the first entry that reaches zero, so the objective never
     rises. Where none does, the entry that most violates optimality joins.
     """
+    if iteration == 1 and lasso_small.suits(problem.f.A.matrix, problem.batch):
+        return lasso_small.solved(problem.f.A.matrix, problem.f.b, problem.g.weight, start)
     pivot = _from_zero if iteration == 1 else partial(_pivot, rounds=max(iteration or 0, 100))
     columns, b, weight = data(problem, start)
     x, found = untransformed(pivot, start.to(columns.dtype), columns, b, weight)

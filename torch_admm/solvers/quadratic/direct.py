@@ -118,7 +118,7 @@ def attach_direct(
         stationarity = stationarity + program.apply_At(y)
     if l.requires_grad or u.requires_grad:
         excess = excess - finite_part(torch.where(y > 0, u, l))
-    check, equal = unchanged(program), l == u
+    check, equal = unchanged(program), l.numpy(force=True) == u.numpy(force=True)
 
     def solve(a: Tensor | None, b: Tensor | None) -> Pair:
         check()
@@ -126,10 +126,10 @@ def attach_direct(
         assert operators is not None
         a = torch.zeros_like(x) if a is None else a
         # The rows that are not active have no bounds.
-        width = torch.from_numpy(np.where((y.numpy() != 0) | equal.numpy(), 0.0, np.inf))
-        low, high = -width, width
+        width = np.where((y.numpy() != 0) | equal, 0.0, np.inf)
+        low, high = torch.from_numpy(-width), torch.from_numpy(width)
         if b is not None:
-            low, high = (torch.where(width == 0, -b, bound) for bound in (low, high))
+            low, high = [torch.where(bound == 0, -b, bound) for bound in (low, high)]
         dx, _, dy, residual, _ = operators.solve(
             P, _double(a), A, low, high, None, factors, _step_limit(program), _LEAST_PIVOT[x.dtype]
         )

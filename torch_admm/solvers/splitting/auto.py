@@ -161,6 +161,11 @@ class LateAnderson(Anderson):
             return super().advance(problem, state, memory)
         return self.step(problem, state), None
 
+    def skips(self, count: int) -> bool:
+        early = self._iteration + count < _ACCELERATED.start
+        self._iteration += count * early
+        return early
+
     def allowed(self, problem: Constrained, state: SplitState, samples: Tensor) -> Tensor:
         if state.control.safe is None:
             return samples

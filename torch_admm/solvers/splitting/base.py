@@ -9,8 +9,9 @@ from torch import Tensor
 from torch_admm._core.checks import keep_setting
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import norm, per_sample, ratio
-from torch_admm.engine.acceleration import Accelerator
+from torch_admm.engine.acceleration import Accelerator, Step
 from torch_admm.engine.algorithm import Assessment, check_warm_start
+from torch_admm.engine.recording import Leaps, Recording
 from torch_admm.engine.solver import Solver, default_tolerance
 from torch_admm.operators import Identity
 from torch_admm.problem import Blocks, Composite, Constrained
@@ -20,6 +21,7 @@ from torch_admm.solvers.common.offsets import extent, origins, spread
 from torch_admm.solvers.common.scales import Units, divergence, offset_units, relative, scale, setting, units
 from torch_admm.solvers.polish.select import Polishing
 from torch_admm.solvers.splitting import auto
+from torch_admm.solvers.splitting.kernels import Kernel, kernel
 from torch_admm.solvers.splitting.line_search import LBFGS, Backtracking
 from torch_admm.solvers.splitting.state import Norms, SplitState, blocks_of, relaxed, with_step
 from torch_admm.theory import themelis
@@ -35,6 +37,8 @@ class Splitting(Centring, Polishing):
 
     accelerators: ClassVar[dict[str, type[Accelerator]]] = {**Solver.accelerators, "lbfgs": LBFGS}
     _judges_late = True
+    # Whether `step` is the iteration that the kernels take. A subclass that changes it loses them.
+    _takes_kernels: ClassVar[bool] = False
     parameter: ClassVar[str]
     splits = True
     relaxation: Tensor | float | None
@@ -96,8 +100,31 @@ class Splitting(Centring, Polishing):
         raise NotImplementedError
 
     def step(self, problem: Constrained, state: SplitState) -> SplitState:
-        state = self.evaluate(problem, state, state.s)
-        return state._replace(s=relaxed(state))
+        return self._leap(problem, state, 1)
+
+    def _leap(self, problem: Constrained, state: SplitState, count: int) -> SplitState:
+        if (found := self._kernel(problem, state)) is not None:
+            return found.steps(problem, state, count)
+        for _ in range(count):
+            state = self.evaluate(problem, state, state.s)
+            state = state._replace(s=relaxed(state))
+        return state
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "_takes_kernels" not in vars(cls) and vars(cls).keys() & {"evaluate", "step"}:
+            cls._takes_kernels = False
+
+    def _kernel(self, problem: Any, state: SplitState | None = None) -> Kernel | None:
+        found = kernel(problem, state) if self._takes_kernels else None
+        return None if found is None or (self.fused and not found.beats_compiler) else found
+
+    def stepper(self, problem: Constrained) -> Step:
+        return self.step if self.fused and self._kernel(problem) else super().stepper(problem)
+
+    def _recording(self, problem: Constrained) -> Recording:
+        leaps = self.backward == "implicit" and self._kernel(problem)
+        return Leaps(self._leap) if leaps else super()._recording(problem)
 
     def carried(self, problem: Constrained) -> tuple[str, ...]:
         return ("s",)
@@ -119,7 +146,7 @@ class Splitting(Centring, Polishing):
     def init(self, problem: Constrained, warm: SplitState | None = None) -> SplitState:
         relaxation = self._relaxation(problem)
         step, penalty = self._first_parameters(problem, relaxation)
-        if self.auto or self.adaptive:
+        if (self.auto or self.adaptive) and step.shape[0] != problem.batch:
             step, penalty = step.expand(problem.batch), penalty.expand(problem.batch)
         return self._started(problem, warm, step, penalty, relaxation)
 
@@ -150,9 +177,9 @@ class Splitting(Centring, Polishing):
         """The first step and penalty."""
         if not isinstance(self._given, str):
             value = setting(problem, self.parameter, self._given)
-            return (value, 1 / value) if self.parameter == "step" else (1 / value, value)
-        step = self._certified(problem, relaxation) if self._is("certified") else self._bold(problem, relaxation)
-        return step, 1 / step
+            return (value, value.reciprocal()) if self.parameter == "step" else (value.reciprocal(), value)
+        step = self._certified(problem, relaxation) if self._is("certified") else self._initial(problem, relaxation)
+        return step, step.reciprocal()
 
     def _certified(self, problem: Constrained, relaxation: Tensor) -> Tensor:
         step = auto.safe_step(problem, relaxation)
@@ -169,9 +196,9 @@ class Splitting(Centring, Polishing):
             )
         return step
 
-    def _bold(self, problem: Constrained, relaxation: Tensor) -> Tensor:
+    def _initial(self, problem: Constrained, relaxation: Tensor) -> Tensor:
         if is_convex(problem) and (self.relaxation is None or isinstance(self.relaxation, str)):
-            return 1 / scale(problem).penalty
+            return scale(problem).penalty.reciprocal()
         return auto.bold_step(problem, relaxation)
 
     def learned(self, problem: Constrained) -> dict[str, Any]:
@@ -190,6 +217,8 @@ class Splitting(Centring, Polishing):
         return with_step(state, value, 1 / value) if self.parameter == "step" else with_step(state, 1 / value, value)
 
     def _norms(self, problem: Constrained, state: SplitState) -> Norms:
+        if (found := self._kernel(problem, state)) is not None:
+            return found.norms(problem, state)
         A, differences = problem.blocks[-1].operator, (state.u - state.v, state.u - state.origin)
         own = pulled = [norm(t) for t in differences]
         if state.x is not None and type(A) is not Identity:

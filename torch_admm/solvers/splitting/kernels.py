@@ -1,6 +1,6 @@
-"""The one table of kernels: ways to take many ADMM steps on a CPU, for a quadratic plus a sum of norms of Ax."""
+"""The one table of kernels: ways to take many splitting steps on a CPU, for a quadratic plus a sum of norms of Ax."""
 
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from torch import Tensor
 
@@ -10,7 +10,6 @@ from torch_admm._core.structure import library_only, structural
 from torch_admm._core.tensors import padded
 from torch_admm._core.term import all_tensors
 from torch_admm.problem import Composite, Constrained
-from torch_admm.solvers.common.subproblem import form
 from torch_admm.solvers.splitting.small import Small
 from torch_admm.solvers.splitting.state import Norms, SplitState
 from torch_admm.solvers.splitting.tv import Variation
@@ -18,6 +17,9 @@ from torch_admm.solvers.splitting.tv import Variation
 
 class Kernel(Protocol):
     """What a kernel keeps of a bound problem's values. It gives what the torch path gives, with no graph."""
+
+    # Whether it is used under `fused=True` too.
+    beats_compiler: ClassVar[bool]
 
     @staticmethod
     def suits(problem: Composite, x: Tensor) -> bool:
@@ -39,17 +41,17 @@ KERNELS: tuple[type[Kernel], ...] = (Small, Variation)
 
 @structural
 def _candidates(problem: Constrained) -> tuple[type[Kernel], ...]:
-    if not isinstance(problem, Composite) or problem.A is None or problem.dtype.is_complex:
+    if not isinstance(problem, Composite) or problem.dtype.is_complex:
         return ()
     (z, x), g = problem.start()[0], problem.g
     # A user's subclass inherits what its parent declares, but may act otherwise.
-    if not (x.is_cpu and problem.can_slice() and library_only(g) and library_only(problem.A)):
+    if not (x.is_cpu and problem.can_slice() and library_only(g) and library_only(problem.blocks[1].operator)):
         return ()
     if (norms := g._shrinkage()) is None or -min(norms.axes, default=0) >= z.ndim:
         return ()
     if any(padded(norms.weight, z.ndim).shape[axis] != 1 for axis in norms.axes):
         return ()
-    return () if form(problem.f, x) is None else tuple(kernel for kernel in KERNELS if kernel.suits(problem, x))
+    return tuple(kernel for kernel in KERNELS if kernel.suits(problem, x))
 
 
 def kernel(problem: Constrained, state: SplitState | None = None) -> Kernel | None:

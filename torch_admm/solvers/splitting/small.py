@@ -1,5 +1,6 @@
-"""The ADMM step in NumPy, for problems so small that each torch operation costs far more than its arithmetic."""
+"""The splitting step in NumPy, for problems so small that each torch operation costs far more than its arithmetic."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,11 +8,11 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torch_admm._core.structure import library_only
+from torch_admm._core.tensors import padded
 from torch_admm.operators import Operator
 from torch_admm.operators._dense import materialise
-from torch_admm.operators.gram import ScalarGram
 from torch_admm.problem import Composite
-from torch_admm.solvers.common.subproblem import form
 from torch_admm.solvers.splitting.state import Norms, SplitState
 
 # The most entries of A as a matrix, and of the batch's variables. Beyond these, A's own structure pays.
@@ -19,31 +20,43 @@ _MATRIX, _ENTRIES = 2**13, 2**10
 
 
 class Basis(NamedTuple):
-    """A·V = W, for an orthogonal V and a W with orthogonal columns of squared lengths `squares`. In float64."""
+    """A·V = W, for an orthogonal V and a W with orthogonal columns of squared lengths `squares`. In float64.
+
+    `image` is the shape of one sample of A's output.
+    """
 
     V: ndarray
     W: ndarray
     squares: ndarray
+    image: tuple[int, ...]
 
 
 def _basis(A: Operator, x: Tensor) -> Basis:
     matrix = materialise(A, x, shared=True, any_batch=True)[0].nan_to_num().double().numpy()
     (rows, columns), (U, values, Vh) = matrix.shape, np.linalg.svd(matrix)
-    values[values <= (4 + columns) * torch.finfo(x.dtype).eps * values[0]] = 0
+    # As in the torch path, a singular value at the level of the data's rounding is zero.
+    values[values <= (4 + math.sqrt(max(rows, columns))) * torch.finfo(x.dtype).eps * values[0]] = 0
     W = np.zeros((rows, columns))
     W[:, : len(values)] = U[:, : len(values)] * values
-    return Basis(Vh.T, W, np.square(W).sum(0))
+    return Basis(Vh.T, W, np.square(W).sum(0), A.output_shape(tuple(x.shape[1:])))
 
 
 class Small:
-    """A multiple of ‖x − c‖² plus a sum of norms of Ax, for any shared A. The x-update is diagonal in A's SVD."""
+    """A sum of norms and a squared distance, of which one acts through a shared operator, in whose SVD it works."""
+
+    beats_compiler = False
 
     @staticmethod
     def suits(problem: Composite, x: Tensor) -> bool:
-        A, quadratic = problem.blocks[1].operator, form(problem.f, x)
-        size, rows = x.shape[1:].numel(), problem.start()[1].shape[1:].numel()
-        fits = 0 < size * rows <= _MATRIX and 0 < x.numel() <= _ENTRIES
-        return fits and bool(A._shared(x.ndim)) and quadratic is not None and isinstance(quadratic[0], ScalarGram)
+        fit = problem.f._fit() if library_only(problem.f) else None
+        if fit is None or (fit.A is None) == (problem.A is None):
+            return False
+        A: Operator = problem.A or fit.A
+        size, rows = x.shape[1:].numel(), math.prod(A.output_shape(tuple(x.shape[1:])))
+        uniform = fit.weight is None or padded(fit.weight, x.ndim).shape[1:].numel() == 1
+        return (
+            uniform and bool(A._shared(x.ndim)) and 0 < size * max(rows, size) <= _MATRIX and 0 < x.numel() <= _ENTRIES
+        )
 
     @staticmethod
     def available(problem: Composite) -> bool:
@@ -51,13 +64,20 @@ class Small:
 
     def __init__(self, problem: Composite) -> None:
         (z, x), _ = problem.start()
-        A, norms, quadratic = problem.blocks[1].operator, problem.g._shrinkage(), form(problem.f, x)
-        assert norms is not None and quadratic is not None
-        (hessian, pull), self.axes = quadratic, norms.axes
-        self.basis: Basis = A.lasting("basis", x, lambda: _basis(A, x))
-        curvature = hessian.source()
-        self.curvature = _rows(curvature) if isinstance(curvature, Tensor) else curvature
-        self.pull = _rows(pull) @ self.basis.V
+        norms, fit = problem.g._shrinkage(), problem.f._fit()
+        assert norms is not None and fit is not None
+        A, self.axes = problem.A or fit.A, norms.axes
+        V, W, squares, image = A.lasting("basis", x, lambda: _basis(A, x))
+        target = np.empty((len(x), *(x.shape[1:] if fit.A is None else image)))
+        target[:] = fit.target.numpy(force=True)
+        # In the basis V, the distance has this curvature and pulls this way, and the constraint's operator is W.
+        if fit.weight is None:
+            self.curvature, self.pull = squares, target.reshape(len(x), -1) @ W
+            W, squares = V, np.ones(len(V))
+        else:
+            self.curvature = np.maximum(fit.weight.numpy(force=True), 0).reshape(-1, 1)
+            self.pull = self.curvature * (target.reshape(len(x), -1) @ V)
+        self.V, self.W, self.squares = V, W, squares
         self.weight = np.maximum(norms.weight.numpy(force=True), 0)
         self.mask: Any = 1
         if norms.free:
@@ -66,14 +86,13 @@ class Small:
                 differences.swapaxes(0, axis)[-1] = 0
 
     def steps(self, problem: Composite, state: SplitState, count: int) -> SplitState:
-        assert state.x is not None
-        (V, W, squares), s = self.basis, state.s.numpy(force=True)
+        W, s = self.W, state.s.numpy(force=True)
         step, relaxation = (
             t.numpy(force=True).reshape(-1, *(1,) * (s.ndim - 1)) for t in (state.step, state.relaxation)
         )
         penalty = _rows(state.penalty)
         with np.errstate(all="ignore"):
-            stiffness = self.curvature + penalty * squares
+            stiffness = self.curvature + penalty * self.squares
             gain = np.where(stiffness == 0, 0, 1 / stiffness)
             offset, gain, threshold = gain * self.pull, gain * penalty, step * self.weight
             least = np.maximum(threshold, np.finfo(s.dtype).tiny ** 0.5)
@@ -88,11 +107,11 @@ class Small:
                 else:
                     v = reflected - np.minimum(np.maximum(inside, -threshold), threshold)
                 origin, s = s, s + relaxation * (v - u)
-            x = (coefficients @ V.T).astype(s.dtype).reshape(state.x.shape)
-        return SplitState._make((*map(torch.from_numpy, (s, origin, u, v, x)), *state[5:]))
+            x = None if state.x is None else (coefficients @ self.V.T).astype(s.dtype).reshape(state.x.shape)
+        return SplitState._make((*[t if t is None else torch.from_numpy(t) for t in (s, origin, u, v, x)], *state[5:]))
 
     def norms(self, problem: Composite, state: SplitState) -> Norms:
-        (_, W, squares), u = self.basis, _rows(state.u)
+        W, squares, u = self.W, self.squares, _rows(state.u)
         with np.errstate(all="ignore"):
             images = np.array([u, u - _rows(state.v), u - _rows(state.origin)], np.float64)
             pulled = np.square(images[1:] @ W).sum(2) / (squares[0] or 1)

@@ -19,13 +19,16 @@ def _loops(problem: Composite) -> Any:
 class Variation:
     """Any quadratic plus the total variation of images, with one weight for each."""
 
+    beats_compiler = True
+
     @staticmethod
     def suits(problem: Composite, x: Tensor) -> bool:
         norms, differences = problem.g._shrinkage(), problem.blocks[1].operator._differences()
         if norms is None or differences is None or not (x.ndim == 3 and len(differences.shape) == 2):
             return False
         uniform = norms.weight.shape[-3:].numel() == 1
-        return uniform and norms.axes in ((), (-3,)) and norms.free in (0, 2) and min(differences.shape) >= 2
+        fits = uniform and norms.axes in ((), (-3,)) and norms.free in (0, 2) and min(differences.shape) >= 2
+        return fits and form(problem.f, x) is not None
 
     @staticmethod
     def available(problem: Composite) -> bool:

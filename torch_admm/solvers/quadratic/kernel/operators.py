@@ -17,7 +17,10 @@ _UNALIGNED = 2048
 
 
 def _array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.numpy(force=True))
+    try:
+        return np.ascontiguousarray(tensor.numpy())
+    except RuntimeError:
+        return np.ascontiguousarray(tensor.numpy(force=True))
 
 
 def _matrix(rows: int, columns: int) -> np.ndarray:
@@ -34,7 +37,7 @@ def _room(m: int, n: int) -> tuple[np.ndarray, np.ndarray]:
     return _matrix(n + m + ROWS, n + m + COLUMNS), np.empty((samples.SCALE_ROWS, n + m))
 
 
-@operator("qp_sort_rows(Tensor l, Tensor u) -> Tensor")
+@operator("qp_sort_rows(Tensor l, Tensor u) -> Tensor", small=True)
 def sort_rows(l: Tensor, u: Tensor) -> Tensor:
     order = np.zeros(l.shape[1] + 2, np.int64)
     samples.sort_rows(_array(l), _array(u), order)
@@ -51,7 +54,8 @@ def factorise(P: Tensor, A: Tensor, order: Tensor, least_pivot: float) -> list[T
 
 @operator(
     "qp_solve(Tensor P, Tensor q, Tensor A, Tensor l, Tensor u, Tensor? y, Tensor[] factors, int limit, "
-    "float least_pivot) -> (Tensor, Tensor, Tensor, Tensor, Tensor)"
+    "float least_pivot) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    small=True,
 )
 def solve(
     P: Tensor,
