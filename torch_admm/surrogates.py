@@ -12,7 +12,7 @@ from torch_admm.functions import Function, Smooth
 from torch_admm.operators import Operator, as_operator
 from torch_admm.problem import Blocks
 from torch_admm.theory.blocks import semidefinite
-from torch_admm.theory.couplings import partial_grad, uncached
+from torch_admm.theory.couplings import has_prox, partial_grad, uncached
 
 __all__ = ["LipschitzGradient", "Majorant", "Proximal", "Quadratic", "Reweighted", "Section", "Surrogate"]
 
@@ -64,6 +64,20 @@ class Section(NamedTuple):
             return self.function
         function, coupling = uncached(self.function), uncached(self.coupling)
         return Smooth(lambda x: function(x) + coupling(*self.at(x)))
+
+
+class _Restriction(Function):
+    """A coupling that has `partial_prox`, as a function of one block."""
+
+    def __init__(self, section: Section) -> None:
+        super().__init__()
+        self.section, self.convex = section, section.coupling.convex or getattr(section.coupling, "multiconvex", False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.section.coupling(*self.section.at(x))
+
+    def prox(self, v: Tensor, step: Tensor | float) -> Tensor:
+        return self.section.coupling.partial_prox(self.section.position, v, step, *self.section.blocks)
 
 
 class Majorant(NamedTuple):
@@ -131,6 +145,7 @@ class Proximal(Surrogate):
     """The section itself plus weight/2·‖x − z‖².
 
     A coupling is kept whole, by an inner iteration, if the block's own function is smooth, and is otherwise linearised.
+    One that has `partial_prox` is kept whole by that, and the block's own function is linearised.
 
     Args:
         weight: A number, or a tensor with one entry or one per sample.
@@ -155,6 +170,11 @@ class Proximal(Surrogate):
 
     def forward(self, section: Section) -> Majorant:
         weight = self.cached("weight", lambda: self.weight.reshape(-1))
+        if has_prox(section.coupling):
+            f, x = section.function, section.point
+            return Majorant(
+                _Restriction(section), f.grad(x), weight + f.constant("L", lambda: f.curvature(x).lipschitz)
+            )
         if section.coupling is None or section.function.smooth:
             return Majorant(section.exact(), None, weight)
         assert section.lipschitz is not None

@@ -12,7 +12,7 @@ from torch_admm.engine.acceleration import Accelerator, Step
 from torch_admm.engine.recording import Leaps, Recording
 from torch_admm.operators import Identity
 from torch_admm.problem import Block, Composite, Constrained
-from torch_admm.solvers.common.subproblem import Method, augmented, method, minimise
+from torch_admm.solvers.common.subproblem import Method, augmented, method, minimise, require_two_blocks
 from torch_admm.solvers.splitting.base import Splitting
 from torch_admm.solvers.splitting.kernels import kernel
 from torch_admm.solvers.splitting.state import Norms, SplitState, relaxed, with_step
@@ -64,11 +64,7 @@ class ADMM(Splitting):
     def prepare(self, problem: Any) -> Constrained:
         if not isinstance(problem, Constrained):
             raise TypeError(f"ADMM takes a Composite or a Constrained, but got {type(problem).__name__}.")
-        if not problem.two_blocks:
-            raise ValueError(
-                "ADMM takes two blocks that are both in the constraint, and no coupling. "
-                "Use SequentialADMM or InertialADMM."
-            )
+        require_two_blocks(self, problem)
         return problem
 
     def carried(self, problem: Constrained) -> tuple[str, ...]:

@@ -79,6 +79,8 @@ def _chosen(bound: Constrained, options: dict[str, Any]) -> Solver:
     hows = methods(bound)
     if bound.two_blocks:
         return ProximalADMM(**options) if Method.LINEARISED in hows or _beyond_admm(bound) else ADMM(**options)
+    if couplings.has_prox(bound.coupling):
+        return InertialADMM(**options)
     if couplings.coupled(bound)[-1] and not is_convex(bound):
         return SequentialADMM(linearize=True, **options)
     # InertialADMM would linearise these.

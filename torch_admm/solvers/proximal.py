@@ -5,15 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_admm._core.tensors import choose, inner, norm, per_sample
+from torch_admm._core.tensors import inner, norm, per_sample
 from torch_admm.engine.solution import Solution
 from torch_admm.problem import Blocks, Constrained
-from torch_admm.solvers.block_admm import residuals
-from torch_admm.solvers.block_admm.base import BlockADMM, Range, smooth_last
-from torch_admm.solvers.block_admm.metric import proximal_model
-from torch_admm.solvers.block_admm.sweep import Model, SweepState, section, sweep
+from torch_admm.solvers.block_admm import parameters
+from torch_admm.solvers.block_admm.base import BlockADMM, Range, above, up_to
+from torch_admm.solvers.block_admm.metric import current, proximal_model
+from torch_admm.solvers.block_admm.sweep import Model, SweepState, dual_jump, smooth_last
 from torch_admm.solvers.common.scales import setting
-from torch_admm.solvers.common.subproblem import Method, curved, method
+from torch_admm.solvers.common.subproblem import Method, curved, require_two_blocks
 from torch_admm.theory import blocks as theory
 from torch_admm.theory import goncalves
 from torch_admm.theory.goncalves import Residuals
@@ -61,25 +61,46 @@ class ProximalADMM(BlockADMM):
             )
 
     def prepare(self, problem: Any) -> Constrained:
-        self.require_two_blocks(problem)
-        return super().prepare(problem)
+        problem = super().prepare(problem)
+        require_two_blocks(self, problem)
+        return problem
 
-    def step(self, problem: Constrained, state: SweepState) -> SweepState:
-        def model(i: int, blocks: Blocks) -> Model:
-            metric = self.current(problem, state, i)
-            return proximal_model(
-                problem.blocks[i], section(problem, blocks, i), state.penalty, metric, linearize=False
-            )
-
-        return sweep(problem, state, model)
+    def subproblem(self, problem: Constrained, state: SweepState, i: int, blocks: Blocks) -> Model:
+        """(2.4) and (2.5)."""
+        return proximal_model(problem, state, i, blocks, self.metric(i))
 
     def merit(self, problem: Constrained, state: SweepState) -> Tensor:
         """The Lagrangian plus η, which falls by Proposition 3.7."""
         blocks, y = self.read(problem, state)
-        _, c1, _, q = goncalves.constants(problem, state.penalty, state.dual_step, self._tau(state))
-        jump = state.dual_step * state.penalty * norm(problem.blocks[1].operator.adjoint(problem.violation(blocks)))
-        eta = c1 / 2 * jump.square() + q * norm(blocks[1] - state.previous[1]).square()
+        _, c1, _, q = goncalves.constants(problem, state.penalty, state.dual_step, _tau(state))
+        eta = c1 / 2 * dual_jump(problem, state) + q * norm(blocks[1] - state.previous[1]).square()
         return problem.lagrangian(blocks, y, state.penalty) + eta
+
+    # The theorem.
+
+    def theorem(self, problem: Constrained, state: SweepState) -> Guarantee:
+        first, (x, _) = current(problem, state, 0, self.metric(0)), state.blocks
+        G = first._replace(weight=first.excess(problem.blocks[0], state.penalty, x)).bounds(x)
+        # Proposition 4.2 needs a G that is definite beyond rounding.
+        G = G._replace(low=G.low - torch.finfo(G.low.dtype).eps ** 0.5 * G.high)
+        guarantee = goncalves.certify(problem, state.penalty, state.dual_step, G, _tau(state))
+        if self.metric(1).operator is not None or self.metric(1).split:
+            statement = "the last block's metric is a number τ (VariableMetricADMM's theorem allows any)"
+            guarantee = guarantee.requiring(Condition(statement, False))
+        if self.subproblem(problem, state, 0, state.blocks).method is Method.LINEARISED:
+            return guarantee.requiring(Condition("block 0 is linearised, which is a choice of the metric G", True))
+        return guarantee
+
+    def least_penalty(self, problem: Constrained, state: SweepState) -> Tensor:
+        return goncalves.least_penalty(problem, state.dual_step, _tau(state))
+
+    def certified_ranges(self, problem: Constrained, state: SweepState) -> dict[str, Range]:
+        least = self.least_penalty(problem, state)
+        return {
+            "dual_step": up_to(2, least),
+            "proximal": above(goncalves.least_weight(problem)),
+            "penalty": above(least),
+        }
 
     def certificate(self, problem: Constrained, solution: Solution) -> Tensor:
         """The multiplier (2.10) that makes the first block exactly stationary up to its proximal term: −λ̂."""
@@ -94,8 +115,12 @@ class ProximalADMM(BlockADMM):
         """The three residuals of Theorem 2.2."""
         if not smooth_last(problem):
             return {}
-        (first, last), model, move = problem.blocks, self.model(problem, state, 0), state.blocks[0] - state.previous[0]
-        if model.exact and method(model.function, [c.gram for c in model.curves], move) is not Method.LINEARISED:
+        (first, last), model, move = (
+            problem.blocks,
+            self.subproblem(problem, state, 0, state.blocks),
+            state.blocks[0] - state.previous[0],
+        )
+        if model.exact and model.method is not Method.LINEARISED:
             square = inner(move, curved(model.curves[1:], move) if model.curves[1:] else torch.zeros_like(move))
         else:
             square = state.stiffness[0] * norm(move).square() - state.penalty * norm(first.operator(move)).square()
@@ -113,7 +138,7 @@ class ProximalADMM(BlockADMM):
             lower_bound: A lower bound on the objective plus β/2·‖Ax + Bz − b‖², such as one on the objective alone.
             iterations: A count, for bounds of shape `(B,)`, or `(K,)` counts, for `(K, B)`.
         """
-        if self._is("auto"):
+        if self.auto:
             raise ValueError('Theorem 2.2 is about a fixed penalty: use a number or "certified", not "auto".')
         problem = self.bind(problem)
         state = self.init(problem)
@@ -121,52 +146,29 @@ class ProximalADMM(BlockADMM):
             raise ValueError(f"Theorem 2.2 gives no bound here, because of {conditions[1]}.")
         count = torch.as_tensor(iterations).to(state.penalty)[..., None]
         lowest, y = setting(problem, "lower_bound", lower_bound), self.read(problem, state)[1]
-        bounds = goncalves.residual_bounds(problem, y, state.penalty, state.dual_step, self._tau(state), lowest, count)
-        covered = self.theorem(problem, state).mask
+        bounds = goncalves.residual_bounds(problem, y, state.penalty, state.dual_step, _tau(state), lowest, count)
+        covered = self.theorem(problem, state).mask & self.certify(problem, state).mask
         return Residuals(*(torch.where(covered, bound, float("inf")) for bound in bounds))
 
     def iteration_bound(self, problem: Constrained, lower_bound: Tensor | float, tol: float) -> Tensor:
         """For each sample, the iterations within which Theorem 2.2 brings its three absolute residuals below `tol`."""
         return (torch.stack(self.residual_bounds(problem, lower_bound, 1)).amax(0) / tol).square().ceil().clamp(min=1)
 
-    def _tau(self, state: SweepState) -> Tensor:
-        return state.penalty.new_zeros(1) if state.proximal[1] is None else state.proximal[1]
+    # What the user left open.
 
-    def safe(self, problem: Constrained, state: SweepState) -> SweepState:
-        B, tau = theory.last_block(problem)[1], goncalves.best_weight(problem)
-        # A flat g has every constant.
-        tau = torch.where((tau > 0) | (B.injective > 0), tau, residuals.sizes(problem).penalty * B.positive / 100)
-        return self.filled(state, (None, tau))
+    def initial_parameters(self, problem: Constrained, state: SweepState) -> SweepState:
+        convex = problem.blocks[1].function.convex
+        tau = None if convex else 2.5 * goncalves.least_weight(problem).nan_to_num(0.0, 0.0)
+        return parameters.filled(self, state, (None, tau))
 
-    def bold(self, problem: Constrained, state: SweepState) -> SweepState:
-        if problem.blocks[1].function.convex:
-            return self.filled(state, (None, None))
-        return self.filled(state, (None, 2.5 * goncalves.least_weight(problem).nan_to_num(0.0, 0.0)))
+    def certified_parameters(self, problem: Constrained, state: SweepState) -> SweepState:
+        tau = parameters.or_flat(problem, goncalves.best_weight(problem), theory.last_block(problem)[1].injective > 0)
+        return parameters.filled(self, state, (None, tau))
 
-    def certified_start(self, problem: Constrained, state: SweepState) -> SweepState:
-        """With τ = 0, η₀ is zero from this multiplier, and may be infinite from any other."""
-        y = theory.matching_dual(problem)
-        matched = (self._tau(state) == 0).expand(problem.batch)
-        return state._replace(scaled_dual=choose(matched, y / per_sample(state.penalty, y), state.scaled_dual))
+    def needs_matching_dual(self, state: SweepState) -> Tensor:
+        """With τ = 0, η₀ is zero from that multiplier, and may be infinite from any other."""
+        return _tau(state) == 0
 
-    def least_penalty(self, problem: Constrained, state: SweepState) -> Tensor:
-        return goncalves.least_penalty(problem, state.dual_step, self._tau(state))
 
-    def own_ranges(self, problem: Constrained, state: SweepState) -> dict[str, Range]:
-        least = goncalves.least_weight(problem)
-        return {"proximal": (least, torch.full_like(least, float("inf")))}
-
-    def theorem(self, problem: Constrained, state: SweepState) -> Guarantee:
-        first, (x, _) = self.current(problem, state, 0), state.blocks
-        G = first._replace(weight=first.excess(problem.blocks[0], state.penalty, x)).bounds(x)
-        # Proposition 4.2 needs a G that is definite beyond rounding.
-        G = G._replace(low=G.low - torch.finfo(G.low.dtype).eps ** 0.5 * G.high)
-        assumed = self.assumed(problem, state)
-        guarantee = goncalves.certify(problem, state.penalty, state.dual_step, G, self._tau(state), assumed)
-        conditions = self.metric_conditions(problem, state)
-        if self.metric(1).operator is not None or self.metric(1).split:
-            statement = "the last block's metric is a number τ (VariableMetricADMM's theorem allows any)"
-            conditions.append(Condition(statement, False))
-        if self.methods(problem, state)[0] is Method.LINEARISED:
-            conditions.append(Condition("block 0 is linearised, which is a choice of the metric G", True))
-        return guarantee.requiring(*conditions)
+def _tau(state: SweepState) -> Tensor:
+    return state.or_zero(state.proximal[1])

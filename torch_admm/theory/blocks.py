@@ -183,13 +183,13 @@ def positive_root(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
     return torch.where((a > 0) | ((b > 0) & (discriminant > 0)), value, math.inf)
 
 
-def convex_guarantee(problem: Constrained, dual_step: Tensor, assumed: tuple[str, ...]) -> Guarantee:
+def convex_guarantee(problem: Constrained, dual_step: Tensor) -> Guarantee:
     """The classical result for two convex blocks, with constant semidefinite proximal terms."""
     conditions = (
         true_proxes(problem),
         both_convex(problem, "penalty"),
         Condition("dual step < (1 + √5)/2", dual_step < GOLDEN_RATIO, {"dual step": dual_step}),
     )
-    assumed = (*assumed, "the problem has a solution and a multiplier, and each subproblem one solution")
+    assumed = ("the problem has a solution and a multiplier, and each subproblem one solution",)
     theorem = "The classical theorem of convex proximal ADMM"
     return Guarantee(theorem, Promise.OPTIMAL_VALUE, conditions, assumed, problem.batch)

@@ -32,7 +32,7 @@ class LastMetric(NamedTuple):
     estimated: bool = False
 
     @staticmethod
-    def plain(bounds: blocks.Bounds, A: Spectrum) -> "LastMetric":
+    def constant(bounds: blocks.Bounds, A: Spectrum) -> "LastMetric":
         """Remark 2(a) and (b): a metric that does not depend on r."""
         return LastMetric(bounds.high, torch.zeros_like(A.largest), 2 * bounds.low, A.injective, bounds.estimated)
 
@@ -88,7 +88,6 @@ def certify(
     metric: LastMetric,
     linearize: bool,
     rates: bool,
-    assumed: tuple[str, ...],
 ) -> Guarantee:
     """Assumption 1, or with `rates` Assumption 2, for a bound two-block problem. Its `rate` is that of Assumption 2."""
     f, A = blocks.last_block(problem)
@@ -114,7 +113,7 @@ def certify(
     lower, unchecked = blocks.bounded_below(functions(problem))
     # Theorem 6.
     bounded = blocks.coercive(problem, 1) or (blocks.coercive(problem, 0) and bool((A.injective > 0).all()))
-    conditions, assumed = [*conditions, *lower], (*assumed, *unchecked, *(() if bounded else (blocks.BOUNDED,)))
+    conditions, assumed = [*conditions, *lower], (*unchecked, *(() if bounded else (blocks.BOUNDED,)))
     # Being definable is not enough for an exponent.
     exponent = all(term.semialgebraic for term in functions(problem))
     premise = () if exponent else ("the regularised Lagrangian has a Łojasiewicz exponent",)

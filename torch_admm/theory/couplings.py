@@ -28,6 +28,11 @@ def partial_grad(coupling: Any, i: int, blocks: Sequence[Tensor]) -> Tensor:
     return gradients(lambda x: coupling(*blocks[:i], x, *blocks[i + 1 :]), blocks[i])[0]
 
 
+def has_prox(coupling: Any) -> bool:
+    """Whether a coupling is not smooth, and gives its prox in each block in place of a gradient."""
+    return hasattr(coupling, "partial_prox")
+
+
 def coupled(problem: Constrained) -> tuple[bool, ...]:
     """For each block, whether the coupling may depend on it."""
     return problem.constant("coupled", lambda: _coupled(problem))

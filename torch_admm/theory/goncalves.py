@@ -119,9 +119,7 @@ def _plain_last(problem: Constrained) -> bool:
     return type(B) is Identity or (isinstance(B.gram(like), ScalarGram) and blocks.surjective_last(problem).holds)
 
 
-def certify(
-    problem: Constrained, penalty: Tensor, dual_step: Tensor, G: blocks.Bounds, tau: Tensor, assumed: tuple[str, ...]
-) -> Guarantee:
+def certify(problem: Constrained, penalty: Tensor, dual_step: Tensor, G: blocks.Bounds, tau: Tensor) -> Guarantee:
     """(A0) to (A4) and (2.3), for a bound two-block problem.
 
     η₀ is no condition: it is finite from the first iterate on, so only the count of iterations depends on it.
@@ -135,8 +133,7 @@ def certify(
         statement = "(2.3): penalty β is large enough that δ₁ = (βσ + 2τ − m)/4 − 3γ(L² + τ²)/(βσ⁺) > 0"
         conditions.append(Condition(statement, delta1 > 0, numbers, f.estimated or B.estimated))
     below = all(term.bounded_below for term in functions(problem))
-    if not below:
-        assumed += ("(A4): the objective plus β/2·‖Ax + By − b‖² is bounded below",)
+    assumed = () if below else ("(A4): the objective plus β/2·‖Ax + By − b‖² is bounded below",)
     # Proposition 4.3.
     bounded = below and blocks.coercive(problem, 0) and _plain_last(problem)
     # The descent (4.2), from which limit points are stationary, needs τ = 0 and a definite G.

@@ -5,6 +5,9 @@ operator. β is the penalty, τ the proximal weight, θ the inertia and ρ the l
 
 Assumption A(IV) compares τ and l with pure numbers, so it depends on the objective's units, which the iterates don't.
 It is taken here in the units that suit it best: with s = 3(l² + τ²)/(βρ), it is 2s < τθ and 2s < τ(1 − 2θ) − l.
+
+The paper lets θ vary, and with it the weight τθ/2 in its merit function, which then need not fall. Here θ is the
+largest of them: Lemma 3.2 holds with that weight for every lower inertia too.
 """
 
 import math
@@ -54,7 +57,6 @@ def certify(
     tau: Tensor,
     inertia: Tensor,
     uniform: Tensor | bool,
-    assumed: tuple[str, ...],
 ) -> Guarantee:
     """Assumption A, for a bound problem. `uniform` says that every block has the proximal term τ·I."""
     estimated = blocks.last_block(problem)[0].estimated or coupling_curvature(problem).estimated
@@ -79,7 +81,7 @@ def certify(
         f"Theorem {'3.2' if whole else '3.1'} of {PAPER}",
         Promise.CONVERGENCE if whole else Promise.STATIONARY,
         (*conditions, *lower),
-        (*assumed, *unchecked, f"{blocks.BOUNDED}, which is what A(V) is for"),
+        (*unchecked, f"{blocks.BOUNDED}, which is what A(V) is for"),
         problem.batch,
         monotone=True,
     )

@@ -1,4 +1,4 @@
-"""How `"auto"` takes a block ADMM from bold parameters to certified ones, by the rules of `tuning`."""
+"""How `"auto"` takes a block ADMM from a low penalty to the certified parameters, by the rules of `adaptation`."""
 
 from typing import Any, NamedTuple
 
@@ -18,7 +18,8 @@ from torch_admm.theory.facts import negative_part
 
 # Where no range is certified, a nonconvex run may raise its natural penalty by this factor.
 _RANGE = 2.0**20
-_BOLDNESS = 8
+# A nonconvex run starts this factor below the penalty that the problem's scales suggest.
+_HEADROOM = 8
 # A convex run of more than two blocks may diverge. If it gains nothing for this long, its dual step is halved.
 _PATIENCE = 30
 _LEAST_DUAL_STEP = 1 / 32
@@ -49,7 +50,7 @@ class Control(NamedTuple):
 
     Attributes:
         progress: What `adaptation.annealed` remembers.
-        mark: A convex run's last gain, or when a nonconvex one converged under a bold penalty or left it.
+        mark: A convex run's last gain, or when a nonconvex one converged under its working penalty or left it.
         abandoned: Whether it has given up the certified range.
         needed: For each block, the least proximal weight that bounds the curvature of what is linearised there.
         watched: For each block, whether the sweep corrects that weight.
@@ -75,32 +76,39 @@ def widened(tree: Any, problem: Constrained) -> Any:
     return tree_map(lambda t: t.expand(problem.batch), tree)
 
 
+def is_estimated(problem: Constrained, i: int) -> bool:
+    """Whether what is known of the curvature of block `i`'s smooth term is an estimate."""
+    return couplings.coupled(problem)[i] or (
+        i == len(problem.blocks) - 1 and curvature.own_curvature(problem, i).estimated
+    )
+
+
 def bound_of_smooth(problem: Constrained, i: int, whole: bool) -> Tensor:
     """An estimate of the curvature of block `i`'s smooth term: the coupling, and if `whole` its own function."""
     local = curvature.partial_curvature(problem, i).lipschitz
     if couplings.coupled(problem)[i]:
         # A product of blocks is flat in each of them at zero.
-        flat = _BOLDNESS**-2 * curvature.coupling_curvature(problem).lipschitz
+        flat = _HEADROOM**-2 * curvature.coupling_curvature(problem).lipschitz
         local = torch.where(local > 0, local, flat)
     if not whole:
         return local
     return local + lipschitz(problem.blocks[i].function, problem.start()[0][i])
 
 
-def bold_penalty(problem: Constrained, linearised: bool, safe: Tensor) -> Tensor:
+def first_penalty(problem: Constrained, linearised: bool, highest: Tensor) -> Tensor:
     """The first penalty of a nonconvex run: low, but high enough for each smooth block to have a minimiser."""
-    penalty = sizes(problem).penalty / _BOLDNESS
+    penalty = sizes(problem).penalty / _HEADROOM
     for i, (block, x) in enumerate(zip(problem.blocks, problem.start()[0], strict=True)):
         if block.constrained and block.function.smooth and not (linearised and i == len(problem.blocks) - 1):
             concavity = negative_part(block.function.curvature(x).lower).nan_to_num(0.0, 0.0)
             penalty = torch.maximum(penalty, ratio(2.5 * concavity, block.operator.spectrum(x).positive))
-    return torch.minimum(penalty, safe)
+    return torch.minimum(penalty, highest)
 
 
 def start(
     problem: Constrained, state: SweepState, watched: tuple[bool, ...], target: Target | None, joint: bool = False
 ) -> SweepState:
-    """A bold state, ready to be adapted. `joint` says that the target rests on the coupling's joint constant."""
+    """The first state, ready to be adapted. `joint` says that the target rests on the coupling's joint constant."""
     weights = state.proximal
     if target is not None:
         # A weight that is to be raised must be there from the start.
@@ -134,14 +142,14 @@ def resume(state: SweepState, warm: SweepState) -> SweepState:
 
 def certified(state: SweepState) -> Tensor:
     """Which samples of a nonconvex run have reached their certified parameters."""
-    return state.penalty >= _safe(state.control) * 0.999
+    return state.penalty >= _certified_penalty(state.control) * 0.999
 
 
 def settled(state: SweepState) -> Tensor | None:
     """False for the samples that have a certified range and are not yet in it."""
     if state.control is None or state.control.target is None:
         return None
-    return ~_safe(state.control).isfinite() | certified(state)
+    return ~_certified_penalty(state.control).isfinite() | certified(state)
 
 
 def _anchor(problem: Constrained, state: SweepState) -> adaptation.Anchor:
@@ -191,29 +199,29 @@ def anneal(
 ) -> tuple[Tensor, SweepState]:
     """A nonconvex run's next penalty, and the state with its other parameters."""
     control, residual, (primal, dual) = _relaxed(state.control), assessment.residual, assessment.details
-    safe, met = _safe(control), residual <= tol
+    target, met = _certified_penalty(control), residual <= tol
     if control.met is not None:
         doubts = curvature.contradicts(problem, control.met) & (residual > _NEAR)
         control = control._replace(progress=control.progress.doubted(doubts))
-    highest = torch.where(safe.isfinite(), safe, _RANGE * sizes(problem).penalty)
+    highest = torch.where(target.isfinite(), target, _RANGE * sizes(problem).penalty)
     raised, progress = adaptation.annealed(state.penalty, highest, control.progress, residual, -1.0, iteration)
     # A run that is slow although it meets the constraint would only be slower under a higher penalty.
     penalty = torch.where(met | (primal < 0.1 * dual), state.penalty, raised)
     if iteration in adaptation.EPOCHS:
-        # Within its basin the run is like a convex one, for which a bold penalty may be too low to be fast.
+        # Within its basin the run is like a convex one, for which the first penalty may be too low to be fast.
         then, control = control.anchor, control._replace(anchor=_anchor(problem, state))
         faster = adaptation.travelled(state.penalty, then, control.anchor, primal, dual).minimum(highest / 2)
         penalty = torch.where((residual < _NEAR) & ~met, penalty.maximum(faster), penalty)
-    # The certified iteration hardly moves, so the bold one first gets well inside `tol`, if it can.
+    # The certified iteration hardly moves, so the working one first gets well inside `tol`, if it can.
     mark = _moved(control.mark, met & control.mark.residual.isinf(), residual, iteration)
     waited = mark.residual.isfinite() & (iteration - mark.iteration >= _WAIT + iteration // 5)
     inside = certified(state)
-    jumps = met & ~inside & safe.isfinite() & ((residual <= _DEPTH * tol) | waited)
+    jumps = met & ~inside & target.isfinite() & ((residual <= _DEPTH * tol) | waited)
     # A certified penalty can be so high that rounding alone exceeds `tol`. The sample then goes back, uncertified.
     retreats = inside & waited & ~met & (control.working < state.penalty)
     mark = _moved(mark, jumps, residual, iteration)
     working = torch.where(inside & mark.residual.isfinite(), control.working, penalty)
-    penalty = torch.where(jumps, safe, torch.where(retreats, working, penalty))
+    penalty = torch.where(jumps, target, torch.where(retreats, working, penalty))
     control = control._replace(progress=progress, mark=mark, working=working, abandoned=control.abandoned | retreats)
     return penalty, state._replace(proximal=_weights(control, penalty), control=control)
 
@@ -229,7 +237,7 @@ def tested(state: SweepState) -> SweepState:
     return state._replace(stiffness=tuple(torch.minimum(own, own * share + floor) for own, floor in pairs))
 
 
-def _safe(control: Control) -> Tensor:
+def _certified_penalty(control: Control) -> Tensor:
     assert control.target is not None
     return torch.where(control.abandoned, float("inf"), control.target.penalty)
 
@@ -237,7 +245,7 @@ def _safe(control: Control) -> Tensor:
 def _weights(control: Control, penalty: Tensor) -> Weights:
     """The proximal weights go from those that are needed to the certified ones as the penalty does."""
     assert control.target is not None
-    share = (penalty / _safe(control) / 0.999).clamp(max=1)
+    share = (penalty / _certified_penalty(control) / 0.999).clamp(max=1)
     return tuple(
         low if low is None or high is None else torch.where(share > 0, torch.lerp(low, high, share), low).maximum(low)
         for low, high in zip(control.needed, control.target.proximal, strict=True)

@@ -8,8 +8,7 @@ from torch_admm._core.tensors import per_sample
 from torch_admm.functions import Function
 from torch_admm.operators import Operator
 from torch_admm.problem import Block, Blocks, Constrained
-from torch_admm.solvers.block_admm.base import smooth_last
-from torch_admm.solvers.block_admm.sweep import Model, SweepState, Weights
+from torch_admm.solvers.block_admm.sweep import Model, SweepState, Weights, smooth_last
 from torch_admm.solvers.common.subproblem import Curve, augmented, extremes, form, isotropic, lipschitz, squared_norm
 from torch_admm.surrogates import LipschitzGradient, Proximal, Quadratic, Reweighted, Section, Surrogate
 from torch_admm.theory import couplings
@@ -62,6 +61,13 @@ class Role(NamedTuple):
         if isinstance(self.surrogate, Proximal):
             return self.coupling is not None and not self.function.smooth
         return self.surrogate is not None and (self.whole or self.coupling is not None)
+
+    @property
+    def rough(self) -> bool:
+        """Whether the coupling is not smooth, so that only the surrogate knows its subgradients."""
+        if self.coupling is None or self.coupling.smooth:
+            return False
+        return couplings.has_prox(self.coupling) or not is_ours(self.surrogate)
 
     @property
     def needs_constant(self) -> bool:
@@ -128,7 +134,8 @@ def model_of(role: Role, state: SweepState, part: Section, bar: Tensor) -> Model
 
 
 def is_smooth_block(problem: Constrained, i: int) -> bool:
-    return i == len(problem.blocks) - 1 and smooth_last(problem) and problem.blocks[i].constrained
+    last = i == len(problem.blocks) - 1 and smooth_last(problem) and problem.blocks[i].constrained
+    return last and not (couplings.has_prox(problem.coupling) and couplings.coupled(problem)[i])
 
 
 def is_ours(surrogate: Surrogate | None) -> bool:
@@ -143,10 +150,6 @@ def multiconvex(problem: Constrained) -> bool:
 
 def squared_norm_of(problem: Constrained, i: int) -> Tensor:
     return squared_norm(problem.blocks[i].operator, problem.start()[0][i])
-
-
-def smooth_inertia(state: SweepState) -> Tensor:
-    return state.penalty.new_zeros(1) if state.extra.delta is None else state.extra.delta
 
 
 def _curve(metric: Tensor | Operator, surrogate: Surrogate, like: Tensor) -> Curve:

@@ -7,7 +7,7 @@ from torch_admm._core.host import anywhere
 from torch_admm.operators import Operator
 from torch_admm.operators.gram import ScalarGram
 from torch_admm.problem import Constrained
-from torch_admm.solvers.block_admm.inertial_model import is_ours, multiconvex, roles, smooth_inertia, squared_norm_of
+from torch_admm.solvers.block_admm.inertial_model import is_ours, multiconvex, roles, squared_norm_of
 from torch_admm.solvers.block_admm.sweep import SweepState
 from torch_admm.solvers.common.subproblem import extremes
 from torch_admm.surrogates import LipschitzGradient, Majorant, Proximal, Quadratic, Reweighted, Section
@@ -42,19 +42,29 @@ def is_convex_model(problem: Constrained, i: int) -> bool:
     return problem.constant(f"convex {i}", find)
 
 
-def smooth_constant(problem: Constrained, state: SweepState) -> Tensor:
-    """The constant with which the smooth block is linearised, which is the paper's L_h."""
-    role = roles(problem)[-1]
+def last_step(problem: Constrained, state: SweepState) -> hien.LastStep:
+    """How the smooth block is updated. The constant with which it is linearised is the paper's L_h."""
+    role, used = roles(problem)[-1], None
     if role.smooth_block and type(role.surrogate) is LipschitzGradient:
         used = role.section(state, state.blocks, len(state.blocks) - 1).lipschitz
-        if used is not None:
-            return used
-    return theory.last_block(problem)[0].lipschitz
+    L = theory.last_block(problem)[0].lipschitz if used is None else used
+    exact = role.smooth_block and role.surrogate is None
+    return hien.LastStep(L, state.dual_step, state.or_zero(state.extra.delta), exact)
+
+
+def most_inertia(problem: Constrained, state: SweepState) -> Tensor:
+    """The bound of (18) on one inertia for all blocks, at any penalty."""
+    most = one = state.penalty.new_ones(1)
+    for i, role in enumerate(roles(problem)):
+        if not role.smooth_block and not is_convex_model(problem, i):
+            kappa, largest = kappa_of(problem, state, i), squared_norm_of(problem, i)
+            most = most.minimum(hien.nonconvex_descent(one, kappa, largest, 0 * one, one > 0).most_inertia)
+    return most
 
 
 def _inertia(state: SweepState, i: int) -> Tensor:
     """The most inertia that block `i` gets."""
-    zeta, ceiling = state.penalty.new_zeros(1) if state.inertia is None else state.inertia, state.extra.ceilings[i]
+    zeta, ceiling = state.or_zero(state.inertia), state.extra.ceilings[i]
     return zeta if ceiling is None else zeta.minimum(ceiling)
 
 
@@ -76,30 +86,27 @@ def descent(problem: Constrained, state: SweepState, i: int, chosen: bool) -> hi
     return hien.nonconvex_descent(beta, kappa, squared_norm_of(problem, i), excess, _inertia(state, i) > 0)
 
 
-def certify(problem: Constrained, state: SweepState, assumed: tuple[str, ...], chosen: bool) -> Guarantee:
+def certify(problem: Constrained, state: SweepState, chosen: bool) -> Guarantee:
     """The guarantee of a run that ended in `state`."""
-    conditions, notes, L = [], list(assumed), smooth_constant(problem, state)
+    conditions, last = [], last_step(problem, state)
+    assumed: list[str] = []
     for i, role in enumerate(roles(problem)):
         if role.smooth_block:
-            fixed = type(role.surrogate) is LipschitzGradient and role.surrogate.rule is None
-            mask = (theory.last_block(problem)[0].lipschitz * (1 - 1e-6) <= L) & fixed
-            mask = mask if state.extra.exact is None else mask & (state.extra.exact == 0)
-            conditions.append(Condition("the last block is linearised as in (9), with a constant of at least L", mask))
+            if not last.exact:
+                fixed = type(role.surrogate) is LipschitzGradient and role.surrogate.rule is None
+                mask = (theory.last_block(problem)[0].lipschitz * (1 - 1e-6) <= last.lipschitz) & fixed
+                mask = mask if state.extra.exact is None else mask & (state.extra.exact == 0)
+                statement = "the last block is linearised as in (9), with a constant of at least L, or exact=True"
+                conditions.append(Condition(statement, mask))
             continue
-        found, kappa, largest = (
-            descent(problem, state, i, chosen),
-            kappa_of(problem, state, i),
-            squared_norm_of(problem, i),
-        )
-        conditions.append(
-            hien.block_condition(i, found, _inertia(state, i), kappa, largest, is_convex_model(problem, i))
-        )
+        found, convex = descent(problem, state, i, chosen), is_convex_model(problem, i)
+        kappa, largest = kappa_of(problem, state, i), squared_norm_of(problem, i)
+        conditions.append(hien.block_condition(i, found, _inertia(state, i), kappa, largest, convex))
         if state.extra.kappa[i] is None and not isinstance(role.block.operator.gram(state.blocks[i]), ScalarGram):
             conditions.append(Condition(f"block {i} linearises the constraint, as in (8)", False))
         if role.surrogate is not None:
-            conditions += _surrogate_conditions(problem, state, i, notes)
-    delta = smooth_inertia(state)
-    return hien.certify(problem, L, state.penalty, state.dual_step, delta, conditions, tuple(dict.fromkeys(notes)))
+            conditions += _surrogate_conditions(problem, state, i, assumed)
+    return hien.certify(problem, last, state.penalty, conditions).assuming(*assumed)
 
 
 def _surrogate_conditions(problem: Constrained, state: SweepState, i: int, assumed: list[str]) -> list[Condition]:

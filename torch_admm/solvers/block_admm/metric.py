@@ -1,24 +1,44 @@
 """The `proximal` argument: the metric of a block's proximal term."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor, nn
 
 from torch_admm._core.binding import slot
 from torch_admm._core.checks import keep_setting
 from torch_admm._core.holding import resolved
+from torch_admm._core.tensors import per_sample
 from torch_admm._core.term import Datum, Term
 from torch_admm.functions import Function
 from torch_admm.operators import Operator, as_operator
-from torch_admm.problem import Block, Constrained
-from torch_admm.solvers.block_admm.sweep import Model
+from torch_admm.problem import Block, Blocks, Constrained
+from torch_admm.solvers.block_admm.sweep import Model, SweepState, section, smooth_last
 from torch_admm.solvers.common.scales import setting
 from torch_admm.solvers.common.subproblem import Curve, augmented, extremes, isotropic, squared_norm
-from torch_admm.surrogates import Section
 from torch_admm.theory.blocks import Bounds, is_operator, semidefinite
 
 Attached = TypeVar("Attached", bound=Term)
+# Before a run, a function of the iteration is judged by this many of its first values.
+PREVIEW = 50
+
+
+class Schedule(NamedTuple):
+    """The next iteration, or None for a constant that lies above all values so far, and the bounds of those."""
+
+    iteration: int | None
+    seen: tuple[Bounds, ...]
+
+    def advanced(self, met: Iterable[Bounds]) -> "Schedule":
+        """One iteration on, which met these values."""
+        return self if self.iteration is None else Schedule(self.iteration + 1, tuple(map(_hull, self.seen, met)))
+
+
+def _hull(first: Bounds, second: Bounds) -> Bounds:
+    low, high = torch.minimum(first.low, second.low), torch.maximum(first.high, second.high)
+    return Bounds(low, high, first.estimated or second.estimated)
 
 
 class FullSplitting(NamedTuple):
@@ -63,8 +83,8 @@ class Metric(nn.Module):
             value = value.t if self.fixed else value.extra
         self.operator = semidefinite("proximal", value) if is_operator(value) and not self.split else None
         self.schedule: Callable[[int], Any] | None = value if callable(value) and self.operator is None else None
-        plain = self.operator is None and self.schedule is None
-        keep_setting(self, "weight", value if plain else None, name="proximal", words=(None,), zero=True)
+        number = self.operator is None and self.schedule is None
+        keep_setting(self, "weight", value if number else None, name="proximal", words=(None,), zero=True)
 
     @property
     def open(self) -> bool:
@@ -123,12 +143,32 @@ class Current(NamedTuple):
         return (self.weight - penalty * squared_norm(block.operator, like)).clamp(min=0)
 
 
-def current(problem: Constrained, i: int, metric: Metric, weight: Tensor | None, iteration: int = 0) -> Current:
-    """Block `i`'s metric at an iteration, with the weight that the state holds."""
-    block = problem.blocks[i]
+def current(problem: Constrained, state: SweepState, i: int, metric: Metric) -> Current:
+    """Block `i`'s metric at this iteration, with the weight that the state holds."""
+    block, weight = problem.blocks[i], state.proximal[i]
     if metric.schedule is None:
         return Current(weight, None if metric.operator is None else block.metric, metric.split, metric.fixed)  # type: ignore[arg-type]
-    assert weight is not None
+    k = state.extra.iteration
+    form = block.cached("metric", lambda: _scheduled(problem, i, metric, weight, k or 0), k, weight)
+    return Current(state.extra.seen[i].high, None, form.split, form.fixed) if k is None else form
+
+
+def bounds(problem: Constrained, state: SweepState, i: int, metric: Metric, max_iter: int) -> Bounds:
+    """Bounds on block `i`'s metric. For a function of the iteration, over its first values and those of the run."""
+    like, weight = state.blocks[i], state.or_zero(state.proximal[i])
+    if metric.schedule is None:
+        return current(problem, state, i, metric).bounds(like)
+
+    def preview() -> Bounds:
+        first = (_scheduled(problem, i, metric, weight.new_ones(1), k) for k in range(min(PREVIEW, max_iter)))
+        return functools.reduce(_hull, (form.bounds(like) for form in first))
+
+    low, high, estimated = problem.constant(f"preview {i}", preview)
+    return _hull(Bounds(weight * low, weight * high, estimated), state.extra.seen[i])
+
+
+def _scheduled(problem: Constrained, i: int, metric: Metric, weight: Tensor | None, iteration: int) -> Current:
+    assert metric.schedule is not None and weight is not None
     value = metric.schedule(iteration)
     if isinstance(value, FullSplitting):
         metric = Metric(value)
@@ -142,13 +182,24 @@ def current(problem: Constrained, i: int, metric: Metric, weight: Tensor | None,
 
 
 def proximal_model(
-    block: Block, part: Section, penalty: Tensor, metric: Current, *, linearize: bool, push: Tensor | None = None
+    problem: Constrained,
+    state: SweepState,
+    i: int,
+    blocks: Blocks,
+    given: Metric,
+    linearize: bool = False,
+    inertia: Tensor | None = None,
 ) -> Model:
-    """The augmented Lagrangian in one block, plus a proximal term at its value, less ⟨push, x⟩.
+    """The augmented Lagrangian in block `i`, plus a proximal term.
 
-    With `linearize` the section's smooth term is replaced by its tangent.
+    With `linearize` its smooth term is replaced by its tangent: the coupling, and the last block's own function. With
+    `inertia` the proximal weight pulls towards the point extrapolated by that factor.
     """
-    x, weight, operator = part.point, metric.weight, metric.operator
+    block, penalty, metric = problem.blocks[i], state.penalty, current(problem, state, i, given)
+    part = section(problem, blocks, i, linearize and i == len(blocks) - 1 and smooth_last(problem))
+    x, weight, operator, push = part.point, metric.weight, metric.operator, None
+    if inertia is not None and (tau := metric.excess(block, penalty, x)) is not None:
+        push = block.cached("push", lambda: per_sample(tau * inertia, x), tau, inertia) * (x - state.previous[i])
     curves = [augmented(block, penalty, x)]
     if metric.split:
 

@@ -14,6 +14,7 @@ from torch_admm.problem import Constrained
 from torch_admm.solvers.block_admm.sweep import SweepState, image, section
 from torch_admm.solvers.common.offsets import extent, spread
 from torch_admm.solvers.common.scales import Scale, divergence, offset_units, relative, scale
+from torch_admm.surrogates import Majorant
 from torch_admm.theory.couplings import coupled
 from torch_admm.theory.curvature import partial_curvature
 
@@ -48,8 +49,8 @@ def _pull_at_zero(problem: Constrained, blocks: tuple[Tensor, ...], i: int) -> T
     return norm(gradient).nan_to_num(0.0, 0.0)
 
 
-def assess(problem: Constrained, state: SweepState, functions: Sequence[Function], tol: float = 0) -> Assessment:
-    """The relative residuals. `functions` are the blocks' own, or others with the same subgradients at the iterate."""
+def assess(problem: Constrained, state: SweepState, tangents: Sequence[Majorant], tol: float = 0) -> Assessment:
+    """The relative residuals. `tangents` have the objective's subgradients in each block at the iterate."""
     natural, xs = sizes(problem), state.blocks
     images = [image(block, x) for block, x in zip(problem.blocks, xs, strict=True) if block.constrained]
     violation = sum(images[1:], images[0] if problem.homogeneous else images[0] - problem.b)
@@ -62,8 +63,8 @@ def assess(problem: Constrained, state: SweepState, functions: Sequence[Function
         natural, size, state.penalty * pull, length, whole, state.penalty, tol or default_tolerance(problem.dtype)
     )
     primal, dual = relative(norm(violation), units.primal), zero
-    for i, (block, f, x) in enumerate(zip(problem.blocks, functions, xs, strict=True)):
-        force, unit = section(problem, xs, i).gradient(), zero
+    for i, (block, (f, force, _), x) in enumerate(zip(problem.blocks, tangents, xs, strict=True)):
+        unit = zero
         if force is not None:
             unit = torch.maximum(norm(force), _FLOOR * units.share * _pull_at_zero(problem, xs, i))
         if block.constrained:
@@ -75,8 +76,10 @@ def assess(problem: Constrained, state: SweepState, functions: Sequence[Function
     return Assessment(torch.maximum(primal, dual), divergence(natural, size), None, (primal, dual))
 
 
-def _missed(f: Function, x: Tensor, force: Tensor, unit: Tensor, stiffness: Tensor) -> Tensor:
+def _missed(f: Function | None, x: Tensor, force: Tensor, unit: Tensor, stiffness: Tensor) -> Tensor:
     """How far −force is from a subgradient of f at x."""
+    if f is None:
+        return norm(force)
     if f.smooth:
         return norm(f.grad(x) + force)
     size, used = norm(x), 1 / stiffness

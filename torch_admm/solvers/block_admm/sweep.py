@@ -43,11 +43,20 @@ class SweepState(NamedTuple):
     extra: Any = None
     control: Any = None
 
+    def or_zero(self, parameter: Tensor | None) -> Tensor:
+        """One of its parameters, as zero if it is switched off."""
+        return self.penalty.new_zeros(1) if parameter is None else parameter
 
-def section(problem: Constrained, blocks: Blocks, i: int, whole: bool = False, lipschitz: Any = None) -> Section:
+
+def smooth_last(problem: Constrained) -> bool:
+    """Whether the last block's own function can be part of a paper's smooth term."""
+    return problem.blocks[-1].function.smooth
+
+
+def section(problem: Constrained, blocks: Blocks, i: int, whole: bool = False) -> Section:
     """The section of a bound problem through `blocks`, along block `i`."""
     coupling = problem.coupling if coupled(problem)[i] else None
-    return Section(problem.blocks[i].function, coupling, blocks, i, whole, lipschitz)
+    return Section(problem.blocks[i].function, coupling, blocks, i, whole)
 
 
 class Model(NamedTuple):
@@ -72,6 +81,11 @@ class Model(NamedTuple):
     exact: bool = True
     lasting: bool = True
     linearised: tuple[Section, Tensor] | None = None
+
+    @property
+    def method(self) -> Method:
+        """How it is solved."""
+        return method(self.function, [curve.gram for curve in self.curves], self.anchor)
 
 
 def image(block: Block, x: Tensor) -> Tensor:
@@ -103,6 +117,12 @@ def sweep(problem: Constrained, state: SweepState, model_of: Callable[[int, Bloc
     return state._replace(blocks=tuple(xs), previous=state.blocks, scaled_dual=dual, stiffness=tuple(stiffness))
 
 
+def dual_jump(problem: Constrained, state: SweepState) -> Tensor:
+    """‖BᴴΔy‖² of the last step, with B the last block's operator. Three of the merit functions hold it."""
+    pulled = problem.blocks[-1].operator.adjoint(problem.violation(state.blocks))
+    return (state.dual_step * state.penalty * norm(pulled)).square()
+
+
 def _plus(a: Tensor | None, b: Tensor | None) -> Any:
     return b if a is None else a if b is None else a + b
 
@@ -110,7 +130,7 @@ def _plus(a: Tensor | None, b: Tensor | None) -> Any:
 def _update(block: Block, model: Model, pull: Tensor | None, penalty: Tensor, old: Tensor) -> tuple[Tensor, Any]:
     """The model's minimiser, and its stiffness if a prox found it. `pull` is y/β plus the rest of the constraint."""
     f, anchor, curves, slope, exact, lasting, _ = model
-    how = method(f, [curve.gram for curve in curves], anchor)
+    how = model.method
     solved = how is Method.LINEAR or how is Method.INNER
     if pull is not None:
         if solved and exact:

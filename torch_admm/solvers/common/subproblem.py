@@ -15,7 +15,7 @@ from torch_admm.operators import Operator
 from torch_admm.operators._dense import estimate_eigenvalues
 from torch_admm.operators.gram import DiagonalGram, Gram, Multiplier, ScalarGram
 from torch_admm.operators.solve import solve_normal
-from torch_admm.problem import Block
+from torch_admm.problem import Block, Constrained
 from torch_admm.theory.blocks import Bounds
 from torch_admm.theory.couplings import uncached
 
@@ -27,6 +27,15 @@ class Method(enum.Enum):
     LINEAR = "by a linear solve"
     INNER = "by an inner iteration"
     LINEARISED = "after linearising its quadratic"
+
+
+def require_two_blocks(solver: object, problem: Constrained) -> None:
+    """Raise unless the problem is of the kind that the two-block papers treat."""
+    if not problem.two_blocks:
+        raise ValueError(
+            f"{type(solver).__name__} takes two blocks that are both in the constraint, and no coupling. "
+            "Use SequentialADMM or InertialADMM."
+        )
 
 
 class Curve(NamedTuple):

@@ -68,7 +68,7 @@ def first_state(solver: Unrollable, problem: Constrained, warm: State | None, ce
     """The solver's first state, made with no read of the device and with nothing left to adapt."""
     with unread():
         state: State = solver.init(problem, warm)._replace(control=None)
-        return solver.safe(problem, state) if certified and isinstance(solver, BlockADMM) else state
+        return solver.certified_parameters(problem, state) if certified and isinstance(solver, BlockADMM) else state
 
 
 def origin(solver: Unrollable, problem: Constrained, certified: bool) -> Origin:
@@ -76,7 +76,7 @@ def origin(solver: Unrollable, problem: Constrained, certified: bool) -> Origin:
     state = first_state(solver, problem, None, certified)
     base = solver.tunable(problem, state)
     if solver._is("auto") and not is_convex(problem):
-        # The bold start needs the hundreds of iterations in which a solve anneals it.
+        # The low first penalty needs the hundreds of iterations in which a solve anneals it.
         penalty = torch.maximum(state.penalty, sizes(problem).penalty)
         base.update({"step": 1 / penalty} if "step" in base else {"penalty": penalty})
     return Origin(problem, state, base)
