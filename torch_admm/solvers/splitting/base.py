@@ -1,6 +1,5 @@
 """The iteration that Douglas-Rachford splitting and relaxed ADMM share (Themelis and Patrinos 2020, Theorem 5.5)."""
 
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
@@ -25,8 +24,9 @@ from torch_admm.solvers.splitting.kernels import Kernel, kernel
 from torch_admm.solvers.splitting.line_search import LBFGS, Backtracking
 from torch_admm.solvers.splitting.state import Norms, SplitState, blocks_of, relaxed, with_step
 from torch_admm.theory import themelis
+from torch_admm.theory.curvature import revised
 from torch_admm.theory.facts import is_convex, unmet
-from torch_admm.theory.guarantee import Condition, Guarantee, Promise
+from torch_admm.theory.guarantee import Condition, Guarantee
 
 # Over-relaxation nearly halves the iterations of a convex run.
 _AUTO_RELAXATION = 1.8
@@ -185,6 +185,11 @@ class Splitting(Centring, Polishing):
         step = auto.safe_step(problem, relaxation)
         if is_convex(problem):
             step = torch.where((step == 0) & (relaxation < 2), 1 / scale(problem).penalty, step)
+        if departures := self.departures(problem):
+            raise ValueError(
+                f'{self.parameter}="certified" has no range here, because of {unmet(departures)}. '
+                f'Use {self.parameter}="auto", or let ta.solve pick a solver.'
+            )
         if anywhere(step == 0):
             curvature = themelis.image_curvature(problem)
             reason = unmet(themelis.assumptions(problem)) or unmet(
@@ -298,7 +303,7 @@ class Splitting(Centring, Polishing):
     def certify(self, problem: Constrained, state: SplitState | None) -> Guarantee:
         relaxation = self._relaxation(problem) if state is None else state.relaxation
         if state is not None:
-            step = state.step
+            step, problem = state.step, revised(problem, state.control and state.control.met)
         elif isinstance(self._given, str):
             step = auto.safe_step(problem, relaxation)
             step = torch.where(step > 0, step, 1 / scale(problem).penalty)
@@ -308,15 +313,15 @@ class Splitting(Centring, Polishing):
         if self.auto:
             statement = '"auto" changes the step, or accelerates, only finitely often: the theorem covers what follows'
             guarantee = guarantee.requiring(Condition(statement, True))
-        if self.acceleration == "lbfgs":
-            # The line search keeps the decrease on which Theorem 4.3 rests, but not the length of the path.
-            theorem = guarantee.theorem.replace("4.4", "4.3").replace("5.8", "5.6")
-            return replace(guarantee, theorem=theorem, conclusion=Promise.STATIONARY)
         return guarantee
 
     def theorem(self, problem: Constrained, step: Tensor, relaxation: Tensor) -> Guarantee:
         """The guarantee of a run with these parameters."""
         raise NotImplementedError
+
+    def departures(self, problem: Constrained) -> list[Condition]:
+        """The ways in which the iteration on this problem is not the theorem's, whatever its parameters."""
+        return []
 
     def extra_repr(self) -> str:
         return f"{self.parameter}={self._given!r}, relaxation={self.relaxation!r}, {super().extra_repr()}"

@@ -13,6 +13,7 @@ from torch_admm.engine.acceleration import Accelerator, Step, refreshed
 from torch_admm.engine.algorithm import Algorithm, State
 from torch_admm.problem import Constrained
 from torch_admm.solvers.block_admm.base import BlockADMM
+from torch_admm.solvers.splitting.base import Splitting
 from torch_admm.solvers.splitting.state import SplitState
 from torch_admm.solvers.unrolled import schedule
 from torch_admm.solvers.unrolled.schedule import Parameters, Unrollable
@@ -123,7 +124,8 @@ def _without_range(solver: Unrollable, start: schedule.Origin, covered: Tensor) 
     problem = start.problem
     assert problem.finite is not None
     missed = problem.finite & ~covered
-    if not true_proxes(problem).mask or known_to_fail(~missed):
+    departs = isinstance(solver, Splitting) and solver.departures(problem)
+    if departs or not true_proxes(problem).mask or known_to_fail(~missed):
         with torch.no_grad():
             reason = unmet(solver.certify(problem, start.state).conditions)
         raise ValueError(
