@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -12,10 +13,9 @@ from torch_admm._core.krylov import cg
 from torch_admm._core.linalg import cholesky_solve, finite_part, times, transposed_times
 from torch_admm._core.tensors import probe, take
 from torch_admm.operators._entries import Entries, entries, gram_entries, gram_probes, joined, probes
+from torch_admm.solvers.common.equilibration import Squares, Units, equilibrate
 from torch_admm.solvers.newton.form import StandardForm
 from torch_admm.solvers.newton.pieces import Piece
-from torch_admm.solvers.quadratic.equilibration import Units, balance
-from torch_admm.solvers.quadratic.program import Squares
 
 Linear = Callable[[Tensor], Tensor]
 # For each piece, its blocks of W, flattened; or the product with them, where they are too large to form.
@@ -25,7 +25,7 @@ Weights = Sequence[Tensor | Linear]
 _INDEXED = 12
 # From this many entries of the batch's matrices on, the sparse kernel is worth loading Numba for.
 _KERNEL_ENTRIES = 2**14
-_MOST_PRODUCTS = 2**24
+_MOST_PRODUCTS, _PASSES = 2**24, 5
 _PROBES, _CG_STEPS, _LARGEST_BLOCK = 8, 100, 8
 
 
@@ -76,6 +76,10 @@ class MatrixFree:
         """An estimate of the product of the squared entries with `weight`."""
         root = (3 * weight).sqrt()
         return sum(product(root * probe(weight, k)).square() for k in range(_PROBES)) / _PROBES  # type: ignore[return-value]
+
+    def squares(self) -> Squares:
+        times, transposed = (partial(self._mean_square, product) for product in (self.times, self.transposed_times))
+        return Squares(times, transposed, torch.ones_like(self.units.row))
 
     def times(self, x: Tensor) -> Tensor:
         return self.form.times(x)
@@ -236,18 +240,19 @@ class Matrices(MatrixFree):
         pattern = ldl.analyse(places // n, places % n, n)
         return (pattern, index, len(places)) if 12 * pattern.work < n**3 else None
 
-    def _units(self) -> Units:
+    def squares(self) -> Squares:
         form, squares = self.form, self.a.square()
+        # A row of one entry can be rescaled at will, unless it shares its penalty.
+        tied = torch.cat([squares.new_full((piece.stop - piece.start,), piece.tied > 1) for piece in form.pieces])
+        return Squares(
+            lambda x: added(squares * x.index_select(1, self.columns), self.rows, form.height),
+            lambda y: added(squares * finite_part(y).index_select(1, self.rows), self.columns, form.size),
+            (added(squares.sign(), self.rows, form.height) + tied > 1).to(squares.dtype),
+        )
 
-        def of_rows(x: Tensor) -> Tensor:
-            return _tied(form.pieces, added(squares * x.index_select(1, self.columns), self.rows, form.height))
-
-        def of_columns(y: Tensor) -> Tensor:
-            return added(squares * finite_part(y).index_select(1, self.rows), self.columns, form.size)
-
-        general = (added(squares.sign(), self.rows, form.height) > 1).to(squares.dtype)
-        diagonal = added(self.p * (self.p_rows == self.p_columns), self.p_rows, form.size)
-        return balance(diagonal, Squares(of_rows, of_columns, general))
+    def _units(self) -> Units:
+        diagonal, own = added(self.p * (self.p_rows == self.p_columns), self.p_rows, self.form.size), self.squares()
+        return equilibrate(diagonal, own._replace(times=lambda x: _tied(self.form.pieces, own.times(x))), _PASSES)
 
     def times(self, x: Tensor) -> Tensor:
         if self.dense_a is not None:

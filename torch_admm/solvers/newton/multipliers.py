@@ -13,9 +13,10 @@ from torch_admm._core.host import anywhere, download, upload
 from torch_admm._core.linalg import dot, largest
 from torch_admm._core.tensors import choose, take, tree_map
 from torch_admm.engine.solution import Status
+from torch_admm.solvers.common.certificates import verdicts
 from torch_admm.solvers.newton.algebra import MatrixFree, weighted
-from torch_admm.solvers.newton.certificates import verdicts
 from torch_admm.solvers.newton.lagrangian import Lagrangian
+from torch_admm.solvers.newton.rays import FormRays
 from torch_admm.solvers.newton.sizes import measured, sizes
 
 # A subproblem is left after this many steps, solved or not.
@@ -120,21 +121,24 @@ class _Run:
         self.best = tree_map(lambda new, old: new if new is old else choose(better, new, old), now, self.best)
         self.running = self.running & ((primal > aim) | (dual > aim + 8 * rounding))[:, 0] & residual.isfinite()
         progress = torch.maximum(primal * sub.stiffness.sqrt(), largest(pull) / force)
-        enough = (progress / 10).clamp(aim / 4, 0.1) + 8 * rounding
+        # A run that makes no progress must still solve its subproblems ever better, to give a certificate.
+        enough = torch.minimum(progress / 10, 1000 / sub.stiffness.square()).clamp(aim / 4, 0.1) + 8 * rounding
         solved = self.running & ((largest(stationarity + pull) <= enough * force) | (sub.age >= _PATIENCE))[:, 0]
         growth = torch.maximum(length / self.natural.length, force / self.natural.force)
         return solved, solved & (torch.minimum(growth, sub.stiffness) >= _RUNAWAY)[:, 0], scale
 
     def certify(self, doubted: Tensor) -> None:
         """Stops the masked samples whose last move proves that they have no solution."""
-        verdict = (
-            verdicts(self.algebra, self.q, self.natural, self.x, self.x - self.sub.x, self.y - self.sub.y) * doubted
-        )
+        rays = FormRays(self.algebra, self.q, self.natural, self.image)
+        dx, dy = choose(doubted, self.x - self.sub.x, 0), choose(doubted, self.y - self.sub.y, 0)
+        verdict = verdicts(rays, dx, dy, rays.length, 1000 * self.aim) * doubted
         self.best = self.best._replace(verdict=torch.maximum(verdict, self.best.verdict))
         self.running = self.running & (verdict == 0)
 
     def recentre(self, solved: Tensor, scale: Tensor) -> None:
         """Gives the masked samples their next subproblem."""
+        # The multipliers grow with the penalty, so it follows them only so far.
+        scale = torch.minimum(scale, 10 * self.sub.penalty / self.sub.stiffness)
         new = _Subproblem.at(self.x, self.y, scale, self.sub.stiffer())
         self.sub = tree_map(lambda new, old: choose(solved, new, old), new, self.sub)
 

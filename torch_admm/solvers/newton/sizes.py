@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torch_admm._core.linalg import finite_part, largest, least_positive
 from torch_admm._core.tensors import probe
+from torch_admm.solvers.common.equilibration import Units
 from torch_admm.solvers.newton.algebra import MatrixFree
 from torch_admm.solvers.newton.pieces import Piece, extreme
-from torch_admm.solvers.quadratic.equilibration import Units
 
 # A solution or multiplier below this share of its natural size is measured against that share, not against itself.
 _FLOOR = 1e-5

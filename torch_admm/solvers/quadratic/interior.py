@@ -13,12 +13,13 @@ from torch import Tensor
 from torch_admm._core.host import anywhere, readable
 from torch_admm._core.linalg import finite_part, largest, subset
 from torch_admm._core.tensors import choose, ratio, take, tree_map
+from torch_admm.solvers.common.certificates import verdicts
 from torch_admm.solvers.quadratic.active_set import Found, better, exact
-from torch_admm.solvers.quadratic.certificates import verdicts
 from torch_admm.solvers.quadratic.equilibration import typical_lengths, units
 from torch_admm.solvers.quadratic.normal import Penalised, Pivoted
 from torch_admm.solvers.quadratic.optimality import Point, errors
 from torch_admm.solvers.quadratic.program import QuadraticProgram
+from torch_admm.solvers.quadratic.rays import ProgramRays
 
 _STEPS = 150
 _CENTRING_STEPS = 50
@@ -174,7 +175,7 @@ def _follow(
         if not barrier.far:
             barrier = barrier._replace(length=error.length.clamp(barrier.length / 10, barrier.length))
         if not barrier.far and anywhere(live & ~gained):
-            proof = verdicts(program, new.x - at.x, point.y - barrier.multipliers(at), error.length, tol)
+            proof = verdicts(ProgramRays(program), new.x - at.x, point.y - barrier.multipliers(at), error.length, tol)
             verdict = torch.where(live & (torch.minimum(record, residual) > tol), proof, verdict)
         end = Ending(better(end.found, (point, error._replace(residual=residual))), verdict)
         # Once within the tolerance, a sample that stops gaining has reached its rounding.

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch_admm._core.linalg import finite_part
 from torch_admm._core.tensors import Shape, probe
 from torch_admm.operators import Operator, SparseMatrix
-from torch_admm.solvers.quadratic.program import QuadraticProgram, Squares
+from torch_admm.solvers.common.equilibration import Squares
+from torch_admm.solvers.quadratic.program import QuadraticProgram
 
 # An operator's entries are unknown, so their sizes are estimated from this many products.
 _PROBES = 24

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,16 +14,9 @@ from torch_admm._core.precision import has_float64
 from torch_admm._core.tensors import inner, take
 from torch_admm._core.term import shallow_copy, swap
 from torch_admm.problem import Blocks, Problem
+from torch_admm.solvers.common.equilibration import Squares
 
 Value = TypeVar("Value")
-
-
-class Squares(NamedTuple):
-    """Products with the squared entries of A and of Aᵀ, and 1 for each row that holds several variables."""
-
-    times: Callable[[Tensor], Tensor]
-    transposed_times: Callable[[Tensor], Tensor]
-    general: Tensor
 
 
 class QuadraticProgram(Problem):

@@ -18,13 +18,14 @@ from torch_admm.engine.report import EXPLANATIONS, report_gradient
 from torch_admm.engine.solution import Status
 from torch_admm.engine.solver import Solver, default_tolerance
 from torch_admm.problem import Blocks, Problem
-from torch_admm.solvers.quadratic.certificates import verdicts
+from torch_admm.solvers.common.certificates import verdicts
 from torch_admm.solvers.quadratic.equilibration import sizes, typical_lengths, units
 from torch_admm.solvers.quadratic.finish import finish, finish_matrix_free
 from torch_admm.solvers.quadratic.gradients import attach_kkt, attach_smoothed
 from torch_admm.solvers.quadratic.krylov import IterativeUpdate, iterative_update
 from torch_admm.solvers.quadratic.optimality import Errors, Point, errors
 from torch_admm.solvers.quadratic.program import QuadraticProgram
+from torch_admm.solvers.quadratic.rays import ProgramRays
 from torch_admm.solvers.quadratic.reuse import Reuse
 from torch_admm.solvers.quadratic.screening import faults, screen_bounds, screen_curvature
 from torch_admm.solvers.quadratic.update import Update, dense_update
@@ -201,7 +202,7 @@ class QuadraticADMM(Solver):
         error = problem.cached("errors", lambda: errors(problem, point), *point)
         if before.x is not state.x:
             tol = self._proof_tolerance(problem)
-            proof = verdicts(problem, state.x - before.x, state.y - before.y, error.length, tol)
+            proof = verdicts(ProgramRays(problem), state.x - before.x, state.y - before.y, error.length, tol)
             verdict = verdict.where((verdict > 0) | (error.residual <= tol), proof)
         if (screened := faults(problem)) is not None:
             verdict = screened.where(screened > 0, verdict)

@@ -1,0 +1,53 @@
+"""A standard form as its certificates see it. They need nothing of a function but its prox and its value."""
+
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.linalg import finite_part, largest
+from torch_admm.solvers.newton.algebra import MatrixFree
+from torch_admm.solvers.newton.pieces import extreme
+from torch_admm.solvers.newton.sizes import Sizes, cost, onto_domains
+
+# A projection from this many lengths away is along the direction, and still leaves the point accurate.
+_FAR = 1e6
+# A function that grows faster than linearly must not see rows this small, so they have to be exactly zero.
+_SMALL = 1e-7
+
+
+class FormRays:
+    """The `certificates.Rays` of any functions, from near the point `image` = Ax."""
+
+    may_wait = True
+
+    def __init__(self, algebra: MatrixFree, q: Tensor, natural: Sizes, image: Tensor) -> None:
+        self.pieces, self.units, self.q, self.cost = algebra.form.pieces, algebra.units, q, natural.force
+        self.eps, self.squares = torch.finfo(q.dtype).eps, algebra.squares
+        self.apply_P, self.apply_A, self.apply_At = algebra.hessian_times, algebra.times, algebra.transposed_times
+        self.near = onto_domains(self.pieces, image)
+        self.length = self.reach = torch.maximum(largest(self.near * self.units.row), natural.length)
+
+    def widened(self) -> Self:
+        return self
+
+    def normal(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        # What a projection takes away is an exact normal.
+        row = self.units.row
+        steps = finite_part(_FAR * self.length / largest(y / row)) / row.square()
+        far = torch.addcmul(self.near, steps, y)
+        point = onto_domains(self.pieces, far)
+        return finite_part((far - point) / steps), point
+
+    def _far_along(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The rows that are not small, a distance beyond any bound, and the domains' point that far along them."""
+        large, distance = rows * ((rows * self.units.row).abs() > _SMALL), self.length * extreme(rows) ** 0.75
+        return large, distance, onto_domains(self.pieces, distance * large)
+
+    def blocked(self, rows: Tensor) -> Tensor:
+        large, distance, point = self._far_along(rows)
+        return (rows - large) + (distance * large - point) / distance
+
+    def growth(self, rows: Tensor) -> Tensor:
+        _, distance, point = self._far_along(rows)
+        return cost(self.pieces, point) / distance
