@@ -4,6 +4,7 @@ nav:
   - Home: index.md
   - tutorial.md
   - Reference:
+      - modelling.md
       - problems.md
       - solvers.md
       - functions.md

@@ -167,6 +167,14 @@ def test_crossed_bounds_and_a_negative_radius_fail_their_own_sample():
         assert solution.converged.tolist() == [True, False]
 
 
+def test_a_zero_divisor_and_a_nan_weight_fail_their_own_sample():
+    x, center = ta.Variable(4), c.clone().requires_grad_()
+    divisor, weight = torch.tensor([[2.0], [0.0], [1.0]]), torch.tensor([1.0, 1.0, torch.nan])
+    solution = ta.solve(ta.Problem(weight * fn.SquaredL2()((x - center) / divisor), [x <= 9]), on_failure="ignore")
+    assert solution.status.tolist() == [0, ta.Status.NON_FINITE, ta.Status.NON_FINITE]
+    torch.testing.assert_close(torch.autograd.grad(solution.x[0].sum(), center)[0], torch.ones_like(c))
+
+
 def test_a_scalar_takes_one_datum_for_each_sample():
     t, center = ta.Variable(), torch.tensor([3.0, -3.0, 0.5])
     solution = ta.solve(ta.Problem(fn.SquaredL2(center=center)(t) + fn.L1()(t), [t <= torch.tensor([1.0, 0, 9])]))

@@ -32,6 +32,12 @@ FAST = {
         [],
         lambda: ta.layers.TVDenoise(0.3).solve(Y),
     ),
+    "TV by differences": (
+        fn.SquaredL2()(X - Y) + torch.tensor(0.25) * (fn.L1()(X.diff()) + fn.L1()(X.diff(dim=0))),
+        [],
+        lambda: ta.layers.TVDenoise(0.25, isotropic=False).solve(Y),
+    ),
+    "lasso by rows": (fn.SquaredL2()(x @ A.T - b) + fn.L1(0.5)(x), [], lambda: ta.layers.Lasso(A, 0.5).solve(b)),
     "robust PCA": (fn.Nuclear()(X) + fn.L1(0.4)(S), [X + S == Y], lambda: ta.layers.RobustPCA(0.4).solve(Y)),
     "noisy robust PCA": (
         fn.Nuclear()(X) + fn.L1(0.4)(S) + fn.SquaredL2(2.0)(X + S - Y),
@@ -59,7 +65,7 @@ BLUR, GRADIENT = op.Convolution(torch.ones(3, 3) / 9, (40, 40)), op.Gradient((40
     [
         (fn.Poisson(torch.ones(40, 40))(BLUR(IMAGE)) + fn.GroupL2(dim=-3)(GRADIENT(IMAGE)), [IMAGE >= 0], "FFT"),
         (fn.SquaredL2()(IMAGE - BLUR(IMAGE) / 2 - 1) + fn.L1()(IMAGE), [], "FFT"),
-        (fn.L1()(IMAGE - 1) + fn.L1()(IMAGE.diff()) + fn.L1()(IMAGE.diff(dim=-2)), [IMAGE <= 1], "DCT"),
+        (fn.L1()(IMAGE - 1) + fn.L1()(IMAGE.diff()) + fn.L1(2.0)(IMAGE.diff(dim=-2)), [IMAGE <= 1], "DCT"),
         (fn.SquaredL2()(LONG - 1), [LONG.diff() >= 0], "DCT"),
         (fn.SquaredL2()(IMAGE[0, ::2] - 1) + fn.L1()(op.Wavelet((40, 40))(IMAGE)), [], "diagonal"),
         (fn.SquaredL2()(LONG - 1) + fn.L1()(LONG.diff(2)), [LONG.sum() == 1], "matrix-free"),
@@ -110,6 +116,16 @@ def test_a_form_that_a_theorem_covers_is_chosen_and_is_the_same_problem(name):
     assert solution.guarantee.holds, solution.guarantee
     if name not in ("1-D TV", "1-D differences"):
         torch.testing.assert_close(solution.objective, solution.value(objective), atol=1e-2, rtol=1e-3)
+
+
+def test_the_units_of_a_constraint_change_neither_the_work_nor_the_answer_of_a_nonconvex_problem():
+    found = []
+    for unit in (2.0**-10, 2.0**-20):
+        risk = fn.L2()((unit * A) @ x) <= unit
+        solution = ta.solve(ta.Problem(NEAR + MCP(x), [risk, x >= 0]), tol=1e-4)
+        found.append((solution.x, solution.iterations, unit * solution.multiplier(risk)))
+        assert (solution.value(A @ x).norm(dim=1) < 1.001).all()
+    torch.testing.assert_close(*found)
 
 
 def test_one_dimensional_variation_is_the_same_without_its_zero_row():

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_admm._core.tensors import total
+from torch_admm._core.host import anywhere, on_host
+from torch_admm._core.tensors import per_sample, total
 from torch_admm.functions._arguments import Data, as_step
 from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions.base import Curvature, Function, flag
@@ -43,10 +44,14 @@ class Bounded(Wrapper):
     def terms(self, x: Tensor) -> Tensor:
         return self.f.terms(x) + self.box.terms(x)
 
+    def _is_convex_at(self, step: Data, v: Tensor) -> bool:
+        """Whether the prox's quadratic is seen to outweigh f's concavity in every sample."""
+        return on_host(v) and not anywhere(~(as_step(step, v) * per_sample(self.f.curvature(v).lower, v) > -1))
+
     def prox(self, v: Tensor, step: Data) -> Tensor:
         free = self.f.prox(v, step)
         best = self.box.project(free)
-        if self.f.convex:
+        if self.f.convex or self.cached("convex", lambda: self._is_convex_at(step, v), step):
             return best
         zero, t = torch.zeros_like(free), as_step(step, v)
         others = [zero, v]

@@ -25,7 +25,7 @@ def explain(problem: Any, **options: Any) -> str:
         >>> from torch_admm import functions as fn
         >>> x = ta.Variable(8, name="x")
         >>> print(*ta.explain(ta.Problem(fn.SquaredL2()(x - 1) + fn.MCP()(x), [x >= 0])).splitlines()[:4], sep="\\n")
-        Splitting: f(x) + g(x), where x is x
+        Splitting: f(x) + g(x)
           f: SquaredL2(x - 1)
           g: MCP(x) with x >= 0 (one exact prox)
         Solver: DouglasRachford

@@ -1,8 +1,8 @@
 """Variables, and the affine expressions that tensor code makes of them."""
 
-import functools
 import operator as python
 import re
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from numbers import Complex, Real
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -147,7 +147,7 @@ def combined(first: "Expression", other: Any, signs: tuple[float, float]) -> Nod
 
 
 class Reciprocal(Operator):
-    """x ↦ x / divisor. The division waits for the solve, since the divisor may be learned."""
+    """Stands for x ↦ x / divisor. Each solve makes it a `Diagonal`, since the divisor may be learned."""
 
     divisor: Tensor
 
@@ -155,23 +155,8 @@ class Reciprocal(Operator):
         super().__init__()
         self.register_data("divisor", divisor)
 
-    def _diagonal(self) -> Diagonal:
-        return self.cached("diagonal", lambda: Diagonal(1 / self.divisor))
-
-    def forward(self, x: Tensor) -> Tensor:
-        return x / self.divisor
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return y / self.divisor.conj()
-
     def output_shape(self, shape: Shape) -> Shape:
         return shape
-
-    def _structure(self, like: Tensor) -> Any:
-        return self._diagonal()._structure(like)
-
-    def _pull_back(self, gram: Any, like: Tensor) -> Any:
-        return self._diagonal()._pull_back(gram, like)
 
 
 class Expression(Symbolic):
@@ -466,11 +451,9 @@ def _check_start(start: Tensor, shape: Shape, is_complex: bool) -> None:
         raise TypeError("x0 is complex, but the variable is real. Pass complex=True.")
 
 
-@functools.cache
 def _terms() -> Any:
-    from torch_admm.modelling import terms
-
-    return terms
+    """That module imports this one, and the package imports both."""
+    return sys.modules["torch_admm.modelling.terms"]
 
 
 def refuse_product(other: Any, text: str) -> None:

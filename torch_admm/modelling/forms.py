@@ -278,12 +278,9 @@ class CompositeForm(Form):
             yield self.first[0], slope
 
     def outline(self) -> list[str]:
-        x = (
-            "x is all variables as one vector"
-            if len(self.space.unknowns) > 1
-            else f"x is {self.space.unknowns[0].name}"
-        )
-        lines = [f"f(x) + g({'x' if self.direct is not None else 'Ax'}), where {x}"]
+        names = ", ".join(unknown.name for unknown in self.space.unknowns[:6]) + ", …" * (len(self.space.unknowns) > 6)
+        whole = f", where x is the vector of {names}" if len(self.space.unknowns) > 1 else ""
+        lines = [f"f(x) + g({'x' if self.direct is not None else 'Ax'}){whole}"]
         lines += [f"f: {listed(self.first, ['the linear terms'] * self.linear)}", f"g: {listed(self.second)}"]
         if self.direct is None:
             rows = sum(piece.node.size for piece in self.second)

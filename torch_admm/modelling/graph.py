@@ -207,10 +207,14 @@ def joined(parts: Sequence[Tensor], dim: int = 1) -> Tensor:
 
 
 def forward(
-    nodes: Sequence[Node], leaf: Callable[[Any], Value], apply: Callable[[Mapped, Tensor], Tensor], like: Tensor
+    nodes: Sequence[Node],
+    leaf: Callable[[Any], Value],
+    apply: Callable[[Mapped, Tensor], Tensor],
+    like: Tensor,
+    known: dict[Node, Value] | None = None,
 ) -> Value:
-    """The value of the last of some `ordered` nodes. Those that are left out count as zero."""
-    values: dict[Node, Value] = {}
+    """The value of the last of some `ordered` nodes. Those left out are zero, unless they are `known`."""
+    values = {} if known is None else known
     value: Value = None
     for node in nodes:
         inputs = [values.get(below) for below in node.inputs]

@@ -10,14 +10,15 @@ from torch_admm._core.autodiff import plain
 from torch_admm._core.binding import common_dtype, screen, working_dtype
 from torch_admm._core.holding import resolved
 from torch_admm._core.host import readable
-from torch_admm._core.tensors import real_dtype
+from torch_admm._core.tensors import padded, ratio, real_dtype
 from torch_admm._core.term import Datum
 from torch_admm.functions import Function
 from torch_admm.functions._arguments import floored
+from torch_admm.modelling.expressions import Reciprocal
 from torch_admm.modelling.graph import Constant, Mapped, Node, Value, conformed, forward, ordered
-from torch_admm.modelling.maps import Map
+from torch_admm.modelling.maps import Map, rows_of
 from torch_admm.modelling.terms import Summand
-from torch_admm.operators import Mask, Operator
+from torch_admm.operators import Diagonal, Mask, Operator
 
 
 def as_number(value: Any) -> float | None:
@@ -54,6 +55,7 @@ class Numbers:
         self.foreign = any(tensor.ndim and _is_foreign(tensor, self.like) for tensor in data)
         self.complex = is_complex or dtype.is_complex
         self.learns = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in data)
+        self._offsets: dict[Node, Value] = {}
         self._ready: dict[Operator, Operator] = {}
 
     @classmethod
@@ -73,8 +75,7 @@ class Numbers:
         if not self.learns or tensor.shape[0] == 1 or not (tensor.is_floating_point() or tensor.is_complex()):
             return tensor
         tensor, finite = screen(tensor, True, own=True)
-        if finite is not None:
-            self.finite = finite if self.finite is None else self.finite & finite
+        self._require(finite)
         return tensor
 
     def placed(self, datum: Datum) -> Tensor:
@@ -89,7 +90,10 @@ class Numbers:
             return operator
         if operator not in self._ready:
             ready = resolved(operator)
-            if self.foreign or (self.learns and node.own[0] != 1):
+            if type(ready) is Reciprocal:
+                divisor = padded(conformed(ready.divisor, self.like), len(node.shape) + 1)
+                ready = Diagonal(self.inverse(divisor))
+            elif self.foreign or (self.learns and node.own[0] != 1):
                 ready = ready.mapped(
                     len(node.inputs[0].shape) + 1,
                     lambda datum: self.clean(self.placed(datum)) if datum.batched else self.placed(datum),
@@ -97,6 +101,20 @@ class Numbers:
                 )
             self._ready[operator] = ready
         return self._ready[operator]
+
+    def stated(self, node: Mapped) -> Operator:
+        """A node's operator, for a solver, which casts and cleans its data itself."""
+        return self.operator(node) if type(node.operator) is Reciprocal else node.operator
+
+    def inverse(self, divisor: Tensor) -> Tensor:
+        """1 / divisor, for one with a batch axis. A zero fails its sample, and leaves all gradients finite."""
+        divisor = self.clean(divisor)
+        self._require(rows_of(divisor != 0).all(1))
+        return ratio(torch.ones_like(divisor), divisor)
+
+    def _require(self, finite: Tensor | None) -> None:
+        if finite is not None:
+            self.finite = finite if self.finite is None else self.finite & finite
 
     def apply(self, node: Mapped, x: Tensor) -> Tensor:
         # A mask is how a user says that some entries may be NaN.
@@ -108,7 +126,7 @@ class Numbers:
         for datum, divides in summand.factors:
             weight = self.clean(conformed(datum.value, self.like).reshape(-1))
             weight = weight if summand.function is None else floored(weight)
-            weight = 1 / weight if divides else weight
+            weight = self.inverse(weight) if divides else weight
             product = weight if product is None else product * weight
         return product
 
@@ -129,4 +147,7 @@ class Numbers:
         """A node's value where the unknowns are zero."""
         if not node.shifted:
             return None
-        return forward(ordered([node], lambda below: below.shifted), self.constant, self.apply, self.like)
+        if node not in self._offsets:
+            new = ordered([node], lambda below: below.shifted and below not in self._offsets)
+            forward(new, self.constant, self.apply, self.like, self._offsets)
+        return self._offsets[node]

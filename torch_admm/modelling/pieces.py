@@ -31,7 +31,7 @@ from torch_admm.functions import (
 from torch_admm.functions._arguments import floored, trusted
 from torch_admm.functions._norm_cone import NormCone
 from torch_admm.functions.separable import Even
-from torch_admm.modelling.expressions import applied, broadcast, rearranged, reshaped
+from torch_admm.modelling.expressions import Reciprocal, applied, broadcast, rearranged, reshaped
 from torch_admm.modelling.graph import Combination, Constant, Join, Key, Mapped, Node, Unknown, Value, bare, conformed
 from torch_admm.modelling.maps import Total, rows_of
 from torch_admm.modelling.numbers import Numbers, as_number
@@ -106,6 +106,11 @@ def box(lower: Value, upper: Value) -> Box:
     return twin  # type: ignore[return-value]
 
 
+def _unsigned(bound: Any) -> Any:
+    """A bound of −0 would show in the solution."""
+    return bound if isinstance(bound, Tensor) else bound + 0.0
+
+
 def _shifted(bound: Value, offset: Value) -> Value:
     return bound if offset is None or bound is None else bound - offset
 
@@ -121,6 +126,7 @@ class Pieces:
     def __init__(self, objective: Objective, constraints: Sequence[Constraint | Objective], numbers: Numbers) -> None:
         self.numbers = numbers
         self.all: list[Piece] = []
+        self._weights: dict[Any, tuple[Tensor, Tensor]] = {}
         self.added: list[Unknown] = []
         self.scalar = self._scalar(objective)
         for summand in objective._summands:
@@ -154,8 +160,13 @@ class Pieces:
         if type(function) not in _HOMOGENEOUS:
             return Scaled(function, trusted(weight))
         own: Any = function.weight
-        own = self.numbers.clean(own) if factor is not None and own.ndim > ndim else own
-        return with_data(function, weight=weight * own)
+        # Terms that have one weight get one tensor for it, by which they are known later.
+        factors = [(id(datum.value), divides) for datum, divides in summand.factors]
+        name = (summand.scale, *factors, ndim, id(own) if (number := as_number(own)) is None else number)
+        if name not in self._weights:
+            clean = self.numbers.clean(own) if factor is not None and own.ndim > ndim else own
+            self._weights[name] = (weight * clean, own)
+        return with_data(function, weight=self._weights[name][0])
 
     def _add_term(self, summand: Summand, key: Key | None) -> None:
         function, node = self.numbers.function(summand), summand.node
@@ -215,7 +226,9 @@ class Pieces:
         lower, upper = _shifted(lower, offset), _shifted(upper, offset)
         piece = Piece(node, text, None, lower, lower if equal else upper, equal, claims)
         if path is not None and (c := path.coefficient) not in (0, 1):
-            lower, upper = (None if bound is None else bound / c for bound in (lower, upper)[:: 1 if c > 0 else -1])
+            lower, upper = (
+                None if bound is None else _unsigned(bound / c) for bound in (lower, upper)[:: 1 if c > 0 else -1]
+            )
             claims = piece.claims_through(lambda y, x: y / c)
             piece = replace(piece, node=bare(path), lower=lower, upper=lower if equal else upper, claims=claims)
         self.all.append(piece)
@@ -285,7 +298,7 @@ class _Norm(NamedTuple):
 
 
 def _is_entrywise(node: Node) -> bool:
-    return isinstance(node, Mapped) and type(node.operator) in (Diagonal, Mask)
+    return isinstance(node, Mapped) and type(node.operator) in (Diagonal, Mask, Reciprocal)
 
 
 def _cone(p: float, is_complex: bool, dim: int | None) -> Function:

@@ -54,7 +54,7 @@ class ProgramForm(Form):
         A = None if whole else space.matrix([piece.node for piece in rows]).to(q.dtype)
         lower, upper = flat_bounds(rows, q.new_zeros(()))
         # This solver looks for bad samples itself.
-        q = q if numbers.finite is None else choose(numbers.finite, q.expand(numbers.finite.shape[0], size), math.nan)
+        q = q if numbers.finite is None else choose(numbers.finite, q, math.nan)
         self.problem = QuadraticProgram(P, q.expand(batch, size) if batch != 1 else q, A, lower, upper)
 
     def _multiplied_out(self, f: Function) -> tuple[Tensor, Tensor]:

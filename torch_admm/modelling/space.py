@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import Shape
+from torch_admm.modelling.expressions import Reciprocal
 from torch_admm.modelling.graph import (
     Join,
     Key,
@@ -63,13 +64,13 @@ class Layout:
 class Program(Operator):
     """The linear part of any expression. It runs the graph, so what several terms share is computed once."""
 
-    def __init__(self, node: Node, layout: Layout) -> None:
+    def __init__(self, node: Node, layout: Layout, numbers: Numbers) -> None:
         super().__init__()
         self.nodes, self.layout, self.names, self.ndims = linear_nodes(node), layout, {}, {}
         for step in self.nodes:
             if isinstance(step, Mapped):
                 self.names[step] = name = str(len(self.names))
-                self.ndims[name], self._modules[name] = len(step.inputs[0].shape) + 1, step.operator
+                self.ndims[name], self._modules[name] = len(step.inputs[0].shape) + 1, numbers.stated(step)
                 self.makes_complex |= step.operator.makes_complex
 
     def operand_ndim(self, name: str, ndim: int) -> int:
@@ -102,7 +103,9 @@ class Program(Operator):
 
 def chain(path: Path, numbers: Numbers, first: Operator | None = None) -> Operator:
     """A path as a product of its operators, after `first`."""
-    operators, coefficient = [step.operator for step in path.steps], path.coefficient
+    operators, coefficient = [numbers.stated(step) for step in path.steps], path.coefficient
+    if len(operators) == 1 and type(operators[0]) is RightProduct and len(path.unknown.shape) == 1:
+        operators = [Matrix(conformed(operators[0].matrix, numbers.like).mT)]
     if coefficient != 1 and len(operators) == 1 and type(operators[0]) is Matrix:
         operators, coefficient = [Matrix(coefficient * conformed(operators[0].matrix, numbers.like))], 1
     operators = operators if first is None else [first, *operators]
@@ -147,13 +150,13 @@ class Space(Layout):
         if len(nodes) == 1:
             return self._structured(nodes[0]), False
         if len(nodes) >= _MANY and any(node.paths is None for node in nodes):
-            return Program(Join(nodes), self), True
+            return Program(Join(nodes), self, self.numbers), True
         return Concatenate([self._structured(node) for node in nodes], self.shape), True
 
     def _structured(self, node: Node) -> Operator:
         paths = node.paths
         if paths is None or not all(map(is_regular, paths)) or (len(paths) > 2 and self.flat):
-            return Program(node, self)
+            return Program(node, self, self.numbers)
         return reduce(Sum, [chain(path, self.numbers, self._reader(path.unknown)) for path in paths])
 
     def _reader(self, unknown: Unknown) -> Operator | None:
@@ -165,8 +168,8 @@ class Space(Layout):
         paths = [node.path for node in nodes]
         if all(path is not None and len(path.steps) <= 1 for path in paths) and len(nodes) < _MANY:
             kinds = [step.operator for path in paths for step in path.steps]  # type: ignore[union-attr]
-            mixing = [kind for kind in kinds if not isinstance(kind, Selection | Diagonal | Mask)]
-            dense = any(isinstance(kind, Matrix | Total | RunningTotal) for kind in mixing)
+            mixing = [kind for kind in kinds if not isinstance(kind, Selection | Diagonal | Mask | Reciprocal)]
+            dense = any(isinstance(kind, Matrix | RightProduct | Total | RunningTotal) for kind in mixing)
             if not mixing or not (self.flat or (dense and len(mixing) > 1)):
                 return False
         return self.fits(nodes)

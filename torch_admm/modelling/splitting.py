@@ -1,25 +1,24 @@
 """Chooses the form of a problem: one that a theorem covers where there is one, and the fastest of those."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from torch_admm.functions import Quadratic, Zero
-from torch_admm.functions._without_wrap import WithoutWrap
+from torch_admm.modelling.balancing import balanced
 from torch_admm.modelling.block_form import BlockForm, can_absorb, members_of
 from torch_admm.modelling.bundling import bundled
 from torch_admm.modelling.centring import centred
-from torch_admm.modelling.expressions import applied, reshaped
+from torch_admm.modelling.expressions import reshaped
 from torch_admm.modelling.forms import CompositeForm, Form, firmness, is_quadratic, owners
-from torch_admm.modelling.graph import Mapped, Path, Unknown, bare, linear_nodes
-from torch_admm.modelling.maps import Difference
+from torch_admm.modelling.graph import Unknown
 from torch_admm.modelling.merging import merge_bounds, merge_direct
 from torch_admm.modelling.pieces import Piece, Pieces
 from torch_admm.modelling.program_form import ProgramForm
 from torch_admm.modelling.space import Space
-from torch_admm.operators import FFT, Convolution, FilterBank, Gradient, Matrix
+from torch_admm.modelling.variation import with_best_differences, with_joint_differences
+from torch_admm.operators import Matrix
 
 # The solver of dense quadratic programs works in n³, which beyond this size pays only if the data are as dense.
 _LARGEST_PROGRAM = 300
@@ -124,7 +123,11 @@ def _composite(pieces: list[Piece], linear: Tensor | None, space: Space, convex:
     if alone and len(second) == 2 and all(space.owner(piece.node) is not None for piece in second):
         *first, last = sorted(second, key=firmness)
         second = [last]
-    return CompositeForm(space, first, linear, [_with_best_differences(piece, pieces, second) for piece in second])
+    second = with_joint_differences(second)
+    second = [with_best_differences(piece, pieces, second) for piece in second]
+    if not convex and len(second) > 1:
+        second = [balanced(piece, space) for piece in second]
+    return CompositeForm(space, first, linear, second)
 
 
 def _tight_tie(pieces: Sequence[Piece], space: Space, convex: bool, takes: Takes) -> Piece | None:
@@ -136,32 +139,3 @@ def _tight_tie(pieces: Sequence[Piece], space: Space, convex: bool, takes: Takes
     plain = 1 < len(paths) == len({path.unknown.key for path in paths if path.coefficient and not path.steps})
     alone = owners([piece for piece in pieces if piece is not tie], space) is not None
     return tie if plain and alone and (convex or tie.smooth or not takes.operator) else None
-
-
-def _with_best_differences(piece: Piece, pieces: Sequence[Piece], second: Sequence[Piece]) -> Piece:
-    """A penalty on a `Gradient` that does not wrap around, in the form that is covered, or else fastest."""
-    f, path = piece.function, piece.node.path
-    if f is None or piece.claims or path is None or path.coefficient != 1 or not path.steps:
-        return piece
-    gradient = path.steps[-1].operator
-    if type(gradient) is not Gradient or gradient.periodic or not (f.separable or f.keeps_zeros):
-        return piece
-    below = bare(Path(path.unknown, 1.0, path.steps[:-1]))
-    if not f.convex and len(gradient.shape) == 1 < gradient.shape[0]:
-        # Without its last row, which is zero, the operator is onto, as the nonconvex theorems ask.
-        alike = all(not datum.tensor.ndim or datum.tensor.shape[-1] == 1 for datum in f.data(len(piece.node.shape) + 1))
-        if not (f.keeps_zeros and alike):
-            return piece
-        differences = applied(Difference(below.shape, -1), below)
-        return replace(piece, node=reshaped(differences, (*below.shape[:-1], 1, below.shape[-1] - 1)))
-    if len(path.steps) > 1 or len(gradient.shape) == 1 or not (len(second) == 1 or any(map(_is_periodic, pieces))):
-        return piece
-    # Periodic differences share the Fourier basis with convolutions, and have a kernel of their own.
-    node = Mapped(Gradient(gradient.shape, periodic=True), below, piece.node.shape)
-    return replace(piece, node=node, function=WithoutWrap(f, len(gradient.shape)))
-
-
-def _is_periodic(piece: Piece) -> bool:
-    operators = [node.operator for node in linear_nodes(piece.node) if isinstance(node, Mapped)]
-    modules = (module for root in (*operators, piece.function) if root is not None for module in root.modules())
-    return any(isinstance(module, Convolution | FilterBank | FFT) for module in modules)

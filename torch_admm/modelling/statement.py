@@ -100,6 +100,9 @@ class Problem(Statement):
         return f"Problem({self.objective._text}, [{', '.join(c._text for c in self.constraints)}])"
 
     def _form(self, takes: Takes) -> Form:
+        if torch.compiler.is_compiling():
+            # The splitting is Python on objects that are new at each call, which no trace could reuse.
+            return torch.compiler.disable(self._form)(takes)
         data = list(self.data(0))
         tensors, device = [datum.tensor for datum in data], _device(data)
         if not (any(t.ndim and (t.is_floating_point() or t.is_complex()) for t in tensors) or self.can_slice()):
@@ -113,6 +116,8 @@ class Problem(Statement):
         return form
 
     def _restated(self, solution: Solution, form: Form) -> Solution:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(self._restated)(solution, form)
         return restated(solution, form, self._variables, lambda: advice(form.pieces, form.space))
 
     def _split_for(self, solver: Any) -> Any:
@@ -123,7 +128,7 @@ class Problem(Statement):
         return advised(solver.guarantee(form.problem), lambda: advice(form.pieces, form.space))
 
     def _solved_by(self, solver: Any, init: Any, stages: Sequence["Problem"] | None = None) -> Solution:
-        if getattr(solver, "_stands_in", None) is not None:
+        if getattr(solver, "_stands_in", None) is not None and solver.auto:
             return self._solved(init, {name: getattr(solver, name) for name in _OPTIONS}, solver._stands_in)
         forms = [one._form(_takes(solver)) for one in stages or (self,)]
         problem = forms[0].problem if stages is None else [form.problem for form in forms]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_admm._core.holding import resolved
 from torch_admm._core.tensors import Shape
 from torch_admm.functions import L1, L2, Eigen, Function, GroupL2, LInf, Quadratic, Smooth
-from torch_admm.functions._arguments import check_weight
+from torch_admm.functions._arguments import check_observed, check_weight
 from torch_admm.modelling.expressions import (
     NO_TRUTH,
     NOT_AFFINE,
@@ -162,7 +162,10 @@ def _check_weight(weight: Any) -> None:
             "a function can't be subtracted or have a negative weight, since that has no prox. Put the negated code "
             "into fn.Smooth"
         )
-    check_weight("a term's weight", weight)
+    if isinstance(weight, float):
+        check_weight("a term's weight", weight)
+    else:
+        check_observed("a term's weight", weight, lambda value: value < 0, "non-negative")
 
 
 def as_objective(value: Any) -> Objective:

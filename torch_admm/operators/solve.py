@@ -136,18 +136,18 @@ def _laplacian_solver(store: _Store, terms: Terms, like: Tensor) -> Solver | Non
     if [type(gram) for _, gram in terms] != [LaplacianGram, ScalarGram]:
         return None
     (weight, gram), (shift, _) = terms
-    if not (len(gram.shape) == 2 == like.ndim - 1 and plain(like, weight, shift)):  # type: ignore[attr-defined]
+    if not (len(gram.shape) == 2 and like.shape[1:-2].numel() == 1 and plain(like, weight, shift)):  # type: ignore[attr-defined]
         return None
     kernel = kernel_for(like, "torch_admm.operators._laplacian_kernel")
     if kernel is None or anywhere(~((shift > 0) & (weight >= 0))):
         return None
-    rates, gains = kernel.factors(gram.source()[0], weight.detach(), shift.detach(), like.shape[2])
+    rates, gains = kernel.factors(gram.source()[0], weight.detach(), shift.detach(), like.shape[-1])
     in_torch = functools.cache(lambda: _torch_solver(store, terms, like))
 
     def solve(rhs: Tensor, guess: Tensor | None) -> Tensor:
         if plain(rhs) and len(rhs) >= len(rates):
             with contextlib.suppress(KernelError):
-                return kernel.solve(rhs.detach(), rates, gains)
+                return kernel.solve(rhs.detach().flatten(0, -3), rates, gains).reshape(rhs.shape)
         return (_torch_solver(store, terms, like) if torch.compiler.is_compiling() else in_torch())(rhs, guess)
 
     return solve
