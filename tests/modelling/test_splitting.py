@@ -56,6 +56,13 @@ def test_a_layers_problem_runs_as_in_the_layer(name):
     assert stated.iterations.equal(expected.iterations)
 
 
+def test_a_picture_of_one_channel_takes_the_same_steps():
+    image = ta.Variable(1, 6, 6)
+    variation = fn.GroupL2(0.3, dim=-3)(op.Gradient((6, 6))(image))
+    stated = ta.solve(ta.Problem(fn.SquaredL2()(image - Y[:, None]) + variation), tol=0, max_iter=12)
+    torch.testing.assert_close(stated.x[:, 0], ta.layers.TVDenoise(0.3, tol=0, max_iter=12)(Y), atol=1e-12, rtol=0)
+
+
 IMAGE, LONG = ta.Variable(1, 40, 40), ta.Variable(50_000)
 BLUR, GRADIENT = op.Convolution(torch.ones(3, 3) / 9, (40, 40)), op.Gradient((40, 40))
 

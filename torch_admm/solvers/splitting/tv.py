@@ -17,14 +17,14 @@ def _loops(problem: Composite) -> Any:
 
 
 class Variation:
-    """Any quadratic plus the total variation of images, with one weight for each."""
+    """Any quadratic plus the total variation of images of one channel, with one weight for each."""
 
     beats_compiler = True
 
     @staticmethod
     def suits(problem: Composite, x: Tensor) -> bool:
         norms, differences = problem.g._shrinkage(), problem.blocks[1].operator._differences()
-        if norms is None or differences is None or not (x.ndim == 3 and len(differences.shape) == 2):
+        if norms is None or differences is None or not (x.shape[1:-2].numel() == 1 and len(differences.shape) == 2):
             return False
         uniform = norms.weight.shape[-3:].numel() == 1
         fits = uniform and norms.axes in ((), (-3,)) and norms.free in (0, 2) and min(differences.shape) >= 2
@@ -45,18 +45,19 @@ class Variation:
         block, x, threshold = problem.blocks[1], state.x, state.step * self.weight
         assert x is not None
         hessian, pull = form(block.function, x)  # type: ignore[misc]
-        grams, s = (hessian, block.operator.gram(x)), state.s
+        grams, s, pull = (hessian, block.operator.gram(x)), state.s.flatten(0, -4), pull.flatten(0, -3)
         for left in range(count, 0, -1):
             rhs = self.kernel.right_side(s, state.penalty, pull, self.periodic)
-            x = solve_normal(block, grams, (1.0, state.penalty), rhs, x)
+            x = solve_normal(block, grams, (1.0, state.penalty), rhs.view(x.shape), x)
             if left in (count, 1):
                 origin, s = s, s.detach().clone(memory_format=torch.contiguous_format)
             images = self.kernel.advance(
-                s, x, threshold, state.relaxation, self.periodic, self.isotropic, self.free, left == 1
+                s, x.flatten(0, -3), threshold, state.relaxation, self.periodic, self.isotropic, self.free, left == 1
             )
-        return state._replace(s=s, origin=origin, u=images[0], v=images[1], x=x)
+        s, origin, u, v = (t.reshape(state.s.shape) for t in (s, origin, images[0], images[1]))
+        return state._replace(s=s, origin=origin, u=u, v=v, x=x)
 
     def norms(self, problem: Composite, state: SplitState) -> Norms:
-        norms = self.kernel.norms(state.u, state.v, state.origin, self.periodic)
+        norms = self.kernel.norms(*(t.flatten(0, -4) for t in (state.u, state.v, state.origin)), self.periodic)
         assert state.x is not None
         return Norms(*norms[:3], *norms[3:] / problem.blocks[1].operator.spectrum(state.x).largest.sqrt())
