@@ -1,9 +1,11 @@
 """The `torch-admm` command."""
 
 import argparse
+import logging
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NoReturn
 
@@ -41,14 +43,14 @@ def _parser() -> argparse.ArgumentParser:
 
     about = "Denoise a picture, or deblur it if a kernel is given."
     restore = commands.add_parser("restore", help=about, description=about)
-    restore.add_argument("image", type=Path, metavar="IMAGE", help="a PNG or JPEG picture")
+    restore.add_argument("image", type=Path, metavar="IMAGE", help="a PNG, JPEG or TIFF picture, or a TIFF stack")
     restore.add_argument("--kernel", type=Path, metavar="FILE", help="the blur: a picture, a .npy file or a text table")
     restore.add_argument("--weight", type=_amount, metavar="W", help="of total variation (default: from the noise)")
     restore.add_argument(
         "--noise", type=_amount, metavar="S", help="its deviation, with white as 1 (default: estimated)"
     )
     restore.add_argument("--learned", action="store_true", help="denoise with the trained network, not total variation")
-    restore.add_argument("--out", type=Path, metavar="FILE", help="a .png or .jpg (default: IMAGE_restored.png)")
+    restore.add_argument("--out", type=Path, metavar="FILE", help="a .png, .jpg or .tif (default: beside IMAGE)")
 
     for command in (demo, restore):
         command.add_argument("--device", metavar="D", help="such as cpu or cuda:1 (default: cuda where present)")
@@ -82,11 +84,26 @@ def _run(arguments: argparse.Namespace) -> None:
         restore_file(*files, arguments.weight, arguments.noise, device, arguments.learned)
 
 
+@contextmanager
+def _notes_shown() -> Iterator[None]:
+    """Shows what the library logs, such as that it is compiling a kernel, which would otherwise look like a hang."""
+    logger, handler = logging.getLogger("torch_admm"), logging.StreamHandler(sys.stdout)
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line on `argv`, by default the process's own, and return its exit status."""
     arguments = _parser().parse_args(argv)
     try:
-        _run(arguments)
+        with _notes_shown():
+            _run(arguments)
     except (InputError, MemoryError, torch.OutOfMemoryError) as error:
         message = str(error) if isinstance(error, InputError) else "out of memory."
         print("torch-admm: error:", *message.splitlines(), file=sys.stderr)

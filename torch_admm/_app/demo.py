@@ -13,6 +13,7 @@ from tqdm import trange
 
 from torch_admm._app.files import prepare_output, write_bytes
 from torch_admm._app.pictures import read_picture
+from torch_admm._core.extras import optional
 from torch_admm.engine.solution import Solution
 from torch_admm.layers import Deblur
 from torch_admm.operators import Convolution
@@ -60,6 +61,8 @@ def run_demo(folder: Path, device: torch.device) -> None:
     out = folder / "demo.png"
     prepare_output(out)
     started = time.perf_counter()
+    if device.type == "cpu" and optional("torch_admm._core.kernels") is None:
+        print('taking the slower torch path: pip install ".[fast]" adds the compiled kernels')
     photograph = read_picture(Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))).colour.to(device)
     kernel, generator = shake_kernel().to(device), torch.Generator().manual_seed(0)
 

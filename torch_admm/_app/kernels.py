@@ -50,7 +50,7 @@ def _from_numpy(data: bytes, path: Path) -> np.ndarray:
 
 def _from_picture(data: bytes, path: Path) -> np.ndarray:
     picture = decode_picture(data, path)
-    values = (picture.colour.mean(0) * (1 if picture.alpha is None else picture.alpha)).double().numpy()
+    values = (picture.stored.mean(0) * (1 if picture.alpha is None else picture.alpha)).double().numpy()
     border = np.concatenate((values[0], values[-1], values[:, 0], values[:, -1]))
     if min(values.shape) > 2 and np.median(border) > 0.95 * values.max() > 2 * values.min():
         raise InputError(f"the kernel {path} is dark on a light ground. Invert it, so that black is zero.")

@@ -4,6 +4,7 @@ import io
 import struct
 import warnings
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,19 +17,23 @@ from torch_admm._app import InputError
 from torch_admm._app.files import read_bytes, write_bytes
 
 MOST_PIXELS = 80_000_000
-_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "TIFF", "WEBP")
+_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "WEBP")
+_TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_TIFF_NAMES = (".tif", ".tiff")
 _LONGEST_JPEG_SIDE = 65_500
 
 
 class Picture(NamedTuple):
-    """An upright picture with values in [0, 1].
+    """An upright picture with black as 0 and white as 1.
 
     Attributes:
         colour: `(1, H, W)` or `(3, H, W)`.
         alpha: `(H, W)`, or None.
-        bits: 8 or 16.
+        bits: 8 or 16, or 32 or 64 for floats, which may lie a little outside that range.
         lossy: Whether it was compressed with loss.
         profile: Its ICC profile.
+        window: The stored values that 0 and 1 stand for, where those were far from that range.
+        frames: How many frames an animation has, of which this is the first.
     """
 
     colour: Tensor
@@ -36,15 +41,28 @@ class Picture(NamedTuple):
     bits: int = 8
     lossy: bool = False
     profile: bytes | None = None
+    window: tuple[float, float] = (0.0, 1.0)
+    frames: int = 1
+
+    @property
+    def stored(self) -> Tensor:
+        """`colour` in the file's own units."""
+        low, high = self.window
+        return self.colour if self.window == (0, 1) else (low + (high - low) * self.colour.double())
 
 
 def read_picture(path: Path) -> Picture:
     return decode_picture(read_bytes(path), path)
 
 
+def read_pages(path: Path) -> list[Picture]:
+    """The one picture in a file, or all the pages of a TIFF stack."""
+    return _decode_pages(read_bytes(path), path)
+
+
 def is_picture(data: bytes) -> bool:
     """Whether the data start as a picture's do."""
-    starts = (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"II*\0", b"MM\0*", b"RIFF")
+    starts = (b"\x89PNG", b"\xff\xd8\xff", b"GIF8", b"RIFF", *_TIFF_STARTS)
     return data.startswith(starts) or (data[:2] == b"BM" and b"\0" in data[:14]) or data[:3] in _PORTABLE
 
 
@@ -52,6 +70,33 @@ _PORTABLE = [b"P%d%s" % (kind, space) for kind in range(1, 7) for space in (b"\n
 
 
 def decode_picture(data: bytes, path: Path) -> Picture:
+    picture, *others = _decode_pages(data, path)
+    if others:
+        raise InputError(f"{path} has {len(others) + 1} pages, but one picture is needed.")
+    return picture
+
+
+def _decode_pages(data: bytes, path: Path) -> list[Picture]:
+    if not data.startswith(_TIFF_STARTS):
+        return [_decode_checked(data, path)]
+    from torch_admm._app.tiff import read_tiff
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return [_from_tiff(*page) for page in read_tiff(data, path, MOST_PIXELS)]
+
+
+def _from_tiff(pixels: np.ndarray, bits: int, lossy: bool, profile: bytes | None) -> Picture:
+    planes = torch.from_numpy(pixels.transpose(2, 0, 1).astype(np.float32, order="C"))
+    colour, alpha = (planes, None) if len(planes) % 2 else (planes[:-1], planes[-1])
+    low, high = min(float(colour.min()), 0.0), max(float(colour.max()), 0.0)
+    # Noise takes a picture of floats a little beyond [0, 1]. One that goes further is in other units.
+    if low > -1 and high < 2:
+        return Picture(colour, alpha, bits, lossy, profile)
+    return Picture(((colour.double() - low) / (high - low)).float(), alpha, bits, lossy, profile, (low, high))
+
+
+def _decode_checked(data: bytes, path: Path) -> Picture:
     too_large = InputError(f"{path} is too large: the limit is {MOST_PIXELS // 10**6} megapixels.")
     try:
         with warnings.catch_warnings():
@@ -65,7 +110,7 @@ def decode_picture(data: bytes, path: Path) -> Picture:
     except Image.DecompressionBombError:
         raise too_large from None
     except UnidentifiedImageError:
-        cause = "is truncated or damaged" if is_picture(data) else "is not a PNG or JPEG picture"
+        cause = "is truncated or damaged" if is_picture(data) else "is not a PNG or JPEG picture, nor a TIFF"
         raise InputError(f"{path} {cause}.") from None
     except (OSError, SyntaxError, ValueError, EOFError, IndexError, struct.error, zlib.error) as error:
         raise InputError(f"{path} is truncated or damaged ({error}).") from None
@@ -111,13 +156,28 @@ def _decode(data: bytes, path: Path) -> Picture:
     colour, alpha = (planes, None) if len(planes) % 2 else (planes[:-1], planes[-1])
     # A CMYK profile does not describe the RGB values that the picture now has.
     profile = None if header.mode == "CMYK" else header.info.get("icc_profile")
-    return Picture(colour, alpha, bits, header.format in ("JPEG", "MPO"), profile)
+    lossy = header.format in ("JPEG", "MPO")
+    # A camera's further JPEG frames are previews and depth maps.
+    return Picture(colour, alpha, bits, lossy, profile, frames=1 if lossy else getattr(header, "n_frames", 1))
 
 
-def check_format(path: Path, picture: Picture) -> None:
-    """Refuse a name whose format could not hold the picture."""
+def needs_tiff(pages: Sequence[Picture]) -> str | None:
+    """What no other format could hold of these pages, if anything."""
+    if len(pages) > 1:
+        return f"{len(pages)} pages"
+    low, high = float(pages[0].stored.min()), float(pages[0].stored.max())
+    return f"values from {low:.3g} to {high:.3g}" if low < -(2**-17) or high > 1 + 2**-17 else None
+
+
+def check_format(path: Path, pages: Sequence[Picture]) -> None:
+    """Refuse a name whose format could not hold the pages."""
+    if path.suffix.lower() in _TIFF_NAMES:
+        return
     if path.suffix.lower() not in (".png", ".jpg", ".jpeg"):
-        raise InputError(f"the output {path} must end in .png, .jpg or .jpeg.")
+        raise InputError(f"the output {path} must end in .png, .jpg or .jpeg, or in .tif or .tiff.")
+    if excess := needs_tiff(pages):
+        raise InputError(f"the picture has {excess}, which {path.name} can't hold. Write a .tif.")
+    picture = pages[0]
     if path.suffix.lower() != ".png":
         if picture.alpha is not None and picture.alpha.min() < 1:
             raise InputError(f"the picture is partly transparent, which {path.name} can't hold. Write a .png.")
@@ -125,17 +185,28 @@ def check_format(path: Path, picture: Picture) -> None:
             raise InputError(f"a JPEG has at most {_LONGEST_JPEG_SIDE} pixels a side. Write a .png.")
 
 
-def write_picture(path: Path, picture: Picture) -> None:
-    png = path.suffix.lower() == ".png"
-    planes = [*picture.colour, *([picture.alpha] if png and picture.alpha is not None else [])]
-    top, dtype = (65535, ">u2") if png and picture.bits == 16 else (255, "u1")
-    pixels = np.empty((*planes[0].shape, len(planes)), dtype)
+def _pixels(picture: Picture, bits: int) -> np.ndarray:
+    """`(H, W, C)` in the type that a file of this depth stores."""
+    planes = [*picture.stored, *([] if picture.alpha is None else [picture.alpha])]
+    pixels = np.empty((*planes[0].shape, len(planes)), f"{'u' if bits <= 16 else 'f'}{bits // 8}")
     for i, plane in enumerate(planes):
-        pixels[..., i] = plane.clamp(0, 1).mul_(top).round_().numpy()
-    if top == 65535:
-        write_bytes(path, _deep_png(pixels, picture.profile))
+        pixels[..., i] = (plane.clamp(0, 1).mul_(2**bits - 1).round_() if bits <= 16 else plane).numpy()
+    return pixels
+
+
+def write_pages(path: Path, pages: Sequence[Picture]) -> None:
+    """Write what `check_format` has passed."""
+    if path.suffix.lower() in _TIFF_NAMES:
+        from torch_admm._app.tiff import Page, encode_tiff
+
+        write_bytes(path, encode_tiff([Page(_pixels(p, p.bits), p.bits, profile=p.profile) for p in pages]))
         return
-    buffer, image = io.BytesIO(), Image.fromarray(pixels[..., 0] if len(planes) == 1 else pixels)
+    (picture,), png = pages, path.suffix.lower() == ".png"
+    if png and picture.bits > 8:
+        write_bytes(path, _deep_png(_pixels(picture, 16).astype(">u2"), picture.profile))
+        return
+    pixels = _pixels(picture if png else picture._replace(alpha=None), 8)
+    buffer, image = io.BytesIO(), Image.fromarray(pixels[..., 0] if pixels.shape[-1] == 1 else pixels)
     image.save(buffer, "PNG" if png else "JPEG", quality=95, subsampling=0, icc_profile=picture.profile)
     write_bytes(path, buffer.getvalue())
 

@@ -15,7 +15,7 @@ from torch_admm._app.deconvolution import PENALTY, deconvolve
 from torch_admm._app.estimate import contrast, noise_level, tv_weight
 from torch_admm._app.files import prepare_output
 from torch_admm._app.kernels import read_kernel
-from torch_admm._app.pictures import Picture, check_format, read_picture, write_picture
+from torch_admm._app.pictures import Picture, check_format, needs_tiff, read_pages, write_pages
 from torch_admm.layers import LearnedDenoise, TVDenoise
 from torch_admm.solvers import ADMM
 
@@ -91,11 +91,32 @@ def restore_file(
     """The `restore` command."""
     if learned and (kernel_file is not None or weight is not None):
         raise InputError("--learned only denoises, so it takes neither --kernel nor --weight. Its strength is --noise.")
-    picture = read_picture(image)
+    pages = read_pages(image)
     kernel = None if kernel_file is None else read_kernel(kernel_file)
-    out = image.with_name(f"{image.stem}_restored.png") if out is None else out
-    check_format(out, picture)
+    if out is None:
+        out = image.with_name(f"{image.stem}_restored.{'tif' if needs_tiff(pages) else 'png'}")
+    check_format(out, pages)
     prepare_output(out, image, kernel_file)
+    if pages[0].frames > 1:
+        print(f"restoring only the first of {pages[0].frames} frames: save them as a TIFF stack to restore them all")
+    for i, page in enumerate(pages):
+        if len(pages) > 1:
+            print(f"page {i + 1} of {len(pages)}")
+        if page.window != (0, 1):
+            print(f"taking {page.window[0]:.6g} as black and {page.window[1]:.6g} as white")
+        pages[i] = _restored(page, kernel, weight, noise, device, learned)
+    write_pages(out, pages)
+    print(f"wrote {out}")
+
+
+def _restored(
+    picture: Picture,
+    kernel: Tensor | None,
+    weight: float | None,
+    noise: float | None,
+    device: torch.device,
+    learned: bool,
+) -> Picture:
     planes = split_planes(picture, noise, deblurring=kernel is not None)
     for name, plane in zip(_PLANE_NAMES, planes, strict=False):
         method = learned_denoiser(plane, device) if learned else total_variation(plane, kernel, weight)
@@ -107,8 +128,7 @@ def restore_file(
     colour = torch.tensordot(3 * _OPPONENT.T, colour, 1) if len(planes) == 3 else colour
     if not colour.sum().isfinite():
         raise InputError("the solve gave no finite picture. Try another --weight.")
-    write_picture(out, picture._replace(colour=torch.where(planes[0].seen, colour, picture.colour)))
-    print(f"wrote {out}")
+    return picture._replace(colour=torch.where(planes[0].seen, colour, picture.colour))
 
 
 def split_planes(picture: Picture, noise: float | None, deblurring: bool) -> list[Plane]:
@@ -120,7 +140,7 @@ def split_planes(picture: Picture, noise: float | None, deblurring: bool) -> lis
     if noise is not None:
         return [Plane(plane, seen, share * noise) for plane in values]
     # Clipping hides noise.
-    usable = seen & ((colour > 0) & (colour < 1)).all(0)
+    usable = seen & ((colour != 0) & (colour != 1)).all(0)
     # Deblurring magnifies what the estimate misses: rounding, and a JPEG's errors, which are all at low frequencies.
     floor = share * (1.5 / 255 if picture.lossy else 0.4 / 255 if picture.bits == 8 else 0.1 / 255) * deblurring
     return [Plane(plane, seen, max(noise_level(plane, usable), floor)) for plane in values]
