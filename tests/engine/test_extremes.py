@@ -29,8 +29,9 @@ def test_an_intercept_takes_an_offset_and_leaves_the_slopes(dtype, offset):
 
 
 @OFFSETS
-def test_total_variation_on_an_offset(dtype, offset):
-    layer, y = layers.TVDenoise(1.5, ndim=1), STEP.to(dtype)
+@pytest.mark.parametrize("solver", [ta.ADMM, ta.ProximalADMM])
+def test_total_variation_on_an_offset(dtype, offset, solver):
+    layer, y = layers.TVDenoise(1.5, ndim=1, solver=solver()), STEP.to(dtype)
     solution = layer.solve(torch.stack([y + offset, y]))
     assert_shifted(solution.x[0], offset, [0.5, 0.5, 0.5, 3.5, 3.5, 3.5])
     assert solution.iterations[0] <= 2 * solution.iterations[1]
@@ -88,7 +89,7 @@ def test_a_sample_beyond_the_range_of_squares_is_solved(scale):
     assert {t.dtype for t in (solution.dual, solution.residual, solution.objective)} == {F32}
 
 
-@pytest.mark.parametrize("solver", [None, ta.ADMM(polish=False)], ids=["default", "unpolished"])
+@pytest.mark.parametrize("solver", [None, ta.ADMM(polish=False), ta.ProximalADMM()], ids=["default", "plain", "blocks"])
 def test_a_converged_precision_matrix_is_definite(solver):
     # Along v the variance is ‖v‖², and the weight is too small to change it.
     v = tensor([20.0, 10, 30])

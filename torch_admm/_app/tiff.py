@@ -69,7 +69,8 @@ def _faults_named(path: Path) -> Iterator[None]:
     try:
         yield
     except (InputError, MemoryError):
-        raise
+        if not errors:
+            raise
     except Exception as error:
         errors.append(str(error))
     finally:

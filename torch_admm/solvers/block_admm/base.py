@@ -14,6 +14,8 @@ from torch_admm.problem import Blocks, Constrained
 from torch_admm.solvers.block_admm import auto, certification, parameters, residuals
 from torch_admm.solvers.block_admm.metric import FullSplitting, Metric, Schedule, attached, check_fits
 from torch_admm.solvers.block_admm.sweep import Model, SweepState, section, sweep, with_penalty
+from torch_admm.solvers.common.centring import Centring
+from torch_admm.solvers.common.domain import within_domain
 from torch_admm.solvers.common.scales import setting
 from torch_admm.solvers.polish.select import Polishing
 from torch_admm.surrogates import Majorant
@@ -22,7 +24,7 @@ from torch_admm.theory.guarantee import Guarantee
 Range = tuple[Tensor, Tensor]
 
 
-class BlockADMM(Polishing):
+class BlockADMM(Centring, Polishing):
     """A subclass gives its paper's subproblem, merit function and theorem, and fills in the parameters left open.
 
     Attributes:
@@ -183,7 +185,12 @@ class BlockADMM(Polishing):
     def assess(self, problem: Constrained, state: SweepState) -> Assessment:
         tangents = [self.tangent(problem, state, i) for i in range(len(state.blocks))]
         assessment = residuals.assess(problem, auto.tested(state), tangents, self.tolerance(problem))
-        return assessment._replace(settled=auto.settled(state))
+        assessment = assessment._replace(settled=auto.settled(state))
+        return within_domain(problem, state.blocks, assessment, self.tolerance(problem))
+
+    def _shifted(self, state: SweepState, level: Tensor) -> SweepState:
+        blocks, previous = ((z, x + level) for z, x in (state.blocks, state.previous))
+        return state._replace(blocks=blocks, previous=previous)
 
     def adapts(self, problem: Constrained) -> bool:
         return self.auto
