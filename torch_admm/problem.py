@@ -38,6 +38,7 @@ class Problem(Term):
     finite: Tensor = None  # type: ignore[assignment]
     # The tensors that a layer has scrubbed already.
     _screened: tuple[Tensor, ...] = ()
+    _tensors: list[Tensor]
 
     def bound(self) -> Self:
         """A checked private copy, with its data in one dtype and on one device."""
@@ -46,6 +47,15 @@ class Problem(Term):
     def _analysed(self) -> Structure:
         """The structure, after checking that the problem's parts fit together. It may read no value."""
         return analyse(self)
+
+    def with_tensors(self, tensors: list[Tensor], index: Tensor | None = None, cache: bool = True) -> Self:
+        twin = super().with_tensors(tensors, index, cache)
+        twin.__dict__["_tensors"] = tensors
+        return twin
+
+    def tensors(self) -> list[Tensor]:
+        """The tensors that it was given, its solver's included."""
+        return self._tensors if self._as_analysed() else all_tensors(self)
 
     def _as_analysed(self) -> bool:
         """Whether this is a bound copy to which no solver has added a part."""
@@ -210,8 +220,9 @@ class Constrained(Problem):
 
     def _as_analysed(self) -> bool:
         fields = self.__dict__
-        untouched = [len(block._modules) == 2 and block.sliceable for block in self.blocks]
-        return "structure" in fields and "sliceable" not in fields and all(untouched)
+        if "structure" not in fields or "sliceable" in fields:
+            return False
+        return all([len(block._modules) == 2 and block.sliceable for block in self.blocks])  # noqa: C419
 
     def _lay_out(self, shapes: tuple[Shape, ...]) -> None:
         self._modules["block_list"].__dict__["ndims"] = tuple([len(shape) + 1 for shape in shapes[:-1]])

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.holding import resolved
-from torch_admm._core.host import on_host
+from torch_admm._core.host import eager, on_host
 from torch_admm._core.structure import Slot, Structure, library_only, shelf
 from torch_admm._core.tensors import Shape, real_dtype, total
 from torch_admm._core.term import Datum, Term, all_tensors, given_as, shallow_copy
@@ -53,12 +53,17 @@ def out_of_range(tensor: Tensor, batched: bool) -> bool:
     """Whether a look that costs no wait finds a sample too large or too small to solve for in single precision."""
     if tensor.dtype not in _WIDER or not (tensor.ndim and tensor.numel() and on_host(tensor)):
         return False
-    rows = tensor.detach().reshape(len(tensor) if batched else 1, -1)
-    sizes = torch.linalg.vector_norm(rows, dim=1).tolist()
+    rows = tensor.detach() if tensor.requires_grad else tensor
+    if batched and tensor.shape[0] > 1:
+        sizes = torch.linalg.vector_norm(rows := rows.reshape(len(tensor), -1), dim=1).tolist()
+    else:
+        sizes = [torch.linalg.vector_norm(rows).item()]
     if max(sizes) > _RANGE[1]:
         return True
     # A norm that has underflowed looks like that of zeros.
-    return min(sizes) < _RANGE[0] and any(0 < size < _RANGE[0] for size in rows.abs().sum(1).tolist())
+    return min(sizes) < _RANGE[0] and any(
+        0 < size < _RANGE[0] for size in rows.abs().reshape(len(sizes), -1).sum(1).tolist()
+    )
 
 
 def within_range(tensor: Tensor) -> Tensor:
@@ -141,17 +146,25 @@ def analyse(problem: Term, shapes: tuple[Shape, ...] = (), complex_valued: bool 
     )
 
 
-def bind(problem: Bound) -> Bound:
-    """A copy of a `Problem` with its `structure`, `batch`, dtypes, `device` and `finite` set, and its data to match."""
+def surveyed(problem: Bound) -> tuple[Bound, Structure, list[Tensor]]:
+    """The problem with its tensors held in the ordinary ways, its structure, and those tensors."""
+    if "_surveyed" in problem.__dict__:
+        return problem, *problem.__dict__.pop("_surveyed")
     tensors: list[Tensor] = []
     store = shelf(problem, tensors)
     structure = None if store is None else store.get("structure")
     if structure is None:
         if (ordinary := resolved(problem)) is not problem:
-            return bind(ordinary)
+            return surveyed(ordinary)
         structure, tensors = problem._analysed(), all_tensors(problem)
         if store is not None:
             store["structure"] = structure
+    return problem, structure, tensors
+
+
+def bind(problem: Bound) -> Bound:
+    """A copy of a `Problem` with its `structure`, `batch`, dtypes, `device` and `finite` set, and its data to match."""
+    problem, structure, tensors = surveyed(problem)
     values, finite = _values(structure, tensors, problem._screened, problem.finite)
     if _needs_range(problem, structure, values):
         slots = tuple(one._replace(dtype=_WIDER.get(one.dtype, one.dtype)) for one in structure.slots)
@@ -170,7 +183,7 @@ def _needs_range(problem: Any, structure: Structure, values: Sequence[Tensor]) -
     ):
         return False
     for value, (_, screened, batched, infinite) in zip(values, structure.slots, strict=True):
-        if screened and not infinite and out_of_range(value, batched):
+        if screened and value.ndim and not infinite and out_of_range(value, batched):
             return True
     return False
 
@@ -190,12 +203,12 @@ def _values(
     turn its zero gradient into NaN in every shared parameter. Those that a layer has `screened` are not read again.
     """
     device, values = structure.device, []
-    host = device.type == "cpu" and not forward_mode()
+    host = eager() and device.type == "cpu" and not forward_mode()
     finite = torch.ones(structure.batch, dtype=torch.bool, device=device)
     finite = finite if earlier is None else finite & earlier
     for given, (dtype, wanted, batched, infinite) in zip(tensors, structure.slots, strict=True):
         tensor = given
-        if wanted and host and not (given.ndim or given.requires_grad) and on_host(given):
+        if wanted and host and not (given.ndim or given.requires_grad) and type(given) is Tensor:
             number = _number(given.item(), dtype, torch.is_inference_mode_enabled())
             if number is not None:
                 values.append(number)

@@ -1,20 +1,20 @@
 """What is known of a problem without its values, and is therefore kept from one call to the next."""
 
 import enum
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torch_admm._core.host import eager
+from torch_admm._core.host import eager, on_host
 from torch_admm._core.tensors import Shape
 
 Value = TypeVar("Value")
 
 # What every module has, and what binding adds.
 _NO_SETTING = frozenset(vars(nn.Module())) | {"_memo", "_constants", "_lease", "_functorch_level", "_screened"}
-_NO_SETTING |= {"structure", "finite"}
+_NO_SETTING |= {"structure", "finite", "_tensors", "own_event_ndim"}
 _PLAIN = (type(None), bool, int, float, complex, str, type, torch.dtype, torch.device, torch.layout, enum.Enum)
 _ORDINARY = (Tensor, nn.Parameter)
 _MOST_SHELVES = 512
@@ -93,23 +93,27 @@ def library_only(module: nn.Module) -> bool:
 
 def _describe(module: nn.Module, parts: list[Any], tensors: list[Tensor]) -> bool:
     """Add all but the values of a module and its children to `parts`. False if that does not describe it."""
-    fields = module.__dict__
-    if not is_ours(module):
+    if not (is_ours(module) and _describe_own(module, (), parts, tensors)):
         return False
+    for name, child in module._modules.items():
+        parts.append(name)
+        if child is not None and not _describe(child, parts, tensors):
+            return False
+    parts.append(None)
+    return True
+
+
+def _describe_own(module: nn.Module, inputs: Iterable[Any], parts: list[Any], tensors: list[Tensor]) -> bool:
+    fields = module.__dict__
     parts.append(type(module))
     for name in fields.keys() - _NO_SETTING:
         parts += (name, fields[name])
-    for name, t in (*fields["_parameters"].items(), *fields["_buffers"].items()):
+    for name, t in (*fields["_parameters"].items(), *fields["_buffers"].items(), *inputs):
         if t is not None:
             if type(t) not in _ORDINARY:
                 return False
             parts += (name, t.shape, t.dtype, t.is_cpu or t.device, t.layout, getattr(t, "_given_as", None))
             tensors.append(t)
-    for name, child in fields["_modules"].items():
-        parts.append(name)
-        if child is not None and not _describe(child, parts, tensors):
-            return False
-    parts.append(None)
     return True
 
 
@@ -123,10 +127,19 @@ def shelf(module: nn.Module, tensors: list[Tensor]) -> dict[Any, Any] | None:
     It is None under a trace or a transform, and for a module with a user's code or with settings that may change
     unseen, such as a list.
     """
-    parts: list[Any] = [torch.get_default_dtype()] if eager() else []
-    if not parts or not _describe(module, parts, tensors):
-        return None
-    key = tuple(parts)
+    parts: list[Any] = []
+    return _shelf(parts) if eager() and _describe(module, parts, tensors) else None
+
+
+def layer_shelf(layer: nn.Module, inputs: Sequence[Tensor], tensors: list[Tensor]) -> dict[Any, Any] | None:
+    """`shelf` for a layer on these inputs. Its solver does not count, and it may have no other child."""
+    parts: list[Any] = []
+    known = eager() and len(layer._modules) == 1 and _describe_own(layer, enumerate(inputs), parts, tensors)
+    return _shelf(parts) if known else None
+
+
+def _shelf(parts: list[Any]) -> dict[Any, Any] | None:
+    key = (torch.get_default_dtype(), *parts)
     try:
         found = _shelves.get(key)
     except TypeError:
@@ -138,24 +151,27 @@ def shelf(module: nn.Module, tensors: list[Tensor]) -> dict[Any, Any] | None:
     return found
 
 
-def recalled(module: nn.Module, name: str, like: Tensor, build: Callable[[], Value]) -> Value:
-    """`build()`, or its last result if the module is small and holds the very same bytes as it did then.
-
-    The result must have no graph, and depend only on the module and on the shape and dtype of `like`.
-    """
+def _contents(module: nn.Module) -> tuple[dict[Any, Any], list[bytes]] | None:
+    """The module's shelf and the bytes of its tensors, if they are few and on the CPU."""
     tensors: list[Tensor] = []
-    small = eager() and like.is_cpu and type(like) is Tensor and like.numel() <= _SMALL
-    store = shelf(module, tensors) if small else None
+    store = shelf(module, tensors)
     if store is None or not all(t.is_cpu and t.layout == torch.strided and t.numel() <= _SMALL for t in tensors):
-        return build()
-    try:
-        contents = [t.numpy(force=True).tobytes() for t in tensors]
-    except TypeError:
-        # NumPy has no bfloat16.
+        return None
+    return store, [t.numpy(force=True).tobytes() for t in tensors]
+
+
+def recalled(term: Any, name: str, like: Tensor, build: Callable[[], Value]) -> Value:
+    """`build()`, or its last result if the bound term is small and holds the very same bytes as it did then.
+
+    The result must have no graph, and depend only on the term and on the shape and dtype of `like`.
+    """
+    small = on_host(like) and like.numel() <= _SMALL
+    found = term.cached("contents", lambda: _contents(term)) if small else None
+    if found is None:
         return build()
     # Autograd can't save a tensor that was made in inference mode.
-    call = (contents, like.shape, like.dtype, torch.is_inference_mode_enabled(), torch.is_autocast_enabled("cpu"))
-    entry = store.get(name)
+    call = (found[1], like.shape, like.dtype, torch.is_inference_mode_enabled(), torch.is_autocast_enabled("cpu"))
+    entry = found[0].get(name)
     if entry is None or entry[0] != call:
-        entry = store[name] = (call, build())
+        entry = found[0][name] = (call, build())
     return entry[1]

@@ -84,9 +84,9 @@ def detached(tree: Tree) -> Tree:
 
 
 def _tracked(tree: Any) -> bool:
-    if isinstance(tree, tuple):
-        return any(map(_tracked, tree))
-    return getattr(tree, "requires_grad", False)
+    if not isinstance(tree, tuple):
+        return getattr(tree, "requires_grad", False)
+    return any([item.requires_grad if type(item) is Tensor else item is not None and _tracked(item) for item in tree])  # noqa: C419
 
 
 def leaves(tree: Any) -> Iterator[Tensor]:

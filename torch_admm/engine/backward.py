@@ -11,7 +11,6 @@ from torch_admm._core.host import transformed
 from torch_admm._core.implicit import attach_all
 from torch_admm._core.krylov import gmres, whole_norm
 from torch_admm._core.tensors import pack, tree_map, unpack
-from torch_admm._core.term import all_tensors
 from torch_admm.engine.algorithm import Algorithm, P, State, unknowns, with_unknowns
 from torch_admm.problem import Blocks, Problem
 
@@ -24,7 +23,7 @@ def may_need_derivative(solver: Any, problem: Problem) -> bool:
         return False
     if solver.backward != "implicit" or not problem.is_closed() or solver.learned(problem):
         return True
-    return any([tensor.requires_grad for tensor in all_tensors(problem)])  # noqa: C419
+    return any([tensor.requires_grad for tensor in problem.tensors()])  # noqa: C419
 
 
 def without_nan(problem: P) -> P:

@@ -217,6 +217,13 @@ class Solver(Algorithm[P]):
         return f"tol={self.tol}, max_iter={self.max_iter}, backward={self.backward!r}"
 
 
+def just_bound(problem: P) -> P:
+    """A bound copy that the next solver to get it will use as it is."""
+    bound = problem.bound()
+    bound.__dict__["_just_bound"] = True
+    return bound
+
+
 def default_tolerance(dtype: torch.dtype) -> float:
     """What a solve in this dtype can reach with room to spare."""
     return 1e-6 if dtype in (torch.float64, torch.complex128) else 1e-4

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import download, transformed, upload
+from torch_admm._core.host import download, on_host, transformed, upload
 from torch_admm._core.tensors import choose, take, tree_map
 from torch_admm.engine.algorithm import Assessment, State
 from torch_admm.engine.solution import Status
@@ -36,7 +36,10 @@ def judge(assessment: Assessment, tol: float, first: bool) -> Column:
 def _on_host(assessment: Assessment, finite: Tensor) -> tuple[Assessment, Column]:
     """Both as arrays, with one read of the device."""
     given = [t if t.shape == finite.shape else t.expand_as(finite) for t in (*assessment[:3], finite) if t is not None]
-    rows: list[Any] = list(download(torch.stack(given)).reshape(len(given), finite.shape[0]))
+    if on_host(finite):
+        rows: Any = [t.numpy(force=True) for t in given]
+    else:
+        rows = download(torch.stack(given)).reshape(len(given), len(finite))
     verdict = None if assessment.verdict is None else rows[1].astype(np.int64)
     return Assessment(rows[0], verdict, None if assessment.settled is None else rows[-2] > 0), rows[-1] > 0
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_admm._core.autodiff import plain
 from torch_admm._core.host import anywhere, gather, readable
 from torch_admm._core.tensors import per_sample
 from torch_admm._core.term import as_tensor
@@ -164,6 +165,8 @@ def as_step(step: Data, v: Tensor) -> Tensor:
 
 def floored(value: Tensor, floor: float = 0) -> Tensor:
     """`value`, raised to `floor`. The gradient passes unchanged, so that training can bring it back."""
+    if plain(value):
+        return value.clamp(min=floor)
     fixed = value.detach()
     return fixed.clamp(min=floor) + (value - fixed)
 

@@ -42,6 +42,8 @@ def bound(value: Data, like: Tensor, reduce: Callable[..., Tensor] = torch.amax)
     if not isinstance(value, Tensor):
         return like.real.new_full((1,), value)
     value = value.detach()
+    if not value.ndim:
+        return value.unsqueeze(0)
     return reduce(value[..., None].flatten(1) if value.ndim == like.ndim else value.reshape(1, -1), dim=1)
 
 
@@ -63,6 +65,8 @@ class Curvature(NamedTuple):
     @staticmethod
     def of(like: Tensor, lower: Data = -math.inf, lipschitz: Data = math.inf, mean: Data = 0.0) -> "Curvature":
         """The bounds that follow from numbers, or from bounds per entry that broadcast against `like`."""
+        if lower is lipschitz is mean and isinstance(mean, Tensor) and not mean.ndim:
+            return Curvature(*[bound(mean, like)] * 3)  # type: ignore[arg-type]
         return Curvature(bound(lower, like, torch.amin), bound(lipschitz, like), bound(mean, like, torch.mean))
 
 

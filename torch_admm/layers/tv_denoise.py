@@ -31,6 +31,7 @@ class TVDenoise(Layer):
     """
 
     weight: Tensor
+    _only_assembles = True
 
     def __init__(
         self,

@@ -13,6 +13,9 @@ from torch_admm.operators._tensors import as_shape, check_trailing, inexact
 from torch_admm.operators.base import Differences, Operator
 from torch_admm.operators.gram import CosineGram, Gram, LaplacianGram
 
+# Up to this many entries, fewer operations beat fewer passes over memory.
+_FEW = 2**12
+
 
 class Gradient(Operator):
     """Forward differences along each of the last `len(shape)` axes, stacked on a new axis before them.
@@ -32,7 +35,7 @@ class Gradient(Operator):
     def forward(self, x: Tensor) -> Tensor:
         shape, ndim = self.output_shape(tuple(x.shape[1:])), len(self.shape)
         x = inexact(x)
-        if not plain(x):
+        if not plain(x) or x.numel() <= _FEW:
             edges = [x.narrow(dim, 0 if self.periodic else -1, 1) for dim in axes(ndim)]
             return torch.stack([x.diff(dim=dim, append=edges[dim]) for dim in axes(ndim)], -ndim - 1)
         y = x.new_empty(x.shape[0], *shape)

@@ -8,14 +8,11 @@ from torch import Tensor
 from torch_admm._core.rules import spare
 from torch_admm._core.structure import structural
 from torch_admm._core.tensors import norm, per_sample, ratio
-from torch_admm.engine.acceleration import Accelerator, Step
-from torch_admm.engine.recording import Leaps, Recording
 from torch_admm.operators import Identity
 from torch_admm.problem import Block, Composite, Constrained
 from torch_admm.solvers.common.subproblem import Method, augmented, method, minimise, require_two_blocks
 from torch_admm.solvers.splitting.base import Splitting
-from torch_admm.solvers.splitting.kernels import kernel
-from torch_admm.solvers.splitting.state import Norms, SplitState, relaxed, with_step
+from torch_admm.solvers.splitting.state import SplitState, relaxed, with_step
 from torch_admm.theory import themelis
 from torch_admm.theory.guarantee import Condition, Guarantee
 
@@ -48,6 +45,7 @@ class ADMM(Splitting):
     """
 
     parameter = "penalty"
+    _takes_kernels = True
 
     def __init__(
         self,
@@ -83,28 +81,6 @@ class ADMM(Splitting):
         if isinstance(problem, Composite):
             return state._replace(z=None, x=None if problem.A is None else x)
         return state._replace(s=relaxed(state))
-
-    def stepper(self, problem: Constrained) -> Step:
-        # The kernel is faster than what the compiler makes.
-        return self.step if kernel(problem) else super().stepper(problem)
-
-    def step(self, problem: Constrained, state: SplitState) -> SplitState:
-        return self._steps(problem, state, 1)
-
-    def _steps(self, problem: Constrained, state: SplitState, count: int) -> SplitState:
-        if (found := kernel(problem, state)) is not None:
-            return found.steps(problem, state, count)
-        for _ in range(count):
-            state = super().step(problem, state)
-        return state
-
-    def _recording(self, problem: Constrained) -> Recording:
-        plain = type(self) is ADMM and self.backward == "implicit" and self.accelerator(problem) is Accelerator
-        return Leaps(self._steps) if plain and kernel(problem) else super()._recording(problem)
-
-    def _norms(self, problem: Constrained, state: SplitState) -> Norms:
-        found = kernel(problem, state)
-        return super()._norms(problem, state) if found is None else found.norms(problem, state)
 
     def evaluate(self, problem: Constrained, state: SplitState, s: Tensor) -> SplitState:
         first, last = problem.blocks

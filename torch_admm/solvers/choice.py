@@ -8,7 +8,7 @@ from torch_admm._core.host import anywhere, eager
 from torch_admm._core.precision import exact_products, without_autocast
 from torch_admm._core.symbolic import Statement
 from torch_admm.engine.solution import Solution
-from torch_admm.engine.solver import Solver
+from torch_admm.engine.solver import Solver, just_bound
 from torch_admm.operators.gram import ScalarGram
 from torch_admm.problem import Composite, Constrained
 from torch_admm.solvers.admm import ADMM, methods
@@ -42,10 +42,8 @@ def solve(problem: Constrained | Statement, init: Any = None, **options: Any) ->
         return problem._solved(init, options)
     if isinstance(problem, Constrained) and not _is_plain(problem) and eager():
         # The choice and the solve share one bound copy, and what the choice has factorised.
-        problem = problem.bound()
-        solver = _for_blocks(problem, options)
-        problem.__dict__["_just_bound"] = True
-        return solver(problem, init)
+        bound = just_bound(problem)
+        return _for_blocks(bound, options)(bound, init)
     return choose_solver(problem, **options)(problem, init)
 
 

@@ -10,6 +10,7 @@ from torch_admm._core.host import on_host
 from torch_admm._core.linalg import finite_part
 from torch_admm._core.tensors import detached, norm, per_sample, ratio, real_dtype
 from torch_admm.engine.solution import Status
+from torch_admm.functions import Function
 from torch_admm.operators import Identity
 from torch_admm.problem import Block, Constrained
 
@@ -61,7 +62,7 @@ def _measure(problem: Constrained) -> Scale:
         if not block.default_start:
             reference = A(x0) if reference is None else reference + A(x0)
         if f.smooth:
-            own, pull, reach = _smooth_sizes(block, x0)
+            own, pull, reach = _smooth_sizes(block, x0, problem.is_closed())
             if penalty is zero:
                 penalty, dual, primal = zero + own, pull.where(own > 0, zero), zero + reach
             else:
@@ -87,10 +88,18 @@ def _measure(problem: Constrained) -> Scale:
     return Scale(penalty, primal, dual, curved)
 
 
-def _smooth_sizes(block: Block, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _pull(f: Function, like: Tensor) -> Tensor:
+    """The gradient at zero, up to its sign. That of least squares needs only the adjoint."""
+    fit = f._fit()
+    if fit is not None and fit.A is not None and fit.target.shape[1:] == fit.A.output_shape(tuple(like.shape[1:])):
+        return fit.A.adjoint(fit.target)
+    return f.grad(torch.zeros_like(like))
+
+
+def _smooth_sizes(block: Block, like: Tensor, closed: bool) -> tuple[Tensor, Tensor, Tensor]:
     """A smooth term's curvature, its gradient at zero, and how far that would move it, in the constraint's units."""
     f, A = block.function, block.operator
-    curvature, gradient = f.curvature(like), f.grad(torch.zeros_like(like))
+    curvature, gradient = f.curvature(like), _pull(f, like) if closed else f.grad(torch.zeros_like(like))
     own = curvature.mean.abs()
     pull = reach = finite_part(norm(gradient))
     if type(A) is not Identity:
@@ -159,7 +168,7 @@ def relative(error: Tensor, unit: Tensor) -> Tensor:
 
 def divergence(scale: Scale, primal: Tensor) -> Tensor:
     """`DIVERGED` for the samples whose iterates of norm `primal` have left their natural size far behind, or else 0."""
-    return ((scale.primal > 0) & (primal > _DIVERGED * scale.primal)) * int(Status.DIVERGED)
+    return ((primal > _DIVERGED * scale.primal) & scale.primal.bool()) * int(Status.DIVERGED)
 
 
 def setting(problem: Constrained, name: str, value: Tensor | float) -> Tensor:

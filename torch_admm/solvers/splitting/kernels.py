@@ -3,12 +3,12 @@
 from typing import ClassVar, Protocol
 
 from torch import Tensor
+from torch.nn import Parameter
 
-from torch_admm._core.autodiff import plain
-from torch_admm._core.host import eager, on_host
+from torch_admm._core.autodiff import differentiated, plain
+from torch_admm._core.host import eager
 from torch_admm._core.structure import library_only, structural
 from torch_admm._core.tensors import padded
-from torch_admm._core.term import all_tensors
 from torch_admm.problem import Composite, Constrained
 from torch_admm.solvers.splitting.small import Small
 from torch_admm.solvers.splitting.state import Norms, SplitState
@@ -58,14 +58,14 @@ def kernel(problem: Constrained, state: SplitState | None = None) -> Kernel | No
     """The problem's kernel, unless a derivative or a trace must see the step from `state`."""
     if not (eager() and _candidates(problem)):
         return None
-    if not (plain() if state is None else plain(state.s, state.step, state.penalty, state.relaxation)):
+    if differentiated(*(() if state is None else (state.s, state.step, state.penalty, state.relaxation))):
         return None
     return problem.cached("kernel", lambda: _prepared(problem))
 
 
 def _prepared(problem: Constrained) -> Kernel | None:
     assert isinstance(problem, Composite)
-    tensors = all_tensors(problem)
-    if not (plain(*tensors) and all(map(on_host, tensors))):
+    tensors = problem.tensors()
+    if not (plain(*tensors) and {Tensor, Parameter}.issuperset(map(type, tensors))):
         return None
     return next((kernel(problem) for kernel in _candidates(problem) if kernel.available(problem)), None)

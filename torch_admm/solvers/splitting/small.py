@@ -1,7 +1,7 @@
 """The splitting step in NumPy, for problems so small that each torch operation costs far more than its arithmetic."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -68,18 +68,19 @@ class Small:
         assert norms is not None and fit is not None
         A, self.axes = problem.A or fit.A, norms.axes
         V, W, squares, image = A.lasting("basis", x, lambda: _basis(A, x))
-        target = np.empty((len(x), *(x.shape[1:] if fit.A is None else image)))
+        target = np.empty((x.shape[0], *(x.shape[1:] if fit.A is None else image)))
         target[:] = fit.target.numpy(force=True)
         # In the basis V, the distance has this curvature and pulls this way, and the constraint's operator is W.
-        if fit.weight is None:
-            self.curvature, self.pull = squares, target.reshape(len(x), -1) @ W
-            W, squares = V, np.ones(len(V))
-        else:
-            self.curvature = np.maximum(fit.weight.numpy(force=True), 0).reshape(-1, 1)
-            self.pull = self.curvature * (target.reshape(len(x), -1) @ V)
+        with np.errstate(all="ignore"):
+            if fit.weight is None:
+                self.curvature, self.pull = squares, target.reshape(len(target), -1) @ W
+                W, squares = V, np.ones(len(V))
+            else:
+                self.curvature = np.maximum(fit.weight.numpy(force=True), 0).reshape(-1, 1)
+                self.pull = self.curvature * (target.reshape(len(target), -1) @ V)
         self.V, self.W, self.squares = V, W, squares
         self.weight = np.maximum(norms.weight.numpy(force=True), 0)
-        self.mask: Any = 1
+        self.mask: ndarray | None = None
         if norms.free:
             self.mask = np.ones(z.shape[-norms.free - 1 :], self.weight.dtype)
             for axis, differences in enumerate(self.mask):
@@ -100,7 +101,7 @@ class Small:
                 coefficients = offset + gain * (s.reshape(len(s), -1) @ W)
                 u = (coefficients @ W.T).astype(s.dtype).reshape(s.shape)
                 reflected = u + (u - s)
-                inside = reflected * self.mask
+                inside = reflected if self.mask is None else reflected * self.mask
                 if self.axes:
                     lengths = np.sqrt(np.square(inside).sum(self.axes, keepdims=True))
                     v = reflected - inside * (threshold / np.maximum(lengths, least))
