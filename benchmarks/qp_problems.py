@@ -89,7 +89,7 @@ def sparse_problem(n: int) -> tuple[Tensor, ...]:
 
 
 def exact_solution(job: Job, dual: Tensor) -> tuple[Tensor, Tensor]:
-    """x and the gradient, by NumPy's solve of each KKT system. `dual` suggests held rows, which are verified."""
+    """x and the gradient, by NumPy's solve of each KKT system. `dual` suggests active rows, which are verified."""
     batch, n = job.q.shape
     A, l, u = job.stacked()
     data = (job.P.expand(batch, n, n), job.q, A.expand(batch, -1, n), l.expand(batch, -1), u.expand(batch, -1))

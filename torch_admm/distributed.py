@@ -18,7 +18,7 @@ from torch_admm.engine.loop import Outcome
 from torch_admm.engine.results import mask_failed
 from torch_admm.engine.solution import Solution
 from torch_admm.functions.base import Curvature
-from torch_admm.problem import Blocks, Composite, Constrained
+from torch_admm.problem import Blocks, Composite, Constrained, Problem
 from torch_admm.solvers import DouglasRachford
 from torch_admm.solvers.common.adaptation import Anchor
 from torch_admm.solvers.common.offsets import origin_of
@@ -101,7 +101,7 @@ class ConsensusADMM(DouglasRachford):
         # Each rank sees only its own data, and all must work in one dtype.
         return super().bind(never_widened(problem) if isinstance(problem, Composite) else problem)
 
-    def prepare(self, problem: Any) -> Composite:
+    def prepare(self, problem: Problem) -> Composite:
         """Checks that the ranks agree, and gives them the same sizes and constants to take their decisions from."""
         if not isinstance(problem, Composite) or problem.A is not None:
             raise ValueError("ConsensusADMM takes a Composite(f, g) with no operator, where f is this rank's term.")
@@ -166,7 +166,7 @@ class ConsensusADMM(DouglasRachford):
     def for_checkpoint(self, state: SplitState) -> SplitState:
         return state
 
-    def evaluate(self, problem: Any, state: SplitState, s: Tensor) -> SplitState:
+    def evaluate(self, problem: Composite, state: SplitState, s: Tensor) -> SplitState:
         ranks, u = self._ranks, problem.f.prox(s, state.step)
         with torch.no_grad():
             then = Anchor(u, u) if state.control is None else state.control.anchor
@@ -208,19 +208,21 @@ class ConsensusADMM(DouglasRachford):
             anchor = Anchor(state.u.detach(), self.read(problem, state)[1].detach())
         return with_step(state._replace(control=line.control._replace(anchor=anchor)), line.step, line.penalty), changed
 
-    def _objective(self, problem: Any, blocks: Blocks) -> Tensor:
+    def _objective(self, problem: Composite, blocks: Blocks) -> Tensor:
         # g counts once, and gives a replicated tensor of its own the whole gradient.
         x, ranks = blocks[0], self._ranks
         return ranks.copy(ranks.sum(problem.f(x if problem.f.smooth else blocks[1])) + problem.g(ranks.share(x)))
 
-    def merit(self, problem: Any, state: SplitState) -> Tensor:
+    def merit(self, problem: Composite, state: SplitState) -> Tensor:
         own = problem.f(state.u) + themelis.coupling_terms(state.origin, state.u, state.v, state.step)
         return self.summed(own) + problem.g(state.v)
 
     def records(self, problem: Constrained, state: SplitState) -> dict[str, Tensor]:
         return {"objective": self._objective(problem, (state.v, state.u))}
 
-    def _solution(self, problem: Any, outcome: Outcome, blocks: Blocks, dual: Tensor, dtype: torch.dtype) -> Solution:
+    def _solution(
+        self, problem: Composite, outcome: Outcome, blocks: Blocks, dual: Tensor, dtype: torch.dtype
+    ) -> Solution:
         solution = super()._solution(problem, outcome, *tree_map(self._ranks.share, (blocks, dual)), dtype)
         # Computed now, since one rank alone may read it later.
         objective = self._ranks.share(self._objective(problem, blocks))

@@ -38,7 +38,7 @@ class Algorithm(QuickModule, Generic[P]):
     # False if a step needs other processes to take it too.
     steps_alone: ClassVar[bool] = True
 
-    def prepare(self, problem: Any) -> P:
+    def prepare(self, problem: Problem) -> P:
         """The problem as this algorithm runs it. Raises if it can't, and names a solver that can."""
         return problem
 

@@ -9,7 +9,7 @@ from torch_admm._core.rules import spare
 from torch_admm._core.structure import structural
 from torch_admm._core.tensors import norm, per_sample, ratio
 from torch_admm.operators import Identity
-from torch_admm.problem import Block, Composite, Constrained
+from torch_admm.problem import Block, Composite, Constrained, Problem
 from torch_admm.solvers.common.subproblem import Method, augmented, method, minimise, require_two_blocks
 from torch_admm.solvers.splitting.base import Splitting
 from torch_admm.solvers.splitting.state import SplitState, relaxed, with_step
@@ -32,7 +32,7 @@ class ADMM(Splitting):
         adaptive: Run Algorithm 5.1, which doubles `penalty` until the Lagrangian falls, and needs no constant.
         lower_bound: With `adaptive`, a lower bound on the objective. It is 0 by default, which suits sums of norms,
             squares and indicators.
-        polish: Finish a lasso exactly on its active set. By default only `"auto"` does, which then also finishes a
+        polish: Polish a lasso exactly on its active set. By default only `"auto"` does, which then also polishes a
             wide nonconvex regression by weighted lassos or on a working set.
         **options: The options of every `Solver`.
 
@@ -59,7 +59,7 @@ class ADMM(Splitting):
     ) -> None:
         super().__init__(penalty, relaxation, adaptive, lower_bound, polish, **options)
 
-    def prepare(self, problem: Any) -> Constrained:
+    def prepare(self, problem: Problem) -> Constrained:
         if not isinstance(problem, Constrained):
             raise TypeError(f"ADMM takes a Composite or a Constrained, but got {type(problem).__name__}.")
         require_two_blocks(self, problem)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_admm._core.tensors import per_sample
 from torch_admm.engine.solution import Solution
-from torch_admm.problem import Composite, Constrained
+from torch_admm.problem import Composite, Constrained, Problem
 from torch_admm.solvers.common.scales import setting
 from torch_admm.solvers.splitting.base import Splitting
 from torch_admm.solvers.splitting.state import SplitState
@@ -28,7 +28,7 @@ class DouglasRachford(Splitting):
         relaxation: λ, in (0, 4). 2 is Peaceman-Rachford. By default 1, or 1.8 for a convex problem under `"auto"`.
         adaptive: Run Algorithm 4.1, which halves `step` until the envelope falls, and needs no Lipschitz constant.
         lower_bound: With `adaptive`, a lower bound on the objective, which saves evaluating f twice (step 3').
-        polish: Finish a lasso exactly on its active set. By default only `"auto"` does, which then also finishes a
+        polish: Polish a lasso exactly on its active set. By default only `"auto"` does, which then also polishes a
             wide nonconvex regression by weighted lassos or on a working set.
         **options: The options of every `Solver`.
 
@@ -56,7 +56,7 @@ class DouglasRachford(Splitting):
     ) -> None:
         super().__init__(step, relaxation, adaptive, lower_bound, polish, **options)
 
-    def prepare(self, problem: Any) -> Composite:
+    def prepare(self, problem: Problem) -> Composite:
         if not isinstance(problem, Composite) or problem.A is not None:
             given = (
                 "a Composite with an operator A" if isinstance(problem, Composite) else f"a {type(problem).__name__}"

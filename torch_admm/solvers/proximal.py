@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_admm._core.tensors import inner, norm, per_sample
 from torch_admm.engine.solution import Solution
-from torch_admm.problem import Blocks, Constrained
+from torch_admm.problem import Blocks, Constrained, Problem
 from torch_admm.solvers.block_admm import parameters
 from torch_admm.solvers.block_admm.base import BlockADMM, Range, above, up_to
 from torch_admm.solvers.block_admm.metric import current, proximal_model
@@ -60,7 +60,7 @@ class ProximalADMM(BlockADMM):
                 "ProximalADMM's metrics are constant. Use VariableMetricADMM for a function of the iteration."
             )
 
-    def prepare(self, problem: Any) -> Constrained:
+    def prepare(self, problem: Problem) -> Constrained:
         problem = super().prepare(problem)
         require_two_blocks(self, problem)
         return problem

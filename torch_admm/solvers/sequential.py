@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_admm._core.checks import keep_setting
 from torch_admm._core.tensors import norm, ratio
 from torch_admm.operators.gram import ScalarGram
-from torch_admm.problem import Blocks, Constrained
+from torch_admm.problem import Blocks, Constrained, Problem
 from torch_admm.solvers.block_admm import auto, parameters
 from torch_admm.solvers.block_admm.base import BlockADMM, Range, above, up_to
 from torch_admm.solvers.block_admm.metric import PREVIEW, Schedule, current, proximal_model
@@ -77,7 +77,7 @@ class SequentialADMM(BlockADMM):
             keep_setting(self, "inertia", inertia, words=(None,), upper=1, zero=True, advice=advice)
         self.linearize = linearize
 
-    def prepare(self, problem: Any) -> Constrained:
+    def prepare(self, problem: Problem) -> Constrained:
         problem = super().prepare(problem)
         if couplings.has_prox(problem.coupling):
             raise ValueError("SequentialADMM needs a smooth coupling, but this one has partial_prox. Use InertialADMM.")

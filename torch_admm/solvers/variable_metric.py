@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import norm
-from torch_admm.problem import Blocks, Constrained
+from torch_admm.problem import Blocks, Constrained, Problem
 from torch_admm.solvers.block_admm import metric, parameters
 from torch_admm.solvers.block_admm.base import BlockADMM, Range, above, up_to
 from torch_admm.solvers.block_admm.metric import PREVIEW, Schedule, current, proximal_model
@@ -64,7 +64,7 @@ class VariableMetricADMM(BlockADMM):
         super().__init__(penalty, dual_step, proximal, **options)
         self.linearize, self.rates = linearize, rates
 
-    def prepare(self, problem: Any) -> Constrained:
+    def prepare(self, problem: Problem) -> Constrained:
         problem = super().prepare(problem)
         require_two_blocks(self, problem)
         if self.linearize and not smooth_last(problem):

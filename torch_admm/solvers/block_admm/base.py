@@ -10,7 +10,7 @@ from torch_admm._core.checks import keep_setting
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import per_sample
 from torch_admm.engine.algorithm import Assessment
-from torch_admm.problem import Blocks, Constrained
+from torch_admm.problem import Blocks, Constrained, Problem
 from torch_admm.solvers.block_admm import auto, certification, parameters, residuals
 from torch_admm.solvers.block_admm.metric import FullSplitting, Metric, Schedule, attached, check_fits
 from torch_admm.solvers.block_admm.sweep import Model, SweepState, section, sweep, with_penalty
@@ -151,7 +151,7 @@ class BlockADMM(Centring, Polishing):
 
     # The engine's hooks.
 
-    def prepare(self, problem: Any) -> Constrained:
+    def prepare(self, problem: Problem) -> Constrained:
         if not isinstance(problem, Constrained):
             raise TypeError(
                 f"{type(self).__name__} takes a Composite or a Constrained, but got {type(problem).__name__}."
@@ -232,7 +232,7 @@ class BlockADMM(Centring, Polishing):
             state = state._replace(proximal=weights)
         return with_penalty(state, setting(problem, "penalty", values["penalty"])) if "penalty" in values else state
 
-    def differentiate(self, problem: Any, state: SweepState) -> tuple[Blocks, Tensor]:
+    def differentiate(self, problem: Constrained, state: SweepState) -> tuple[Blocks, Tensor]:
         return super().differentiate(problem, self.at_rest(state))
 
     def certify(self, problem: Constrained, state: SweepState | None) -> Guarantee:

@@ -25,7 +25,7 @@ _TEST_STEP = 0.1
 
 
 def sizes(problem: Constrained) -> Scale:
-    """The natural sizes of a bound problem, with what its coupling says of them."""
+    """The scales of a bound problem, with what its coupling says of them."""
     return scale(problem) if problem.coupling is None else problem.constant("coupled scale", lambda: _sizes(problem))
 
 

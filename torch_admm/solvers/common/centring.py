@@ -13,13 +13,13 @@ from torch_admm.engine.loop import Outcome
 from torch_admm.engine.solver import Solver
 from torch_admm.functions import LeastSquares, SquaredL2
 from torch_admm.operators import Gradient
-from torch_admm.problem import Blocks, Composite
+from torch_admm.problem import Blocks, Composite, Constrained
 
 # An offset is worth taking out once it is this many times the rest of the data.
 _LARGE = 8
 
 
-class Centring(Solver):
+class Centring(Solver[Constrained]):
     """A solver that, under `"auto"`, works on x minus the constant that fits the data best."""
 
     @property
@@ -31,7 +31,7 @@ class Centring(Solver):
         """The state with `level` added to the last block."""
         raise NotImplementedError
 
-    def _solve(self, problem: Any, warm: State | None) -> tuple[Outcome, Blocks, Tensor]:
+    def _solve(self, problem: Constrained, warm: State | None) -> tuple[Outcome, Blocks, Tensor]:
         level = _level(problem) if self.auto and self.tolerance(problem) else None
         if level is None:
             return super()._solve(problem, warm)
@@ -43,7 +43,7 @@ class Centring(Solver):
 
 
 @torch.no_grad()
-def _level(problem: Any) -> Tensor | None:
+def _level(problem: Constrained) -> Tensor | None:
     """The offset of each signal or picture, or None if no sample has a large one."""
     if not isinstance(problem, Composite) or type(problem.A) is not Gradient or transformed():
         return None

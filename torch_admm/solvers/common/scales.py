@@ -1,4 +1,4 @@
-"""The natural sizes of a problem, which make residuals and `"auto"` parameters independent of its units."""
+"""The scales of a problem, which make residuals and `"auto"` parameters independent of its units."""
 
 import math
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from torch_admm.functions import Function
 from torch_admm.operators import Identity
 from torch_admm.problem import Block, Constrained
 
-# A solution or multiplier below this share of its natural size is measured against that share, not against itself.
+# A solution or multiplier below this share of its scale is measured against that share, not against itself.
 _FLOOR = 0.1
 # The same for a constraint whose operator removes most of the data, as a gradient does of a flat picture.
 _NULL_SPACE_SHARE = 0.05
@@ -44,7 +44,7 @@ class Scale(NamedTuple):
 
 
 def scale(problem: Constrained) -> Scale:
-    """The natural sizes of a bound problem, computed once per solve."""
+    """The scales of a bound problem, computed once per solve."""
     return problem.constant("scale", lambda: detached(_measure(problem)))
 
 
@@ -152,7 +152,7 @@ def offset_units(
     extent = torch.maximum(scale.primal, extent).clamp(min=limits.tiny)
     length, noise = _OFFSET * spread, _ROUNDINGS * limits.eps / tol * extent
     share = (torch.maximum(length, noise / _FLOOR) / extent).clamp(max=1)
-    # Without curvature the multiplier's natural size is a slope, which no offset changes.
+    # Without curvature the multiplier's scale is a slope, which no offset changes.
     floor = torch.maximum(_FLOOR * scale.dual * share.where(scale.curved, 1), penalty * noise)
     return Units(
         torch.minimum(whole.primal, torch.maximum(length, noise)).clamp(min=limits.tiny),
@@ -167,7 +167,7 @@ def relative(error: Tensor, unit: Tensor) -> Tensor:
 
 
 def divergence(scale: Scale, primal: Tensor) -> Tensor:
-    """`DIVERGED` for the samples whose iterates of norm `primal` have left their natural size far behind, or else 0."""
+    """`DIVERGED` for the samples whose iterates of norm `primal` have left their scale far behind, or else 0."""
     return ((primal > _DIVERGED * scale.primal) & scale.primal.bool()) * int(Status.DIVERGED)
 
 

@@ -11,7 +11,7 @@ from torch_admm.solvers.common.equilibration import Units
 from torch_admm.solvers.newton.algebra import MatrixFree
 from torch_admm.solvers.newton.pieces import Piece, extreme
 
-# A solution or multiplier below this share of its natural size is measured against that share, not against itself.
+# A solution or multiplier below this share of its scale is measured against that share, not against itself.
 _FLOOR = 1e-5
 
 

@@ -1,4 +1,4 @@
-"""The lasso on its active set: an exact finish, and the exact derivative from the reduced system."""
+"""The lasso on its active set: a polish, and the exact derivative from the reduced system."""
 
 from collections.abc import Callable, Iterator
 from functools import partial

@@ -1,4 +1,4 @@
-"""Finishes a nonconvex regression with many more columns than rows on the few columns that matter.
+"""Polishes a nonconvex regression with many more columns than rows on the few columns that matter.
 
 On those the Lipschitz constant is far smaller, so the certified step, which crawls on the whole problem, is long.
 """

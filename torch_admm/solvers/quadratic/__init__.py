@@ -1,1 +1,1 @@
-"""The solver behind `layers.QP`: ADMM on the engine, with an exact finish and gradients from the KKT system."""
+"""The solver behind `layers.QP`: ADMM on the engine, with a polish and gradients from the KKT system."""

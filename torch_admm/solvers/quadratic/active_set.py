@@ -1,4 +1,4 @@
-"""Turns a good guess of the rows that are held at a bound into the exact solution."""
+"""Turns a good guess of the active rows into the exact solution."""
 
 from typing import Protocol
 
@@ -28,7 +28,7 @@ Found = tuple[Point, Errors]
 
 
 class System(Protocol):
-    """Nearly solves Px + Aᵀy = a, with Ax = b on the held rows and y = 0 on the others."""
+    """Nearly solves Px + Aᵀy = a, with Ax = b on the active rows and y = 0 on the others."""
 
     def solve(self, program: QuadraticProgram, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]: ...
 
@@ -45,12 +45,12 @@ def better(first: Found, second: Found) -> Found:
 
 
 def rigid(side: Tensor) -> Tensor:
-    """A stiffness of ∞ for the held rows, and 0 for the others."""
+    """A stiffness of ∞ for the active rows, and 0 for the others."""
     return side.abs().masked_fill(side != 0, torch.inf)
 
 
 def penalised(program: QuadraticProgram, stiffness: Tensor) -> Penalised:
-    """The system for any convex program. `stiffness` is ∞ for a held row and 0 for a free one."""
+    """The system for any convex program. `stiffness` is ∞ for an active row and 0 for a free one."""
     (column, row, _), eps = units(program), torch.finfo(program.q.dtype).eps
     # Curvature below the rounding of the data is none.
     sigma = max(eps**0.5, 30 * torch.finfo(program.dtype).eps) * column.to(stiffness.dtype).square()
@@ -69,14 +69,14 @@ def _bound(program: QuadraticProgram, side: Tensor) -> Tensor:
 
 
 def newton_step(program: QuadraticProgram, system: System, side: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """x and y, moved to the stationary point that has the held rows of `side` at their bounds."""
+    """x and y, moved to the stationary point that has the active rows of `side` at their bounds."""
     stationarity = program.q + program.apply_P(x) + program.apply_At(y)
     dx, dy = system.solve(program, -stationarity, _bound(program, side) - program.apply_A(x))
     return x + dx, y + dy
 
 
 def snapped(program: QuadraticProgram, side: Tensor, x: Tensor, y: Tensor) -> Found:
-    """The point with the held rows at their bounds, and no multiplier that pulls."""
+    """The point with the active rows at their bounds, and no multiplier that pulls."""
     l, u = program.l, program.u
     z = _bound(program, side).where(side != 0, program.apply_A(x).clamp(l, u))
     point = Point(z if program.A is None else x, z, y.where((y * side >= 0) | (l == u), 0))
@@ -84,12 +84,12 @@ def snapped(program: QuadraticProgram, side: Tensor, x: Tensor, y: Tensor) -> Fo
 
 
 def next_guess(side: Tensor, y: Tensor, z: Tensor, low: Tensor, high: Tensor, fixed: Tensor) -> Tensor:
-    """Release the held rows whose multiplier pulls, and hold the free ones that are out of bounds."""
+    """Release the active rows whose multiplier pulls, and hold the free ones that are out of bounds."""
     return torch.where(side != 0, side * ((y * side > 0) | fixed), (z - z.clamp(low, high)).sign())
 
 
 def settle(program: QuadraticProgram, system: System, side: Tensor, x: Tensor, y: Tensor, solved: bool) -> Found:
-    """Refine x and y towards the solution whose held rows are those of `side`. `solved` says that they may be there."""
+    """Refine x and y towards the solution with the active rows of `side`. `solved` says that they may be there."""
     best = None
     for count in range(_REFINEMENTS):
         if count or not solved:
@@ -145,7 +145,7 @@ def correct_guess(program: QuadraticProgram, side: Tensor, y: Tensor) -> Found:
 
 
 def try_guess(program: QuadraticProgram, side: Tensor, point: Point, corrections: int = 0, far: bool = False) -> Found:
-    """The solution nearest to `point` whose held rows are those of `side`, for any convex program."""
+    """The solution nearest to `point` whose active rows are those of `side`, for any convex program."""
     system, y = pivoted(program, rigid(side)) if far else penalised(program, rigid(side)), point.y * side.abs()
     x, y = newton_step(program, system, side, point.x, y)
     found = settle(program, system, side, x, y, solved=True)

@@ -102,7 +102,7 @@ def attach_direct(
 ) -> Pair:
     """x and y of an unbound program, with their derivative.
 
-    The adjoint system is a program whose held rows are equalities, so the same kernel solves it. Where that fails,
+    The adjoint system is a program whose active rows are equalities, so the same kernel solves it. Where that fails,
     `fall_back` gets the index of those samples and their incoming gradients.
     """
     (x, z, y), P, q, A, l, u = point, program.P, program.q, program.A, program.l, program.u

@@ -1,4 +1,4 @@
-"""The exact finish: from ADMM's rough point to a solution at full accuracy."""
+"""The polish: from ADMM's rough point to a solution at full accuracy."""
 
 import torch
 from torch import Tensor
@@ -30,9 +30,9 @@ _NEAR, _GUESSES, _KRYLOV_STEPS = 1e-3, 4, 1000
 
 
 def finish(program: QuadraticProgram, point: Point, wanted: Tensor, tol: float, patient: bool) -> tuple[Ending, Tensor]:
-    """The best that the finish finds for the `wanted` samples, and for which of them it has nothing more to try.
+    """The best that the polish finds for the `wanted` samples, and for which of them it has nothing more to try.
 
-    It first corrects ADMM's guess of the held rows. Where that fails it follows the interior-point path, unless it is
+    It first corrects ADMM's guess of the active rows. Where that fails it follows the interior-point path, unless it is
     `patient` and more ADMM steps are likely to give a better guess.
     """
     base, side = whitened(program), sides(program, point)

@@ -1,4 +1,4 @@
-"""Derivatives of a solution and its multipliers, from the KKT system of the rows that are held at a bound."""
+"""Derivatives of a solution and its multipliers, from the KKT system of the active rows."""
 
 import copy
 from collections.abc import Callable
@@ -27,7 +27,7 @@ _FAR = 100
 
 
 def attach_kkt(program: QuadraticProgram, point: Point, report: Callable[[Tensor], None]) -> Pair:
-    """x and y, with the derivative that Px + q + Aᵀy = 0 and Ax = bound on the held rows give them."""
+    """x and y, with the derivative that Px + q + Aᵀy = 0 and Ax = bound on the active rows give them."""
     frozen = program.detached()
     side = sides(frozen, point)
     return _attach(program, frozen, point, point, rigid(side), (side > 0).to(side.dtype), report)
@@ -110,15 +110,15 @@ class _Equations:
     """Px + Aᵀy = a and Ax − y/stiffness = b, with y = 0 where the stiffness is 0."""
 
     def __init__(self, program: QuadraticProgram, stiffness: Tensor, a: Tensor, b: Tensor) -> None:
-        self.program, self.held = program, stiffness > 0
-        self.give, self.rhs = finite_part(stiffness.reciprocal()), (a, b.where(self.held, 0))
+        self.program, self.active = program, stiffness > 0
+        self.give, self.rhs = finite_part(stiffness.reciprocal()), (a, b.where(self.active, 0))
         self.column, self.row, _ = units(program)
         self.size = self.force_norm(self.rhs)
         self.goal = max(torch.finfo(a.dtype).eps ** 0.65, torch.finfo(program.dtype).eps)
 
     def apply(self, x: Tensor, y: Tensor) -> Pair:
         rows = torch.addcmul(self.program.apply_A(x), self.give, y, value=-1)
-        return self.program.apply_P(x) + self.program.apply_At(y), rows.where(self.held, 0)
+        return self.program.apply_P(x) + self.program.apply_At(y), rows.where(self.active, 0)
 
     def force_norm(self, pair: Pair) -> Tensor:
         return largest(torch.cat([pair[0] / self.column, pair[1] * self.row], 1))[:, 0]
@@ -147,7 +147,7 @@ class _Equations:
 
         For the regulariser D and the regularised matrix R, DR⁻¹ keeps the null space and shrinks all else.
         """
-        give = (finite_part(system.rho.reciprocal()) - self.give).where(self.held, 0)
+        give = (finite_part(system.rho.reciprocal()) - self.give).where(self.active, 0)
 
         def regularise(pair: Pair) -> Pair:
             return system.sigma * pair[0], -give * pair[1]
@@ -197,9 +197,13 @@ def _solve(program: QuadraticProgram, point: Point, stiffness: Tensor, a: Tensor
         and not anywhere(equations.give > 0)
         and (base := whitened(program)).rows is not None
     ):
-        held = (equations.held if base.stiff is None else equations.held & (base.stiff == 0)) & base.usable[:, None]
+        active = (equations.active if base.stiff is None else equations.active & (base.stiff == 0)) & base.usable[
+            :, None
+        ]
         earlier = None if transformed() else program.constant("reduced", lambda: None)
-        reduced = earlier if earlier is not None and torch.equal(earlier.held, held) else reduce(base, held, earlier)
+        reduced = (
+            earlier if earlier is not None and torch.equal(earlier.active, active) else reduce(base, active, earlier)
+        )
         if attempt(equations.refine, reduced, base.usable):
             return pair, error
     system = penalised(program, stiffness)
@@ -214,7 +218,7 @@ def _solve(program: QuadraticProgram, point: Point, stiffness: Tensor, a: Tensor
 
 
 def _is_far(program: QuadraticProgram, point: Point) -> Tensor:
-    """Whether the held rows magnify the bounds and the forces, so that their small singular values are no rounding."""
+    """Whether the active rows magnify the bounds and the forces, so their small singular values are no rounding."""
     (x, _, y), (column, row, _) = tree_map(lambda t: t.to(program.q.dtype), point), units(program)
     force = largest((program.apply_P(x).abs() + program.q.abs()) / column)
     return ((largest(x * column) > _FAR * sizes(program).reach) & (largest(y / row) > _FAR * force))[:, 0]

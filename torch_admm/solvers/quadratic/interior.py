@@ -40,7 +40,7 @@ class Iterate(NamedTuple):
 
 
 class Barrier(NamedTuple):
-    """The sides of a program's rows, and the size of its solution in balanced units.
+    """The sides of a program's rows, and the size of its solution in equilibrated units.
 
     A `far` solution is so much larger than the data that the usual regularisation would hide it.
     """

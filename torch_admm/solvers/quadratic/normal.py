@@ -79,14 +79,14 @@ class Pivoted(NamedTuple):
 
     @classmethod
     def of(cls, program: QuadraticProgram, sigma: Tensor, rho: Tensor) -> "Pivoted":
-        (batch, n), held, (column, row, _) = program.q.shape, rho > 0, units(program)
+        (batch, n), active, (column, row, _) = program.q.shape, rho > 0, units(program)
         A = torch.eye(n, dtype=rho.dtype, device=rho.device) if program.A is None else program.A
         A = A.expand(batch, -1, -1)
         top = torch.cat([(program.P + torch.diag_embed(sigma)).expand(batch, -1, -1), A.mT], 2)
-        bottom = torch.cat([A, torch.diag_embed(-rho.where(held, 1).reciprocal()).expand(batch, -1, -1)], 2)
+        bottom = torch.cat([A, torch.diag_embed(-rho.where(active, 1).reciprocal()).expand(batch, -1, -1)], 2)
         # A small P leaves the pivots to A, and so keeps the condition number near A's own (Björck, 1967).
         small = torch.finfo(rho.dtype).eps ** 0.3
-        scale = torch.cat([(small / column).expand(batch, -1), (row * held / small).expand(batch, -1)], 1)
+        scale = torch.cat([(small / column).expand(batch, -1), (row * active / small).expand(batch, -1)], 1)
         matrix = torch.cat([top, bottom], 1) * scale.unsqueeze(1) * scale.unsqueeze(2)
         factor, pivots, _ = torch.linalg.lu_factor_ex(matrix + torch.diag_embed(scale == 0))
         return cls(factor, pivots, scale)

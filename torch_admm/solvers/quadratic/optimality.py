@@ -25,8 +25,8 @@ class Errors(NamedTuple):
         residual: The largest of the primal and dual residuals and the duality gap, `(B,)`.
         primal: The residual of Ax = z, `(B, 1)` like those below.
         dual: The residual of Px + q + Aᵀy = 0.
-        length: The size of x and z in balanced units.
-        force: The size of the cost's gradient in balanced units.
+        length: The size of x and z in equilibrated units.
+        force: The size of the cost's gradient in equilibrated units.
     """
 
     residual: Tensor
@@ -71,7 +71,7 @@ def errors(program: QuadraticProgram, point: Point) -> Errors:
 def sides(program: QuadraticProgram, point: Point) -> Tensor:
     """+1 for each row that its upper bound holds, −1 for the lower, and 0 for a row that is free to move.
 
-    A row is held if its multiplier outweighs its distance from the bound. An equality always is.
+    A row is active if its multiplier outweighs its distance from the bound. An equality always is.
     """
     (_, z, y), row = point, units(program).row
     tiny = torch.finfo(z.dtype).tiny

@@ -1,6 +1,6 @@
-"""The KKT system of a strictly convex program, reduced to the rows that are held at a bound.
+"""The KKT system of a strictly convex program, reduced to the active rows.
 
-With P = LLᵀ and W = AL⁻ᵀ, the multipliers of the held rows solve a system in their part of WWᵀ. Only that small
+With P = LLᵀ and W = AL⁻ᵀ, the multipliers of the active rows solve a system in their part of WWᵀ. Only that small
 matrix is factored for each sample and each guess. Equalities are folded into P by a stiff penalty, whose error
 refinement removes: they may then be redundant, and P need be definite only along them.
 """
@@ -41,7 +41,7 @@ class Whitened(NamedTuple):
         rows: W, or None if no sample is usable.
         usable: The samples whose L is safely nonsingular.
         stiff: The penalty of each equality and 0 for other rows, or None if there are no equalities.
-        ridge: For each row, what keeps the reduced matrix definite when held rows are dependent.
+        ridge: For each row, what keeps the reduced matrix definite when active rows are dependent.
         gram: WWᵀ, with a row and a column of zeros to pad with, where that is worth forming.
     """
 
@@ -82,21 +82,21 @@ def _whiten(program: QuadraticProgram) -> Whitened:
 
 
 class Reduced(NamedTuple):
-    """Solves Px + Aᵀy = a, with Ax = b on the equalities and the `held` rows, and y = 0 on the others.
+    """Solves Px + Aᵀy = a, with Ax = b on the equalities and the `active` rows, and y = 0 on the others.
 
     Attributes:
-        held: `(B, m)`, without the equalities.
-        rows: `(B, k)` distinct rows of each sample: its held ones, and others as padding.
+        active: `(B, m)`, without the equalities.
+        rows: `(B, k)` distinct rows of each sample: its active ones, and others as padding.
         factor: `(B, k, k)`, with an identity for the padding.
     """
 
-    held: Tensor
+    active: Tensor
     rows: Tensor
     factor: Tensor
 
     def multipliers(self, excess: Tensor) -> Tensor:
-        """The y that takes `excess` off the held rows' values."""
-        y = cholesky_solve(self.factor, excess.where(self.held, 0).gather(1, self.rows))
+        """The y that takes `excess` off the active rows' values."""
+        y = cholesky_solve(self.factor, excess.where(self.active, 0).gather(1, self.rows))
         return torch.zeros_like(excess).scatter(1, self.rows, y)
 
     def solve(self, program: QuadraticProgram, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,24 +108,24 @@ class Reduced(NamedTuple):
         return x, y if stiff is None else torch.addcmul(y, stiff, program.apply_A(x) - b)
 
 
-def reduce(base: Whitened, held: Tensor, earlier: Reduced | None = None) -> Reduced:
-    """The system for these held rows. Samples whose rows are those of `earlier` keep their factor."""
-    size = max(int(gather(held.sum(1)).max()), 1)
+def reduce(base: Whitened, active: Tensor, earlier: Reduced | None = None) -> Reduced:
+    """The system for these active rows. Samples whose rows are those of `earlier` keep their factor."""
+    size = max(int(gather(active.sum(1)).max()), 1)
     if earlier is None or earlier.factor.numel() < _SMALL:
-        return _factored(base, held, size, None)
-    index = subset((held != earlier.held).any(1), share=0.9)
+        return _factored(base, active, size, None)
+    index = subset((active != earlier.active).any(1), share=0.9)
     if index is None:
-        return _factored(base, held, size, None)
+        return _factored(base, active, size, None)
     if size > earlier.rows.shape[1]:
         earlier = _padded(earlier, size)
-    new = _factored(base, held.index_select(0, index), earlier.rows.shape[1], index)
+    new = _factored(base, active.index_select(0, index), earlier.rows.shape[1], index)
     factor = earlier.factor.mT.index_copy(0, index, new.factor.mT).mT
-    return Reduced(held, earlier.rows.index_copy(0, index, new.rows), factor)
+    return Reduced(active, earlier.rows.index_copy(0, index, new.rows), factor)
 
 
-def _order(held: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """The held rows in order and then the others, and which are the held."""
-    real, index = held.sort(dim=1, descending=True, stable=True)
+def _order(active: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The active rows in order and then the others, and which are the active."""
+    real, index = active.sort(dim=1, descending=True, stable=True)
     return real[:, :size], index[:, :size]
 
 
@@ -133,23 +133,23 @@ def _padded(system: Reduced, size: int) -> Reduced:
     extra = size - system.rows.shape[1]
     factor = torch.nn.functional.pad(system.factor.mT, (0, extra, 0, extra)).mT
     diagonal(factor)[:, -extra:] = 1
-    return Reduced(system.held, _order(system.held, size)[1], factor)
+    return Reduced(system.active, _order(system.active, size)[1], factor)
 
 
-def _factored(base: Whitened, held: Tensor, size: int, samples: Tensor | None) -> Reduced:
+def _factored(base: Whitened, active: Tensor, size: int, samples: Tensor | None) -> Reduced:
     assert base.rows is not None and base.ridge is not None
-    real, index = _order(held, size)
-    batch, count = held.shape
+    real, index = _order(active, size)
+    batch, count = active.shape
     if base.gram is not None:
         places = index.where(real, count)
         rows = base.gram[0].index_select(0, places.flatten()).view(batch, size, count + 1)
         matrix = rows.gather(2, places.unsqueeze(1).expand(-1, size, -1))
     else:
-        owners = torch.arange(batch, device=held.device) if samples is None else samples
+        owners = torch.arange(batch, device=active.device) if samples is None else samples
         places = index + count * owners.unsqueeze(1) if len(base.rows) > 1 else index
         rows = base.rows.flatten(0, 1).index_select(0, places.flatten()).view(batch, size, base.rows.shape[2])
         rows = rows * real.unsqueeze(2) if transformed() else rows.mul_(real.unsqueeze(2))
         matrix = rows.bmm(rows.mT)
     ridge = (base.ridge if samples is None else take(base.ridge, samples)).expand(batch, -1)
     diagonal(matrix).add_(ridge.gather(1, index).where(real, 1))
-    return Reduced(held, index, cholesky(matrix)[0])
+    return Reduced(active, index, cholesky(matrix)[0])

@@ -36,7 +36,7 @@ _FIRST_TEST, _TEST_INTERVAL = 10, 25
 # The penalty changes only by more than this factor, and ever more rarely, so that it can't swing for ever.
 _WORTHWHILE = 3.0
 _ADAPTATIONS = (10, 25, 50, 75, 100, 150, 200, 300, 400, 600, 800, 1200, 1600, 2400, 3200, 4800, 6400)
-# The finish falls back on its interior-point method from this iteration on.
+# The polish falls back on its interior-point method from this iteration on.
 _PATIENCE = 75
 
 QP_EXPLANATIONS = {
@@ -52,8 +52,8 @@ class QuadraticState(NamedTuple):
     Attributes:
         penalty: Each sample's multiple of the balanced penalties, or 0 if ADMM has not run.
         before: The point before the last step. Their difference tends to a certificate where there is no solution.
-        finished: Whether the finish has nothing more to try.
-        verdict: A failing `Status` that the finish has proven, or 0.
+        finished: Whether the polish has nothing more to try.
+        verdict: A failing `Status` that the polish has proven, or 0.
     """
 
     x: Tensor
@@ -84,8 +84,8 @@ def check_start(problem: QuadraticProgram, warm: Any) -> QuadraticState | None:
     return warm if len(warm.x) == batch else tree_map(lambda t: t.expand(batch, *t.shape[1:]), warm)
 
 
-class QuadraticADMM(Solver):
-    """ADMM in balanced units, with a penalty for each sample, certificates and an exact finish."""
+class QuadraticADMM(Solver[QuadraticProgram]):
+    """ADMM in equilibrated units, with a penalty for each sample, certificates and a polish."""
 
     explanations: ClassVar[dict[Status, str]] = QP_EXPLANATIONS
     smoothing: float
@@ -105,7 +105,7 @@ class QuadraticADMM(Solver):
         problem.__dict__["may_wait"] = self.tol != 0
         return super().bind(problem)
 
-    def prepare(self, problem: Any) -> QuadraticProgram:
+    def prepare(self, problem: Problem) -> QuadraticProgram:
         if not isinstance(problem, QuadraticProgram):
             raise TypeError(f"This solver belongs to layers.QP. Give a {type(problem).__name__} to ADMM.")
         if self.smoothing and not problem.dense:
@@ -156,7 +156,7 @@ class QuadraticADMM(Solver):
         return (state.z if problem.A is None else state.x,), state.y
 
     def is_test(self, problem: QuadraticProgram, iteration: int) -> bool:
-        # With a matrix for each sample, a step costs more and a round of the finish no more.
+        # With a matrix for each sample, a step costs more and a round of the polish no more.
         first = _TEST_INTERVAL if problem.shared and problem.batch > 1 else _FIRST_TEST
         return (
             iteration == first
@@ -270,7 +270,7 @@ class QuadraticADMM(Solver):
 
 
 def _first_penalties(problem: QuadraticProgram) -> tuple[Tensor, ...]:
-    """A force over a length, in balanced units: P's, or the linear cost over the bounds where that is more.
+    """A force over a length, in equilibrated units: P's, or the linear cost over the bounds where that is more.
 
     There is one for each of `typical_lengths`. A run starts from the higher, since a low one throws x far away.
     """
