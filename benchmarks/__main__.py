@@ -17,6 +17,7 @@ NAMES: list[str] = [
     "spectral",
     "robust_pca",
     "nmf",
+    "hien_nmf",
     "unrolled",
     "stated",
 ]

@@ -95,7 +95,7 @@ def trace(method: Method, X: Tensor, start: Factors, config: Config) -> list[tup
     return records
 
 
-def _uniform(shape: tuple[int, ...], config: Config, generator: torch.Generator) -> Factors:
+def uniform(shape: tuple[int, ...], config: Config, generator: torch.Generator) -> Factors:
     W, H = (torch.rand(size, config.rank, generator=generator, dtype=torch.float64).to(config.device) for size in shape)
     return W, H.T.contiguous()
 
@@ -103,7 +103,7 @@ def _uniform(shape: tuple[int, ...], config: Config, generator: torch.Generator)
 def run(config: Config) -> dict[str, Any]:
     generator, table = config.generator(), []
     if config.data is None:
-        matrices = [torch.matmul(*_uniform(shape, config, generator)) for shape in config.shapes]
+        matrices = [torch.matmul(*uniform(shape, config, generator)) for shape in config.shapes]
     else:
         matrices = [load_images(config.data).columns().to(config.device)]
     if config.rank > (most := min(min(X.shape) for X in matrices)):
@@ -111,7 +111,7 @@ def run(config: Config) -> dict[str, Any]:
     with figure(config, "objective", columns=len(matrices)) as panels:
         for X, axes in zip(matrices, panels if len(matrices) > 1 else [panels], strict=True):
             starts, size = (
-                [_uniform(X.shape, config, generator) for _ in range(config.starts)],
+                [uniform(X.shape, config, generator) for _ in range(config.starts)],
                 "{}×{}".format(*X.shape),
             )
             for method in config.methods:

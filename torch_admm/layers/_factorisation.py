@@ -39,6 +39,10 @@ class Fit(Function):
         error = torch.baddbmm(self.X, Wt.mT, H, beta=-1)
         return norm(error).square() / 2 + inner(self._weight(Wt, "c1") * Wt, Wt) + inner(self._weight(H, "c2") * H, H)
 
+    def factorised(self) -> tuple[Tensor, Tensor, Tensor]:
+        """X, c₁ and c₂, by which `InertialADMM` knows that its kernel can take the steps."""
+        return self.X, self.c1, self.c2  # type: ignore[return-value]
+
     def normal(self, i: int, *blocks: Tensor) -> tuple[Tensor, Tensor]:
         """G and B, for which block `i` minimises ½⟨x, Gx⟩ − ⟨B, x⟩. A step and a convergence test share them."""
         other = blocks[1 - i]

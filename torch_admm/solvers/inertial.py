@@ -1,5 +1,6 @@
 """Inertial ADMM with a surrogate for each block."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,8 +11,9 @@ from torch_admm._core.checks import keep_setting
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import norm, per_sample, ratio
 from torch_admm.engine.algorithm import Assessment
+from torch_admm.engine.recording import Leaps, Recording
 from torch_admm.problem import Blocks, Constrained
-from torch_admm.solvers.block_admm import auto, parameters
+from torch_admm.solvers.block_admm import auto, factorisation_kernel, parameters
 from torch_admm.solvers.block_admm import inertial_parameters as chosen
 from torch_admm.solvers.block_admm import inertial_theorem as proof
 from torch_admm.solvers.block_admm.base import BlockADMM, Range, above, up_to
@@ -120,6 +122,18 @@ class InertialADMM(BlockADMM):
         if momentum is None and older is None:
             return state
         return state._replace(extra=extra._replace(momentum=momentum, heights=tuple(heights), older=older))
+
+    def _recording(self, problem: Constrained) -> Recording:
+        def steps(problem: Constrained, state: SweepState, count: int) -> SweepState:
+            found = factorisation_kernel.steps(problem, state, count)
+            return (
+                functools.reduce(lambda now, _: self.step(problem, now), range(count), state)
+                if found is None
+                else found
+            )
+
+        paper = type(self) is InertialADMM and self.backward == "implicit" and not (self.auto or self.fused)
+        return Leaps(steps) if paper and factorisation_kernel.applies(problem) else super()._recording(problem)
 
     def subproblem(self, problem: Constrained, state: SweepState, i: int, blocks: Blocks) -> Model:
         """(8) or (9) with no inertia, which `step` adds."""
