@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm._core.heap import keep_temporaries
 from torch_admm._core.host import readable, recorded
 from torch_admm._core.tensors import flat, leaves, take
 from torch_admm.engine.acceleration import Accelerator
@@ -92,8 +91,6 @@ def iterate(
                 "Use an Unrolled network, or a fixed count: tol=0 and max_iter."
             )
         max_iter = min(max_iter, _WITHOUT_VALUES)
-    if not torch.compiler.is_compiling():
-        keep_temporaries()
     adapts, can_slice = not finite_only and algorithm.adapts(problem), stops and problem.can_slice()
     tracker = Tracker(state, problem.finite) if stops else None
     log, memory = History() if history else None, None

@@ -79,4 +79,6 @@ def solve(r: Tensor, rates: Tensor, gains: Tensor) -> Tensor:
 
     for source, target in ((z, halfway), (halfway, z)):
         in_shares(partial(work, source, target), len(z) * z.shape[1])
+    # The inverse transform can then have this memory, which is still in the cache.
+    del halfway, source, target
     return torch.fft.irfft(spectrum, r.shape[-1], norm="forward")

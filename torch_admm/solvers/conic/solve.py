@@ -8,7 +8,6 @@ import torch
 from numpy import ndarray
 
 from torch_admm._core import lanes
-from torch_admm._core.heap import keep_temporaries
 from torch_admm._core.threads import in_shares
 from torch_admm.engine.solution import Status
 from torch_admm.solvers.conic.equilibration import Data, Matrices, equilibrate, equilibrate_matrices
@@ -69,7 +68,6 @@ class Result:
                 for start in starts[first:last]:
                     job(slice(start, min(start + self._length, len(self.x))))
 
-        keep_temporaries()
         in_shares(share, len(starts))
 
     def respond(self, a: ndarray, b: ndarray) -> tuple[ndarray, ndarray, ndarray]:

@@ -46,9 +46,11 @@ class Variation:
         assert x is not None
         hessian, pull = form(block.function, x)  # type: ignore[misc]
         grams, s, pull = (hessian, block.operator.gram(x)), state.s.flatten(0, -4), pull.flatten(0, -3)
+        # Several large temporaries freed together go back to the system, and their pages fault in again at every step.
+        rhs = x.new_empty(x.shape)
         for left in range(count, 0, -1):
-            rhs = self.kernel.right_side(s, state.penalty, pull, self.periodic)
-            x = solve_normal(block, grams, (1.0, state.penalty), rhs.view(x.shape), x)
+            self.kernel.right_side(s, state.penalty, pull, self.periodic, rhs.flatten(0, -3))
+            x = solve_normal(block, grams, (1.0, state.penalty), rhs, x)
             if left in (count, 1):
                 origin, s = s, s.detach().clone(memory_format=torch.contiguous_format)
             images = self.kernel.advance(

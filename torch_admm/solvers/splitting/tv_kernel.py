@@ -139,13 +139,12 @@ def _edge(dtype: np.dtype, periodic: bool) -> ndarray:
     return np.array([1, periodic, np.finfo(dtype).tiny ** 0.5], dtype)
 
 
-@operator("variation_right_side(Tensor s, Tensor penalty, Tensor pull, bool periodic) -> Tensor")
-def right_side(s: Tensor, penalty: Tensor, pull: Tensor, periodic: bool) -> Tensor:
-    """pull + penalty·Dᵀs."""
-    data, x = _arrays(s, penalty, pull), s.new_empty(len(s), *s.shape[2:])
+@operator("variation_right_side(Tensor s, Tensor penalty, Tensor pull, bool periodic, Tensor(a!) x) -> ()")
+def right_side(s: Tensor, penalty: Tensor, pull: Tensor, periodic: bool, x: Tensor) -> None:
+    """Fill a contiguous x with pull + penalty·Dᵀs."""
+    data = _arrays(s, penalty, pull)
     edge, result = _edge(data[0].dtype, periodic), x.numpy()
     in_shares(lambda start, stop: _right_sides(start, stop, *data, edge, result), len(x) * x.shape[1])
-    return x
 
 
 @operator(
