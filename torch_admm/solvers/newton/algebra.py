@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.extras import optional
-from torch_admm._core.krylov import cg
 from torch_admm._core.linalg import cholesky_solve, finite_part, times, transposed_times
 from torch_admm._core.tensors import probe, take
 from torch_admm.operators._entries import Entries, entries, gram_entries, gram_probes, joined, probes
@@ -18,15 +17,15 @@ from torch_admm.solvers.newton.form import StandardForm
 from torch_admm.solvers.newton.pieces import Piece
 
 Linear = Callable[[Tensor], Tensor]
-# For each piece, its blocks of W, flattened; or the product with them, where they are too large to form.
-Weights = Sequence[Tensor | Linear]
+# For each piece, its blocks of W, flattened.
+Weights = list[Tensor]
 
 # How many multiplications of a dense product take the time of one that goes through an index.
 _INDEXED = 12
 # From this many entries of the batch's matrices on, the sparse kernel is worth loading Numba for.
 _KERNEL_ENTRIES = 2**14
 _MOST_PRODUCTS, _PASSES = 2**24, 5
-_PROBES, _CG_STEPS, _LARGEST_BLOCK = 8, 100, 8
+_PROBES = 8
 
 
 def weighted(pieces: Sequence[Piece], weights: Weights, v: Tensor) -> Tensor:
@@ -34,10 +33,7 @@ def weighted(pieces: Sequence[Piece], weights: Weights, v: Tensor) -> Tensor:
     parts = []
     for piece, w in zip(pieces, weights, strict=True):
         own, k = piece.own(v), piece.block
-        if not isinstance(w, Tensor):
-            parts.append(w(own))
-        else:
-            parts.append(w * own if k == 1 else (own.reshape(-1, 1, k) @ w.reshape(-1, k, k)).view_as(own))
+        parts.append(w * own if k == 1 else (own.reshape(-1, 1, k) @ w.reshape(-1, k, k)).view_as(own))
     return torch.cat(parts, 1)
 
 
@@ -50,15 +46,9 @@ def _tied(pieces: Sequence[Piece], values: Tensor) -> Tensor:
 
 
 class MatrixFree:
-    """Uses the operators themselves, and conjugate gradients.
+    """Uses the operators themselves, which is enough for a certificate."""
 
-    Attributes:
-        largest_block: Up to which size the blocks of W are formed.
-    """
-
-    largest_block: float = _LARGEST_BLOCK
     units: Units
-    _per_sample: tuple[str, ...] = ("units",)
 
     def __init__(self, form: StandardForm) -> None:
         self.form = form
@@ -90,31 +80,6 @@ class MatrixFree:
     def hessian_times(self, x: Tensor) -> Tensor:
         return self.form.hessian_times(x)
 
-    def factor(self, weights: Weights, sigma: Tensor) -> Linear:
-        """The solve with P + diag(σ) + AᵀWA. It gives NaN for a sample where that is seen not to be definite."""
-
-        def apply(x: Tensor) -> Tensor:
-            pushed = self.transposed_times(weighted(self.form.pieces, weights, self.times(x)))
-            return torch.addcmul(self.hessian_times(x) + pushed, sigma, x)
-
-        return lambda rhs: cg(apply, rhs, tol=1e-4, max_iter=_CG_STEPS)
-
-    def without_cost(self) -> Self:
-        """That of the problem of finding any point of the domains."""
-        twin = copy.copy(self)
-        twin.form, twin.units = self.form.without_cost(), self.units._replace(curvature=self.units.curvature * 0)
-        return twin
-
-    def snapped(self, x: Tensor, z: Tensor, y: Tensor) -> Tensor:
-        """x with the exact values of z, where an active row is a multiple of one entry."""
-        return x
-
-    def select(self, index: Tensor) -> Self:
-        """That of the samples `index`."""
-        twin, form = copy.copy(self), self.form.select(index)
-        vars(twin).update({name: take(getattr(self, name), index) for name in self._per_sample}, form=form)
-        return twin
-
 
 def probing_cost(form: StandardForm) -> int:
     """How many numbers it takes to find the entries of a form's matrices."""
@@ -132,7 +97,6 @@ class _TooLarge(Exception):
 class Matrices(MatrixFree):
     """Holds the entries of P and A, and factorises: sparsely where the kernel is at hand and pays, or else densely."""
 
-    largest_block = float("inf")
     _per_sample = ("units", "a", "p", "dense_a", "dense_p", "products")
 
     def __init__(self, form: StandardForm, room: int) -> None:
@@ -177,11 +141,20 @@ class Matrices(MatrixFree):
             return None
 
     def without_cost(self) -> Self:
-        twin = super().without_cost()
+        """That of the problem of finding any point of the domains."""
+        twin = copy.copy(self)
+        twin.form, twin.units = self.form.without_cost(), self.units._replace(curvature=self.units.curvature * 0)
         twin.p, twin.dense_p = self.p * 0, None
         return twin
 
+    def select(self, index: Tensor) -> Self:
+        """That of the samples `index`."""
+        twin, form = copy.copy(self), self.form.select(index)
+        vars(twin).update({name: take(getattr(self, name), index) for name in self._per_sample}, form=form)
+        return twin
+
     def snapped(self, x: Tensor, z: Tensor, y: Tensor) -> Tensor:
+        """x with the exact values of z, where an active row is a multiple of one entry."""
         alone = torch.bincount(self.rows, minlength=self.form.height)[self.rows] == 1
         for piece in sorted(self.form.pieces, key=lambda piece: piece.function.indicator):
             own = (alone & (self.rows >= piece.start) & (self.rows < piece.stop)).nonzero()[:, 0]
@@ -269,7 +242,8 @@ class Matrices(MatrixFree):
             return transposed_times(self.dense_p, x)
         return added(self.p * x.index_select(1, self.p_columns), self.p_rows, self.form.size)
 
-    def factor(self, weights: Any, sigma: Tensor) -> Linear:
+    def factor(self, weights: Weights, sigma: Tensor) -> Linear:
+        """The solve with P + diag(σ) + AᵀWA. It gives NaN for a sample where that is not definite."""
         batch, n = sigma.shape
         products = torch.cat(weights, 1).index_select(1, self.sources) * self.products
         values = torch.cat([products, self.p.index_select(1, self.lower_p).expand(batch, -1), sigma], 1)

@@ -8,8 +8,10 @@ W. So its change solves
 The factor of P + σI + AᵀWA solves that but for the terms σ·dx and W·dy/ρ, which refinement then removes.
 """
 
+import sys
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -17,20 +19,32 @@ from torch import Tensor
 from torch_admm._core.host import download, untransformed
 from torch_admm._core.implicit import attach_all
 from torch_admm._core.linalg import finite_part, largest
-from torch_admm.problem import Blocks
+from torch_admm.problem import Blocks, Constrained
 from torch_admm.solvers.newton.algebra import Linear, Matrices, Weights, weighted
+from torch_admm.solvers.newton.folding import folded
 from torch_admm.solvers.newton.form import StandardForm
 from torch_admm.solvers.newton.lagrangian import Lagrangian
 from torch_admm.solvers.newton.multipliers import Point
+from torch_admm.solvers.newton.widening import widened
 
 _REFINEMENTS = 100
 
 
-class _System:
-    """The linear system at a solution. It is factored when the first derivative is asked for."""
+class System(Protocol):
+    """The linear system at a solution, for the penalties ρ of its rows."""
 
-    def __init__(self, algebra: Matrices, point: Point, report: Callable[[Tensor], None]) -> None:
-        self.algebra, self.point, self.report, eps = algebra, point, report, torch.finfo(point.x.dtype).eps
+    @property
+    def penalty(self) -> Tensor: ...
+
+    def solve(self, adjoint: bool, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
+        """The two parts of the solution of the system or its transpose, and their relative error."""
+
+
+class Factored:
+    """A `System` that is factored when the first derivative is asked for."""
+
+    def __init__(self, algebra: Matrices, point: Point) -> None:
+        self.algebra, self.point, eps = algebra, point, torch.finfo(point.x.dtype).eps
         column, row, curvature = algebra.units
         self.penalty = eps**-0.38 * point.scale * row.square()
         self.sigma = (eps**0.44 * point.scale + 100 * eps * curvature) * column.square()
@@ -41,29 +55,29 @@ class _System:
         for piece in algebra.form.pieces:
             if piece.smooth:
                 piece.own(self.memory).zero_()
+        if not algebra.form.problem.can_slice():
+            # A closure in the problem may see other tensors by the time of the backward pass.
+            self.factor()
 
     @torch.no_grad()
     def factor(self) -> tuple[Weights, Linear]:
         if self._factored is None:
             lagrangian = Lagrangian.around(self.algebra.form.pieces, self.point.y, self.penalty)
-            weights = lagrangian.weights(self.point.z, self.algebra.largest_block)
+            weights = lagrangian.weights(self.point.z)
             self._factored = weights, self.algebra.factor(weights, self.sigma)
         return self._factored
 
-    def solve(self, adjoint: bool, first: Tensor | None, second: Tensor | None) -> tuple[Tensor, ...]:
-        """The solution of the system or its transpose. None is zero."""
-        x, y = self.point.x, self.point.y
-        first = torch.zeros_like(x) + (0 if second is None else 0 * second[:, :1]) if first is None else first
-        second = torch.zeros_like(y) + 0 * first[:, :1] if second is None else second
+    def solve(self, adjoint: bool, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
+        batch = len(self.point.x)
 
         def each(first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
             # `vmap` over a backward pass gives several right sides for each sample.
-            pairs = zip(first.split(len(x)), second.expand(len(first), -1).split(len(x)), strict=True)
+            pairs = zip(first.split(batch), second.expand(len(first), -1).split(batch), strict=True)
             return tuple(map(torch.cat, zip(*(self._refined(adjoint, *pair) for pair in pairs), strict=True)))
 
         return untransformed(each, first, second)
 
-    def _refined(self, adjoint: bool, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    def _refined(self, adjoint: bool, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
         """Where the solution is not unique the system has none, and the part of the right side at fault is dropped."""
         (weights, solve), algebra, (column, row, _) = self.factor(), self.algebra, self.algebra.units
         W = partial(weighted, algebra.form.pieces, weights)
@@ -90,24 +104,44 @@ class _System:
                 r, e = first.where(stalled, r), second.where(stalled, e)
                 dx, dy, size, last = (t * ~stalled for t in (dx, dy, size, last))
         failed = ~change.sum(1).isfinite() & (largest(first) + largest(second) > 0)[:, 0]
-        self.report(error[:, 0].nan_to_num(0.0).masked_fill(failed, 1))
-        return finite_part(dx), finite_part(dy)
+        return finite_part(dx), finite_part(dy), error[:, 0].nan_to_num(0.0).masked_fill(failed, 1)
+
+
+class Refactored(NamedTuple):
+    """The same for a problem under `torch.func`. Each solve may see other hidden axes, and so factors afresh."""
+
+    problem: Constrained
+    point: Point
+    penalty: Tensor
+
+    def solve(self, adjoint: bool, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
+        def plain(problem: Constrained, first: Tensor, second: Tensor, *point: Tensor) -> tuple[Tensor, ...]:
+            algebra = Matrices(StandardForm(widened(problem)), sys.maxsize)
+            return Factored(algebra, Point(*point)).solve(adjoint, first, second)
+
+        return folded(plain, self.problem, first, second, *self.point)
 
 
 def differentiate(
-    form: StandardForm, algebra: Matrices, point: Point, report: Callable[[Tensor], None]
+    form: StandardForm, point: Point, system: System, report: Callable[[Tensor], None]
 ) -> tuple[Blocks, Tensor]:
     """The point's blocks and multiplier, with their derivative in the tensors that `form` has a graph to.
 
     `report` gets each backward pass's relative errors.
     """
-    system, x, y = _System(algebra, point, report), point.x, point.y
-    if not form.problem.can_slice():
-        # A closure in the problem may see other tensors by the time of the backward pass.
-        system.factor()
+    x, y = point.x, point.y
+
+    def solve(adjoint: bool, first: Tensor | None, second: Tensor | None) -> tuple[Tensor, ...]:
+        # Adding zeros gives each the axes that `vmap` hides in the other.
+        zero = sum(0 * given[:, :1] for given in (first, second) if given is not None)
+        sides = (zero + (torch.zeros_like(like) if side is None else side) for side, like in ((first, x), (second, y)))
+        *solution, error = system.solve(adjoint, *sides)
+        report(error)
+        return tuple(solution)
+
     image = form.times(x)
     multipliers = Lagrangian.around(form.pieces, y, system.penalty).pair(point.z + (image - image.detach()))[1]
     residuals = (-form.gradient(x) - form.transposed_times(y), multipliers)
-    x, y = attach_all((x, y), residuals, partial(system.solve, False), partial(system.solve, True))
-    image = form.times(x)
-    return form.blocks(x, point.z + (image - image.detach()), y)
+    attached = attach_all((x, y), residuals, partial(solve, False), partial(solve, True))
+    image = form.times(attached[0])
+    return form.blocks(attached[0], point.z + (image - image.detach()), attached[1])

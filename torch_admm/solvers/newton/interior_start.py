@@ -6,7 +6,7 @@ On a CPU that finds the active set many times faster than Newton's method in tor
 import functools
 import math
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,15 @@ from torch_admm.functions._cone_form import ConeProgram, Entries, NoConeForm
 from torch_admm.operators import _entries as sparse
 from torch_admm.solvers.conic.layout import Cones, Layout
 from torch_admm.solvers.newton.algebra import Matrices, added
+
+
+class Start(NamedTuple):
+    """x and y, which samples they solve, and how many steps each took."""
+
+    x: Tensor
+    y: Tensor
+    solved: Tensor
+    steps: Tensor
 
 
 def _program(algebra: Matrices) -> ConeProgram | None:
@@ -84,8 +93,8 @@ def _structure(kernel: ModuleType, size: int, P: bytes, A: bytes, cones: Cones) 
     return kernel.Structure(Layout(size, quadratic, linear, cones))
 
 
-def interior_start(algebra: Matrices, tol: float, most_steps: int) -> tuple[Tensor, Tensor, Tensor, Tensor] | None:
-    """x, y, which samples it solved, and how many steps each took."""
+def interior_start(algebra: Matrices, tol: float, most_steps: int) -> Start | None:
+    """None where a function has no cone form, or the kernel is not at hand."""
     form, m, n = algebra.form, algebra.form.height, algebra.form.size
     program = None if form.complex or not on_host(algebra.a) else _program(algebra)
     if program is None or not any(program.cones.values()):
@@ -107,4 +116,4 @@ def interior_start(algebra: Matrices, tol: float, most_steps: int) -> tuple[Tens
     result = kernel.solve(_structure(kernel, size, P, A, cones), *data, tol, most_steps)
     x, duals, solved = map(torch.from_numpy, (result.x, result.z, result.status == 0))
     y = costs - added(duals.index_select(1, rows.rows) * rows.values, rows.columns, program.size)
-    return x[:, :n], y[:, :m], solved, torch.from_numpy(result.iterations)
+    return Start(x[:, :n], y[:, :m], solved, torch.from_numpy(result.iterations))

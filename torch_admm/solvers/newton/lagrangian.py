@@ -1,15 +1,13 @@
 """The augmented Lagrangian of a standard form, minimised over z: its multipliers, and their derivative."""
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_admm._core.autodiff import pullback
 from torch_admm._core.host import anywhere
 from torch_admm._core.linalg import dot
-from torch_admm.solvers.newton.algebra import Linear, Weights
+from torch_admm.solvers.newton.algebra import Weights
 from torch_admm.solvers.newton.pieces import Piece
 
 _SEARCHES = 20
@@ -43,20 +41,17 @@ class Lagrangian(NamedTuple):
         ]
         z = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
         y = (w - z) * self.penalty
-        for piece in self.pieces:
-            if piece.smooth:
-                y[:, piece.start : piece.stop] = piece.grad(piece.own(image))
+        if any(piece.smooth for piece in self.pieces):
+            y = torch.cat([p.grad(p.own(image)) if p.smooth else p.own(y) for p in self.pieces], 1)
         return z, y
 
-    def weights(self, image: Tensor, largest_block: float) -> Weights:
+    def weights(self, image: Tensor) -> Weights:
         """The derivative of y in `image`."""
         w = image + self.shift
-        found: list[Tensor | Linear] = []
+        found = []
         for piece, step in zip(self.pieces, self.steps, strict=True):
             point, penalty, k = piece.own(image if piece.smooth else w), piece.own(self.penalty), piece.block
-            if k > largest_block:
-                found.append(_product(piece, point, step, penalty))
-            elif piece.smooth:
+            if piece.smooth:
                 found.append(piece.hessian(point))
             elif k == 1:
                 found.append(penalty * (1 - piece.prox_jacobian(point, step)))
@@ -105,9 +100,3 @@ class Lagrangian(NamedTuple):
             t = t.where(done, guess.where(guess > 0, high / 10))
         t = t.where(done | (low == 0), low)
         return t, self.pair(torch.addcmul(image, t, along))
-
-
-def _product(piece: Piece, point: Tensor, step: Tensor, penalty: Tensor) -> Linear:
-    function = piece.grad if piece.smooth else partial(piece.prox, step=step)
-    pull = pullback(lambda v: (function(v),), (point,))
-    return lambda v: pull((v,))[0] if piece.smooth else penalty * (v - pull((v,))[0])

@@ -14,10 +14,10 @@ from torch_admm._core.linalg import dot, largest
 from torch_admm._core.tensors import choose, take, tree_map
 from torch_admm.engine.solution import Status
 from torch_admm.solvers.common.certificates import verdicts
-from torch_admm.solvers.newton.algebra import MatrixFree, weighted
+from torch_admm.solvers.newton.algebra import Matrices, weighted
 from torch_admm.solvers.newton.lagrangian import Lagrangian
 from torch_admm.solvers.newton.rays import FormRays
-from torch_admm.solvers.newton.sizes import measured, sizes
+from torch_admm.solvers.newton.sizes import FLOOR, Sizes, measured, sizes, spread
 
 # A subproblem is left after this many steps, solved or not.
 _PATIENCE = 30
@@ -76,9 +76,7 @@ class _Run:
 
     _PER_SAMPLE = ("q", "natural", "x", "image", "z", "y", "slope", "sub", "best", "running")
 
-    def __init__(
-        self, algebra: MatrixFree, x: Tensor, y: Tensor, wanted: Tensor, aim: float, stiffness: Tensor
-    ) -> None:
+    def __init__(self, algebra: Matrices, x: Tensor, y: Tensor, wanted: Tensor, aim: float, stiffness: Tensor) -> None:
         self.algebra, self.aim, self.eps, self.running = algebra, aim, torch.finfo(x.dtype).eps, wanted
         self.q = algebra.form.gradient(torch.zeros_like(x))
         self.natural = sizes(algebra, self.q)
@@ -89,11 +87,14 @@ class _Run:
             torch.maximum(length, cold * self.natural.length),
             torch.maximum(force, cold * self.natural.force),
         )
-        self.sub = _Subproblem.at(x, y, force / length, stiffness)
+        scale = force / spread(algebra.units, Sizes(length, force))
+        # On a large offset, the rounding that ρ magnifies is large beside the force.
+        highest = (self.eps**-0.33 * force / (scale * length)).clamp(min=10)
+        self.sub = _Subproblem.at(x, y, scale, torch.minimum(stiffness, highest))
         self.enter()
         self.z, self.y = self.lagrangian.pair(self.image)
         none = torch.zeros_like(wanted, dtype=torch.long)
-        self.best = Point(x, self.z, self.y, torch.full_like(length[:, 0], torch.inf), none, none, force / length)
+        self.best = Point(x, self.z, self.y, torch.full_like(length[:, 0], torch.inf), none, none, scale)
 
     def enter(self) -> None:
         """Sets up the subproblems."""
@@ -109,10 +110,14 @@ class _Run:
         (column, row, _), x, z, y, sub, aim = self.algebra.units, self.x, self.z, self.y, self.sub, self.aim
         stationarity, pull = (self.slope + self.algebra.transposed_times(y)) / column, sub.sigma * (x - sub.x) * column
         length, force = measured(self.algebra.units, self.natural, x, z, y, self.slope, aim)
-        scale = force / length
+        extent = spread(self.algebra.units, Sizes(length, force))
+        scale = force / extent
         # A large ρ magnifies the rounding of z in y, and a point must not pass by that luck.
-        rounding = self.eps * sub.penalty / scale
-        primal, dual = largest((self.image - z) * row) / length, largest(stationarity) / force
+        rounding = self.eps * sub.penalty * length / force
+        # A solution far larger than the data must still meet the constraints to the data's own accuracy.
+        unit = torch.minimum(extent, self.natural.length).clamp(min=FLOOR * length)
+        gap = (largest((self.image - z) * row) - 16 * self.eps * length).relu()
+        primal, dual = gap / unit, largest(stationarity) / force
         residual = torch.maximum(primal, torch.maximum(dual, rounding))[:, 0]
         better, now = (
             self.running & (residual < self.best.residual),
@@ -120,7 +125,7 @@ class _Run:
         )
         self.best = tree_map(lambda new, old: new if new is old else choose(better, new, old), now, self.best)
         self.running = self.running & ((primal > aim) | (dual > aim + 8 * rounding))[:, 0] & residual.isfinite()
-        progress = torch.maximum(primal * sub.stiffness.sqrt(), largest(pull) / force)
+        progress = torch.maximum(gap / extent * sub.stiffness.sqrt(), largest(pull) / force)
         # A run that makes no progress must still solve its subproblems ever better, to give a certificate.
         enough = torch.minimum(progress / 10, 1000 / sub.stiffness.square()).clamp(aim / 4, 0.1) + 8 * rounding
         solved = self.running & ((largest(stationarity + pull) <= enough * force) | (sub.age >= _PATIENCE))[:, 0]
@@ -151,11 +156,11 @@ class _Run:
         """One Newton step on each subproblem, of which the masked ones are new."""
         algebra, sub, lagrangian, image, y = self.algebra, self.sub, self.lagrangian, self.image, self.y
         if recentred is None:
-            weights, predicted = lagrangian.weights(image, algebra.largest_block), y
+            weights, predicted = lagrangian.weights(image), y
         else:
             # A new subproblem's own pair may have jumped off the active set, so its first step keeps the last one.
             weights, y = (
-                lagrangian.weights(choose(recentred, self.z, image), algebra.largest_block),
+                lagrangian.weights(choose(recentred, self.z, image)),
                 lagrangian.pair(image)[1],
             )
             predicted = choose(recentred, sub.y + weighted(lagrangian.pieces, weights, image - self.z), y)
@@ -180,7 +185,7 @@ class _Run:
 
 
 def solve(
-    algebra: MatrixFree, x: Tensor, y: Tensor, wanted: Tensor, aim: float, most_steps: int, stiffness: Tensor
+    algebra: Matrices, x: Tensor, y: Tensor, wanted: Tensor, aim: float, most_steps: int, stiffness: Tensor
 ) -> Point:
     """Iterate on the `wanted` samples until each has a residual of `aim`, a certificate, or `most_steps` steps.
 
@@ -200,7 +205,7 @@ def solve(
 
 
 def _iterate(
-    algebra: MatrixFree, x: Tensor, y: Tensor, wanted: Tensor, aim: float, most_steps: int, stiffness: Tensor
+    algebra: Matrices, x: Tensor, y: Tensor, wanted: Tensor, aim: float, most_steps: int, stiffness: Tensor
 ) -> Point:
     run, rows = _Run(algebra, x, y, wanted, aim, stiffness), None
     result, can_slice = run.best, algebra.form.problem.can_slice()

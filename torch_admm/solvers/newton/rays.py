@@ -5,10 +5,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torch_admm._core.binding import working_dtype
 from torch_admm._core.linalg import finite_part, largest
+from torch_admm.engine.solution import Status
+from torch_admm.solvers.common.certificates import verdicts
 from torch_admm.solvers.newton.algebra import MatrixFree
 from torch_admm.solvers.newton.pieces import extreme
-from torch_admm.solvers.newton.sizes import Sizes, cost, onto_domains
+from torch_admm.solvers.newton.sizes import Sizes, cost, onto_domains, sizes
 
 # A projection from this many lengths away is along the direction, and still leaves the point accurate.
 _FAR = 1e6
@@ -23,7 +26,7 @@ class FormRays:
 
     def __init__(self, algebra: MatrixFree, q: Tensor, natural: Sizes, image: Tensor) -> None:
         self.pieces, self.units, self.q, self.cost = algebra.form.pieces, algebra.units, q, natural.force
-        self.eps, self.squares = torch.finfo(q.dtype).eps, algebra.squares
+        self.eps, self.squares = torch.finfo(working_dtype(algebra.form.problem.result_dtype)).eps, algebra.squares
         self.apply_P, self.apply_A, self.apply_At = algebra.hessian_times, algebra.times, algebra.transposed_times
         self.near = onto_domains(self.pieces, image)
         self.length = self.reach = torch.maximum(largest(self.near * self.units.row), natural.length)
@@ -51,3 +54,13 @@ class FormRays:
     def growth(self, rows: Tensor) -> Tensor:
         _, distance, point = self._far_along(rows)
         return cost(self.pieces, point) / distance
+
+
+def drift_verdicts(algebra: MatrixFree, x: Tensor, dx: Tensor, dy: Tensor, tol: float) -> Tensor:
+    """The certificates in one iteration's move from x. A falling ray counts only if x itself is feasible."""
+    q, image = algebra.form.gradient(torch.zeros_like(x)), algebra.times(x)
+    natural = sizes(algebra, q)
+    rays = FormRays(algebra, q, natural, image)
+    found = verdicts(rays, dx, dy, rays.length, tol)
+    feasible = largest((image - rays.near) * algebra.units.row) <= tol * natural.length + 16 * rays.eps * rays.length
+    return found * (feasible[:, 0] | (found == int(Status.INFEASIBLE)))

@@ -12,7 +12,7 @@ from torch_admm.solvers.newton.algebra import MatrixFree
 from torch_admm.solvers.newton.pieces import Piece, extreme
 
 # A solution or multiplier below this share of its scale is measured against that share, not against itself.
-_FLOOR = 1e-5
+FLOOR = 1e-5
 
 
 class Sizes(NamedTuple):
@@ -62,7 +62,12 @@ def measured(units: Units, natural: Sizes, x: Tensor, z: Tensor, y: Tensor, slop
     """A point's own length and force. `slope` is Px + q, whose rounding must stay below `aim` times that force."""
     (column, row, curvature), eps = units, torch.finfo(x.dtype).eps
     x = x * column
-    length = torch.maximum(largest(torch.cat([x, z * row], 1)), _FLOOR * natural.length)
+    length = torch.maximum(largest(torch.cat([x, z * row], 1)), FLOOR * natural.length)
     force = largest(torch.cat([y / row, slope / column, (32 * eps / aim) * curvature * x], 1))
     # A cost that falls for ever, but ever more slowly, must not come to look flat.
-    return Sizes(length, torch.maximum(force, _FLOOR * natural.force * (natural.length / length).clamp(max=1)))
+    return Sizes(length, torch.maximum(force, FLOOR * natural.force * (natural.length / length).clamp(max=1)))
+
+
+def spread(units: Units, own: Sizes) -> Tensor:
+    """A point's length without any offset of the data: no more than how far its force moves the quadratic."""
+    return torch.minimum(own.length, own.force / largest(units.curvature))

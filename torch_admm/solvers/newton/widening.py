@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torch_admm._core.binding import working_dtype
 from torch_admm._core.precision import has_float64
 from torch_admm._core.term import Term, all_tensors
 from torch_admm.problem import Constrained
@@ -19,13 +20,9 @@ def _wider(tensor: Tensor) -> Tensor:
     return tensor.to(_WIDER[tensor.dtype]) if tensor.dtype in _WIDER else tensor
 
 
-def _is_narrow(problem: Constrained) -> bool:
-    return problem.dtype in _WIDER and has_float64(problem.device)
-
-
 def widened(problem: Constrained) -> Constrained:
     """A copy in float64 where the device has it. It shares no cache with the problem."""
-    narrow, tensors = _is_narrow(problem), all_tensors(problem)
+    narrow, tensors = problem.dtype in _WIDER and has_float64(problem.device), all_tensors(problem)
     twin = problem.with_tensors(list(map(_wider, tensors)) if narrow else tensors)
     for module in twin.modules():
         if isinstance(module, Term):
@@ -48,4 +45,5 @@ class _Promoting(TorchFunctionMode):
 
 def promoting(problem: Constrained) -> AbstractContextManager[Any]:
     """Within this, the single-precision tensors that a user's code closes over may meet the widened copy's."""
-    return _Promoting() if _is_narrow(problem) and not problem.can_slice() else nullcontext()
+    narrow = working_dtype(problem.result_dtype) in _WIDER and has_float64(problem.device)
+    return _Promoting() if narrow and not problem.can_slice() else nullcontext()

@@ -33,6 +33,10 @@ class Polish:
         """What it will do, in words."""
         raise NotImplementedError
 
+    def goes_first(self, problem: Constrained) -> bool:
+        """Whether it runs `ahead` of the first iteration."""
+        return False
+
     def ahead(self, problem: Constrained, warm: State | None) -> Polished | None:
         """Its result, if it goes ahead of the first iteration and settles every sample."""
         return None

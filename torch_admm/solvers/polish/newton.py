@@ -1,4 +1,4 @@
-"""When the general Newton method is worth its cost, and how its result enters a solver's run."""
+"""When the general Newton method runs, and how its result enters a solver's run."""
 
 import math
 from functools import partial
@@ -8,34 +8,30 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere, readable, recorded, transformed
-from torch_admm._core.linalg import finite_part
-from torch_admm._core.structure import structural
+from torch_admm._core.linalg import finite_part, largest
 from torch_admm._core.tensors import choose, tree_map
 from torch_admm.engine.algorithm import State, where_state
 from torch_admm.engine.loop import Polished
 from torch_admm.engine.report import report_gradient
-from torch_admm.operators.gram import Multiplier, ScalarGram
-from torch_admm.problem import Blocks, Composite, Constrained
-from torch_admm.solvers.common.subproblem import form as quadratic_form
-from torch_admm.solvers.newton import derivative, multipliers
-from torch_admm.solvers.newton.algebra import Matrices, MatrixFree, probing_cost
+from torch_admm.problem import Blocks, Constrained
+from torch_admm.solvers.newton import costs, derivative, multipliers
+from torch_admm.solvers.newton.algebra import Matrices, MatrixFree
+from torch_admm.solvers.newton.folding import can_fold, folded
 from torch_admm.solvers.newton.form import StandardForm
 from torch_admm.solvers.newton.interior_start import interior_start
 from torch_admm.solvers.newton.multipliers import Point
+from torch_admm.solvers.newton.rays import drift_verdicts
 from torch_admm.solvers.newton.widening import promoting, widened
 from torch_admm.solvers.polish.base import Derivative, Polish
 from torch_admm.theory.facts import is_convex
 
-# Costs count the multiplications of a dense product that would take as long. These are the fixed ones of an
-# iteration and of a Newton step, and what any call may spend on an exact result.
-_ITERATION, _STEP, _AFFORDABLE = 10**6, 10**7, 10**9
-# How many steps a cold and a warm start take, and the most that they may.
-_COLD, _WARM, _MOST_STEPS, _LOCAL_STEPS = 25, 5, 300, 12
-# The most numbers that the batch's matrices may hold, and that finding their entries may take at first and ever.
-_MOST_HELD, _QUICK_PROBE, _LONGEST_PROBE = 2**26, 2**22, 2**28
-# It is tried at this iteration times a power of two, and with no factors only from the second on.
-_FIRST, _FIRST_MATRIX_FREE = 80, 640
-# A nonconvex run has found its basin below this residual, and a convex one that stays above it may have no solution.
+# The cost that any call may spend on an exact result.
+_AFFORDABLE = 10**9
+# How many steps a cold and a warm start take, and the most that a cold, a warm and a nonconvex one may.
+_COLD, _WARM, _MOST_STEPS, _WARM_STEPS, _LOCAL_STEPS = 25, 5, 200, 60, 12
+# It is tried at this iteration times a power of two.
+_FIRST = 80
+# A nonconvex run has found its basin below this residual.
 _NEAR = 1e-2
 # The first penalty over the natural one, by how good the start is. A nonconvex problem's keeps it in its basin.
 _COLD_START, _IN_LOOP, _WARM_START, _AT_SOLUTION, _LOCAL = 1, 30, 100, 10**3, 10**4
@@ -46,244 +42,203 @@ class Newton(Polish):
 
     It goes first where the iteration would need a dense factor of its own. Otherwise it is tried once the iteration
     has cost as much as it would, and after the loop, unless a small residual is known to mean a small error.
+
+    Attributes:
+        algebra: The matrices of the whole batch, once they have been found.
+        point: The last result for the whole batch. It has an infinite residual for the samples that did not take it.
     """
+
+    algebra: Matrices | None = None
+    point: Point | None = None
+    _tried, _iterations = False, 0
 
     def __init__(self, solver: Any, problem: Constrained) -> None:
         super().__init__(solver, problem)
-        self.convex, self.batch, self.iterations = is_convex(problem), problem.batch, 0
-        blocks, dual = problem.start()
-        self.entries = sum(t.shape[1:].numel() for t in (*blocks, dual))
-        # What is known of the whole batch: its matrices, the last result, and which samples that solved.
-        self.algebra: Matrices | None = None
-        self.point: Point | None = None
-        self.solved: Tensor | None = None
-        self.used = False
+        self.batch = problem.batch
 
     @staticmethod
     def applies(solver: Any, problem: Constrained) -> bool:
-        blocks, dual = problem.start()
-        seen = readable(dual) and not (transformed() or recorded()) and all(t.numel() for t in (*blocks, dual))
-        exact = all(block.function.true_prox for block in problem.blocks)
-        # A nonconvex coupling, as of two factors, rarely has an isolated minimiser.
-        return solver.auto and seen and exact and (problem.coupling is None or is_convex(problem))
+        return not transformed() and _suits(solver, problem)
 
     def describe(self, problem: Constrained) -> str:
-        algebra = self._matrices(problem, _QUICK_PROBE)
-        if algebra is None:
-            return "Newton's method, only if the iteration stalls, since the problem is large"
-        when = "ahead of the iteration" if self._goes_first(problem) else "if the iteration is slow"
-        after = "" if self._goes_first(problem) or _is_benign(problem) else ", and at its end"
-        return f"Newton's method with {algebra.kind} factors of size {algebra.form.size}, {when}{after}"
+        if (algebra := self._matrices(problem)) is None:
+            return "none at first, since the problem is large. A long run tries Newton's method, or a certificate"
+        when = "if the iteration is slow" + ("" if costs.is_benign(problem) else ", and at its end")
+        when = "ahead of the iteration" if self.goes_first(problem) else when
+        return f"Newton's method with {algebra.kind} factors of size {algebra.form.size}, {when}"
 
-    def _matrices(self, problem: Constrained, budget: int) -> Matrices | None:
-        """The problem's matrices, unless finding them would take more than `budget`, or their factors too much room."""
-        if problem.batch == self.batch and self.algebra is not None:
-            return self.algebra
-        if self.entries > budget:
-            return None
-        with promoting(problem):
-            form = StandardForm(widened(problem))
-            blocks = problem.batch * sum((piece.stop - piece.start) * piece.block for piece in form.pieces)
-            if blocks > _MOST_HELD or probing_cost(form) > budget or not _evaluates(form):
-                return None
-            algebra = Matrices.of(form, _MOST_HELD // problem.batch)
-        if problem.batch == self.batch:
-            self.algebra = algebra
-        return algebra
+    def _matrices(self, problem: Constrained, budget: int = 0) -> Matrices | None:
+        if problem.batch != self.batch:
+            return costs.matrices(problem, budget)
+        self.algebra = self.algebra or costs.matrices(problem, budget)
+        return self.algebra
 
-    def _iteration_cost(self, problem: Constrained) -> int:
-        dense = 0 if _is_structured(problem) else self.entries**2
-        return _ITERATION + problem.batch * (200 * self.entries + dense)
-
-    def _goes_first(self, problem: Constrained) -> bool:
+    def goes_first(self, problem: Constrained) -> bool:
         watched = self.solver.history or self.solver.progress
-        if watched or not self.convex or _is_structured(problem):
-            return False
-        algebra = self._matrices(problem, _QUICK_PROBE)
-        return algebra is not None and _COLD * _step_cost(algebra) <= 1000 * self._iteration_cost(problem)
+        return not (costs.is_structured(problem) or watched) and is_convex(problem) and self._is_cheap(problem)
+
+    def _is_cheap(self, problem: Constrained) -> bool:
+        algebra = self._matrices(problem)
+        return algebra is not None and _COLD * costs.step_cost(algebra) <= 1000 * costs.iteration_cost(problem)
 
     def ahead(self, problem: Constrained, warm: State | None) -> Polished | None:
-        if not self._goes_first(problem):
+        if not self.goes_first(problem):
             return None
         assert self.algebra is not None
-        start = self.solver._placeholder(problem, warm)
-        point = self._solve(
-            problem,
-            self.algebra,
-            start,
-            min(_MOST_STEPS, self.solver.max_iter),
-            _COLD_START if warm is None else _WARM_START,
-        )
-        self._keep(point)
-        if anywhere(problem.finite & ~(point.residual <= self.tol) & (point.verdict == 0)):
-            # The loop then takes the samples that it did settle at its first test.
-            return None
-        return self._result(problem, self.algebra, start, point, free=True)
+        start, stiffness = self.solver._placeholder(problem, warm), _COLD_START if warm is None else _WARM_START
+        self.point = self._solve(self.algebra, self.solver.read(problem, start), _MOST_STEPS, stiffness)
+        # If some samples are left, the loop takes the others from it at its first test.
+        settled = not anywhere(problem.finite & self.point.residual.isinf())
+        return self._result(problem, self.algebra.form, start, self.point, free=True) if settled else None
 
     def improve(self, problem: Constrained, state: State, iteration: int | None) -> State | Polished:
-        self.iterations = iteration or self.iterations
-        if self.point is not None and iteration == 1:
-            assert self.algebra is not None
-            return self._result(problem, self.algebra, state, self.point)
         if iteration is None:
             return self._after_loop(problem, state)
+        self._iterations = iteration
+        if iteration == 1 and self.point is not None and self.algebra is not None:
+            return self._result(problem, self.algebra.form, state, self.point)
         if iteration % _FIRST or (iteration // _FIRST).bit_count() != 1:
             return state
-        spent = iteration * self._iteration_cost(problem)
-        if _is_benign(problem) and iteration < 4 * _FIRST:
+        if iteration < 4 * _FIRST and (self.point is not None or costs.is_benign(problem)):
             return state
-        residual = self.solver.assess(problem, state).residual
-        if not (self.convex or anywhere(residual < _NEAR)):
+        spent, convex = iteration * costs.iteration_cost(problem), is_convex(problem)
+        algebra = self._matrices(problem, spent)
+        steps = 0 if algebra is None else 4 * spent // costs.step_cost(algebra)
+        if algebra is not None and steps >= (_COLD if convex else _WARM):
+            near = convex or anywhere(self.solver.assess(problem, state).residual < _NEAR)
+            return self._try(problem, algebra, state, min(steps, _WARM_STEPS), _IN_LOOP)[0] if near else state
+        return self._certified(problem, algebra, state) if convex and iteration >= 4 * _FIRST else state
+
+    def _certified(self, problem: Constrained, algebra: MatrixFree | None, state: State) -> State | Polished:
+        """Where Newton's method is too costly, the iteration's own drift may prove that there is no solution."""
+        solver, residual = self.solver, self.solver.assess(problem, state).residual
+        if not anywhere(residual > 10 * self.tol) or (algebra := algebra or costs.matrix_free(problem)) is None:
             return state
-        algebra: MatrixFree | None = self._matrices(problem, min(max(_QUICK_PROBE, spent // 100), _LONGEST_PROBE))
-        if isinstance(algebra, Matrices) and (_COLD if self.convex else _WARM) * _step_cost(algebra) <= 4 * spent:
-            return self._tried(problem, algebra, state, _IN_LOOP)
-        if self.convex and iteration >= _FIRST_MATRIX_FREE and anywhere(residual > _NEAR / 10):
-            with promoting(problem):
-                form = StandardForm(widened(problem))
-                algebra = algebra or (MatrixFree(form) if _evaluates(form) else None)
-            if algebra is not None:
-                return self._tried(problem, algebra, state, _IN_LOOP, min(iteration // 16, _MOST_STEPS))
-        return state
+        states = (state, solver.step(problem, state))
+        with promoting(problem):
+            (x, y), (next_x, next_y) = (algebra.form.point(*solver.read(problem, one)) for one in states)
+            verdict = drift_verdicts(algebra, x, next_x - x, next_y - y, self.tol)
+        return Polished(state, residual.where(verdict > 0, math.inf), verdict, torch.zeros_like(verdict))
 
     def _after_loop(self, problem: Constrained, state: State) -> State | Polished:
-        spent = max(_AFFORDABLE, 2 * self.iterations * self._iteration_cost(problem))
-        wanted = self.used or self.point is not None or not _is_benign(problem)
-        algebra = self._matrices(problem, min(max(_QUICK_PROBE, spent // 400), _LONGEST_PROBE)) if wanted else None
-        if algebra is None or _WARM * _step_cost(algebra) > spent:
-            self.point = None
+        before, self.point = self.point, None
+        if not (self._tried or before is not None) and costs.is_benign(problem):
             return state
-        return self._tried(problem, algebra, state, _AT_SOLUTION, keep=True)
+        budget = max(_AFFORDABLE, 2 * self._iterations * costs.iteration_cost(problem))
+        algebra = self._matrices(problem, budget // 2)
+        if algebra is None or _WARM * costs.step_cost(algebra) > budget:
+            return state
+        result, self.point = self._try(problem, algebra, state, _WARM_STEPS, _AT_SOLUTION)
+        return result
 
-    def _tried(
-        self,
-        problem: Constrained,
-        algebra: MatrixFree,
-        state: State,
-        stiffness: float,
-        steps: int = _MOST_STEPS,
-        keep: bool = False,
-    ) -> State | Polished:
-        self.used = True
-        if not self.convex:
-            return self._descended(problem, algebra, state, keep)
-        point = self._solve(problem, algebra, state, min(steps, self.solver.max_iter), stiffness)
-        if keep:
-            self._keep(point)
-        return self._result(problem, algebra, state, point)
+    def _try(
+        self, problem: Constrained, algebra: Matrices, state: State, steps: int, stiffness: float
+    ) -> tuple[State | Polished, Point]:
+        self._tried, solver, start = True, self.solver, self.solver.read(problem, state)
+        if is_convex(problem):
+            point = self._solve(algebra, start, steps, stiffness)
+            return self._result(problem, algebra.form, state, point), point
+        # A nonconvex run takes a stationary point only if its merit function falls, which keeps its guarantee.
+        point = self._solve(algebra, start, _LOCAL_STEPS, _LOCAL)
+        if not anywhere(taken := point.residual.isfinite()):
+            return state, point
+        moved = solver.step(problem, self._result(problem, algebra.form, state, point).state)
+        before, after = (solver.merit(problem, one) for one in (state, moved))
+        old, new = (solver.assess(problem, one).residual for one in (state, moved))
+        falls = after <= before + 16 * torch.finfo(before.dtype).eps * before.abs()
+        taken = taken & falls & (new <= old.clamp(min=self.tol))
+        state = where_state(moved, state, taken) if anywhere(taken) else state
+        return state, point._replace(residual=point.residual.where(taken, math.inf))
 
-    def _descended(self, problem: Constrained, algebra: MatrixFree, state: State, keep: bool) -> State:
-        """A nonconvex run takes a stationary point only if its merit function falls, which keeps its guarantee."""
-        solver, point = (
-            self.solver,
-            self._solve(problem, algebra, state, min(_LOCAL_STEPS, self.solver.max_iter), _LOCAL),
-        )
-        taken = point.residual <= self.tol
-        if anywhere(taken):
-            moved = solver.step(problem, self._result(problem, algebra, state, point).state)
-            before, after = solver.merit(problem, state), solver.merit(problem, moved)
-            residuals = [solver.assess(problem, one).residual for one in (state, moved)]
-            falls = after <= before + 16 * torch.finfo(before.dtype).eps * before.abs()
-            taken = taken & falls & (residuals[1] <= residuals[0].clamp(min=self.tol))
-            state = where_state(moved, state, taken) if anywhere(taken) else state
-        if keep:
-            self.point, self.solved = point, taken
-        return state
-
-    def _keep(self, point: Point) -> None:
-        self.point, self.solved = point, point.residual <= self.tol
-
-    def _solve(self, problem: Constrained, algebra: MatrixFree, state: State, steps: int, stiffness: float) -> Point:
-        aim = max(self.tol / 1000, torch.finfo(algebra.form.dtype).eps ** 0.75)
+    def _solve(self, algebra: Matrices, start: tuple[Blocks, Tensor], steps: int, stiffness: float) -> Point:
+        """Its point, which is zero with an infinite residual for the samples that it does not settle."""
+        form, steps, spent = algebra.form, min(steps, self.solver.max_iter), 0
+        aim, problem = max(self.tol / 1000, torch.finfo(form.dtype).eps ** 0.75), form.problem
         with promoting(problem):
-            x, y = map(finite_part, algebra.form.point(*self.solver.read(problem, state)))
-            stiff, spent = torch.full_like(x[:, :1], stiffness), 0
-            if (
-                stiffness < _WARM_START
-                and isinstance(algebra, Matrices)
-                and (start := interior_start(algebra, aim, steps))
-            ):
-                *found, good, spent = start
-                x, y, stiff = (
-                    choose(good, new, old)
-                    for new, old in zip((*found, stiff * 0 + _AT_SOLUTION), (x, y, stiff), strict=True)
-                )
-                steps -= int(spent.min())
-            point = multipliers.solve(algebra, x, y, problem.finite, aim, max(steps, 0), stiff)
-        return point._replace(steps=point.steps + spent)
+            x, y = map(finite_part, form.point(*start))
+            stiff = torch.full_like(x[:, :1], stiffness)
+            if stiffness < _WARM_START and (found := interior_start(algebra, aim, steps)) is not None:
+                x, y = choose(found.solved, found.x, x), choose(found.solved, found.y, y)
+                stiff, spent = stiff.masked_fill(found.solved[:, None], _AT_SOLUTION), found.steps
+                steps = max(steps - int(found.steps.min()), 0)
+            point = multipliers.solve(algebra, x, y, problem.finite, aim, steps, stiff)
+        certified = point.verdict > 0
+        settled = (point.residual <= self.tol) | certified
+        # The multipliers of a sample with no solution have run away, and only their direction counts.
+        y = choose(certified, point.y / largest(point.y).clamp(min=1), point.y)
+        x, z, y = (choose(settled, t, 0) for t in (algebra.snapped(point.x, point.z, y), point.z, y))
+        residual, steps_taken = point.residual.where(settled, math.inf), (point.steps + spent).clamp(min=1)
+        return Point(x, z, y, residual, point.verdict, steps_taken, choose(settled & ~certified, point.scale, 1))
 
     def _result(
-        self, problem: Constrained, algebra: MatrixFree, state: State, point: Point, free: bool = False
+        self, problem: Constrained, form: StandardForm, state: State, point: Point, free: bool = False
     ) -> Polished:
-        """The state at the point for the samples that it settles, which alone have a finite residual."""
-        settled = (point.residual <= self.tol) | (point.verdict > 0)
-        x, z, y = (choose(settled, t, 0) for t in (algebra.snapped(point.x, point.z, point.y), point.z, point.y))
-        blocks, dual = tree_map(lambda t: t.to(problem.dtype), algebra.form.blocks(x, z, y))
-        moved = where_state(self.solver._moved(problem, state, blocks, dual, free), state, settled)
-        residual = point.residual.where(settled, math.inf).to(dual.real.dtype)
-        return Polished(moved, residual, point.verdict, point.steps.clamp(min=1))
+        blocks, dual = tree_map(lambda t: t.to(problem.dtype), form.blocks(point.x, point.z, point.y))
+        moved = where_state(self.solver._moved(problem, state, blocks, dual, free), state, point.residual.isfinite())
+        return Polished(moved, point.residual.to(dual.real.dtype), point.verdict, point.steps)
 
     def differentiate(self, problem: Constrained, state: State, generic: Derivative) -> tuple[Blocks, Tensor]:
-        algebra, point, solved = self.algebra, self.point, self.solved
-        if algebra is None or point is None or solved is None or algebra.form.dtype != torch.float64:
+        point = self.point
+        if point is None or point.x.dtype != torch.float64:
             return generic(problem, state)
-        left = problem.finite & ~solved & (point.verdict == 0)
+        solved = point.residual.isfinite() & (point.verdict == 0)
         if not anywhere(solved):
             return generic(problem, state)
-        x, z, y = (choose(solved, t, 0) for t in point[:3])
-        point = point._replace(x=x, z=z, y=y, scale=choose(solved, point.scale, 1))
+        point = point._replace(**{name: choose(solved, getattr(point, name), 0) for name in "xzy"})
         report = partial(report_gradient, limit=max(self.tol, self.tol**0.5), on_failure=self.solver.on_failure)
         with promoting(problem):
-            exact = derivative.differentiate(StandardForm(widened(problem)), algebra, point, report)
+            exact = derivative.differentiate(
+                StandardForm(widened(problem)), point, self._system(problem, point), report
+            )
         with torch.no_grad():
             values = self.solver.read(problem, state)
         exact = tree_map(lambda value, t: value + (t - t.detach()).to(value.dtype), values, exact)
-        return tree_map(partial(choose, solved), exact, generic(problem, state)) if anywhere(left) else exact
+        left = anywhere(problem.finite & point.residual.isinf())
+        return tree_map(partial(choose, solved), exact, generic(problem, state)) if left else exact
+
+    def _system(self, problem: Constrained, point: Point) -> derivative.System:
+        assert self.algebra is not None
+        return derivative.Factored(self.algebra, point)
 
 
-def _step_cost(algebra: Matrices) -> int:
-    form = algebra.form
-    return _STEP + form.problem.batch * (algebra.work + 1000 * (form.height + form.size))
+class FoldedNewton(Newton):
+    """The same under `torch.func`, where it runs out of sight of the transforms, and only ahead of the iteration."""
+
+    @staticmethod
+    def applies(solver: Any, problem: Constrained) -> bool:
+        return transformed() and _suits(solver, problem) and is_convex(problem) and can_fold(problem)
+
+    def goes_first(self, problem: Constrained) -> bool:
+        return not (self.solver.history or self.solver.progress or costs.is_benign(problem))
+
+    def ahead(self, problem: Constrained, warm: State | None) -> Polished | None:
+        def solve(plain: Constrained) -> tuple[Tensor, ...]:
+            polish = Newton(self.solver, plain)
+            if not polish._is_cheap(plain):
+                return ()
+            assert polish.algebra is not None
+            point = polish._solve(polish.algebra, plain.start(), _MOST_STEPS, _COLD_START)
+            return (*point, derivative.Factored(polish.algebra, point).penalty)
+
+        if not self.goes_first(problem) or not (found := folded(solve, problem)):
+            return None
+        point, self.penalty = Point(*found[:-1]), found[-1]
+        if anywhere(problem.finite & point.residual.isinf()):
+            return None
+        self.point, start = point, self.solver._placeholder(problem, warm)
+        return self._result(problem, StandardForm(widened(problem)), start, point, free=True)
+
+    def improve(self, problem: Constrained, state: State, iteration: int | None) -> State:
+        return state
+
+    def _system(self, problem: Constrained, point: Point) -> derivative.System:
+        return derivative.Refactored(problem, point, self.penalty)
 
 
-def _evaluates(form: StandardForm) -> bool:
-    """Whether a user's own code takes the form's precision."""
-    if form.problem.can_slice():
-        return True
-    x = torch.zeros(form.problem.batch, form.size, dtype=form.dtype, device=form.problem.device)
-    try:
-        rows, step = form.times(x), x.new_ones(1)
-        found = [p.grad(p.own(rows)) if p.smooth else p.prox(p.own(rows), step) for p in form.pieces]
-        return all(t.dtype == x.dtype for t in (rows, form.transposed_times(rows), form.gradient(x), *found))
-    except (RuntimeError, TypeError):
+def _suits(solver: Any, problem: Constrained) -> bool:
+    if not (solver.auto and problem.batch and costs.entries(problem) and readable(problem.finite)) or recorded():
         return False
-
-
-@structural
-def _is_structured(problem: Constrained) -> bool:
-    """Whether the iteration's subproblems need only proxes and transforms, and it has one function to balance."""
-    for block, x in zip(problem.blocks, problem.start()[0], strict=True):
-        f, gram = block.function, block.operator.gram(x)
-        if f.iterative or len(f._parts(x)) > 1 or not isinstance(gram, Multiplier):
-            return False
-        scalar = gram.eigenvalues(x).shape[1] == 1
-        if not scalar and ((own := quadratic_form(f, x)) is None or not isinstance(own[0] + gram, Multiplier)):
-            return False
-    return True
-
-
-@structural
-def _is_round(problem: Composite) -> bool:
-    """Whether f is a quadratic with one curvature in all directions."""
-    own = quadratic_form(problem.f, problem.start()[0][1])
-    return own is not None and isinstance(own[0], ScalarGram)
-
-
-def _is_benign(problem: Constrained) -> bool:
-    """Whether a well-conditioned f ties the error to the residual."""
-    if not (isinstance(problem, Composite) and problem.f.smooth and _is_structured(problem)):
-        return False
-    if _is_round(problem):
-        return problem.f.coercive
-    curvature = problem.f.curvature(problem.start()[0][1])
-    return not anywhere(~(10 * curvature.lower >= curvature.lipschitz) | (curvature.lower <= 0))
+    # A nonconvex coupling, as of two factors, rarely has an isolated minimiser.
+    return all(block.function.true_prox for block in problem.blocks) and (
+        problem.coupling is None or is_convex(problem)
+    )

@@ -10,11 +10,11 @@ from torch_admm.engine.loop import Outcome, Polished
 from torch_admm.engine.solver import Solver
 from torch_admm.problem import Blocks, Constrained
 from torch_admm.solvers.polish.base import Polish
-from torch_admm.solvers.polish.newton import Newton
+from torch_admm.solvers.polish.newton import FoldedNewton, Newton
 from torch_admm.solvers.polish.regression import ActiveSet, WideRegression
 
 # The first that applies is taken.
-POLISHES: tuple[type[Polish], ...] = (ActiveSet, WideRegression, Newton)
+POLISHES: tuple[type[Polish], ...] = (ActiveSet, WideRegression, Newton, FoldedNewton)
 
 
 class Polishing(Solver):

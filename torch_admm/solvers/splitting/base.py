@@ -18,8 +18,8 @@ from torch_admm.solvers.common.centring import Centring
 from torch_admm.solvers.common.domain import within_domain
 from torch_admm.solvers.common.offsets import extent, origins, spread
 from torch_admm.solvers.common.scales import Units, divergence, offset_units, relative, scale, setting, units
-from torch_admm.solvers.polish.select import Polishing
 from torch_admm.solvers.splitting import auto
+from torch_admm.solvers.splitting.balancing import Balancing
 from torch_admm.solvers.splitting.kernels import Kernel, kernel
 from torch_admm.solvers.splitting.line_search import LBFGS, Backtracking
 from torch_admm.solvers.splitting.state import Norms, SplitState, blocks_of, relaxed, with_step
@@ -32,7 +32,7 @@ from torch_admm.theory.guarantee import Condition, Guarantee
 _AUTO_RELAXATION = 1.8
 
 
-class Splitting(Centring, Polishing):
+class Splitting(Centring, Balancing):
     """A subclass says how to evaluate the two proxes, and whether its parameter is the step or the penalty."""
 
     accelerators: ClassVar[dict[str, type[Accelerator]]] = {**Solver.accelerators, "lbfgs": LBFGS}
