@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import norm, per_sample
-from torch_admm.functions import Function, Zero
+from torch_admm.functions import Function, Spectral, Zero
 from torch_admm.problem import Block, Constrained
-from torch_admm.solvers.common.scales import LONG_STEP, scale
+from torch_admm.solvers.common.scales import LONG_STEP, least_at_zero, scale
 
 # How many times larger than the data a point is at which a function shows which entries it ignores.
 _FAR = 1e4
@@ -56,12 +56,12 @@ def _origin(problem: Constrained, block: Block) -> Origin:
     f = block.function
     assert block.x0 is not None
     exact = f.true_prox and f.bounded_below and not f.iterative and (f.separable or not f.smooth)
-    varies = exact and _varies_by_entry(f, block.x0.ndim)
-    if not exact or (f.keeps_zeros and not varies):
+    varies = exact and not isinstance(f, Spectral) and _varies_by_entry(f, block.x0.ndim)
+    if not exact or (least_at_zero(f) and not varies):
         return Origin()
     sizes, zero = scale(problem), torch.zeros_like(block.x0).expand(problem.batch, *block.x0.shape[1:])
     step = (LONG_STEP / sizes.penalty).clamp(max=torch.finfo(sizes.penalty.dtype).max ** 0.5)
-    point = None if f.keeps_zeros else f.prox(zero, step).detach().nan_to_num(0.0, 0.0, 0.0)
+    point = None if least_at_zero(f) else f.prox(zero, step).detach().nan_to_num(0.0, 0.0, 0.0)
     if not varies:
         return Origin(point)
     far = zero + per_sample(_FAR * sizes.primal, zero)

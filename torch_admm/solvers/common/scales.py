@@ -10,7 +10,7 @@ from torch_admm._core.host import on_host
 from torch_admm._core.linalg import finite_part
 from torch_admm._core.tensors import detached, norm, per_sample, ratio, real_dtype
 from torch_admm.engine.solution import Status
-from torch_admm.functions import Function
+from torch_admm.functions import Function, Nuclear, Spectral
 from torch_admm.operators import Identity
 from torch_admm.problem import Block, Constrained
 
@@ -69,7 +69,7 @@ def _measure(problem: Constrained) -> Scale:
                 # Of several smooth terms, the flattest sets the multiplier.
                 flatter = (own > 0) & ((penalty == 0) | (own < penalty))
                 penalty, dual, primal = own.where(flatter, penalty), pull.where(flatter, dual), primal.maximum(reach)
-        elif f.true_prox and not (f.keeps_zeros or f.iterative) and f.bounded_below:
+        elif f.true_prox and not (least_at_zero(f) or f.iterative) and f.bounded_below:
             nearest = finite_part(A(f.prox(torch.zeros_like(x0), LONG_STEP)))
             reference = nearest if reference is None else reference + nearest
         if f.true_prox and not f.indicator:
@@ -86,6 +86,11 @@ def _measure(problem: Constrained) -> Scale:
     if problem.coupling is None and all(block.function.indicator for block in problem.blocks):
         dual = torch.full_like(dual, float("inf"))
     return Scale(penalty, primal, dual, curved)
+
+
+def least_at_zero(f: Function) -> bool:
+    """Whether zero is known to be its own prox, which for a matrix saves a decomposition."""
+    return f.keeps_zeros or (isinstance(f, Spectral) and f.f.keeps_zeros)
 
 
 def _pull(f: Function, like: Tensor) -> Tensor:
@@ -115,7 +120,9 @@ def _slope(block: Block, like: Tensor, target: Tensor) -> Tensor:
     """How fast a block's function rises as the block moves towards `target` in the constraint."""
     A = block.operator
     x = ratio(A.adjoint(target), per_sample(A.spectrum(like).largest, like))
-    return finite_part(ratio((block.function(x) - block.function(torch.zeros_like(x))).abs(), norm(A(x))))
+    f = block.function
+    rise = f(x) if isinstance(f, Nuclear) else f(x) - f(torch.zeros_like(x))
+    return finite_part(ratio(rise.abs(), norm(A(x))))
 
 
 class Units(NamedTuple):
