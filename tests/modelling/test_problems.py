@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_admm as ta
 from torch_admm import functions as fn
@@ -88,6 +89,7 @@ PROBLEMS = {
 # fmt: on
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_solution_objective_and_multipliers_are_clarabels(name):
     shapes, ours, theirs = PROBLEMS[name]
@@ -256,6 +258,45 @@ def test_the_data_decide_the_dtype_and_one_sample_needs_no_batch_axis(dtype):
     torch.testing.assert_close(solution.x, torch.tensor([0.75, 0.25, 0.0], dtype=dtype))
     assert solution.multiplier(layer.budget).shape == solution.objective.shape == ()
     assert layer(torch.zeros(0, 3, dtype=dtype)).shape == (0, 3)
+
+
+class PositivePart(fn.Function):
+    """A user's function, whose tensor the library does not know of."""
+
+    convex = True
+
+    def __init__(self, weight):
+        super().__init__()
+        self.weight = weight
+
+    def forward(self, x):
+        return (self.weight * x.relu()).sum(1)
+
+    def prox(self, v, step):
+        return v - torch.minimum(v.relu(), torch.as_tensor(step).reshape(-1, 1) * self.weight)
+
+
+def test_a_users_function_and_operator_act_as_the_catalogues_do():
+    x, weight = ta.Variable(4), torch.tensor([[0.2], [0.5]], dtype=torch.float64, requires_grad=True)
+    own = PositivePart(weight)(op.Linear(lambda v: v @ A.T, 4)(x) + 1)
+    known = fn.Quantile(0.0, weight=weight)(A @ x + 1)
+    found = [ta.solve(ta.Problem(near(x) + 2 * term, [x <= 1])).x for term in (own, known)]
+    torch.testing.assert_close(*found, atol=1e-5, rtol=0)
+    torch.testing.assert_close(*(torch.autograd.grad(x.square().sum(), weight) for x in found), atol=1e-4, rtol=0)
+
+
+def test_torch_func_and_fake_cuda_tensors():
+    def project(y):
+        x = ta.Variable(4)
+        return ta.solve(ta.Problem(fn.SquaredL2()(x - y), [x.sum() == 0, fn.L2()(x[1:]) <= 99]), **options).x[0]
+
+    options = {}
+    centring = torch.eye(4).double() - 0.25
+    torch.testing.assert_close(torch.func.vmap(torch.func.jacrev(project))(Y)[1], centring, atol=1e-5, rtol=0)
+    options = {"tol": 0, "max_iter": 2}
+    if torch.backends.cuda.is_built():
+        with FakeTensorMode():
+            assert project(torch.zeros(4, device="cuda")).is_cuda
 
 
 def test_code_that_closes_over_its_data_decides_batch_and_dtype():

@@ -63,7 +63,7 @@ def test_a_picture_of_one_channel_takes_the_same_steps():
     torch.testing.assert_close(stated.x[:, 0], ta.layers.TVDenoise(0.3, tol=0, max_iter=12)(Y), atol=1e-12, rtol=0)
 
 
-IMAGE, LONG = ta.Variable(1, 40, 40), ta.Variable(50_000)
+IMAGE, LONG, LONG_ENOUGH = ta.Variable(1, 40, 40), ta.Variable(50_000), ta.Variable(1500)
 BLUR, GRADIENT = op.Convolution(torch.ones(3, 3) / 9, (40, 40)), op.Gradient((40, 40))
 
 
@@ -76,6 +76,7 @@ BLUR, GRADIENT = op.Convolution(torch.ones(3, 3) / 9, (40, 40)), op.Gradient((40
         (fn.SquaredL2()(LONG - 1), [LONG.diff() >= 0], "DCT"),
         (fn.SquaredL2()(IMAGE[0, ::2] - 1) + fn.L1()(op.Wavelet((40, 40))(IMAGE)), [], "diagonal"),
         (fn.SquaredL2()(LONG - 1) + fn.L1()(LONG.diff(2)), [LONG.sum() == 1], "matrix-free"),
+        (fn.SquaredL2()(noise(5, 1500) @ LONG_ENOUGH + ta.Variable() - 1) + fn.L1()(LONG_ENOUGH), [], "dense"),
     ],
 )
 def test_operators_keep_their_structure(objective, constraints, solve):
@@ -133,6 +134,25 @@ def test_the_units_of_a_constraint_change_neither_the_work_nor_the_answer_of_a_n
         found.append((solution.x, solution.iterations, unit * solution.multiplier(risk)))
         assert (solution.value(A @ x).norm(dim=1) < 1.001).all()
     torch.testing.assert_close(*found)
+
+
+def test_a_product_of_variables_is_a_coupling():
+    # The best approximation of rank one, with the sign and the scale fixed by bounds on one factor.
+    u, v = ta.Variable(6, x0=1.0), ta.Variable(6, x0=1.0)
+    target = LOW.clone().requires_grad_()
+    fit = fn.Smooth(lambda u, v: (u[:, :, None] * v[:, None] - target).square().sum((1, 2)))(u, v)
+    bound = u <= 1
+    problem = ta.Problem(fit + fn.SquaredL2(1e-3)(v), [bound])
+    solution = ta.solve(problem, tol=1e-4)
+    assert "coupling" in ta.explain(problem) and solution.guarantee.holds
+    torch.testing.assert_close(solution.value(fit), torch.linalg.svdvals(LOW)[:, 1:].square().sum(1), rtol=1e-4, atol=0)
+    slope = torch.autograd.grad(solution.value(fit).sum(), target)[0]
+    expected = torch.autograd.grad(torch.linalg.svdvals(target)[:, 1:].square().sum(), target)[0]
+    torch.testing.assert_close(slope, expected, atol=1e-2, rtol=0)
+    # Trading a share of v for one of u changes only the ridge and the bound.
+    torch.testing.assert_close(
+        solution.multiplier(bound).sum(1), 1e-3 * solution.x[1].square().sum(1), atol=3e-3, rtol=0
+    )
 
 
 def test_one_dimensional_variation_is_the_same_without_its_zero_row():

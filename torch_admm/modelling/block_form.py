@@ -10,7 +10,7 @@ from torch_admm.functions import Function, MoreauEnvelope, SquaredL2
 from torch_admm.functions._arguments import trusted
 from torch_admm.functions.separable import Even
 from torch_admm.modelling.forms import Form, function_of, is_quadratic, listed, smooth_function
-from torch_admm.modelling.graph import Key, Path, Unknown, linear_nodes
+from torch_admm.modelling.graph import Key, Path, keys_in
 from torch_admm.modelling.numbers import Numbers, as_number
 from torch_admm.modelling.pieces import Piece
 from torch_admm.modelling.space import Space, chain, is_regular
@@ -51,7 +51,7 @@ def members_of(pieces: Sequence[Piece], space: Space) -> tuple[list[Member], Pie
     own: dict[Key, list[Piece]] = {unknown.key: [] for unknown in space.unknowns}
     ties = []
     for piece in pieces:
-        keys = {node.key for node in linear_nodes(piece.node) if isinstance(node, Unknown)}
+        keys = keys_in(piece.node)
         (own[keys.pop()] if len(keys) == 1 else ties).append(piece)
     if len(ties) != 1 or not (ties[0].equal or type(ties[0].function) is SquaredL2):
         return None
@@ -97,7 +97,7 @@ class BlockForm(Form):
         failed = rest.detach().isnan()
         return self.envelope._nearest(rest.masked_fill(failed, 0))[0].masked_fill(failed, torch.nan)  # type: ignore[union-attr]
 
-    def duals(self, dual: Tensor) -> Iterator[tuple[Piece, Tensor]]:
+    def duals(self, dual: Tensor, values: dict[Key, Tensor]) -> Iterator[tuple[Piece, Tensor]]:
         yield self.tie, dual
         for member in self.members:
             if not member.smooth and member.pieces[0].claims:

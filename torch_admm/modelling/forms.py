@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_admm._core.tensors import Shape
 from torch_admm.functions import (
+    L1,
     Composed,
     Function,
     LeastSquares,
@@ -56,7 +57,7 @@ class Form:
         """The unknowns, from a solver's `Solution.x`."""
         raise NotImplementedError
 
-    def duals(self, dual: Tensor) -> Iterator[tuple[Piece, Tensor]]:
+    def duals(self, dual: Tensor, values: dict[Key, Tensor]) -> Iterator[tuple[Piece, Tensor]]:
         """Each piece that may hold a constraint with its subgradient, from a solver's `Solution.dual`."""
         raise NotImplementedError
 
@@ -163,15 +164,16 @@ def _squares_of_unknowns(pieces: Sequence[Piece], space: Space) -> SquaredL2 | N
     found: Any = owners(pieces, space) if all(type(piece.function) is SquaredL2 for piece in pieces) else None
     if not found or not space.flat:
         return None
+    return SquaredL2(trusted(_by_entry("weight", found, space)), _by_entry("center", found, space))
 
-    def datum(name: str) -> Any:
-        numbers = {as_number(getattr(found[key].function, name)) if key in found else 0.0 for key in space.shapes}
-        if len(numbers) == 1 and None not in numbers:
-            return numbers.pop()
-        like = space.numbers.like
-        return space.join({key: filled(getattr(p.function, name), p.node.shape, like) for key, p in found.items()})
 
-    return SquaredL2(trusted(datum("weight")), datum("center"))
+def _by_entry(name: str, pieces: dict[Key, Piece], space: Space) -> Any:
+    """A datum of each unknown's function for the vector of them all, with zero for those that have none."""
+    numbers = {as_number(getattr(pieces[key].function, name)) if key in pieces else 0.0 for key in space.shapes}
+    if len(numbers) == 1 and None not in numbers:
+        return numbers.pop()
+    like = space.numbers.like
+    return space.join({key: filled(getattr(p.function, name), p.node.shape, like) for key, p in pieces.items()})
 
 
 def firmness(piece: Piece) -> tuple[bool, ...]:
@@ -237,6 +239,9 @@ class CompositeForm(Form):
         space = self.space
         if not space.flat or not direct:
             return function_of(*direct.values(), space) if direct else Zero()  # type: ignore[call-arg]
+        if all(type(piece.function) is L1 for piece in direct.values()) and not space.numbers.complex:
+            # With a weight of zero for the others, as for an intercept, it is still a lasso.
+            return L1(trusted(_by_entry("weight", direct, space)))
         pieces = [direct.get(unknown.key) for unknown in space.unknowns]
         parts = [Zero() if p is None else on_vector(function_of(p, space), p.node.shape) for p in pieces]
         return parts[0] if len(parts) == 1 else SeparableSum(parts, space.sizes)
@@ -269,7 +274,7 @@ class CompositeForm(Form):
         values, images = self.space.split(point[1]), dict(self._by_piece(point[0]))
         return values | {key: images[piece].reshape(values[key].shape) for key, piece in self.exact.items()}
 
-    def duals(self, dual: Tensor) -> Iterator[tuple[Piece, Tensor]]:
+    def duals(self, dual: Tensor, values: dict[Key, Tensor]) -> Iterator[tuple[Piece, Tensor]]:
         yield from self._by_piece(dual)
         if self.rough:
             slope = -dual - self.problem.f.linear if self.linear else -dual

@@ -182,6 +182,11 @@ def linear_nodes(root: Node) -> list[Node]:
     return ordered([root], lambda node: node.varies)
 
 
+def keys_in(root: Node) -> set[Key]:
+    """The unknowns that a node depends on."""
+    return {node.key for node in linear_nodes(root) if isinstance(node, Unknown)}
+
+
 def filled(value: Value, shape: Shape, like: Tensor) -> Tensor:
     """A value as a `(1, *shape)` or `(B, *shape)` tensor, in the precision and on the device of `like`."""
     if not isinstance(value, Tensor):

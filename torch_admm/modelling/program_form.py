@@ -81,7 +81,7 @@ class ProgramForm(Form):
                 values[owner.key] = inside.reshape(x.shape) + (x - x.detach())
         return values
 
-    def duals(self, dual: Tensor) -> Iterator[tuple[Piece, Tensor]]:
+    def duals(self, dual: Tensor, values: dict[Key, Tensor]) -> Iterator[tuple[Piece, Tensor]]:
         parts = zip(self.rows, dual.split([piece.node.size for piece in self.rows], 1), strict=True)
         return ((piece, part.reshape(dual.shape[0], *piece.node.shape)) for piece, part in parts)
 

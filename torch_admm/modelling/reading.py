@@ -118,9 +118,10 @@ def restated(solution: Solution, form: Form, variables: Sequence[Unknown], advic
     def multipliers() -> dict[Key, Tensor]:
         found: dict[Key, Tensor] = {}
         with torch.set_grad_enabled(graph), without_autocast(like.device):
-            for piece, y in form.duals(without_failed(dual, status)):
+            point = {key: conformed(without_failed(x, status), numbers.like) for key, x in raw.items()}
+            for piece, y in form.duals(conformed(without_failed(dual, status), numbers.like), point):
                 owner = form.space.owner(piece.node)
-                x = y if owner is None else without_failed(raw[owner.key], status).reshape(y.shape)
+                x = y if owner is None else point[owner.key].reshape(y.shape)
                 for key, shape, share in piece.claims:
                     part = _in_shape(shown(share(y, x), piece.node.complex), shape)
                     found[key] = found[key] + part if key in found else part

@@ -6,7 +6,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torch_admm._core.tensors import Shape
+from torch_admm._core.tensors import Shape, add_all
 from torch_admm.modelling.expressions import Reciprocal
 from torch_admm.modelling.graph import (
     Join,
@@ -16,6 +16,7 @@ from torch_admm.modelling.graph import (
     Path,
     Unknown,
     backward,
+    bare,
     conformed,
     filled,
     forward,
@@ -118,6 +119,10 @@ def is_regular(path: Path) -> bool:
     return all(s.operator.output_ndim(len(s.inputs[0].shape) + 1) == len(s.shape) + 1 for s in path.steps[:-1])
 
 
+def is_matrix(path: Path) -> bool:
+    return len(path.steps) == len(path.unknown.shape) == 1 and type(path.steps[0].operator) is Matrix
+
+
 class Space(Layout):
     """A layout with the numbers of one solve."""
 
@@ -155,6 +160,8 @@ class Space(Layout):
 
     def _structured(self, node: Node) -> Operator:
         paths = node.paths
+        if self._is_mostly_data(node):
+            return Matrix(self._matrix(node))
         if paths is None or not all(map(is_regular, paths)) or (len(paths) > 2 and self.flat):
             return Program(node, self, self.numbers)
         return reduce(Sum, [chain(path, self.numbers, self._reader(path.unknown)) for path in paths])
@@ -193,15 +200,31 @@ class Space(Layout):
         return joined([self._matrix(node) for node in nodes])
 
     def _matrix(self, node: Node) -> Tensor:
-        path, like = node.path, self.numbers.like
-        kinds = None if path is None else [type(step.operator) for step in path.steps]
-        if path is None or not (kinds == [] or (kinds == [Matrix] and len(node.shape) == 1)):
+        paths = node.paths or ()
+        if not paths or not (any(map(is_matrix, paths)) or not any(path.steps for path in paths)):
             return self._probed(node)
-        size, start = path.unknown.size, self.start_of(path.unknown.key)
-        own = path.steps[0].operator.matrix if kinds else torch.eye(size, dtype=like.dtype, device=like.device)
-        own = conformed(own if own.ndim == 3 else own[None], like)  # type: ignore[arg-type]
+        return add_all(self._columns(path) for path in paths)
+
+    def _columns(self, path: Path) -> Tensor:
+        """The matrix of one path. Given data are not multiplied by a basis."""
+        like, size, start = self.numbers.like, path.unknown.size, self.start_of(path.unknown.key)
+        if is_matrix(path):
+            own = conformed(path.steps[0].operator.matrix, like)  # type: ignore[arg-type]
+        elif path.steps:
+            own = Space([path.unknown], self.numbers)._probed(bare(path))
+        else:
+            own = torch.eye(size, dtype=like.dtype, device=like.device)
+        own = own if own.ndim == 3 else own[None]
         own = own if path.coefficient == 1 else path.coefficient * own
         return own if size == self.size else torch.nn.functional.pad(own, (start, self.size - start - size))
+
+    def _is_mostly_data(self, node: Node) -> bool:
+        """Whether given matrices fill half of a node's matrix or more, as in a regression with an intercept."""
+        paths = node.paths or ()
+        steps = [step for path in paths for step in path.steps]
+        given = sum(path.steps[0].operator.matrix.numel() for path in paths if is_matrix(path))  # type: ignore[operator]
+        entries = max((step.own[0] for step in steps), default=1) * node.size * self.size
+        return self.flat and entries <= 2 * given and all(step.operator.can_slice() for step in steps)
 
     def _probed(self, node: Node) -> Tensor:
         """A node's matrix from the images of a basis: that of the input, or of the output if it is smaller."""

@@ -5,23 +5,23 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_admm.functions import Quadratic, Zero
+from torch_admm.functions import Quadratic, Smooth, SquaredL2, Zero
 from torch_admm.modelling.balancing import balanced
 from torch_admm.modelling.block_form import BlockForm, can_absorb, members_of
 from torch_admm.modelling.bundling import bundled
 from torch_admm.modelling.centring import centred
+from torch_admm.modelling.coupled_form import CoupledForm
 from torch_admm.modelling.expressions import reshaped
 from torch_admm.modelling.forms import CompositeForm, Form, firmness, is_quadratic, owners
-from torch_admm.modelling.graph import Unknown
+from torch_admm.modelling.graph import Unknown, keys_in
 from torch_admm.modelling.merging import merge_bounds, merge_direct
 from torch_admm.modelling.pieces import Piece, Pieces
 from torch_admm.modelling.program_form import ProgramForm
-from torch_admm.modelling.space import Space
+from torch_admm.modelling.space import Space, is_matrix
 from torch_admm.modelling.variation import with_best_differences, with_joint_differences
-from torch_admm.operators import Matrix
 
 # The solver of dense quadratic programs works in n³, which beyond this size pays only if the data are as dense.
-_LARGEST_PROGRAM = 300
+_LARGEST_PROGRAM, _LARGEST_DENSE_PROGRAM, _MOST_ENTRIES = 300, 2048, 2**24
 
 
 class Takes(NamedTuple):
@@ -52,6 +52,8 @@ def _form(pieces: list[Piece], linear: Tensor | None, space: Space, batch: int, 
         pieces = bundled(pieces, space)
     if space.numbers.complex:
         pieces = [*pieces, *_kept_real(pieces, space)]
+    if takes.many_blocks and (coupled := _coupled(pieces, linear, space)) is not None:
+        return coupled.plus(constant)
     several = takes.operator and len(space.unknowns) > 1 and linear is None
     form = (_blocks(pieces, space, convex, takes) if several else None) or _composite(
         pieces, linear, space, convex, takes
@@ -73,9 +75,13 @@ def _is_program(pieces: Sequence[Piece], space: Space) -> bool:
     # Bounds alone are one prox, beside which f keeps whatever structure it has.
     if not dense and owners(rows, space) is not None:
         return False
-    paths = [piece.node.path for piece in pieces]
-    dense = dense or any(path is not None and path.steps and type(path.steps[0].operator) is Matrix for path in paths)
-    return space.fits([piece.node for piece in pieces], 2048 if dense else _LARGEST_PROGRAM)
+    # A weight for each sample would make a dense P for each, which no datum has paid for.
+    weights = [piece.function.weight for piece in pieces if type(piece.function) is SquaredL2]
+    if max((weight.shape[0] for weight in weights if weight.ndim > 1), default=1) * space.size**2 > _MOST_ENTRIES:
+        return False
+    given = [piece.node for piece in pieces if (path := piece.node.path) is not None and is_matrix(path)]
+    dense = dense or 4 * sum(node.size for node in given) >= space.size
+    return space.fits([piece.node for piece in pieces], _LARGEST_DENSE_PROGRAM if dense else _LARGEST_PROGRAM)
 
 
 def _kept_real(pieces: Sequence[Piece], space: Space) -> list[Piece]:
@@ -90,6 +96,14 @@ class _Anywhere(Zero):
     """Zero, as a piece that is kept apart from the smooth ones."""
 
     smooth = False
+
+
+def _coupled(pieces: Sequence[Piece], linear: Tensor | None, space: Space) -> CoupledForm | None:
+    code = [piece for piece in pieces if type(piece.function) is Smooth and not piece.convex]
+    if space.numbers.complex or not any(len(keys_in(piece.node)) > 1 for piece in code):
+        return None
+    own = owners([piece for piece in pieces if not piece.smooth], space)
+    return None if own is None else CoupledForm(space, [piece for piece in pieces if piece.smooth], linear, own)
 
 
 def _blocks(pieces: Sequence[Piece], space: Space, convex: bool, takes: Takes) -> BlockForm | None:

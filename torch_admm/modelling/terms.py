@@ -26,6 +26,7 @@ from torch_admm.modelling.expressions import (
 )
 from torch_admm.modelling.graph import Constant, Holder, Join, Key, Node, common_batch, new_key
 
+FLAGS = ("convex", "bounded_below", "coercive", "semialgebraic", "definable")
 NORMS = (L1, L2, LInf, GroupL2)
 
 
@@ -208,9 +209,8 @@ class Unpacked(nn.Module):
 
 
 def _as_smooth(function: Function, nodes: Sequence[Node]) -> Smooth:
-    flags = ("convex", "bounded_below", "coercive", "semialgebraic", "definable")
     lipschitz = function.lipschitz if isinstance(function, Smooth) else None
-    return Smooth(Unpacked(function, nodes), lipschitz, **{name: getattr(function, name) for name in flags})
+    return Smooth(Unpacked(function, nodes), lipschitz, **{name: getattr(function, name) for name in FLAGS})
 
 
 def _check_shape(function: Function, shape: Shape) -> None:
