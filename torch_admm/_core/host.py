@@ -1,5 +1,6 @@
 """The places where Python may look at a tensor's values. On a GPU each look waits for the device."""
 
+import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +12,8 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 _thread = threading.local()
+# Up to this many entries, NumPy is quicker than torch.
+_FEW = 2**10
 _ORDINARY = (Tensor, torch.nn.Parameter)
 
 
@@ -49,6 +52,14 @@ def eager() -> bool:
 def on_host(tensor: Tensor) -> bool:
     """Whether a look at the tensor's values waits for nothing and goes unrecorded, so that it may save work."""
     return eager() and tensor.is_cpu and type(tensor) in _ORDINARY
+
+
+def magnitude(tensor: Tensor) -> float:
+    """The 2-norm of all entries of a tensor that is `on_host`. It is infinite if their squares overflow."""
+    if tensor.numel() <= _FEW and tensor.dtype in (torch.float32, torch.float64):
+        entries = tensor.numpy(force=True)
+        return math.sqrt(np.vdot(entries, entries))
+    return torch.linalg.vector_norm(tensor.detach()).item()
 
 
 def readable(tensor: Tensor) -> bool:

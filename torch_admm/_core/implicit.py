@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_admm._core.autodiff import differentiated, forward_mode, levels
 from torch_admm._core.host import eager, hidden_axes, transformed
 from torch_admm._core.precision import exact_products, without_autocast
+from torch_admm._core.tensors import detached
 
 Solve = Callable[..., tuple[Any, ...]]
 
@@ -66,9 +67,13 @@ class _Refusal(torch.autograd.Function):
 
 def _linear(solve: Solve, transpose: Solve, given: tuple[Any, ...], residuals: tuple[Tensor, ...]) -> tuple[Any, ...]:
     """`solve(*given)`. Its derivative in `given` is known, which forward mode needs. That in the problem raises."""
+    tracked = torch.is_grad_enabled() or forward_mode()
+    if not tracked and eager() and all(t.dtype == torch.float64 for t in residuals):
+        # Neither autocast nor TF32 rounds double precision.
+        return solve(*[g.detach() if g is not None and g.requires_grad else g for g in given])
     with torch.no_grad(), exact_products(), without_autocast(residuals[0].device):
         results = solve(*(None if g is None else g.detach() for g in given))
-    if not (torch.is_grad_enabled() or forward_mode()):
+    if not tracked:
         return results
     results, refusal = _filled(results, residuals), _Refusal.apply(*residuals)
     present = tuple(g for g in given if g is not None)
@@ -143,7 +148,7 @@ def attach_all(
 ) -> tuple[Tensor, ...]:
     """`attach` for several values and residuals. `solve_adjoint` gets None for a value that has no gradient."""
     rules = _Rules(solve, solve_adjoint, len(values), residuals)
-    return (_AttachEagerly if eager() else _Attach).apply(rules, *[v.detach() for v in values], *residuals)
+    return (_AttachEagerly if eager() else _Attach).apply(rules, *detached(tuple(values)), *residuals)
 
 
 def attach(

@@ -1,6 +1,6 @@
 """Makes the `Solution` of a run: in the data's dtype, and with failed samples masked."""
 
-import cmath
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.binding import working_dtype
-from torch_admm._core.host import on_host, transformed
+from torch_admm._core.host import magnitude, on_host, transformed
 from torch_admm._core.precision import autocasting, exact_products, without_autocast
 from torch_admm._core.tensors import choose, leaves, real_dtype, tree_map
 from torch_admm.engine.loop import Outcome, fixed_count
@@ -84,7 +84,6 @@ def can_defer(problem: Problem) -> bool:
 def deferred(solver: Any, problem: Problem, run: Outcome, dtype: torch.dtype) -> Solution:
     """The solution of an unjudged run with no graph. Most callers never read its status, which costs an iteration."""
     (blocks, dual), count = solver.read(problem, run.state), solver.max_iter
-
     found: list[Solution] = []
 
     def whole() -> Solution:
@@ -98,7 +97,7 @@ def deferred(solver: Any, problem: Problem, run: Outcome, dtype: torch.dtype) ->
         return lambda: getattr(whole(), name)
 
     results = (problem.point(blocks), dual)
-    if not all(cmath.isfinite(torch.linalg.vector_norm(t).item()) for t in leaves(results[0])):
+    if not all(math.isfinite(magnitude(t)) for t in leaves(results[0])):
         return whole()
     iterations = torch.full((problem.batch,), count, device=problem.device)
     return Solution(
