@@ -191,6 +191,10 @@ class Operator(TakesExpressions):
         """Which differences A takes, if that is all that it does."""
         return None
 
+    def _matrix(self) -> Tensor | None:
+        """The dense matrix that it applies to the last axis, if that is all it does."""
+        return None
+
     def _is_factor(self) -> bool:
         """Whether a `DenseGram` that `gram` returns has A itself as its factor."""
         return False

@@ -109,6 +109,9 @@ class Matrix(_Dense):
     def input_shape(self, output: Shape | None = None) -> Shape | None:
         return (self.matrix.shape[-1],) if output is None else super().input_shape(output)
 
+    def _matrix(self) -> Tensor:
+        return self.matrix
+
 
 class LeftProduct(_Dense):
     """X ↦ A·X for a matrix variable: `(B, …, n, k)` to `(B, …, m, k)`. A is `(m, n)` or `(B, m, n)`.

@@ -57,10 +57,11 @@ class FormRays:
 
 
 def drift_verdicts(algebra: MatrixFree, x: Tensor, dx: Tensor, dy: Tensor, tol: float) -> Tensor:
-    """The certificates in one iteration's move from x. A falling ray counts only if x itself is feasible."""
+    """The certificates in one iteration's move from x. A falling ray counts only if x or the start is feasible."""
     q, image = algebra.form.gradient(torch.zeros_like(x)), algebra.times(x)
     natural = sizes(algebra, q)
     rays = FormRays(algebra, q, natural, image)
     found = verdicts(rays, dx, dy, rays.length, tol)
-    feasible = largest((image - rays.near) * algebra.units.row) <= tol * natural.length + 16 * rays.eps * rays.length
-    return found * (feasible[:, 0] | (found == int(Status.INFEASIBLE)))
+    points = (image, algebra.times(algebra.form.point(*algebra.form.problem.start())[0]))
+    gaps = (largest((point - onto_domains(rays.pieces, point)) * algebra.units.row) for point in points)
+    return found * ((torch.minimum(*gaps) <= tol * natural.length)[:, 0] | (found == int(Status.INFEASIBLE)))

@@ -1,7 +1,7 @@
 """What a polish is, and what it asks of a solver."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 from torch import Tensor
 
@@ -12,39 +12,40 @@ from torch_admm.problem import Blocks, Constrained
 if TYPE_CHECKING:
     from torch_admm.solvers.polish.select import Polishing
 
+P = TypeVar("P", bound=Constrained)
 Derivative = Callable[[Constrained, State], tuple[Blocks, Tensor]]
 
 
-class Polish:
+class Polish(Generic[P]):
     """A direct method, for one call of a solver on one bound problem.
 
     Its methods get that problem, or the part of it whose samples still run.
     """
 
-    def __init__(self, solver: "Polishing", problem: Constrained) -> None:
+    def __init__(self, solver: "Polishing", problem: P) -> None:
         self.solver, self.tol = solver, solver.tolerance(problem)
 
     @staticmethod
-    def applies(solver: "Polishing", problem: Constrained) -> bool:
+    def applies(solver: "Polishing", problem: P) -> bool:
         """Whether it suits the problem's structure and the solver's settings."""
         raise NotImplementedError
 
-    def describe(self, problem: Constrained) -> str:
+    def describe(self, problem: P) -> str:
         """What it will do, in words."""
         raise NotImplementedError
 
-    def goes_first(self, problem: Constrained) -> bool:
+    def goes_first(self, problem: P) -> bool:
         """Whether it runs `ahead` of the first iteration."""
         return False
 
-    def ahead(self, problem: Constrained, warm: State | None) -> Polished | None:
+    def ahead(self, problem: P, warm: State | None) -> Polished | None:
         """Its result, if it goes ahead of the first iteration and settles every sample."""
         return None
 
-    def improve(self, problem: Constrained, state: State, iteration: int | None) -> State | Polished:
+    def improve(self, problem: P, state: State, iteration: int | None) -> State | Polished:
         """`Solver.polish`."""
         raise NotImplementedError
 
-    def differentiate(self, problem: Constrained, state: State, generic: Derivative) -> tuple[Blocks, Tensor]:
+    def differentiate(self, problem: P, state: State, generic: Derivative) -> tuple[Blocks, Tensor]:
         """`Solver.differentiate`. `generic` is that of the iteration's fixed point."""
         return generic(problem, state)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,11 +11,10 @@ from torch_admm._core.host import readable, untransformed
 from torch_admm._core.implicit import attach
 from torch_admm._core.linalg import cholesky_solve, finite_part, times, transposed_times
 from torch_admm._core.precision import has_float64
+from torch_admm._core.structure import library_only, structural
 from torch_admm._core.tensors import take
-from torch_admm.functions import L1, LeastSquares
 from torch_admm.functions._arguments import floored
-from torch_admm.operators import Matrix
-from torch_admm.problem import Blocks, Composite
+from torch_admm.problem import Blocks, Composite, Constrained
 from torch_admm.solvers.polish import lasso_small
 
 _SPARE = 8
@@ -25,42 +23,65 @@ _KERNEL_RANK, _KERNEL_ENTRIES = 256, 2**17
 _GROUP_ENTRIES = 2**19
 
 
-def is_regression(problem: Any) -> bool:
-    """Whether the problem is real least squares with a matrix and a penalty, and the host may read its supports."""
+@structural
+def _is_regression(problem: Constrained) -> bool:
     if not isinstance(problem, Composite) or problem.A is not None or problem.dtype.is_complex:
         return False
-    f, x0 = problem.f, problem.blocks[1].x0
-    plain = type(f) is LeastSquares and type(f.A) is Matrix
-    return plain and x0 is not None and x0.ndim == 2 and problem.batch > 0 and readable(x0)
+    # A user's subclass inherits what its parent declares, but may act otherwise.
+    fit = problem.f._fit() if library_only(problem.f) and len(problem.structure.shapes[1]) == 1 else None
+    return fit is not None and fit.A is not None and fit.A._matrix() is not None
 
 
-def applies(problem: Any) -> bool:
+def is_regression(problem: Constrained) -> bool:
+    """Whether the problem is real least squares with a matrix and a penalty, and the host may read its supports."""
+    return _is_regression(problem) and problem.batch > 0 and readable(problem.finite)
+
+
+@structural
+def _sums_magnitudes(problem: Composite) -> bool:
+    norms = problem.g._shrinkage() if library_only(problem.g) else None
+    return norms is not None and not (norms.axes or norms.free)
+
+
+def applies(problem: Constrained) -> bool:
     """Whether it is a lasso."""
-    return is_regression(problem) and type(problem.g) is L1
+    return is_regression(problem) and _sums_magnitudes(problem)
 
 
-def _suits_kernel(problem: Any) -> bool:
+def system(problem: Composite) -> tuple[Tensor, Tensor]:
+    """A regression's matrix and right side."""
+    fit = problem.f._fit()
+    assert fit is not None
+    return fit.A._matrix(), fit.target
+
+
+def _weight(problem: Composite) -> Tensor:
+    norms = problem.g._shrinkage()
+    return problem.g.weight if norms is None else norms.weight  # type: ignore[return-value]
+
+
+def _suits_kernel(problem: Composite) -> bool:
     """Whether supports are small, and the job is large enough to be worth loading Numba for."""
-    m, n = problem.f.A.matrix.shape[-2:]
+    m, n = system(problem)[0].shape[-2:]
     fits = problem.device.type == "cpu" and min(m, n) <= _KERNEL_RANK and problem.batch * m * n >= _KERNEL_ENTRIES
     return fits and optional("torch_admm.solvers.polish.lasso_kernel") is not None
 
 
-def is_due(problem: Any, iteration: int | None, watched: bool) -> bool:
+def is_due(problem: Composite, iteration: int | None, watched: bool) -> bool:
     """After the loop, and ever more rarely within it. Many samples wait longer, since their steps are cheap in bulk.
 
     The kernels need no start, so they go first unless the iterations are being `watched`.
     """
     if iteration == 1:
-        return not watched and (lasso_small.suits(problem.f.A.matrix, problem.batch) or _suits_kernel(problem))
+        return not watched and (lasso_small.suits(system(problem)[0], problem.batch) or _suits_kernel(problem))
     first = 20 if problem.batch <= 16 else 160
     return iteration is None or (iteration % first == 0 and (iteration // first).bit_count() == 1)
 
 
-def data(problem: Any, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def data(problem: Composite, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The columns of A as rows, b and the weights, each with a batch axis. The reduced system squares A's condition."""
     dtype = torch.float64 if has_float64(x.device) else x.dtype
-    A, b, weight = (t.detach().to(dtype) for t in (problem.f.A.matrix, problem.f.b, problem.g.weight))
+    A, b, weight = (t.detach().to(dtype) for t in (*system(problem), _weight(problem)))
     b, weight = (t[(None,) * (2 - t.ndim)] for t in (b, weight))
     return A[(None,) * (3 - A.ndim)].mT.contiguous(), b, weight.clamp(min=0)
 
@@ -106,14 +127,14 @@ def _least_norm(gram: Tensor, rhs: Tensor) -> Tensor:
     return solution
 
 
-def finish(problem: Any, start: Tensor, iteration: int | None) -> tuple[Tensor, Tensor, Tensor]:
+def finish(problem: Composite, start: Tensor, iteration: int | None) -> tuple[Tensor, Tensor, Tensor]:
     """Pivot from `start` to the exact solution. Returns it, the fit's gradient there, and which samples reached it.
 
     Each round minimises over the present signs, and stops at the first entry that reaches zero, so the objective never
     rises. Where none does, the entry that most violates optimality joins.
     """
-    if iteration == 1 and lasso_small.suits(problem.f.A.matrix, problem.batch):
-        return lasso_small.solved(problem.f.A.matrix, problem.f.b, problem.g.weight, start)
+    if iteration == 1 and lasso_small.suits(system(problem)[0], problem.batch):
+        return lasso_small.solved(*system(problem), _weight(problem), start)
     pivot = _from_zero if iteration == 1 else partial(_pivot, rounds=max(iteration or 0, 100))
     columns, b, weight = data(problem, start)
     x, found = untransformed(pivot, start.to(columns.dtype), columns, b, weight)
@@ -121,9 +142,9 @@ def finish(problem: Any, start: Tensor, iteration: int | None) -> tuple[Tensor, 
     return x.to(start.dtype), gradient.to(start.dtype), found
 
 
-def pivoting(problem: Any) -> Callable[..., tuple[Tensor, Tensor]]:
+def pivoting(problem: Composite) -> Callable[..., tuple[Tensor, Tensor]]:
     """The faster way from any start to the solution of a lasso with this problem's matrix, on the tensors of `data`."""
-    rounds = 8 * min(problem.f.A.matrix.shape[-2:])
+    rounds = 8 * min(system(problem)[0].shape[-2:])
     return _pivot_compiled if _suits_kernel(problem) else partial(_pivot, rounds=rounds)
 
 
@@ -168,7 +189,7 @@ def _pivot(start: Tensor, columns: Tensor, b: Tensor, weight: Tensor, rounds: in
     return result, found
 
 
-def differentiate(problem: Any, x: Tensor) -> tuple[Blocks, Tensor]:
+def differentiate(problem: Composite, x: Tensor) -> tuple[Blocks, Tensor]:
     """The solution with the derivative of A_SᵀA_S·x_S = A_Sᵀb − weight·sign(x_S), of least norm if that is singular."""
     columns, _, weight = data(problem, x)
     support = (x != 0) | (weight == 0)
@@ -179,5 +200,5 @@ def differentiate(problem: Any, x: Tensor) -> tuple[Blocks, Tensor]:
     def solve(rhs: Tensor) -> Tensor:
         return untransformed(reduced, rhs, support, columns)[0]
 
-    x = attach(x, -problem.f.grad(x) - floored(problem.g.weight) * x.sign(), solve, solve)
+    x = attach(x, -problem.f.grad(x) - floored(_weight(problem)) * x.sign(), solve, solve)
     return (x, x), -problem.f.grad(x)

@@ -37,7 +37,7 @@ _NEAR = 1e-2
 _COLD_START, _IN_LOOP, _WARM_START, _AT_SOLUTION, _LOCAL = 1, 30, 100, 10**3, 10**4
 
 
-class Newton(Polish):
+class Newton(Polish[Constrained]):
     """Solves any problem whose Newton matrix can be factored, and certifies any convex one that has no solution.
 
     It goes first where the iteration would need a dense factor of its own. Otherwise it is tried once the iteration
@@ -107,12 +107,16 @@ class Newton(Polish):
         if algebra is not None and steps >= (_COLD if convex else _WARM):
             near = convex or anywhere(self.solver.assess(problem, state).residual < _NEAR)
             return self._try(problem, algebra, state, min(steps, _WARM_STEPS), _IN_LOOP)[0] if near else state
-        return self._certified(problem, algebra, state) if convex and iteration >= 4 * _FIRST else state
+        # An unbounded run soon diverges, so a residual that has not fallen at all is looked into early.
+        doubtful = 10 * self.tol if iteration >= 4 * _FIRST else 10 * _NEAR
+        return self._certified(problem, algebra, state, doubtful) if convex else state
 
-    def _certified(self, problem: Constrained, algebra: MatrixFree | None, state: State) -> State | Polished:
+    def _certified(
+        self, problem: Constrained, algebra: MatrixFree | None, state: State, doubtful: float
+    ) -> State | Polished:
         """Where Newton's method is too costly, the iteration's own drift may prove that there is no solution."""
         solver, residual = self.solver, self.solver.assess(problem, state).residual
-        if not anywhere(residual > 10 * self.tol) or (algebra := algebra or costs.matrix_free(problem)) is None:
+        if not anywhere(residual > doubtful) or (algebra := algebra or costs.matrix_free(problem)) is None:
             return state
         states = (state, solver.step(problem, state))
         with promoting(problem):

@@ -7,26 +7,26 @@ from torch import Tensor
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import per_sample
 from torch_admm.engine.algorithm import where_state
-from torch_admm.problem import Blocks, Constrained
+from torch_admm.problem import Blocks, Composite
 from torch_admm.solvers.polish import lasso, reweighting, working_set
 from torch_admm.solvers.polish.base import Derivative, Polish
 from torch_admm.solvers.splitting.state import SplitState
 from torch_admm.theory.facts import is_convex
 
 
-class ActiveSet(Polish):
+class ActiveSet(Polish[Composite]):
     """Solves a lasso by pivoting, and differentiates its reduced system."""
 
     solver: Any
 
     @staticmethod
-    def applies(solver: Any, problem: Constrained) -> bool:
+    def applies(solver: Any, problem: Composite) -> bool:
         return solver.splits and lasso.applies(problem)
 
-    def describe(self, problem: Constrained) -> str:
+    def describe(self, problem: Composite) -> str:
         return "pivoting on the lasso's active set"
 
-    def improve(self, problem: Constrained, state: SplitState, iteration: int | None) -> SplitState:
+    def improve(self, problem: Composite, state: SplitState, iteration: int | None) -> SplitState:
         if not lasso.is_due(problem, iteration, self.solver.history or self.solver.progress):
             return state
         if _is_exact(state, iteration):
@@ -38,23 +38,23 @@ class ActiveSet(Polish):
         moved = self.solver._moved(problem, state, (x, x), -gradient)
         return where_state(moved, state, found) if anywhere(~found) else moved
 
-    def differentiate(self, problem: Constrained, state: SplitState, generic: Derivative) -> tuple[Blocks, Tensor]:
+    def differentiate(self, problem: Composite, state: SplitState, generic: Derivative) -> tuple[Blocks, Tensor]:
         return lasso.differentiate(problem, state.v)
 
 
-class WideRegression(Polish):
+class WideRegression(Polish[Composite]):
     """Solves a wide nonconvex regression by weighted lassos, or failing that on a working set."""
 
     solver: Any
 
     @staticmethod
-    def applies(solver: Any, problem: Constrained) -> bool:
+    def applies(solver: Any, problem: Composite) -> bool:
         return solver.splits and solver.auto and working_set.is_wide(problem) and not is_convex(problem)
 
-    def describe(self, problem: Constrained) -> str:
+    def describe(self, problem: Composite) -> str:
         return "a sequence of weighted lassos" if reweighting.applies(problem) else "a working set of columns"
 
-    def improve(self, problem: Constrained, state: SplitState, iteration: int | None) -> SplitState:
+    def improve(self, problem: Composite, state: SplitState, iteration: int | None) -> SplitState:
         step = state.control.safe
         if iteration == reweighting.ITERATION and reweighting.applies(problem):
             x, found = reweighting.finish(problem, state.control.first, step, self.tol)

@@ -14,6 +14,7 @@ from torch_admm._core.host import untransformed
 from torch_admm._core.linalg import cholesky_solve, finite_part
 from torch_admm._core.tensors import norm, padded, per_sample, take
 from torch_admm.functions.concave import Concave
+from torch_admm.problem import Composite
 from torch_admm.solvers.polish import lasso, working_set
 
 ITERATION = 5
@@ -23,14 +24,14 @@ _ROUNDS = 100
 _STRIDES = (0, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 16, 64)
 
 
-def applies(problem: Any) -> bool:
+def applies(problem: Composite) -> bool:
     """Whether the penalty is concave with a finite slope, and supports are small."""
     if not (working_set.is_wide(problem) and isinstance(problem.g, Concave) and problem.g.can_slice()):
         return False
-    return problem.f.A.matrix.shape[-2] <= _MOST_ROWS
+    return lasso.system(problem)[0].shape[-2] <= _MOST_ROWS
 
 
-def finish(problem: Any, start: Tensor, step: Tensor, tol: float) -> tuple[Tensor, Tensor]:
+def finish(problem: Composite, start: Tensor, step: Tensor, tol: float) -> tuple[Tensor, Tensor]:
     """Descend from `start` to a point that is stationary for `step`. Returns it, and which samples reached one."""
     g, (columns, b, _) = problem.g, lasso.data(problem, start)
     penalty = (padded(t.to(b.dtype), 2) for t in (g._weight(start), *g._theta(start)))

@@ -1,6 +1,6 @@
 """The table of polishes, and the part of a solver that calls the one that applies."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from torch_admm.solvers.polish.regression import ActiveSet, WideRegression
 POLISHES: tuple[type[Polish], ...] = (ActiveSet, WideRegression, Newton, FoldedNewton)
 
 
-class Polishing(Solver):
+class Polishing(Solver[Constrained]):
     """A solver whose runs a polish may end.
 
     Attributes:
@@ -51,18 +51,18 @@ class Polishing(Solver):
 
         return problem.constant("polish", first)
 
-    def _run(self, problem: Any, warm: State | None) -> tuple[Outcome, State]:
+    def _run(self, problem: Constrained, warm: State | None) -> tuple[Outcome, State]:
         polish = self._polish(problem)
         found = None if polish is None else polish.ahead(problem, warm)
         if found is None:
             return super()._run(problem, warm)
         return found.outcome(problem.finite, self.tolerance(problem)), found.state
 
-    def polish(self, problem: Any, state: State, iteration: int | None) -> State | Polished:
+    def polish(self, problem: Constrained, state: State, iteration: int | None) -> State | Polished:
         polish = self._polish(problem)
         return state if polish is None else polish.improve(problem, state, iteration)
 
-    def differentiate(self, problem: Any, state: State) -> tuple[Blocks, Tensor]:
+    def differentiate(self, problem: Constrained, state: State) -> tuple[Blocks, Tensor]:
         polish, generic = self._polish(problem), super().differentiate
         return generic(problem, state) if polish is None else polish.differentiate(problem, state, generic)
 

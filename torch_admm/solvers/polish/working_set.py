@@ -4,7 +4,6 @@ On those the Lipschitz constant is far smaller, so the certified step, which cra
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,19 +13,19 @@ from torch_admm._core.tensors import choose, norm, per_sample
 from torch_admm.engine.solution import Solution
 from torch_admm.functions import LeastSquares
 from torch_admm.problem import Composite
-from torch_admm.solvers.polish.lasso import is_regression
+from torch_admm.solvers.polish.lasso import is_regression, system
 
 _FIRST = 300
 _ROUNDS = 8
 _SPARE = 16
 
 
-def is_wide(problem: Any) -> bool:
+def is_wide(problem: Composite) -> bool:
     """Whether it is a regression with far more columns than a solution has nonzeros."""
-    return is_regression(problem) and problem.f.A.matrix.shape[-1] > 2 * (problem.f.A.matrix.shape[-2] + _SPARE)
+    return is_regression(problem) and system(problem)[0].shape[-1] > 2 * (system(problem)[0].shape[-2] + _SPARE)
 
 
-def is_due(problem: Any, iteration: int | None) -> bool:
+def is_due(problem: Composite, iteration: int | None) -> bool:
     """Ever more rarely, and only where one penalty serves all entries and leaves most of them zero."""
     if iteration is None or iteration % _FIRST or (iteration // _FIRST).bit_count() != 1 or not is_wide(problem):
         return False
@@ -36,11 +35,11 @@ def is_due(problem: Any, iteration: int | None) -> bool:
 
 
 def finish(
-    problem: Any, x: Tensor, step: Tensor, tol: float, solve: Callable[[Composite], Solution]
+    problem: Composite, x: Tensor, step: Tensor, tol: float, solve: Callable[[Composite], Solution]
 ) -> tuple[Tensor, Tensor]:
     """Descend from `x` to a point that is stationary for `step`. Returns it, and which samples reached one."""
-    f, g = problem.f, problem.g
-    A = f.A.matrix.expand(len(x), *f.A.matrix.shape[-2:])
+    f, g, (A, b) = problem.f, problem.g, system(problem)
+    A = A.expand(len(x), *A.shape[-2:])
     found = torch.zeros(len(x), dtype=torch.bool, device=x.device)
     live, slope = x.count_nonzero(1) <= A.shape[1], f.grad(x)
     for _ in range(_ROUNDS):
@@ -49,7 +48,7 @@ def finish(
         size = min(int(gather((x.count_nonzero(1) * live).max()).max()) + _SPARE, x.shape[1])
         index = slope.abs().masked_fill(x != 0, float("inf")).topk(size).indices
         columns = A.gather(2, index[:, None].expand(-1, A.shape[1], -1))
-        part = solve(Composite(LeastSquares(columns, f.b), g, x0=x.gather(1, index), dual0=-slope.gather(1, index)))
+        part = solve(Composite(LeastSquares(columns, b), g, x0=x.gather(1, index), dual0=-slope.gather(1, index)))
         x = choose(live, torch.zeros_like(x).scatter(1, index, part.x), x)
         slope = f.grad(x)
         entering = g.prox(-per_sample(step, x) * slope, step).masked_fill(x != 0, 0)

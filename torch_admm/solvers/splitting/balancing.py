@@ -40,8 +40,9 @@ class Balancing(Polishing):
         return outcome._replace(state=_in_units(outcome.state, 1 / rows)), (z / rows, x), dual * rows
 
     @torch.no_grad()
-    def _gains(self, problem: Composite) -> list[Tensor] | None:
+    def _gains(self, problem: Constrained) -> list[Tensor] | None:
         """For each term, the power of two by which to multiply its rows, or None if all would be alike."""
+        assert isinstance(problem, Composite)
         polish = self._polish(problem)
         if not is_convex(problem) or (polish is not None and polish.goes_first(problem)):
             return None
@@ -107,7 +108,7 @@ class _Dilated(Wrapper):
 
 def _rescaled(problem: Composite, gains: Sequence[Tensor], rows: Tensor) -> Composite:
     g, last, (_, x0), dual0 = _terms(problem), problem.blocks[1], *problem.start()
-    terms = [_Dilated(f, per_sample(gain, dual0)) for f, gain in zip(g.functions, gains, strict=True)]
+    terms = [_Dilated(f, per_sample(gain, dual0)) for (f, _), gain in zip(g._slices(dual0), gains, strict=True)]
     A = _times(last.operator, g, gains, x0) or Diagonal(rows) @ last.operator
     twin = Composite(problem.f, SeparableSum(terms, g.sizes, g.dim), A, x0, dual0=dual0 / rows)
     twin.blocks[1].default_start, twin.default_dual, twin.finite = (
