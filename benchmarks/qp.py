@@ -118,7 +118,7 @@ def tiny(device: torch.device) -> Table:
         for name, make in list(_JOBS.items())[:2]:
             job = make(_BATCH).first(1)
             exact, own = exact_solution(job, layer.solve(job.P, job.q, *job.stacked()).dual), job.to(device)
-            entrants = [(partial(_built, layer, own.P, own.stacked()), own), (_ours(own), own)]
+            entrants: list[tuple[Solve, Job]] = [(partial(_built, layer, own.P, own.stacked()), own), (_ours(own), own)]
             rivals = [(build(job), job) for build in qp_peers.proxsuite()]
             turns = [[_time(*entrant, exact, 1) for entrant in (*entrants, *rivals)] for _ in range(5 * _ROUNDS)]
             ours = [_best([turn[i] for turn in turns]) for i in range(2)]

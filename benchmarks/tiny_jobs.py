@@ -27,7 +27,7 @@ def _with_backward(layer: torch.nn.Module, data: Tensor) -> Tensor:
 def jobs() -> dict[str, Callable[[], Tensor]]:
     draw = partial(torch.randn, generator=torch.Generator().manual_seed(0))
     square, wide = torch.tensor([[1.0, 1.0], [0.0, 1.0]]), draw(8, 12)
-    problems = {
+    problems: dict[str, tuple[Callable[..., torch.nn.Module], Tensor]] = {
         "lasso, 2 × 2": (partial(layers.Lasso, square, 1.0), torch.tensor([4.0, 2.0])),
         "lasso, 8 × 12": (partial(layers.Lasso, wide, 1.0), draw(8)),
         "TV, 4 × 4": (partial(layers.TVDenoise, 0.3), draw(4, 4)),

@@ -111,7 +111,7 @@ class ConsensusADMM(DouglasRachford):
         with torch.no_grad():
             own = problem.detached()
             sizes, curvature = scale(own), themelis.image_curvature(own)
-            columns = [t.to(sizes.penalty.dtype).expand(own.batch) for t in (own.finite, *sizes, *curvature[:3])]  # type: ignore[union-attr]
+            columns = [t.to(sizes.penalty.dtype).expand(own.batch) for t in (own.finite, *sizes, *curvature[:3])]
             finite, penalty, primal, dual, curved, lower, lipschitz, mean = self._ranks.table(
                 torch.stack(columns)
             ).unbind(1)
@@ -166,7 +166,7 @@ class ConsensusADMM(DouglasRachford):
     def for_checkpoint(self, state: SplitState) -> SplitState:
         return state
 
-    def evaluate(self, problem: Composite, state: SplitState, s: Tensor) -> SplitState:
+    def evaluate(self, problem: Composite, state: SplitState, s: Tensor) -> SplitState:  # type: ignore[override]
         ranks, u = self._ranks, problem.f.prox(s, state.step)
         with torch.no_grad():
             then = Anchor(u, u) if state.control is None else state.control.anchor
@@ -213,14 +213,14 @@ class ConsensusADMM(DouglasRachford):
         x, ranks = blocks[0], self._ranks
         return ranks.copy(ranks.sum(problem.f(x if problem.f.smooth else blocks[1])) + problem.g(ranks.share(x)))
 
-    def merit(self, problem: Composite, state: SplitState) -> Tensor:
+    def merit(self, problem: Composite, state: SplitState) -> Tensor:  # type: ignore[override]
         own = problem.f(state.u) + themelis.coupling_terms(state.origin, state.u, state.v, state.step)
         return self.summed(own) + problem.g(state.v)
 
-    def records(self, problem: Constrained, state: SplitState) -> dict[str, Tensor]:
+    def records(self, problem: Composite, state: SplitState) -> dict[str, Tensor]:  # type: ignore[override]
         return {"objective": self._objective(problem, (state.v, state.u))}
 
-    def _solution(
+    def _solution(  # type: ignore[override]
         self, problem: Composite, outcome: Outcome, blocks: Blocks, dual: Tensor, dtype: torch.dtype
     ) -> Solution:
         solution = super()._solution(problem, outcome, *tree_map(self._ranks.share, (blocks, dual)), dtype)

@@ -1,7 +1,7 @@
 """Makes the private copy that a solve works on: one dtype, one device, one batch size, and only finite data."""
 
-import cmath
 import functools
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.holding import resolved
-from torch_admm._core.host import eager, on_host
+from torch_admm._core.host import eager, magnitude, on_host
 from torch_admm._core.structure import Slot, Structure, library_only, shelf
 from torch_admm._core.tensors import Shape, real_dtype, total
 from torch_admm._core.term import Datum, Term, all_tensors, given_as, shallow_copy
@@ -57,7 +57,7 @@ def out_of_range(tensor: Tensor, batched: bool) -> bool:
     if batched and tensor.shape[0] > 1:
         sizes = torch.linalg.vector_norm(rows := rows.reshape(len(tensor), -1), dim=1).tolist()
     else:
-        sizes = [torch.linalg.vector_norm(rows).item()]
+        sizes = [magnitude(rows)]
     if max(sizes) > _RANGE[1]:
         return True
     # A norm that has underflowed looks like that of zeros.
@@ -89,7 +89,7 @@ def slot(datum: Datum, dtype: torch.dtype) -> Slot:
 
 def screen(tensor: Tensor, batched: bool, infinite: bool = False, own: bool = False) -> tuple[Tensor, Tensor | None]:
     """`scrub`, with None for the flags where a look shows that all are good. Then the caller's `own` is not copied."""
-    if on_host(tensor) and cmath.isfinite((tensor.sum() if tensor.ndim else tensor).item()):
+    if on_host(tensor) and math.isfinite(magnitude(tensor)):
         return tensor if own else tensor.clone(), None
     return scrub(tensor, batched, infinite)
 
@@ -149,7 +149,8 @@ def analyse(problem: Term, shapes: tuple[Shape, ...] = (), complex_valued: bool 
 def surveyed(problem: Bound) -> tuple[Bound, Structure, list[Tensor]]:
     """The problem with its tensors held in the ordinary ways, its structure, and those tensors."""
     if "_surveyed" in problem.__dict__:
-        return problem, *problem.__dict__.pop("_surveyed")
+        known, given = problem.__dict__.pop("_surveyed")
+        return problem, known, given
     tensors: list[Tensor] = []
     store = shelf(problem, tensors)
     structure = None if store is None else store.get("structure")

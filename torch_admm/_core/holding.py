@@ -112,7 +112,7 @@ def _with_buffer(module: Any, name: str, value: Tensor) -> Any:
     twin = shallow_copy(module)
     twin.__dict__.pop(name, None)
     if hasattr(type(module), name):
-        twin.__class__ = _reading_buffer(type(module), name)
+        twin.__class__ = _reading_buffer(module.__class__, name)
     twin._buffers[name] = value
     return twin
 

@@ -31,7 +31,8 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor
         return value
     if type(value) is float or isinstance(value, Number):
         try:
-            return torch.scalar_tensor(value, dtype=torch.complex128 if isinstance(value, complex) else torch.float64)
+            wide = torch.complex128 if isinstance(value, complex) else torch.float64
+            return torch.scalar_tensor(value, dtype=wide)  # type: ignore[arg-type]
         except TypeError:
             # The default device has no float64.
             return torch.tensor(value + 0.0)  # type: ignore[operator]

@@ -1,7 +1,7 @@
 """Safeguarded Anderson acceleration of any algorithm's fixed-point iteration."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,13 +9,12 @@ from torch import Tensor
 from torch_admm._core.repetition import Change
 from torch_admm._core.tensors import choose, norm, pack, ratio, unpack
 from torch_admm._core.term import all_tensors
-from torch_admm.engine.algorithm import Algorithm, State, unknowns, where_state, with_unknowns
-from torch_admm.problem import Problem
+from torch_admm.engine.algorithm import Algorithm, P, State, unknowns, where_state, with_unknowns
 
 Step = Callable[[Any, State], State]
 
 
-class Accelerator:
+class Accelerator(Generic[P]):
     """Runs an algorithm's step from better points. This one is the plain iteration.
 
     Its memory is laid out like a state, so that it is sliced when samples finish.
@@ -29,7 +28,7 @@ class Accelerator:
     def __init__(self, algorithm: Algorithm, step: Step) -> None:
         self.algorithm, self.step = algorithm, step
 
-    def advance(self, problem: Problem, state: State, memory: Any) -> tuple[State, Any]:
+    def advance(self, problem: P, state: State, memory: Any) -> tuple[State, Any]:
         """One iteration. `memory` is None at first."""
         return self.step(problem, state), memory
 
@@ -37,15 +36,15 @@ class Accelerator:
         """Whether the next `count` iterations are plain steps with no memory. If so, the caller takes them."""
         return type(self) is Accelerator
 
-    def forget(self, problem: Problem, state: State, memory: Any, samples: Tensor) -> Any:
+    def forget(self, problem: P, state: State, memory: Any, samples: Tensor) -> Any:
         """The memory after the masked samples' iteration has changed."""
         return memory
 
-    def repeatable(self, problem: Problem, memory: Any, count: int, change: Change) -> tuple["Accelerator", Any]:
+    def repeatable(self, problem: P, memory: Any, count: int, change: Change) -> tuple["Accelerator", Any]:
         """An accelerator and a problem for the next `count` iterations, with `change` applied to their tensors."""
         return self, refreshed(problem, change)
 
-    def is_transparent(self, problem: Problem) -> bool:
+    def is_transparent(self, problem: P) -> bool:
         """Whether a step reads no tensor but the state's and those that `repeatable` changes."""
         own = (*self.algorithm.parameters(), *self.algorithm.buffers())
         return problem.can_slice() and not any(tensor.requires_grad for tensor in own)
@@ -55,7 +54,7 @@ class Accelerator:
         return self.algorithm.for_checkpoint(state) if type(self) is Accelerator else state
 
 
-def refreshed(problem: Problem, change: Change) -> Any:
+def refreshed(problem: P, change: Change) -> Any:
     """A copy of a bound problem that shares its factorisations, but nothing that it has cached with a graph."""
     return problem.with_tensors([change(tensor) for tensor in all_tensors(problem)])
 
@@ -70,13 +69,13 @@ class _Memory(NamedTuple):
     slot: int = 0  # The column that was written last.
 
 
-class Anderson(Accelerator):
+class Anderson(Accelerator[P]):
     """Type-II Anderson acceleration. A sample whose residual grows goes back to its plain iterate and starts afresh."""
 
     keeps_guarantee = False
     depth = 10
 
-    def advance(self, problem: Problem, state: State, memory: Any) -> tuple[State, Any]:
+    def advance(self, problem: P, state: State, memory: Any) -> tuple[State, Any]:
         names = self.algorithm.carried(problem)
         like = unknowns(state, names)
         if memory is None:
@@ -98,7 +97,7 @@ class Anderson(Accelerator):
         point = choose(accepted, choose(proposal.sum(1).isfinite(), proposal, image), memory.image)
         return where_state(trial, state, accepted), _Memory(point, image, move, images, moves, known, slot)
 
-    def allowed(self, problem: Problem, state: State, samples: Tensor) -> Tensor:
+    def allowed(self, problem: P, state: State, samples: Tensor) -> Tensor:
         """Those of the masked samples that may be accelerated."""
         return samples
 
@@ -111,7 +110,7 @@ class Anderson(Accelerator):
         gram = moves @ moves.mT * valid[:, :, None] * valid[:, None] + ridge
         return torch.linalg.solve_ex(gram, moves @ move[:, :, None] * valid[:, :, None]).result.mT
 
-    def forget(self, problem: Problem, state: State, memory: Any, samples: Tensor) -> Any:
+    def forget(self, problem: P, state: State, memory: Any, samples: Tensor) -> Any:
         if memory is None:
             return None
         point = choose(samples, pack(unknowns(state, self.algorithm.carried(problem))), memory.point)

@@ -1,6 +1,6 @@
 """What an algorithm supplies to the engine."""
 
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -40,7 +40,7 @@ class Algorithm(QuickModule, Generic[P]):
 
     def prepare(self, problem: Problem) -> P:
         """The problem as this algorithm runs it. Raises if it can't, and names a solver that can."""
-        return problem
+        return cast(P, problem)
 
     def init(self, problem: P, warm: State | None = None) -> State:
         """The first state: at the problem's start, or where the state `warm` left off."""
@@ -61,6 +61,10 @@ class Algorithm(QuickModule, Generic[P]):
     def for_checkpoint(self, state: State) -> State:
         """A state with the same next step that keeps fewer tensors alive, for a checkpoint."""
         return state
+
+    def lean(self, state: State) -> State:
+        """The released name of `for_checkpoint`."""
+        return self.for_checkpoint(state)
 
     def read(self, problem: P, state: State) -> tuple[Blocks, Tensor]:
         """The blocks and the multiplier."""

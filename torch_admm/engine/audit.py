@@ -38,7 +38,7 @@ def audited(
     `algorithm.init`, its first steps are taken again too. Constants are revised by the curvature that these steps meet.
     """
     guarantee = algorithm.certify(problem, state)
-    if state is not None and guarantee.monotone and guarantee.mask.any():
+    if isinstance(problem, Constrained) and state is not None and guarantee.monotone and guarantee.mask.any():
         guarantee = _against_the_run(algorithm, problem, state, history, repeatable, guarantee)
     if isinstance(problem, Constrained):
         guarantee = guarantee.assuming(*declarations(problem))

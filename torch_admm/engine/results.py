@@ -63,8 +63,10 @@ def judged(
         with torch.set_grad_enabled(graph):
             return mask_failed(problem.objective(blocks), status, working)
 
+    x, y = mask_failed((problem.point(blocks), dual), status, dtype)
     return Solution(
-        *mask_failed((problem.point(blocks), dual), status, dtype),
+        x,
+        y,
         status,
         outcome.iterations,
         residual if none_failed(status) else residual.where(status != int(Status.NON_FINITE), torch.nan),
@@ -96,12 +98,13 @@ def deferred(solver: Any, problem: Problem, run: Outcome, dtype: torch.dtype) ->
     def late(name: str) -> Callable[[], Any]:
         return lambda: getattr(whole(), name)
 
-    results = (problem.point(blocks), dual)
-    if not all(math.isfinite(magnitude(t)) for t in leaves(results[0])):
+    x = problem.point(blocks)
+    if not all(math.isfinite(magnitude(t)) for t in leaves(x)):
         return whole()
     iterations = torch.full((problem.batch,), count, device=problem.device)
     return Solution(
-        *_copied(results, dtype),
+        _copied(x, dtype),
+        _copied(dual, dtype),
         late("status"),
         iterations,
         late("residual"),

@@ -1,7 +1,7 @@
 """Spares a layer the building of its problem at every call, for as long as its settings, shapes and dtypes last."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -33,7 +33,7 @@ def _drawn(problem: Problem, given: Sequence[Tensor]) -> Blueprint | None:
     return Blueprint(problem.with_tensors([torch.empty(0)] * len(tensors), cache=False), structure, sources)
 
 
-def prefilled(layer: nn.Module, inputs: Sequence[Tensor], build: Callable[..., Problem]) -> Problem | None:
+def prefilled(layer: nn.Module, inputs: Sequence[Tensor], build: Callable[..., Any]) -> Problem | None:
     """What `build(*inputs)` would give, fit only to be bound at once. None if the layer has no blueprint."""
     given: list[Tensor] = []
     if (store := layer_shelf(layer, inputs, given)) is None:

@@ -72,7 +72,7 @@ class Layer(KeepsNumbers):
     def default_solver(self, **options: Any) -> nn.Module:
         """The solver to use where none is given. For a stated `Problem` it only holds the options of `solve`."""
         solver = ADMM(**options)
-        solver._stands_in = {} if options.keys() <= Solver.__init__.__kwdefaults__.keys() else None  # type: ignore[assignment, union-attr]
+        solver._stands_in = {} if options.keys() <= Solver.__init__.__kwdefaults__.keys() else None  # type: ignore[union-attr]
         return solver
 
     def problem(self, *inputs: Any) -> Problem | Statement:
@@ -97,9 +97,8 @@ class Layer(KeepsNumbers):
         layers = [resolved(self, self.own_event_ndim)]
         solver, leading = layers[0].solver, layers[0]._leading(inputs)
         flat, finite = layers[0]._flat_inputs(inputs, leading)
-        staged = isinstance(solver, Unrolled) and len(solver.per_stage) > 0
-        if staged:
-            layers = [resolved(twin, self.own_event_ndim) for twin in solver.for_stages(self)]
+        staged = solver.for_stages(self) if isinstance(solver, Unrolled) and len(solver.per_stage) else []
+        layers = [resolved(twin, self.own_event_ndim) for twin in staged] or layers
         layers = [layer._flattened(leading) for layer in layers]
         problems, layer = [layer._problem(flat, finite) for layer in layers], layers[-1]
         solution = solver(problems if staged else problems[0], init)

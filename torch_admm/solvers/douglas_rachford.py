@@ -1,7 +1,7 @@
 """Douglas-Rachford and Peaceman-Rachford splitting."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -72,7 +72,7 @@ class DouglasRachford(Splitting):
         s = x0 if problem.default_dual else x0 - per_sample(step, x0) * dual0
         return SplitState(s, s, x0, x0, None, None, step, penalty, relaxation)
 
-    def evaluate(self, problem: Composite, state: SplitState, s: Tensor) -> SplitState:
+    def evaluate(self, problem: Composite, state: SplitState, s: Tensor) -> SplitState:  # type: ignore[override]
         u = problem.f.prox(s, state.step)
         v = problem.g.prox(torch.lerp(s, u, 2.0), state.step)
         return state._replace(origin=s, u=u, v=v)
@@ -111,7 +111,7 @@ class DouglasRachford(Splitting):
         state = solution.state
         if not isinstance(state, SplitState):
             raise TypeError(f"solution must come from DouglasRachford, but its state is a {type(state).__name__}.")
-        problem = self.bind(problem).detached()
+        problem = cast(Composite, self.bind(problem).detached())
         met = secants(problem, (state.v, state.u), (state.v, state.v))
         f = own_curvature(revised(problem, met), -1)
         bound = themelis.stationarity_bound(f.lower, state.step, state.u, state.v, f.lipschitz)
@@ -128,7 +128,7 @@ class DouglasRachford(Splitting):
         """
         if self.auto or self.adaptive or self.acceleration is not None:
             raise ValueError('Theorem 4.3 is about the plain iteration: use a number or "certified", and no search.')
-        problem = self.bind(problem).detached()
+        problem = cast(Composite, self.bind(problem).detached())
         first = self.step(problem, self.init(problem))
         gap = self.merit(problem, first) - setting(problem, "lower_bound", lower_bound)
         count = torch.as_tensor(iterations).to(gap)[..., None]

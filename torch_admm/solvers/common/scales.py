@@ -64,7 +64,7 @@ def _measure(problem: Constrained) -> Scale:
         if f.smooth:
             own, pull, reach = _smooth_sizes(block, x0, problem.is_closed())
             if penalty is zero:
-                penalty, dual, primal = zero + own, pull.where(own > 0, zero), zero + reach
+                penalty, dual, primal = zero + own, pull.where(own.bool(), zero), zero + reach
             else:
                 # Of several smooth terms, the flattest sets the multiplier.
                 flatter = (own > 0) & ((penalty == 0) | (own < penalty))
@@ -74,7 +74,7 @@ def _measure(problem: Constrained) -> Scale:
             reference = nearest if reference is None else reference + nearest
         if f.true_prox and not f.indicator:
             rough.append((block, x0))
-    curved = penalty > 0
+    curved = penalty.bool()
     if reference is not None:
         primal = torch.maximum(primal, norm(reference))
     known = on_host(curved) and all(curved.tolist())
@@ -82,7 +82,8 @@ def _measure(problem: Constrained) -> Scale:
         slope = torch.stack([zero, *(_slope(block, x0, reference) for block, x0 in rough)]).amax(0)
         penalty = torch.where(curved, penalty, ratio(slope, primal))
     penalty = penalty if known else torch.where(penalty > 0, penalty, 1)
-    dual = torch.where(dual > 0, dual, penalty * primal)
+    if not (known and all(size > 0 for size in dual.tolist())):
+        dual = torch.where(dual > 0, dual, penalty * primal)
     if problem.coupling is None and all(block.function.indicator for block in problem.blocks):
         dual = torch.full_like(dual, float("inf"))
     return Scale(penalty, primal, dual, curved)

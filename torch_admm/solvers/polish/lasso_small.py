@@ -24,8 +24,8 @@ def solved(A: Tensor, b: Tensor, weight: Tensor, like: Tensor) -> tuple[Tensor, 
     matrices[:], targets[:], weights[:] = (t.numpy(force=True) for t in (A, b, weight))
     dtype = np.float32 if like.dtype == torch.float32 else np.float64
     with np.errstate(all="ignore"):
-        x, pull, found = zip(*map(_pivot, matrices, targets, weights.clip(min=0)), strict=True)
-        x, gradient = np.array(x, dtype), -np.array(pull, dtype)
+        points, pulls, found = zip(*map(_pivot, matrices, targets, weights.clip(min=0)), strict=True)
+        x, gradient = np.array(points, dtype), np.negative(pulls).astype(dtype)
     return torch.from_numpy(x), torch.from_numpy(gradient), torch.from_numpy(np.array(found))
 
 

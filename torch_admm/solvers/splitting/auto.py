@@ -126,22 +126,23 @@ def _next_penalty(
         if iteration > 1:
             moved = adaptation.travelled(penalty, then, now, primal, dual, (primal > tol) & ~scale(problem).curved)
             penalty = torch.where(state.relaxation < 2, moved, penalty)
-    if control.safe is None:
+    safe, progress, working = control.safe, control.progress, control.working
+    if safe is None or progress is None or working is None:
         return penalty, control
     residual = torch.maximum(primal, dual)
     if control.met is not None:
         # A step that was chosen for too low a constant may creep for ever.
         doubts = curvature.contradicts(problem, control.met) & (residual > _NEAR)
-        control = control._replace(progress=control.progress.doubted(doubts))
-    highest = torch.where(control.safe > 0, 1 / control.safe, _ANNEALING_RANGE * scale(problem).penalty)
-    raised, progress = adaptation.annealed(state.penalty, highest, control.progress, residual, tol, iteration)
+        progress = progress.doubted(doubts)
+    highest = torch.where(safe > 0, 1 / safe, _ANNEALING_RANGE * scale(problem).penalty)
+    raised, progress = adaptation.annealed(state.penalty, highest, progress, residual, tol, iteration)
     # Within its basin the run is like a convex one, for which a bold penalty may be too low to be fast.
     raised = torch.where(residual < _NEAR, raised.maximum(penalty.minimum(highest / 2)), raised)
-    working = torch.where(residual > tol, raised, control.working)
+    working = torch.where(residual > tol, raised, working)
     return raised, control._replace(progress=progress, working=working)
 
 
-class LateAnderson(Anderson):
+class LateAnderson(Anderson[Constrained]):
     """Speeds up the slow spiral in which a long run ends.
 
     It stops for good after finitely many iterations, or at the certified step, so the theorem covers what follows.

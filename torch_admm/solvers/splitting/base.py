@@ -100,9 +100,9 @@ class Splitting(Centring, Balancing):
         raise NotImplementedError
 
     def step(self, problem: Constrained, state: SplitState) -> SplitState:
-        return self._leap(problem, state, 1)
+        return self._steps(problem, state, 1)
 
-    def _leap(self, problem: Constrained, state: SplitState, count: int) -> SplitState:
+    def _steps(self, problem: Constrained, state: SplitState, count: int) -> SplitState:
         if (found := self._kernel(problem, state)) is not None:
             return found.steps(problem, state, count)
         for _ in range(count):
@@ -115,16 +115,17 @@ class Splitting(Centring, Balancing):
         if "_takes_kernels" not in vars(cls) and vars(cls).keys() & {"evaluate", "step"}:
             cls._takes_kernels = False
 
-    def _kernel(self, problem: Any, state: SplitState | None = None) -> Kernel | None:
+    def _kernel(self, problem: Constrained, state: SplitState | None = None) -> Kernel | None:
         found = kernel(problem, state) if self._takes_kernels else None
-        return None if found is None or (self.fused and not found.beats_compiler) else found
+        # A checkpoint's two passes should round alike, and the second is in torch.
+        return found if found is None or found.large or not (self.fused or self.backward == "checkpoint") else None
 
     def stepper(self, problem: Constrained) -> Step:
         return self.step if self.fused and self._kernel(problem) else super().stepper(problem)
 
     def _recording(self, problem: Constrained) -> Recording:
         leaps = self.backward == "implicit" and self._kernel(problem)
-        return Leaps(self._leap) if leaps else super()._recording(problem)
+        return Leaps(self._steps) if leaps else super()._recording(problem)
 
     def carried(self, problem: Constrained) -> tuple[str, ...]:
         return ("s",)
@@ -289,8 +290,8 @@ class Splitting(Centring, Balancing):
             state = state._replace(step=step, penalty=1 / step)
         s = u - per_sample(state.step, dual) * dual
         drift = None if state.drift is None else torch.zeros_like(state.drift)
-        x, z = None if state.x is None else x, None if state.z is None else z
-        return state._replace(s=s, origin=s, u=u, v=v, x=x, z=z, drift=drift)
+        state = state._replace(x=None if state.x is None else x, z=None if state.z is None else z)
+        return state._replace(s=s, origin=s, u=u, v=v, drift=drift)
 
     def _shifted(self, state: SplitState, level: Tensor) -> SplitState:
         assert state.x is not None

@@ -18,8 +18,8 @@ from torch_admm.solvers.splitting.tv import Variation
 class Kernel(Protocol):
     """What a kernel keeps of a bound problem's values. It gives what the torch path gives, with no graph."""
 
-    # Whether it is used under `fused=True` too.
-    beats_compiler: ClassVar[bool]
+    # Whether it is for large problems. It is then faster than what `fused=True` makes.
+    large: ClassVar[bool]
 
     @staticmethod
     def suits(problem: Composite, x: Tensor) -> bool:
@@ -31,9 +31,9 @@ class Kernel(Protocol):
 
     def __init__(self, problem: Composite) -> None: ...
 
-    def steps(self, problem: Composite, state: SplitState, count: int) -> SplitState: ...
+    def steps(self, problem: Constrained, state: SplitState, count: int) -> SplitState: ...
 
-    def norms(self, problem: Composite, state: SplitState) -> Norms: ...
+    def norms(self, problem: Constrained, state: SplitState) -> Norms: ...
 
 
 KERNELS: tuple[type[Kernel], ...] = (Small, Variation)

@@ -24,7 +24,7 @@ def _rounding(problem: Constrained, merit: Tensor) -> Tensor:
     return 8 * torch.finfo(merit.dtype).eps * (merit.abs() + sizes.primal * sizes.dual)
 
 
-class Backtracking(Accelerator):
+class Backtracking(Accelerator[Constrained]):
     """Algorithms 4.1 and 5.1 of Themelis and Patrinos (2020). Each iteration waits for the device."""
 
     algorithm: Any
@@ -71,7 +71,7 @@ class _Memory(NamedTuple):
     pairs: tuple[tuple[Tensor, Tensor, Tensor], ...]  # Changes of s and of u − v, and 1/their product, or 0.
 
 
-class LBFGS(Accelerator):
+class LBFGS(Accelerator[Constrained]):
     """Blends an L-BFGS direction with the plain step, and cuts its share until the envelope falls enough.
 
     Every trial counts as an iteration, so samples search independently and nothing waits for the device. Outside the

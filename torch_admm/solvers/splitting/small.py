@@ -1,7 +1,7 @@
 """The splitting step in NumPy, for problems so small that each torch operation costs far more than its arithmetic."""
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch_admm._core.structure import library_only
 from torch_admm._core.tensors import padded
 from torch_admm.operators import Operator
 from torch_admm.operators._dense import materialise
-from torch_admm.problem import Composite
+from torch_admm.problem import Composite, Constrained
 from torch_admm.solvers.splitting.state import Norms, SplitState
 
 # The most entries of A as a matrix, and of the batch's variables. Beyond these, A's own structure pays.
@@ -44,7 +44,7 @@ def _basis(A: Operator, x: Tensor) -> Basis:
 class Small:
     """A sum of norms and a squared distance, of which one acts through a shared operator, in whose SVD it works."""
 
-    beats_compiler = False
+    large: ClassVar[bool] = False
 
     @staticmethod
     def suits(problem: Composite, x: Tensor) -> bool:
@@ -86,7 +86,7 @@ class Small:
             for axis, differences in enumerate(self.mask):
                 differences.swapaxes(0, axis)[-1] = 0
 
-    def steps(self, problem: Composite, state: SplitState, count: int) -> SplitState:
+    def steps(self, problem: Constrained, state: SplitState, count: int) -> SplitState:
         W, s = self.W, state.s.numpy(force=True)
         step, relaxation = (
             t.numpy(force=True).reshape(-1, *(1,) * (s.ndim - 1)) for t in (state.step, state.relaxation)
@@ -111,7 +111,7 @@ class Small:
             x = None if state.x is None else (coefficients @ self.V.T).astype(s.dtype).reshape(state.x.shape)
         return SplitState._make((*[t if t is None else torch.from_numpy(t) for t in (s, origin, u, v, x)], *state[5:]))
 
-    def norms(self, problem: Composite, state: SplitState) -> Norms:
+    def norms(self, problem: Constrained, state: SplitState) -> Norms:
         W, squares, u = self.W, self.squares, _rows(state.u)
         with np.errstate(all="ignore"):
             images = np.array([u, u - _rows(state.v), u - _rows(state.origin)], np.float64)

@@ -1,13 +1,13 @@
 """Gives the ADMM step of a quadratic plus the total variation of images to the CPU kernel, where that can take it."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torch_admm._core.extras import kernel_for
 from torch_admm.operators.solve import solve_normal
-from torch_admm.problem import Composite
+from torch_admm.problem import Composite, Constrained
 from torch_admm.solvers.common.subproblem import form
 from torch_admm.solvers.splitting.state import Norms, SplitState
 
@@ -19,7 +19,7 @@ def _loops(problem: Composite) -> Any:
 class Variation:
     """Any quadratic plus the total variation of images of one channel, with one weight for each."""
 
-    beats_compiler = True
+    large: ClassVar[bool] = True
 
     @staticmethod
     def suits(problem: Composite, x: Tensor) -> bool:
@@ -40,7 +40,7 @@ class Variation:
         self.kernel, self.weight = _loops(problem), norms.weight.relu().reshape(-1)
         self.periodic, self.isotropic, self.free = differences.periodic, bool(norms.axes), bool(norms.free)
 
-    def steps(self, problem: Composite, state: SplitState, count: int) -> SplitState:
+    def steps(self, problem: Constrained, state: SplitState, count: int) -> SplitState:
         """`count` steps. All but the last work in place and write neither u nor v, which keeps them in the cache."""
         block, x, threshold = problem.blocks[1], state.x, state.step * self.weight
         assert x is not None
@@ -59,7 +59,7 @@ class Variation:
         s, origin, u, v = (t.reshape(state.s.shape) for t in (s, origin, images[0], images[1]))
         return state._replace(s=s, origin=origin, u=u, v=v, x=x)
 
-    def norms(self, problem: Composite, state: SplitState) -> Norms:
+    def norms(self, problem: Constrained, state: SplitState) -> Norms:
         norms = self.kernel.norms(*(t.flatten(0, -4) for t in (state.u, state.v, state.origin)), self.periodic)
         assert state.x is not None
         return Norms(*norms[:3], *norms[3:] / problem.blocks[1].operator.spectrum(state.x).largest.sqrt())

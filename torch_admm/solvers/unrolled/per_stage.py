@@ -126,7 +126,7 @@ def share(problems: Sequence[Constrained], bound: Sequence[Constrained]) -> None
                 f"Stage {stage} has variables of shapes {[tuple(s) for s in shapes]} in {twin.dtype}, but the last "
                 f"stage has {[tuple(s) for s in layout]} in {last.dtype}. All stages must agree."
             )
-        last.finite = last.finite & twin.finite  # type: ignore[operator]
+        last.finite = last.finite & twin.finite
         for given, final, block, shared in zip(
             problem.blocks, problems[-1].blocks, twin.blocks, last.blocks, strict=True
         ):

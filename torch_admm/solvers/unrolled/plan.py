@@ -11,7 +11,7 @@ from torch_admm._core.repetition import Change
 from torch_admm._core.tensors import tree_map
 from torch_admm.engine.acceleration import Accelerator, Step, refreshed
 from torch_admm.engine.algorithm import Algorithm, State
-from torch_admm.problem import Constrained, Problem
+from torch_admm.problem import Constrained
 from torch_admm.solvers.block_admm.base import BlockADMM
 from torch_admm.solvers.splitting.base import Splitting
 from torch_admm.solvers.splitting.state import SplitState
@@ -28,20 +28,20 @@ class Stage(NamedTuple):
     enter: Callable[["Stage", State], State] | None
 
 
-class Stages(Accelerator):
+class Stages(Accelerator[Constrained]):
     """Takes each step with its own stage's problem and parameters. Its memory holds what is kept of each stage."""
 
     def __init__(self, solver: Algorithm, step: Step, stages: Sequence[Stage], keep: bool) -> None:
         super().__init__(solver, step)
         self.stages, self.keep = stages, keep
 
-    def advance(self, problem: Problem, state: State, memory: Any) -> tuple[State, Any]:
+    def advance(self, problem: Constrained, state: State, memory: Any) -> tuple[State, Any]:
         memory = memory or ()
         stage = self.stages[len(memory)]
         state = self.step(stage.problem, state if stage.enter is None else stage.enter(stage, state))
         return state, (*memory, self.algorithm.read(stage.problem, state)[0] if self.keep else None)
 
-    def repeatable(self, problem: Problem, memory: Any, count: int, change: Change) -> tuple[Accelerator, Any]:
+    def repeatable(self, problem: Constrained, memory: Any, count: int, change: Change) -> tuple[Accelerator, Any]:
         stages, first, old, new = list(self.stages), len(memory or ()), None, problem
         for i, stage in enumerate(stages[first : first + count], first):
             old, new = stage.problem, new if stage.problem is old else refreshed(stage.problem, change)
@@ -49,7 +49,7 @@ class Stages(Accelerator):
             stages[i] = Stage(new, parameters, stage.enter)
         return Stages(self.algorithm, self.step, stages, self.keep), problem
 
-    def is_transparent(self, problem: Problem) -> bool:
+    def is_transparent(self, problem: Constrained) -> bool:
         others = (stage.problem for stage in self.stages if stage.problem is not problem)
         return super().is_transparent(problem) and all(other.can_slice() for other in others)
 
