@@ -54,21 +54,22 @@ def cases(folder: Path) -> list[Case]:
         return [Case(row["name"], int(row["n"]), int(row["m_general"]), float(row["optimal_value"])) for row in rows]
 
 
-def load(path: Path, device: torch.device | str = "cpu") -> tuple[list[Tensor], float]:
-    """Dense P, q, A, l and u, and the objective's constant."""
+def load(path: Path, device: torch.device | str = "cpu", sparse: bool = False) -> tuple[list[Tensor], float]:
+    """P, q, A, l and u, and the objective's constant."""
     data = scipy.io.loadmat(path)
     q, l, u = (data[name].astype(np.float64).ravel() for name in "qlu")
     # The files store infinity as about 1e20.
     l, u = np.where(l <= -1e19, -np.inf, l), np.where(u >= 1e19, np.inf, u)
     arrays = (data["P"].toarray(order="C"), q, data["A"].toarray(order="C"), l, u)
-    return [torch.tensor(array, dtype=torch.float64, device=device) for array in arrays], float(data["r"].item())
+    tensors = [torch.tensor(array, dtype=torch.float64, device=device) for array in arrays]
+    return [t.to_sparse() if sparse and t.ndim == 2 else t for t in tensors], float(data["r"].item())
 
 
-def solve(folder: Path, case: Case, device: torch.device | str = "cpu", **options: Any) -> Result:
-    (P, q, A, l, u), constant = load(folder / f"{case.name}.mat", device)
+def solve(folder: Path, case: Case, device: torch.device | str = "cpu", sparse: bool = False, **options: Any) -> Result:
+    (P, q, A, l, u), constant = load(folder / f"{case.name}.mat", device, sparse)
     seconds, solution = timed(lambda: ta.layers.QP(on_failure="ignore", **options).solve(P, q, A, l, u))
     x, Ax = solution.x, A @ solution.x
-    error = abs(float(x @ P @ x / 2 + q @ x) + constant - case.optimum) / (1 + abs(case.optimum))
+    error = abs(float(x @ (P @ x) / 2 + q @ x) + constant - case.optimum) / (1 + abs(case.optimum))
     violation = float((Ax - Ax.clamp(l, u)).abs().max() / (1 + Ax.abs().max()))
     return Result(ta.Status(int(solution.status)), int(solution.iterations), error, violation, seconds)
 

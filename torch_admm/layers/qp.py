@@ -44,8 +44,8 @@ class QP(Layer):
             an ADMM for quadratic programs with certificates and an exact finish.
         **options: For the default solver: the options of every `Solver`, `smoothing` and `kernel`. With `smoothing=μ`
             the result stays exact, and the gradients are those of the problem with a log barrier of weight μ on each
-            bound. That gives a linear program gradients that are not zero. Where Numba is installed, a compiled kernel
-            solves strictly convex samples on a CPU in place of ADMM, unless `kernel=False`.
+            bound. That gives a linear program gradients that are not zero. With the `fast` extra, compiled code solves
+            sparse programs and strictly convex dense ones on a CPU in place of ADMM, unless `kernel=False`.
 
     Examples:
         >>> import torch, torch_admm as ta

@@ -13,9 +13,11 @@ from torch_admm._core.lanes import group
 from torch_admm.solvers.conic.kernel import Batches, row_sum
 from torch_admm.solvers.conic.system import System, groups_of
 
-_ROUNDS, _STEP_REFINEMENTS, _REFINEMENTS = 12, 4, 12
+_ROUNDS, _STEP_REFINEMENTS, _REFINEMENTS = 12, 4, 30
 # Rounding leaves about this error.
 _EXACT = 1e-13
+# The residual above which a derivative's system may be singular, and the gain that shows that it is.
+_SINGULAR, _BLOWN_UP = 1e-9, 1e5
 
 
 @entry
@@ -130,13 +132,23 @@ class Newton:
         Where the solution is not unique the system is singular, and the part of `right` outside its range is dropped.
         """
         system, groups = self.system, self.system.everyone
-        size, (result,), (error,) = np.sqrt(system.dot(groups, right, right)), system.vectors(1), system.scalars(0)
-        for _ in range(3):
-            rest = self._solve(live, right, 1e-11 * size, _REFINEMENTS)
-            error = np.where(live, np.sqrt(system.dot(groups, rest, rest)) / (size + 1e-300), error)
-            self._differentiate(groups, self._step)
-            system.copy(live, (result, self._move))
-            if not (live := live & (error > 1e-9)).any():
-                break
-            system.combine(groups, right, system.one, right, -1.0 * live, rest)
+        size, (result,) = np.sqrt(system.dot(groups, right, right)) + 1e-300, system.vectors(1)
+
+        def attempt(chosen: ndarray) -> tuple[ndarray, ndarray]:
+            rest = self._solve(chosen, right, 1e-11 * size, _REFINEMENTS)
+            self._differentiate(groups_of(chosen), self._step)
+            system.copy(chosen, (result, self._move))
+            return rest, np.where(chosen, np.sqrt(system.dot(groups, rest, rest)) / size, 0)
+
+        rest, error = attempt(live)
+        if not (doubtful := error > _SINGULAR).any():
+            return result, error
+        # What is left is outside the range if the system's inverse blows it up.
+        self._invert(groups, rest, self._step)
+        singular = doubtful & (np.sqrt(system.dot(groups, self._step, self._step)) > _BLOWN_UP * error * size)
+        # Each pass leaves rounding of the last one's solution, whose part in the null space starts large.
+        for _ in range(2 if singular.any() else 0):
+            system.combine(groups, right, system.one, right, system.minus_one, rest)
+            rest, within = attempt(singular)
+            error = np.where(singular, within, error)
         return result, error

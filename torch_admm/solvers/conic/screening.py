@@ -1,4 +1,4 @@
-"""Finds the samples that need no iteration to fail, and disarms the rows whose bound is infinite."""
+"""Finds the samples that need no iteration to fail, and disarms the rows whose bound is or stands for infinity."""
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from torch_admm.solvers.conic.structure import Structure
 
 # P counts as semidefinite if it is definite after adding these shares of its diagonal and of its largest entry there.
 _OWN_SLACK, _COMMON_SLACK = 1e-5, 1e-9
+_LARGE, _APART = 1e6, 1e5
 
 
 def _convex(structure: Structure, P: ndarray) -> ndarray:
@@ -23,6 +24,27 @@ def _convex(structure: Structure, P: ndarray) -> ndarray:
     return (factors.ok & (factors.negative_pivots == 0)).numpy()
 
 
+def _inequalities(structure: Structure) -> ndarray:
+    cones, rows = structure.layout.cones, np.arange(structure.m)
+    return (rows >= cones.zero) & (rows < cones.zero + cones.nonnegative)
+
+
+def stand_ins(structure: Structure, b: ndarray) -> ndarray | None:
+    """The bounds that are so far beyond all others that they are likely to stand for none, or None if there is none."""
+    if not (large := (b >= _LARGE) & (b < np.inf)).any():
+        return None
+    large &= _inequalities(structure)
+    large &= b >= _APART * np.where(large | np.isinf(b), 0, abs(b)).max(1, keepdims=True)
+    return large if large.any() else None
+
+
+def exceeded(structure: Structure, entries: ndarray, x: ndarray, b: ndarray) -> ndarray:
+    """The rows with Ax > b."""
+    (rows, columns), image = structure.layout.A, np.zeros(b.shape)
+    np.add.at(image.T, rows, (entries[:, len(structure.layout.P[0]) :] * x[:, columns]).T)
+    return image > b
+
+
 def screen(structure: Structure, entries: ndarray, q: ndarray, b: ndarray) -> tuple[ndarray, ndarray, ndarray, ndarray]:
     """The `Status` of each sample that fails and 0 for the others, and the data to solve with."""
     faults, inside = np.zeros(len(q), np.int64), len(structure.layout.P[0])
@@ -31,8 +53,7 @@ def screen(structure: Structure, entries: ndarray, q: ndarray, b: ndarray) -> tu
             faults[:] = np.where(_convex(structure, entries[:, :inside]), 0, Status.INVALID)
     finite = np.isfinite(entries).all(1) & np.isfinite(q).all(1)
     if not np.isfinite(b).all():
-        cones, inequality = structure.layout.cones, np.zeros(structure.m, bool)
-        inequality[cones.zero : cones.zero + cones.nonnegative] = True
+        inequality = _inequalities(structure)
         absent, impossible = inequality & (b == np.inf), inequality & (b == -np.inf)
         faults[(faults == 0) & impossible.any(1)] = Status.INFEASIBLE
         finite = finite & (np.isfinite(b) | absent | impossible).all(1)

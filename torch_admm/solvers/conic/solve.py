@@ -13,7 +13,7 @@ from torch_admm.engine.solution import Status
 from torch_admm.solvers.conic.equilibration import Data, Matrices, equilibrate, equilibrate_matrices
 from torch_admm.solvers.conic.interior import Path
 from torch_admm.solvers.conic.polish import Newton
-from torch_admm.solvers.conic.screening import screen
+from torch_admm.solvers.conic.screening import exceeded, screen, stand_ins
 from torch_admm.solvers.conic.structure import Structure
 from torch_admm.solvers.conic.system import System
 
@@ -105,12 +105,30 @@ def solve(
     tol: float,
     max_iter: int,
     known: Matrices | None = None,
+) -> Result:
+    """`entries` holds P's and then A's, `(B or 1, nnz)`. `known` is `equilibrate_matrices` of shared ones."""
+    if (loose := stand_ins(structure, b)) is None:
+        return _solve(structure, entries, q, b, tol, max_iter, known)
+    # Such bounds would set the scale of the start, so they are left out for as long as they hold anyway.
+    result = _solve(structure, entries, q, np.where(loose, np.inf, b), tol, max_iter)
+    with np.errstate(all="ignore"):
+        broken = (loose & exceeded(structure, entries, result.x, b)).any(1) & (result.status == _CONVERGED)
+    if not (needed := loose.any(1) & (broken | np.isin(result.status, (_MAX_ITER, _UNBOUNDED)))).any():
+        return result
+    return _solve(structure, entries, q, np.where(loose & ~needed[:, None], np.inf, b), tol, max_iter)
+
+
+def _solve(
+    structure: Structure,
+    entries: ndarray,
+    q: ndarray,
+    b: ndarray,
+    tol: float,
+    max_iter: int,
+    known: Matrices | None = None,
     explain: bool = True,
 ) -> Result:
-    """`entries` holds P's and then A's, `(B or 1, nnz)`. `known` is `equilibrate_matrices` of shared ones.
-
-    With `explain`, a sample that stalls is searched for a certificate.
-    """
+    """With `explain`, a sample that stalls is searched for a certificate."""
     result, (faults, sound, q, b) = Result(structure, len(q)), screen(structure, entries, q, b)
     known, wanted, (n, m) = known if sound is entries else None, faults == 0, (structure.n, structure.m)
     if known is None and len(sound) == 1:
@@ -159,10 +177,10 @@ def _explained(structure: Structure, entries: ndarray, q: ndarray, b: ndarray) -
     """The status of equilibrated samples, from a search for a feasible point and one for a falling ray."""
     rows, columns = structure.layout.P
     (P, A), limits = np.split(entries, [len(rows)], 1), (_NEARLY, _MOST_ITERATIONS, None, False)
-    feasibility = solve(structure, np.concatenate([0 * P, A], 1), 0 * q, b, *limits).status
+    feasibility = _solve(structure, np.concatenate([0 * P, A], 1), 0 * q, b, *limits).status
     q = q / np.maximum(abs(q).max(1, keepdims=True), 1e-300)
     entries = np.concatenate([np.ones_like(q), P, P[:, rows != columns], A], 1)
-    ray = solve(structure.rays, entries, q, np.zeros((len(q), structure.rays.m)), *limits)
+    ray = _solve(structure.rays, entries, q, np.zeros((len(q), structure.rays.m)), *limits)
     # The ray is the projection of −q onto the directions that nothing resists, so the cost falls along it.
     size = abs(ray.x).max(1)
     falling = (feasibility == _CONVERGED) & (size > _NEARLY) & (ray.residual < size * _RAY_ERROR)

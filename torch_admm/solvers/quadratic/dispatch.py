@@ -1,18 +1,23 @@
-"""Gives each sample to the compiled kernel where that can solve it, and to ADMM otherwise."""
+"""Gives each sample to compiled code where that can solve it, and to ADMM otherwise."""
 
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_admm._core.autodiff import forward_mode
+from torch_admm._core.extras import optional
+from torch_admm._core.host import readable, transformed
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.tensors import take, tree_map
 from torch_admm.engine.entry import solving
-from torch_admm.engine.report import report_solve
-from torch_admm.engine.solution import Solution
+from torch_admm.engine.report import report_gradient, report_solve
+from torch_admm.engine.solution import Solution, Status
 from torch_admm.engine.solver import default_tolerance
+from torch_admm.operators import Matrix, SparseMatrix
 from torch_admm.problem import Problem
 from torch_admm.solvers.quadratic.direct import Attempt, attach_direct, attempt, suits
 from torch_admm.solvers.quadratic.gradients import Pair, solve_kkt
@@ -20,6 +25,19 @@ from torch_admm.solvers.quadratic.optimality import Point
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 from torch_admm.solvers.quadratic.reuse import Reuse
 from torch_admm.solvers.quadratic.solver import QuadraticADMM, QuadraticState, check_start
+
+# How many ADMM iterations a sparse program gets first if its factors are costly.
+_BRIEF = 200
+_GRADIENT_ERROR = 1e-3
+
+
+def _sparse_module(problem: QuadraticProgram, tol: float) -> ModuleType | None:
+    """The module that factors this unbound program, if its operators are matrices and that can."""
+    q, explicit = problem.q, {type(problem.P), type(problem.A)} <= {SparseMatrix, Matrix, type(None)}
+    plain = q.is_cpu and q.dtype in (torch.float32, torch.float64) and readable(q) and len(q) > 0
+    if explicit and plain and tol and not (transformed() or forward_mode()):
+        return optional("torch_admm.solvers.quadratic.sparse")
+    return None
 
 
 class QuadraticSolver(QuadraticADMM):
@@ -39,6 +57,11 @@ class QuadraticSolver(QuadraticADMM):
         if not (self.kernel and plain and isinstance(problem, QuadraticProgram)):
             return super().forward(problem, init)
         tol = default_tolerance(problem.q.dtype) if self.tol is None else self.tol
+        if not problem.dense and (sparse := _sparse_module(problem, tol)) is not None:
+            warm = check_start(problem, init.state if isinstance(init, Solution) else init)
+            solution = self._sparse_solution(problem, sparse, warm, tol)
+            report_solve(solution.status, solution.residual, tol, self.max_iter, self.on_failure, self.explanations)
+            return solution
         if not suits(problem, tol):
             return super().forward(problem, init)
         warm = check_start(problem, init.state if isinstance(init, Solution) else init)
@@ -52,7 +75,7 @@ class QuadraticSolver(QuadraticADMM):
         return solution
 
     def _direct_solution(self, problem: QuadraticProgram, found: Attempt) -> Solution:
-        point, graph = found.point, torch.is_grad_enabled()
+        point = found.point
         with without_autocast(point.x.device):
             x, y = attach_direct(problem, point, found.factors, partial(self._adjoint, problem, point))
         # NumPy makes these in a third of the time.
@@ -60,13 +83,43 @@ class QuadraticSolver(QuadraticADMM):
         blanks = np.zeros(batch, np.int64), np.zeros(batch, real), np.ones(batch, bool), np.zeros(batch, np.int64)
         status, penalty, finished, verdict = map(torch.from_numpy, blanks)
         state = QuadraticState(*point, penalty, point, finished, verdict)
+        return self._packaged(problem, x, y, state, status, found.steps, found.residual)
+
+    def _packaged(
+        self, problem: QuadraticProgram, x: Tensor, y: Tensor, state: QuadraticState, *outcome: Tensor
+    ) -> Solution:
+        """What compiled code found. The `outcome` is the status, the iterations and the residual."""
+        graph, (status, iterations, residual) = torch.is_grad_enabled(), outcome
 
         def objective() -> Tensor:
             with torch.set_grad_enabled(graph), without_autocast(x.device):
                 return problem.objective((x,))
 
         guarantee = partial(self._guarantee_of, problem, state)
-        return Solution(x, y, status, found.steps, found.residual, state, None, objective, guarantee)
+        return Solution(x, y, status, iterations, residual, state, None, objective, guarantee)
+
+    def _sparse_solution(
+        self, problem: QuadraticProgram, sparse: ModuleType, warm: QuadraticState | None, tol: float
+    ) -> Solution:
+        """By sparse factors where they pay, and by ADMM for the samples on which they stall. It reports no failure."""
+        program = sparse.SparseProgram(problem)
+        if program.work > sparse.AFFORDABLE:
+            return self._solved(self.bind(problem), warm)
+        if program.work > sparse.CHEAP:
+            brief = QuadraticADMM(tol=self.tol, max_iter=min(self.max_iter, _BRIEF), on_failure=self.on_failure)
+            if not ((solution := brief._solved(brief.bind(problem), warm)).status == int(Status.MAX_ITER)).any():
+                return solution
+        with without_autocast(problem.q.device):
+            report = partial(report_gradient, limit=_GRADIENT_ERROR, on_failure=self.on_failure)
+            first = self._packaged(problem, *program.solve(tol, self.max_iter, report))
+        stalled = (first.status == int(Status.MAX_ITER)) & (first.iterations < self.max_iter)
+        if not len(rest := stalled.nonzero()[:, 0]):
+            return first
+        second = self._solved(self.bind(problem).select(rest), take(warm, rest))
+        won = (second.status != int(Status.MAX_ITER)) | (second.residual < first.residual[rest])
+        order = torch.arange(len(stalled), device=rest.device)
+        order[rest[won]] = len(stalled) + won.nonzero()[:, 0]
+        return self._merged(problem, first, second, order)
 
     def _guarantee_of(self, problem: QuadraticProgram, state: QuadraticState) -> Any:
         return self._guarantee(self.bind(problem).detached(), state)
@@ -81,7 +134,10 @@ class QuadraticSolver(QuadraticADMM):
         solved, rest = found.solved.nonzero()[:, 0], (~found.solved).nonzero()[:, 0]
         first = self._direct_solution(problem.samples(solved), Attempt(*take(found[:3], solved), None, found.factors))
         second = self._solved(self.bind(problem.samples(rest)), take(warm, rest))
-        order = torch.cat([solved, rest]).argsort()
+        return self._merged(problem, first, second, torch.cat([solved, rest]).argsort())
+
+    def _merged(self, problem: QuadraticProgram, first: Solution, second: Solution, order: Tensor) -> Solution:
+        """The samples `order` of the two, one after the other."""
 
         def merged(name: str) -> Any:
             return tree_map(lambda *parts: torch.cat(parts)[order], getattr(first, name), getattr(second, name))

@@ -1,0 +1,194 @@
+"""`CvxpySolver` under cvxpylayers, against Clarabel, closed forms and central differences."""
+
+import copy
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_admm as ta
+from benchmarks.problem_set import CASES
+from torch_admm import Status, compat
+
+CvxpyLayer = pytest.importorskip("cvxpylayers.torch").CvxpyLayer
+cp = pytest.importorskip("cvxpy")
+CvxpySolver = compat.CvxpySolver
+
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+both_paths = pytest.mark.parametrize("kernel", [True, False], ids=["compiled", "torch"])
+
+
+def double(*values):
+    return [torch.tensor(value, dtype=torch.float64) for value in values]
+
+
+def flat(outputs):
+    return torch.cat([output.reshape(len(output), -1) for output in outputs], 1)
+
+
+def clarabel(problem, parameters, outputs, data, **options):
+    rows = []
+    for sample in zip(*data, strict=True):
+        for parameter, value in zip(parameters, sample, strict=True):
+            parameter.value = value.double().numpy()
+        problem.solve(solver="CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12, **options)
+        rows.append(np.concatenate([np.ravel(output.value) for output in outputs]))
+    return torch.tensor(np.stack(rows))
+
+
+def slopes(layer, data, exact=None):
+    """The outputs, a directional derivative for each sample, and its central difference in float64."""
+    leaves = [datum.clone().requires_grad_() for datum in data]
+    x, directions = flat(layer(*leaves)), [torch.randn(d.shape, dtype=torch.float64) * d.abs().mean() for d in data]
+    weights, h = torch.randn(x.shape[1], dtype=torch.float64), 1e-6
+    grads = torch.autograd.grad((x * weights).sum(), leaves)
+    ends = [[d.double() + t * u for d, u in zip(data, directions, strict=True)] for t in (h, -h)]
+    above, below = (flat((exact or layer)(*end)) @ weights for end in ends)
+    return x.detach(), (flat(grads) * flat(directions)).sum(1), (above - below) / (2 * h)
+
+
+@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+def test_the_ten_problems(case):
+    model, solver = case.cvxpy(), CvxpySolver(on_failure="raise")
+    layer, expected = CvxpyLayer(*model, solver=solver), clarabel(*model, case.data(3))
+    for dtype, limit in ((torch.float64, 1e-5), (torch.float32, 1e-3)):
+        x, slope, difference = slopes(layer, case.data(3, dtype))
+        assert x.dtype == dtype and solver.status.tolist() == [Status.CONVERGED] * 3
+        assert_close(x.double(), expected, atol=limit, rtol=0)
+        assert_close(slope, difference, atol=1e-5, rtol=1e-2)
+
+
+def all_cones():
+    """Every constraint is active, and each has its multiplier among the outputs."""
+    x, X, y = cp.Variable(12), cp.Variable((3, 3), symmetric=True), cp.Parameter(12)
+    scale, target = cp.Parameter(), np.array([[1.0, 2, 0.5], [2, -1, 1], [0.5, 1, 0.3]])
+    constraints = [
+        scale * x[0] + x[1] == 1,
+        x[2] <= X[0, 1],
+        cp.norm(x[3:6]) <= scale,
+        X >> 0,
+        cp.ExpCone(x[6], x[7], x[8]),
+        cp.PowCone3D(x[9], x[10], x[11], 0.3),
+    ]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y) + cp.sum_squares(X - target)), constraints)
+    outputs = [x, X, *(v for constraint in constraints[:5] for v in constraint.dual_variables)]
+    data = double([[1, 2, 4, 1, -2, 1, 2, 1, 1, 1, 0.5, -3], [0, 3, 3, 2, 1, 0, 1, 2, 0, 2, 1, 4]], [1.0, 0.7])
+    return (problem, [y, scale], outputs), data
+
+
+@both_paths
+def test_every_cone_with_its_multiplier(kernel):
+    model, data = all_cones()
+    layer, exact = (CvxpyLayer(*model, solver=CvxpySolver(kernel=k)) for k in (kernel, True))
+    x, slope, difference = slopes(layer, data, exact)
+    assert_close(x, clarabel(*model, data), atol=2e-5, rtol=0)
+    assert_close(slope, difference, atol=1e-5, rtol=1e-4)
+
+
+@both_paths
+def test_a_parameter_in_a_quadratic_objective_without_constraints(kernel):
+    x, P, q = cp.Variable(3), cp.Parameter((3, 3), PSD=True), cp.Parameter(3)
+    solver = CvxpySolver(kernel=kernel, on_failure="ignore")
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.quad_form(x, P) / 2 + q @ x)), [P, q], [x], solver=solver)
+    root, q = (torch.randn(shape, dtype=torch.float64, requires_grad=True) for shape in ((2, 3, 5), 3))
+    found, expected = layer(root @ root.mT, q)[0], torch.linalg.solve(root @ root.mT, -q.expand(2, 3))
+    assert_close(found, expected, atol=1e-6, rtol=1e-6)
+    assert_close(*(torch.autograd.grad(x.sin().sum(), (root, q)) for x in (found, expected)), atol=1e-5, rtol=1e-5)
+    layer(torch.stack([torch.eye(3), torch.ones(3, 3) - torch.eye(3)]).double(), q)
+    assert solver.status.tolist() == [Status.CONVERGED, Status.INVALID]
+
+
+@both_paths
+def test_a_geometric_program(kernel):
+    # The largest box of this area of walls has the closed form of a square.
+    x, y, area, weight = cp.Variable(pos=True), cp.Variable(pos=True), cp.Parameter(pos=True), cp.Parameter(pos=True)
+    problem = cp.Problem(cp.Maximize(x * y), [weight * x + y <= area])
+    layer = CvxpyLayer(problem, [area, weight], [x, y], gp=True, solver=CvxpySolver(kernel=kernel))
+    area, weight = (t.requires_grad_() for t in double([4.0, 1.0], 2.0))
+    found, expected = layer(area, weight), (area / weight / 2, area / 2)
+    assert_close(found, expected, atol=1e-6, rtol=0)
+    assert_close(*(torch.autograd.grad(sum(v).sum(), (area, weight)) for v in (found, expected)), atol=1e-5, rtol=0)
+
+
+def interval(solver, **arguments):
+    """Minimise c·x + y² − 2·shared·y with low ≤ slope·x and x ≤ 1."""
+    x, y, parameters = cp.Variable(), cp.Variable(), [cp.Parameter() for _ in range(4)]
+    c, low, slope, shared = parameters
+    problem = cp.Problem(cp.Minimize(c * x + cp.square(y) - 2 * shared * y), [low <= slope * x, x <= 1])
+    return CvxpyLayer(problem, parameters, [x, y], solver=solver, **arguments)
+
+
+@both_paths
+def test_a_failed_sample_gets_its_status_and_spoils_no_other(kernel):
+    solver, inf = CvxpySolver(kernel=kernel), float("inf")
+    data = double([1, 1, 1, float("nan"), -1, 1], [-2, 3, -1, 0, -inf, inf], [1, 1, 0, 1, 1, 1], 0.5)
+    leaves = [t.requires_grad_() for t in data]
+    with pytest.warns(ta.ConvergenceWarning, match="2 of 6 samples are infeasible.*CvxpySolver.status") as caught:
+        x, y = interval(solver)(*leaves)
+    assert sum(warning.category is ta.ConvergenceWarning for warning in caught) == 1
+    assert solver.status.tolist() == [0, Status.INFEASIBLE, Status.UNBOUNDED, Status.NON_FINITE, 0, Status.INFEASIBLE]
+    assert_close(x[[0, 4]], double([-2, 1])[0])
+    expected = double([0] * 6, [1, 0, 0, 0, 0, 0], [2, 0, 0, 0, 0, 0], 2)
+    assert_close(list(torch.autograd.grad((x + y).sum(), leaves)), expected, atol=1e-6, rtol=0)
+    with pytest.raises(ta.SolverError, match="infeasible"):
+        interval(CvxpySolver(kernel=kernel, on_failure="raise"))(*double(1, 3, 1, 0))
+
+
+def test_samples_on_which_the_compiled_solver_stalls_go_to_the_torch_path(monkeypatch):
+    conic = pytest.importorskip("torch_admm.solvers.conic.solve")
+    solve, solver = conic.solve, CvxpySolver()
+
+    def stalling(*arguments):
+        result = solve(*arguments)
+        result.status[1], result.residual[1], result.x[1] = Status.MAX_ITER, 1.0, 0.0
+        return result
+
+    monkeypatch.setattr(conic, "solve", stalling)
+    leaves = [t.requires_grad_() for t in double(1, [-2, -3], 2, 0.5)]
+    x, _ = interval(solver)(*leaves)
+    assert_close([x, torch.autograd.grad(x.sum(), leaves[1])[0]], double([-1, -1.5], [0.5, 0.5]), atol=1e-6, rtol=0)
+    assert not solver.status.any()
+
+
+def test_solver_args():
+    data, solver = double(1, -2, 1, 0.5), CvxpySolver()
+    layer = interval(solver, solver_args={"max_iters": 1})
+    with pytest.warns(ta.ConvergenceWarning, match=r"max_iter=1 .* tol 1.0e-09"):
+        layer(*data, solver_args={"eps": 1e-9})
+    assert solver.status == Status.MAX_ITER
+    foreign = {"acceleration_lookback": 0, "solve_method": "ECOS", "ipm_settings": {"tol_feas": 1e-9}}
+    assert_close(list(layer(*data, solver_args={"max_iters": 50, **foreign})), double(-2, 0.5))
+    with pytest.raises(ValueError, match=r"'max_itres'.*Did you mean 'max_iters'"):
+        layer(*data, solver_args={"max_itres": 5})
+    with pytest.raises(ValueError, match="'epsilon'"):
+        interval(solver, solver_args={"epsilon": 1e-3})
+    with pytest.raises(TypeError, match="no option 'tolerance'"):
+        CvxpySolver(tolerance=1e-3)
+    with pytest.raises(ValueError, match="tol must be"):
+        CvxpySolver(tol=-1)
+
+
+def test_layers_share_a_solver_and_survive_copies():
+    solver, (model, data) = CvxpySolver(), all_cones()
+    first, second = interval(solver), CvxpyLayer(*model, solver=solver)
+    leaves = [t.requires_grad_() for t in double(1, -2, 1, 0.5)]
+    x, _ = first(*leaves)
+    expected = second(*data)
+    for _ in range(2):
+        assert torch.autograd.grad(x, leaves[1], retain_graph=True)[0].item() == pytest.approx(1)
+    for twin in (copy.deepcopy(second), pickle.loads(pickle.dumps(second))):
+        with torch.inference_mode():
+            assert_close(twin(*data), expected)
+
+
+def test_without_the_extra_the_import_says_so():
+    code = (
+        "import sys; sys.modules['cvxpylayers'] = None; from torch_admm.compat import *; QPFunction; "
+        "from torch_admm.compat import CvxpySolver"
+    )
+    error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr.splitlines()[-1]
+    assert error.startswith("ImportError: CvxpySolver needs") and "torch_admm[cvxpy]" in error
