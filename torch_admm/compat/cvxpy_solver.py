@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_admm._core.extras import optional
+from torch_admm._core.extras import optional, retrying
 from torch_admm._core.precision import without_autocast
 from torch_admm.compat._cone_form import Answer, ConeForm, Values
 from torch_admm.compat._solver_args import OWN, translated
@@ -112,11 +112,13 @@ class CvxpySolver(SolverInterface):
         settings, dtype = _settings(options), torch.float32 if self._single else q.dtype
         tol = default_tolerance(dtype) if settings.tol is None else settings.tol
         with without_autocast(q.device):
-            answer = _solve(dims.layer, Values(P, q, A), needs_grad, options, settings, tol)
+            answer = retrying(_solve, dims.layer, Values(P, q, A), needs_grad, options, settings, tol)
         self.status = answer.status
         if tol:
             residual = answer.residual.to(dtype)
-            report_solve(self.status, residual, tol, settings.max_iter, settings.on_failure, QP_EXPLANATIONS)
+            report_solve(
+                self.status, residual, tol, settings.max_iter, settings.on_failure, QP_EXPLANATIONS, "CvxpySolver"
+            )
         return answer.x.to(dtype), answer.z.to(dtype), answer.pull if needs_grad else None
 
     def derivative_torch_batch(self, dprimal: Tensor, ddual: Tensor, saved_state: Any) -> Values:

@@ -35,7 +35,13 @@ def _complain(message: str, on_failure: str) -> None:
 
 
 def report_solve(
-    status: Tensor, residual: Tensor, tol: float, max_iter: int, on_failure: str, explanations: dict[Status, str]
+    status: Tensor,
+    residual: Tensor,
+    tol: float,
+    max_iter: int,
+    on_failure: str,
+    explanations: dict[Status, str],
+    holder: str = "Solution",
 ) -> None:
     """One warning or error for all the samples that failed."""
     if on_failure == "ignore" or not anywhere(status != int(Status.CONVERGED)):
@@ -53,7 +59,7 @@ def report_solve(
     for kind, explanation in explanations.items():
         if count := int((status == kind).sum()):
             lines.append(f"{count} of {len(status)} samples {explanation} ({kind.name}).")
-    _complain(" ".join([*lines, "Solution.status tells which."]), on_failure)
+    _complain(" ".join([*lines, f"{holder}.status tells which."]), on_failure)
 
 
 def report_gradient(error: Tensor, limit: float, on_failure: str) -> None:
