@@ -9,6 +9,7 @@ NAMES: list[str] = [
     "problems",
     "qp",
     "maros_meszaros",
+    "sparse_qp",
     "variation",
     "regression",
     "calls",

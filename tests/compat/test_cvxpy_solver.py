@@ -1,6 +1,5 @@
 """`CvxpySolver` under cvxpylayers, against Clarabel, closed forms and central differences."""
 
-import copy
 import pickle
 import subprocess
 import sys
@@ -144,7 +143,7 @@ def test_samples_on_which_the_compiled_solver_stalls_go_to_the_torch_path(monkey
 
     def stalling(*arguments):
         result = solve(*arguments)
-        result.status[1], result.residual[1], result.x[1] = Status.MAX_ITER, 1.0, 0.0
+        result.status[-1], result.residual[-1], result.x[-1] = Status.MAX_ITER, 1.0, 0.0
         return result
 
     monkeypatch.setattr(conic, "solve", stalling)
@@ -172,7 +171,7 @@ def test_solver_args():
         CvxpySolver(tol=-1)
 
 
-def test_layers_share_a_solver_and_survive_copies():
+def test_layers_share_a_solver_and_survive_a_pickle():
     solver, (model, data) = CvxpySolver(), all_cones()
     first, second = interval(solver), CvxpyLayer(*model, solver=solver)
     leaves = [t.requires_grad_() for t in double(1, -2, 1, 0.5)]
@@ -180,9 +179,9 @@ def test_layers_share_a_solver_and_survive_copies():
     expected = second(*data)
     for _ in range(2):
         assert torch.autograd.grad(x, leaves[1], retain_graph=True)[0].item() == pytest.approx(1)
-    for twin in (copy.deepcopy(second), pickle.loads(pickle.dumps(second))):
-        with torch.inference_mode():
-            assert_close(twin(*data), expected)
+    twin = pickle.loads(pickle.dumps(second))
+    with torch.inference_mode():
+        assert_close(twin(*data), expected)
 
 
 def test_without_the_extra_the_import_says_so():

@@ -1,10 +1,11 @@
 """Loads the CPU kernels, which need Numba from the `fast` extra, and does without them if that is missing or broken."""
 
+import contextlib
 import functools
 import importlib
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -18,7 +19,7 @@ Value = TypeVar("Value")
 # From this many entries on, a kernel that passes over them is worth loading Numba for.
 _WORTHWHILE = 2**15
 _EXTRAS = ("numba", "qdldl", "scipy")
-_broken = threading.Event()
+_broken, _thread = threading.Event(), threading.local()
 
 
 class KernelError(RuntimeError):
@@ -59,7 +60,18 @@ def _imported(name: str) -> ModuleType | None:
 
 def optional(name: str) -> ModuleType | None:
     """The module, or None if what it imports is missing or broken."""
-    return None if _broken.is_set() else _imported(name)
+    return None if _broken.is_set() or getattr(_thread, "declined", False) else _imported(name)
+
+
+@contextlib.contextmanager
+def declined(decline: bool = True) -> Iterator[None]:
+    """Within this, no kernel is offered to this thread."""
+    before = getattr(_thread, "declined", False)
+    _thread.declined = before or decline
+    try:
+        yield
+    finally:
+        _thread.declined = before
 
 
 def kernel_for(x: Tensor, name: str) -> ModuleType | None:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_admm._core.extras import optional, retrying
+from torch_admm._core.extras import declined, optional, retrying
 from torch_admm._core.precision import without_autocast
 from torch_admm.compat._cone_form import Answer, ConeForm, Values
 from torch_admm.compat._solver_args import OWN, translated
@@ -111,7 +111,7 @@ class CvxpySolver(SolverInterface):
         options = {**self.options, **dims.layer.options, **translated(solver_args)}
         settings, dtype = _settings(options), torch.float32 if self._single else q.dtype
         tol = default_tolerance(dtype) if settings.tol is None else settings.tol
-        with without_autocast(q.device):
+        with without_autocast(q.device), declined(not options.get("kernel", True)):
             answer = retrying(_solve, dims.layer, Values(P, q, A), needs_grad, options, settings, tol)
         self.status = answer.status
         if tol:
@@ -133,7 +133,7 @@ def _solve(
     # These options ask to see or to differentiate ADMM's iterations.
     plain = settings.backward == "implicit" and not (settings.history or settings.progress) and tol > 0
     suits = values.q.is_cpu and len(values.q) and max(layer.form.layout.cones.semidefinite, default=0) <= _LARGEST_ORDER
-    if not (options.get("kernel", True) and plain and suits and optional("torch_admm.compat._compiled_path")):
+    if not (plain and suits and optional("torch_admm.compat._compiled_path")):
         return layer.in_torch.solve(values, needs_grad, general)
     report = functools.partial(report_gradient, limit=1e-3, on_failure=settings.on_failure)
     first: Answer = layer.compiled.solve(values, tol, settings.max_iter, report)

@@ -53,16 +53,16 @@ def test_a_cap_that_the_unstable_system_must_break_is_infeasible():
 
 
 @pytest.mark.parametrize(("dtype", "loose"), [(torch.float32, 1e6), (torch.float64, 1e8)])
-def test_loose_bounds_cost_no_more_than_none(dtype, loose):
+def test_loose_bounds_cost_no_more_than_none(QP, dtype, loose):
     A = torch.cat([torch.ones(1, 3), torch.eye(3)]).to(dtype).to_sparse()
     P, q = torch.zeros(3, 3, dtype=dtype).to_sparse(), torch.tensor([-1, -1.2, 2], dtype=dtype)
     l = torch.tensor([[-loose, 0, 0, 0], [-inf, 0, 0, 0]], dtype=dtype)
     u = torch.tensor([[1, loose, loose, loose], [1, inf, inf, inf]], dtype=dtype)
-    solution = ta.layers.QP().solve(P, q.expand(2, 3), A, l, u)
+    solution = QP().solve(P, q.expand(2, 3), A, l, u)
     assert_close(solution.x, torch.tensor([[0, 1, 0]] * 2, dtype=dtype))
     assert solution.iterations[0] <= solution.iterations[1]
 
 
-def test_a_bound_that_looks_loose_may_hold():
+def test_a_bound_that_looks_loose_may_hold(QP):
     eye, u = torch.eye(2), torch.tensor([1.0, 1e6])
-    assert_close(ta.layers.QP(max_iter=300)((0 * eye).to_sparse(), -torch.ones(2), eye.to_sparse(), 0.0, u), u)
+    assert_close(QP(max_iter=300)((0 * eye).to_sparse(), -torch.ones(2), eye.to_sparse(), 0.0, u), u)

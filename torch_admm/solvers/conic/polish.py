@@ -148,6 +148,9 @@ class Newton:
         singular = doubtful & (np.sqrt(system.dot(groups, self._step, self._step)) > _BLOWN_UP * error * size)
         # Each pass leaves rounding of the last one's solution, whose part in the null space starts large.
         for _ in range(2 if singular.any() else 0):
+            # What the softening has left on inactive rows is no part of the null space.
+            self._differentiate(groups, rest)
+            system.combine(groups, rest, system.one, rest, system.minus_one, self._ds)
             system.combine(groups, right, system.one, right, system.minus_one, rest)
             rest, within = attempt(singular)
             error = np.where(singular, within, error)
