@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import differentiated, levels, plain
+from torch_admm._core.host import eager, transformed
 from torch_admm._core.precision import exact_products, without_autocast
 
 Gradients = Sequence[Tensor | None]
+# From this many entries, a pass over a tensor costs more than the Python of a rule.
+_LARGE = 2**15
 
 
 def spare(temporary: Tensor, *operands: Tensor) -> Tensor | None:
@@ -137,21 +140,33 @@ def rule(
             needs = [t is not None and (t.is_floating_point() or t.is_complex()) for t in tangents]
             saved, (shape, dtype, device) = recall(ctx), ctx.output
 
-            def pairing(grad: Tensor) -> Tensor:
+            def paired(grad: Tensor) -> Tensor:
                 pairs = zip(pull(ctx, needs, grad, saved), tangents, strict=True)
                 return torch.stack(
                     [(g.conj() * t).real.sum() for g, t in pairs if g is not None and t is not None]
                 ).sum()
 
-            return torch.func.grad(pairing)(torch.zeros(shape, dtype=dtype, device=device))
+            return torch.func.grad(paired)(torch.zeros(shape, dtype=dtype, device=device))
 
-    Eager.__name__ = Eager._backward_cls.__name__ = name
+    class Untransformed(torch.autograd.Function):
+        """In this older style, which `torch.func` refuses, a call does not inspect the signature of `forward`."""
+
+        @staticmethod
+        def forward(ctx: Any, settings: _Settings, *inputs: Tensor) -> Tensor:
+            output = forward(*inputs, **settings.values)
+            Eager.setup_context(ctx, (settings, *inputs), output)
+            return output
+
+        backward, jvp = staticmethod(Eager.backward), staticmethod(Eager.jvp)
+
+    for function in (Eager, Untransformed):
+        function.__name__ = function._backward_cls.__name__ = name
 
     def apply(*inputs: Tensor, **settings: Any) -> Tensor:
         if not differentiated(*inputs):
             return forward(*inputs, **settings)
         if not torch.compiler.is_compiling():
-            return Eager.apply(_Settings(settings), *inputs)
+            return (Eager if transformed() else Untransformed).apply(_Settings(settings), *inputs)
         # Dynamo inlines the forward if it sees no gradient, and would then miscount the arguments.
         if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)):
             return forward(*inputs, **settings)
@@ -159,3 +174,25 @@ def rule(
         return Traced.apply(_Settings(settings), *(tensor.view_as(tensor) for tensor in inputs))
 
     return apply
+
+
+def factor_gradient(grad: Tensor, x: Tensor, factor: Tensor) -> Tensor:
+    """The gradient of a real `factor` of x. For one number it is a dot product, which writes no temporary."""
+    if factor.numel() == 1 and grad.shape == x.shape and grad.dtype == x.dtype and spare(grad, x) is not None:
+        return torch.vdot(x.reshape(-1), grad.reshape(-1)).reshape(factor.shape)
+    return grad * x.conj()
+
+
+def _add_scaled_backward(
+    needs: Sequence[bool], grad: Tensor, y: None, x: None, factor: Tensor, direction: Tensor
+) -> Gradients:
+    return grad, factor_gradient(grad, direction, factor) if needs[1] else None, grad * factor if needs[2] else None
+
+
+_add_scaled = rule("AddScaled", torch.addcmul, _add_scaled_backward, unsaved=(0, 1))
+
+
+def add_scaled(x: Tensor, factor: Tensor, direction: Tensor) -> Tensor:
+    """x + factor·direction for a real factor. Its backward makes two passes over memory, and `addcmul`'s five."""
+    learned = eager() and factor.requires_grad and direction.numel() >= _LARGE
+    return (_add_scaled if learned else torch.addcmul)(x, factor, direction)

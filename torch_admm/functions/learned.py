@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from torch_admm._core.host import eager
 from torch_admm._core.precision import as_set
 from torch_admm._core.rules import Gradients, rule, spare
 from torch_admm._core.tensors import ratio, total
@@ -26,6 +27,7 @@ from torch_admm.functions.separable import least
 # A flat last piece would make φ infinite beyond it.
 _LEAST_FINAL_SLOPE = 1e-3
 _FEW_PIECES = 100
+_LARGE_PICTURES = 2**14
 
 
 def _piece_of(size: Tensor, ends: Tensor) -> Tensor:
@@ -198,6 +200,7 @@ class Denoiser(Function):
 
     Args:
         module: Called as `module(v)`, or with `weight` as `module(v, sigma)`. It must treat each sample on its own.
+            On a CPU, a solve gives a convolutional network its pictures in `torch.channels_last`, if it takes them.
         weight: If given, sigma is √(weight · step), of shape `(B,)`: the noise level at which a prox denoises.
 
     Examples:
@@ -222,12 +225,41 @@ class Denoiser(Function):
 
     def prox(self, v: Tensor, step: Data) -> Tensor:
         check_step(step, v)
+        more: tuple[Tensor, ...] = ()
         if self.conditioned:
             variance = floored(self._weighted_step(step, v), least(v))
-            x = as_set(self.module, v, variance.sqrt().reshape(-1).expand(v.shape[0]))
-        else:
-            x = as_set(self.module, v)
+            more = (variance.sqrt().reshape(-1).expand(v.shape[0]),)
+        last = (
+            self._memo is not None and eager() and self.constant("layout", lambda: _prefers_last(self.module, v, more))
+        )
+        x = as_set(self.module, _channels_last(v) if last else v, *more)
         if not isinstance(x, Tensor) or x.shape != v.shape:
             got = f"shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
             raise ValueError(f"The denoiser must return a tensor of shape {tuple(v.shape)}, but returned {got}.")
-        return x
+        return x.contiguous() if last else x
+
+
+def _channels_last(v: Tensor) -> Tensor:
+    # With one channel both layouts are the same bytes, and only the strides tell a convolution which one to give.
+    return v.movedim(1, -1).reshape(-1).view(v.shape[0], *v.shape[2:], v.shape[1]).movedim(-1, 1)
+
+
+@torch.no_grad()
+def _prefers_last(module: Callable[..., Tensor], v: Tensor, more: tuple[Tensor, ...]) -> bool:
+    """Whether to give a network its pictures with the channels last, which spares a CPU's convolutions a reordering.
+
+    Code that calls `view` may not take them, so one sample is tried first, where that leaves no trace.
+    """
+    if not (isinstance(module, nn.Module) and v.is_cpu and v.dtype == torch.float32 and v.ndim == 4):
+        return False
+    parts = list(module.modules())
+    if v.numel() < _LARGE_PICTURES or not any(isinstance(part, nn.Conv2d) for part in parts):
+        return False
+    if any(part.training and part._buffers for part in parts):
+        return False
+    try:
+        with torch.random.fork_rng(devices=[]):
+            as_set(module, _channels_last(v[:1].clone()), *(t[:1] for t in more))
+    except Exception:
+        return False
+    return True

@@ -1,12 +1,13 @@
 """The Fourier and cosine transforms, over the last axes of a tensor."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import plain
+from torch_admm._core.rules import Gradients, add_scaled, factor_gradient, rule, spare
 from torch_admm._core.tensors import Shape, real_dtype
 from torch_admm.operators._tensors import inexact
 
@@ -54,6 +55,41 @@ def fourier_filter(values: Tensor, shape: Shape, real: bool) -> Callable[[Tensor
         return torch.fft.ifftn(z, dim=dims, norm="forward")
 
     return apply
+
+
+def _paired(z: Tensor, values: Tensor) -> Tensor:
+    """A temporary spectrum times real `values`, which come as pairs."""
+    parts = torch.view_as_real(z)
+    return torch.view_as_complex(torch.mul(parts, values, out=spare(parts, values)).contiguous())
+
+
+def _descent(v: Tensor, t: Tensor, values: Tensor, pull: Tensor, *, shape: Shape) -> Tensor:
+    """(I + tG)⁻¹(c − Gv), where `pull` is the half spectrum of c, and `values` that of G in pairs."""
+    dims, gain = axes(len(shape)), 1 / (math.prod(shape) * (1 + t[..., None] * values))
+    parts = torch.view_as_real(torch.fft.rfftn(v, dim=dims))
+    torch.addcmul(pull, parts, values, value=-1, out=parts).mul_(gain)
+    return torch.fft.irfftn(torch.view_as_complex(parts), s=shape, dim=dims, norm="forward")
+
+
+def _descent_backward(
+    needs: Sequence[bool], grad: Tensor, d: Tensor, v: None, t: Tensor, values: Tensor, pull: None, *, shape: Shape
+) -> Gradients:
+    dims, gain = axes(len(shape)), values / (-math.prod(shape) * (1 + t[..., None] * values))
+    pulled = torch.fft.irfftn(_paired(torch.fft.rfftn(grad, dim=dims), gain), s=shape, dim=dims, norm="forward")
+    return pulled, factor_gradient(pulled, d, t) if needs[1] else None
+
+
+_descent_rule = rule("FourierProx", _descent, _descent_backward, unsaved=(1, 4))
+
+
+def fourier_prox(values: Tensor, pull: Tensor, shape: Shape) -> Callable[[Tensor, Tensor], Tensor]:
+    """The prox (v, t) ↦ v + t(I + tG)⁻¹(c − Gv) of ½⟨x, Gx⟩ − ⟨c, x⟩, for real signals and a fixed G and c.
+
+    Its backward takes two real transforms. Autograd's takes a complex one too, and several passes for the step.
+    """
+    half = values[..., : shape[-1] // 2 + 1]
+    pairs, spectrum = torch.stack((half, half), -1), torch.view_as_real(torch.fft.rfftn(pull, dim=axes(len(shape))))
+    return lambda v, t: add_scaled(v, t, _descent_rule(v, t, pairs, spectrum, shape=shape))
 
 
 # Up to this length a matrix product beats the FFT with its reordering passes.

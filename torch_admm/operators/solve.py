@@ -11,12 +11,13 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import differentiated, plain
 from torch_admm._core.extras import KernelError, kernel_for
-from torch_admm._core.host import anywhere, readable
+from torch_admm._core.host import anywhere, eager, readable
 from torch_admm._core.implicit import attach
 from torch_admm._core.krylov import cg
 from torch_admm._core.tensors import add_all, padded, per_sample, ratio
 from torch_admm._core.term import Term
 from torch_admm.operators._dense import Eigen, Inverse, Matvec, eigen_of_matrix, joint_basis, rows_of
+from torch_admm.operators._fft import fourier_prox
 from torch_admm.operators._preconditioner import preconditioner
 from torch_admm.operators._root import root_of
 from torch_admm.operators._tensors import inexact, multiply, squared
@@ -322,8 +323,23 @@ def _prox_map(store: _Store, A: Operator, b: Tensor, like: Tensor, step: Weight)
         push = t * store.cached("pull", lambda: A.adjoint(_as_output(A, b, like)))
         return lambda v: root_of(prox(v.detach()).detach(), v + push, terms, solve)
     pull = store.cached("pull", lambda: A.adjoint(_as_output(A, b, like)))
+    if t.requires_grad and _has_fourier_prox(gram, pull, t, like):
+        learned = store.cached("fourier", lambda: fourier_prox(gram.values, pull, gram.shape))  # type: ignore[attr-defined]
+        return lambda v: learned(v, t)
     solver = _solver(store, _weighted([gram, ScalarGram(1.0)], [t, 1.0], like), like)
     return lambda v: solver(torch.addcmul(v, t, pull), v)
+
+
+def _has_fourier_prox(gram: Gram, pull: Tensor, t: Tensor, like: Tensor) -> bool:
+    """Whether the map is a real filter, only the point and the step need a gradient, and nothing widens the point."""
+    if not (isinstance(gram, FourierGram) and gram.real and eager() and like.numel() and plain(gram.values, pull)):
+        return False
+    parts = (padded(gram.values, like.ndim), pull, t)
+    fit = all(
+        part.dtype == like.dtype and all(a in (1, b) for a, b in zip(part.shape, like.shape, strict=True))
+        for part in parts
+    )
+    return fit and not like.is_complex()
 
 
 def _as_output(A: Operator, b: Tensor, like: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm._core.rules import spare
+from torch_admm._core.rules import add_scaled, spare
 from torch_admm._core.tensors import per_sample
 from torch_admm.problem import Blocks
 
@@ -67,11 +67,16 @@ def blocks_of(state: SplitState) -> Blocks:
 def relaxed(state: SplitState) -> Tensor:
     """s⁺ = s + λ(v − u)."""
     move, relaxation = state.v - state.u, per_sample(state.relaxation, state.u)
-    return torch.addcmul(state.origin, relaxation, move, out=spare(move, state.origin, relaxation))
+    out = spare(move, state.origin, relaxation)
+    return (
+        add_scaled(state.origin, relaxation, move)
+        if out is None
+        else torch.addcmul(state.origin, relaxation, move, out=out)
+    )
 
 
 def with_step(state: SplitState, step: Tensor, penalty: Tensor) -> SplitState:
     """The state with another step. It keeps u and the multiplier, so a solution stays one."""
     pull, share = state.u - state.origin, per_sample(1 - step / state.step, state.u)
-    s, origin = (torch.addcmul(t, share, pull) for t in (state.s, state.origin))
+    s, origin = add_scaled(state.s, share, pull), torch.addcmul(state.origin, share, pull)
     return state._replace(s=s, origin=origin, step=step, penalty=penalty)
