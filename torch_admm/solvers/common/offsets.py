@@ -64,7 +64,7 @@ def _origin(problem: Constrained, block: Block) -> Origin:
     point = None if least_at_zero(f) else f.prox(zero, step).detach().nan_to_num(0.0, 0.0, 0.0)
     if not varies:
         return Origin(point)
-    far = zero + per_sample(_FAR * sizes.primal, zero)
+    far = zero + per_sample(_FAR * sizes.primal.where(sizes.primal > 0, _FAR), zero)
     low, high = f.prox(-far, step).detach(), f.prox(far, step).detach()
     no_floor, no_ceiling = low == -far, high == far
     if f.indicator and f.separable:
