@@ -3,52 +3,14 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from torch_admm._core.tensors import norm, per_sample, probe
-from torch_admm.functions import Function
-from torch_admm.functions._arguments import Data, as_step
-from torch_admm.functions.base import Curvature
-from torch_admm.functions.scaled import Wrapper, narrowed
-from torch_admm.modelling.expressions import applied
+from torch_admm.functions._dilated import Dilated
+from torch_admm.modelling.building import applied
 from torch_admm.modelling.graph import Mapped, backward, linear_nodes
 from torch_admm.modelling.pieces import Piece
 from torch_admm.modelling.space import Space
 from torch_admm.operators import Diagonal
-
-
-class Dilated(Wrapper):
-    """f(x / scale), for one positive scale in each sample."""
-
-    scale: Tensor
-
-    def __init__(self, f: Function, scale: Tensor) -> None:
-        super().__init__(f)
-        self.register_data("scale", scale)
-
-    def _coupled_axes(self) -> tuple[int, ...] | None:
-        return self.f._coupled_axes()
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.f(x / self.scale)
-
-    def terms(self, x: Tensor) -> Tensor:
-        return self.f.terms(x / self.scale)
-
-    def prox(self, v: Tensor, step: Data) -> Tensor:
-        inner = self.cached("step", lambda: narrowed(self.f, as_step(step, v) / self.scale.square(), v), step, v.dtype)
-        return self.scale * self.f.prox(v / self.scale, inner)
-
-    def grad(self, x: Tensor) -> Tensor:
-        return self.f.grad(x / self.scale) / self.scale
-
-    def curvature(self, like: Tensor) -> Curvature:
-        lower, lipschitz, mean, estimated = self.f.curvature(like / self.scale)
-        square = self.scale.square().reshape(-1)
-        return Curvature(lower / square, lipschitz / square, mean / square, estimated)
-
-    def reweighted(self, x: Tensor) -> Function:
-        return Dilated(self.f.reweighted(x / self.scale), self.scale)
 
 
 def balanced(piece: Piece, space: Space) -> Piece:

@@ -49,7 +49,7 @@ class Member:
 def members_of(pieces: Sequence[Piece], space: Space) -> tuple[list[Member], Piece] | None:
     """The variables and their tie, if the problem has that shape. The last variable is smooth if any is."""
     own: dict[Key, list[Piece]] = {unknown.key: [] for unknown in space.unknowns}
-    ties = []
+    ties: list[Piece] = []
     for piece in pieces:
         keys = keys_in(piece.node)
         (own[keys.pop()] if len(keys) == 1 else ties).append(piece)
@@ -83,7 +83,7 @@ class BlockForm(Form):
         last = members[-1].function()
         self.envelope = None if square is None else MoreauEnvelope(last, trusted(1 / float(square.weight)))
         blocks = [*(one.block(one.function()) for one in members[:-1]), members[-1].block(self.envelope or last)]
-        b = tie.lower if square is None else square.center
+        b: Any = tie.lower if square is None else square.center
         self.problem = Constrained(blocks, 0 if as_number(b) == 0 else b)
 
     def values(self, point: Any) -> dict[Key, Tensor]:

@@ -11,7 +11,7 @@ from torch_admm.functions import L2, PSD, Function, L1Ball, L2Ball, LInf, Quanti
 from torch_admm.functions._norm_cone import NormCone
 from torch_admm.functions.rows import Rowwise
 from torch_admm.functions.separable import Separable
-from torch_admm.modelling.expressions import reshaped
+from torch_admm.modelling.building import reshaped
 from torch_admm.modelling.graph import Join, conformed
 from torch_admm.modelling.pieces import Piece, with_data
 from torch_admm.modelling.space import Space
@@ -24,7 +24,7 @@ def _untranslated(f: Function) -> Function:
     return f.f if type(f) is Translated else f
 
 
-def _kind(piece: Piece) -> Hashable | None:
+def _kind(piece: Piece) -> tuple[object, ...] | None:
     """What pieces must share to be bundled, or None for one whose function can't take a further axis."""
     if piece.function is None:
         return None

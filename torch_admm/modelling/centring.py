@@ -15,7 +15,7 @@ from torch_admm._core.tensors import add_all, padded
 from torch_admm.functions import LeastSquares, Quadratic, SquaredL2
 from torch_admm.functions._arguments import trusted
 from torch_admm.functions._joint import Budget
-from torch_admm.modelling.expressions import applied
+from torch_admm.modelling.building import applied
 from torch_admm.modelling.graph import conformed, filled
 from torch_admm.modelling.pieces import Piece, with_data
 from torch_admm.modelling.space import Space
@@ -24,11 +24,12 @@ from torch_admm.operators import Matrix
 
 def centred(pieces: Sequence[Piece], space: Space) -> tuple[list[Piece], Tensor | None]:
     """The pieces after that change, and the constant that it takes out of the objective."""
-    budget = next((piece for piece in pieces if type(piece.function) is Budget), None)
+    budget: Any = next((piece for piece in pieces if type(piece.function) is Budget), None)
     if budget is None or space.flat or space.numbers.complex:
         return list(pieces), None
-    numbers, changed, constants, slopes = space.numbers, {}, [], []
-    level = numbers.clean(filled(budget.function.total, (1,), numbers.like)) / space.size  # type: ignore[union-attr, arg-type]
+    numbers, changed, constants = space.numbers, {}, []
+    slopes: list[Any] = []
+    level = numbers.clean(filled(budget.function.total, (1,), numbers.like)) / space.size
 
     def ready(tensor: Tensor, ndim: int) -> Tensor:
         return numbers.clean(padded(conformed(tensor, numbers.like), ndim))

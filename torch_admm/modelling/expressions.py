@@ -1,7 +1,6 @@
 """Variables, and the affine expressions that tensor code makes of them."""
 
 import operator as python
-import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from numbers import Complex, Real
@@ -13,20 +12,25 @@ from torch import Tensor
 
 from torch_admm._core.symbolic import Symbolic
 from torch_admm._core.tensors import Shape
-from torch_admm._core.term import Term, as_tensor
+from torch_admm._core.term import as_tensor
+from torch_admm.modelling.building import (
+    Reciprocal,
+    applied,
+    broadcast,
+    common_shape,
+    gathered,
+    matrix_product,
+    positions_of,
+    rearranged,
+    shape_with,
+)
 from torch_admm.modelling.graph import Combination, Constant, Holder, Join, Mapped, Node, Unknown
-from torch_admm.modelling.maps import Difference, Gather, Reshape, RunningTotal, Total
-from torch_admm.operators import Diagonal, LeftProduct, Matrix, Operator, RightProduct, as_operator
+from torch_admm.modelling.maps import Difference, RunningTotal, Total
+from torch_admm.modelling.naming import NO_TRUTH, NOT_AFFINE, Naming, grouped, index_text, shortened, text_of
+from torch_admm.operators import Diagonal, Matrix, Operator
 
 if TYPE_CHECKING:
     from torch_admm.modelling.terms import Constraint
-
-_LONGEST_TEXT, _SIGN = 60, re.compile(" [-+@*/] ")
-NOT_AFFINE = (
-    "An expression must be affine in the variables. Use a function of torch_admm.functions, or put any differentiable "
-    "code into fn.Smooth, as in fn.Smooth(lambda x, y: (x * y).sum(-1))(x, y)."
-)
-NO_TRUTH = "has no truth value before it is solved. Write a chain such as 0 <= x <= 1 as two: [x >= 0, x <= 1]."
 
 
 def as_data(value: Any) -> Tensor | float | complex:
@@ -38,125 +42,14 @@ def as_data(value: Any) -> Tensor | float | complex:
     return complex(value) if isinstance(value, Complex) else as_tensor("Data in an expression", value)
 
 
-def text_of(value: Any) -> str:
-    """An operand as messages show it."""
-    if isinstance(value, Tensor):
-        return f"data{list(value.shape)}"
-    if hasattr(value, "_text"):
-        return value._text
-    if isinstance(value, Complex):
-        return f"{value:g}"
-    return f"data{list(value.shape)}" if hasattr(value, "shape") else type(value).__name__
-
-
-def shortened(text: str) -> str:
-    return text if len(text) <= _LONGEST_TEXT else f"{text[: _LONGEST_TEXT // 2]}…{text[-_LONGEST_TEXT // 2 + 1 :]}"
-
-
-def _grouped(value: Any) -> str:
-    text = text_of(value)
-    return f"({text})" if _SIGN.search(text) else text
-
-
-class Naming:
-    """Puts the text of what is being stated before the message of an error in it."""
-
-    def __init__(self, text: str) -> None:
-        self.text = shortened(text)
-
-    def __enter__(self) -> str:
-        return self.text
-
-    def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
-        if kind in (ValueError, IndexError, RuntimeError):
-            message = f"In {self.text}: {str(error).rstrip('.')}."
-            raise (IndexError if kind is IndexError else ValueError)(message) from None
-
-
-def layout_of(module: Term, ndim: int) -> tuple[int, bool]:
-    """The number of samples that a module's data have, or 1, and whether any is complex."""
-    batch, is_complex = 1, False
-    for datum in module.data(ndim):
-        batch = datum.tensor.shape[0] if datum.batched else batch
-        is_complex = is_complex or datum.tensor.is_complex()
-    return batch, is_complex
-
-
-def applied(operator: Operator, node: Node) -> Node:
-    shape = tuple(operator.output_shape(node.shape))
-    batch, is_complex = layout_of(operator, len(node.shape) + 1)
-    return Mapped(operator, node, shape, batch, is_complex or operator.makes_complex)
-
-
-def reshaped(node: Node, shape: Shape) -> Node:
-    return node if shape == node.shape else Mapped(Reshape(node.shape, shape), node, shape)
-
-
-def _positions(node: Node) -> Tensor:
-    return torch.arange(node.size, device="cpu").reshape(node.shape)
-
-
-def _gathered(node: Node, index: Tensor, positions: Tensor) -> Node:
-    """The entries of a node at `index`. Where that is all its `positions` in order, only the shape changes."""
-    if not index.numel():
-        raise ValueError("the result has no entries")
-    if index.numel() == node.size and index.equal(positions.reshape(index.shape)):
-        return reshaped(node, tuple(index.shape))
-    return Mapped(Gather(node.shape, index), node, tuple(index.shape))
-
-
-def rearranged(node: Node, change: Callable[[Tensor], Tensor]) -> Node:
-    """The node after torch code that only moves, drops or repeats entries. Run on their positions, it tells how."""
-    positions = _positions(node)
-    return _gathered(node, change(positions), positions)
-
-
-def broadcast(node: Node, shape: Shape) -> Node:
-    return node if node.shape == shape else rearranged(node, lambda positions: positions.expand(shape))
-
-
-def common_shape(first: Shape, second: Shape) -> Shape:
-    if first == second:
-        return first
-    try:
-        return np.broadcast_shapes(first, second)
-    except ValueError:
-        raise ValueError(f"the shapes {first} and {second} do not broadcast") from None
-
-
-def _shape_with(node: Node, data: Any) -> Shape:
-    """The shape that a node takes on meeting data, whose first axis is the batch's if it has more than the node."""
-    if not isinstance(data, Tensor):
-        return node.shape
-    if node.shape and data.ndim > len(node.shape) + 1:
-        raise ValueError(
-            f"data of shape {tuple(data.shape)} meet an expression of shape {node.shape}, but may have only one more "
-            "axis, which is the batch's"
-        )
-    return common_shape(node.shape, tuple(data.shape[data.ndim > len(node.shape) :]))
-
-
 def combined(first: "Expression", other: Any, signs: tuple[float, float]) -> Node:
     """±first ± other, where `other` is an expression or data."""
     node = first._node
     if isinstance(other, Expression):
         shape = common_shape(node.shape, other._node.shape)
         return Combination(signs, (broadcast(node, shape), broadcast(other._node, shape)))
-    shape = _shape_with(node, data := as_data(other))
+    shape = shape_with(node, data := as_data(other))
     return Combination(signs, (broadcast(node, shape), Constant(data, shape)))
-
-
-class Reciprocal(Operator):
-    """Stands for x ↦ x / divisor. Each solve makes it a `Diagonal`, since the divisor may be learned."""
-
-    divisor: Tensor
-
-    def __init__(self, divisor: Tensor) -> None:
-        super().__init__()
-        self.register_data("divisor", divisor)
-
-    def output_shape(self, shape: Shape) -> Shape:
-        return shape
 
 
 class Expression(Symbolic):
@@ -222,13 +115,13 @@ class Expression(Symbolic):
         return self._plus(other, (1.0, 1.0), f"{text_of(other)} + {self._text}")
 
     def __sub__(self, other: Any) -> "Expression":
-        return self._plus(other, (1.0, -1.0), f"{self._text} - {_grouped(other)}")
+        return self._plus(other, (1.0, -1.0), f"{self._text} - {grouped(other)}")
 
     def __rsub__(self, other: Any) -> "Expression":
-        return self._plus(other, (-1.0, 1.0), f"{text_of(other)} - {_grouped(self)}")
+        return self._plus(other, (-1.0, 1.0), f"{text_of(other)} - {grouped(self)}")
 
     def __neg__(self) -> "Expression":
-        return Affine(Combination((-1.0,), (self._node,)), f"-{_grouped(self)}")
+        return Affine(Combination((-1.0,), (self._node,)), f"-{grouped(self)}")
 
     def __pos__(self) -> "Expression":
         return self
@@ -243,32 +136,32 @@ class Expression(Symbolic):
                 data, divide = 1 / data if divide else data, False
             if isinstance(data, float):
                 return Affine(Combination((data,), (self._node,)), text)
-            node = broadcast(self._node, _shape_with(self._node, data))
+            node = broadcast(self._node, shape_with(self._node, data))
             return Affine(applied(Reciprocal(as_tensor("", data)) if divide else Diagonal(data), node), text)
 
     def __mul__(self, other: Any) -> "Expression":
-        return self._scaled(other, f"{_grouped(self)} * {_grouped(other)}")
+        return self._scaled(other, f"{grouped(self)} * {grouped(other)}")
 
     def __rmul__(self, other: Any) -> "Expression":
-        return self._scaled(other, f"{_grouped(other)} * {_grouped(self)}")
+        return self._scaled(other, f"{grouped(other)} * {grouped(self)}")
 
     def __truediv__(self, other: Any) -> "Expression":
-        return self._scaled(other, f"{_grouped(self)} / {_grouped(other)}", divide=True)
+        return self._scaled(other, f"{grouped(self)} / {grouped(other)}", divide=True)
 
     def _product(self, other: Any, on_left: bool, text: str) -> "Expression":
         refuse_product(other, text)
         with Naming(text) as text:
             if not self.ndim:
                 raise ValueError("a scalar expression takes no matrix. Use *")
-            return Affine(_matrix_product(self._node, other, on_left), text)
+            return Affine(matrix_product(self._node, other, on_left), text)
 
     def __matmul__(self, other: Any) -> "Expression":
-        return self._product(other, False, f"{_grouped(self)} @ {_grouped(other)}")
+        return self._product(other, False, f"{grouped(self)} @ {grouped(other)}")
 
     def __rmatmul__(self, other: Any) -> "Expression":
         if isinstance(other, Operator):
             return other(self)
-        return self._product(other, True, f"{_grouped(other)} @ {_grouped(self)}")
+        return self._product(other, True, f"{grouped(other)} @ {grouped(self)}")
 
     def _not_affine(self, *arguments: Any, **options: Any) -> NoReturn:
         raise TypeError(f"A power, a magnitude or a reciprocal of {self._text} can't be stated. {NOT_AFFINE}")
@@ -293,7 +186,7 @@ class Expression(Symbolic):
     def _strict(self, other: Any) -> NoReturn:
         raise TypeError(f"A constraint on {self._text} must be ==, <= or >=. With <, > or != no minimum is attained.")
 
-    __lt__ = __gt__ = __ne__ = _strict  # type: ignore[assignment]
+    __lt__ = __gt__ = __ne__ = _strict
     __hash__ = object.__hash__
 
     def __bool__(self) -> NoReturn:
@@ -302,7 +195,7 @@ class Expression(Symbolic):
     # Tensor methods. Their axes are those of one sample.
 
     def _rearranged(self, suffix: str, change: Callable[[Tensor], Tensor]) -> "Expression":
-        with Naming(f"{_grouped(self)}{suffix}") as text:
+        with Naming(f"{grouped(self)}{suffix}") as text:
             return Affine(rearranged(self._node, change), text)
 
     def __getitem__(self, index: Any) -> "Expression":
@@ -310,7 +203,7 @@ class Expression(Symbolic):
         for part in parts:
             refuse_product(part, f"{self._text}[{text_of(part)}]")
         parts = tuple(part.cpu() if isinstance(part, Tensor) else part for part in parts)
-        return self._rearranged(f"[{', '.join(map(_index_text, parts))}]", lambda positions: positions[parts])
+        return self._rearranged(f"[{', '.join(map(index_text, parts))}]", lambda positions: positions[parts])
 
     def _axis(self, dim: int) -> int:
         """An axis, counted from the end."""
@@ -320,7 +213,7 @@ class Expression(Symbolic):
 
     def sum(self, dim: int | Sequence[int] | None = None, keepdim: bool = False) -> "Expression":
         """The sum along `dim`, or of all entries of a sample."""
-        with Naming(f"{_grouped(self)}.sum({'' if dim is None else dim})") as text:
+        with Naming(f"{grouped(self)}.sum({'' if dim is None else dim})") as text:
             if not self.ndim and dim in (None, 0, -1):
                 return self
             dims = range(self.ndim) if dim is None else dim if isinstance(dim, Sequence) else (dim,)
@@ -330,12 +223,12 @@ class Expression(Symbolic):
     def mean(self, dim: int | Sequence[int] | None = None, keepdim: bool = False) -> "Expression":
         """The mean along `dim`, or of all entries of a sample."""
         total = self.sum(dim, keepdim)._node
-        text = f"{_grouped(self)}.mean({'' if dim is None else dim})"
+        text = f"{grouped(self)}.mean({'' if dim is None else dim})"
         return Affine(Combination((total.size / self._node.size,), (total,)), text)
 
     def cumsum(self, dim: int = -1) -> "Expression":
         """The running sum along `dim`."""
-        with Naming(f"{_grouped(self)}.cumsum({dim})") as text:
+        with Naming(f"{grouped(self)}.cumsum({dim})") as text:
             return Affine(Mapped(RunningTotal(self._node.shape, self._axis(dim)), self._node, self._node.shape), text)
 
     def diff(self, n: int = 1, dim: int = -1, prepend: Any = None, append: Any = None) -> "Expression":
@@ -345,7 +238,7 @@ class Expression(Symbolic):
             if prepend is None and append is None
             else cat([p for p in (prepend, self, append) if p is not None], dim)
         )
-        with Naming(f"{_grouped(whole)}.diff({'' if n == 1 else n})") as text:
+        with Naming(f"{grouped(whole)}.diff({'' if n == 1 else n})") as text:
             node, axis = whole._node, self._axis(dim)
             if not 0 <= n < node.shape[axis]:
                 raise ValueError(f"an axis of {node.shape[axis]} entries has no differences of order {n}")
@@ -461,43 +354,15 @@ def refuse_product(other: Any, text: str) -> None:
         raise TypeError(f"{shortened(text)} is a product of variables. {NOT_AFFINE}")
 
 
-def _index_text(part: Any) -> str:
-    if isinstance(part, slice):
-        ends = (part.start, part.stop) if part.step is None else (part.start, part.stop, part.step)
-        return ":".join("" if end is None else str(end) for end in ends)
-    return "..." if part is Ellipsis else str(part) if part is None or isinstance(part, int) else "index"
-
-
-def _matrix_product(node: Node, matrix: Any, on_left: bool) -> Node:
-    if hasattr(matrix, "tocoo") or (isinstance(matrix, Tensor) and matrix.layout != torch.strided):
-        if not on_left:
-            return applied(as_operator(matrix.T if hasattr(matrix, "tocoo") else matrix.t()), node)
-        if len(node.shape) == 1:
-            return applied(as_operator(matrix), node)
-        return rearranged(applied(as_operator(matrix), rearranged(node, lambda t: t.mT)), lambda t: t.mT)
-    matrix, axis = as_tensor("A matrix", matrix), -2 if on_left and len(node.shape) > 1 else -1
-    if matrix.ndim not in (1, 2, 3):
-        raise ValueError(f"a matrix is (m, n), or (B, m, n) with one for each sample, but got {tuple(matrix.shape)}")
-    if (size := matrix.shape[-1 if on_left or matrix.ndim == 1 else -2]) != node.shape[axis]:
-        side = "entries" if matrix.ndim == 1 else "columns" if on_left else "rows"
-        raise ValueError(f"the data have {size} {side}, but the expression has shape {node.shape}")
-    if matrix.ndim > 1:
-        return applied((RightProduct if not on_left else Matrix if axis == -1 else LeftProduct)(matrix), node)
-    # The vector is kept as it was given, since a view of a Parameter would not be one.
-    turned = node if axis == -1 else rearranged(node, lambda t: t.mT)
-    total = Total(turned.shape, (-1,), False)
-    return Mapped(total, applied(Diagonal(matrix), turned), total.after)
-
-
 def _joined(name: str, parts: Sequence[Any], dim: int) -> Expression:
     with Naming(f"{name}([{', '.join(map(text_of, parts))}])") as text:
         ndim = next(part.ndim for part in parts if isinstance(part, Expression))
         nodes = [part._node if isinstance(part, Expression) else _constant(as_data(part), ndim) for part in parts]
         whole = Join(nodes)
-        positions = _positions(whole)
+        positions = positions_of(whole)
         pairs = zip(positions.split([node.size for node in nodes]), nodes, strict=True)
         index = getattr(torch, name)([part.reshape(node.shape) for part, node in pairs], dim)
-        return Affine(_gathered(whole, index, positions), text)
+        return Affine(gathered(whole, index, positions), text)
 
 
 def _constant(data: Any, ndim: int) -> Constant:

@@ -23,7 +23,7 @@ from torch_admm.functions import (
 from torch_admm.functions._arguments import trusted
 from torch_admm.functions._joint import OfRealPart, Point
 from torch_admm.functions._reshaped import Reshaped
-from torch_admm.modelling.expressions import layout_of
+from torch_admm.modelling.building import layout_of
 from torch_admm.modelling.graph import Combination, Join, Key, Unknown, Value, filled, joined
 from torch_admm.modelling.maps import rows_of
 from torch_admm.modelling.numbers import as_number
@@ -238,7 +238,7 @@ class CompositeForm(Form):
     def _direct_function(self, direct: dict[Key, Piece]) -> Function:
         space = self.space
         if not space.flat or not direct:
-            return function_of(*direct.values(), space) if direct else Zero()  # type: ignore[call-arg]
+            return function_of(next(iter(direct.values())), space) if direct else Zero()
         if all(type(piece.function) is L1 for piece in direct.values()) and not space.numbers.complex:
             # With a weight of zero for the others, as for an intercept, it is still a lasso.
             return L1(trusted(_by_entry("weight", direct, space)))

@@ -181,17 +181,18 @@ def _uniform(bound: Value) -> bool:
 
 def _budget(terms: Sequence[Piece], bounds: Piece | None, total: Piece | None) -> tuple[Piece, list[Piece]] | None:
     """A fixed sum, with bounds that are the same for all entries and with a limit on the nonzeros."""
-    sparse = next((p for p in terms if type(p.function) is Sparse), None)
-    simplex = next((p for p in terms if type(p.function) in (Simplex, CappedSimplex)), None)
+    sparse: Any = next((p for p in terms if type(p.function) is Sparse), None)
+    simplex: Any = next((p for p in terms if type(p.function) in (Simplex, CappedSimplex)), None)
+    lower: Any
     if total is None and bounds is None and sparse is not None and simplex is not None:
-        mass, lower, upper, parts = simplex.function.total, 0.0, getattr(simplex.function, "cap", None), [simplex]  # type: ignore[union-attr]
+        mass, lower, upper, parts = simplex.function.total, 0.0, getattr(simplex.function, "cap", None), [simplex]
     elif total is not None and (sparse is not None or (bounds is not None and all(p.smooth for p in terms))):
-        lower, upper = (None, None) if bounds is None else (bounds.lower, bounds.upper)  # type: ignore[assignment]
+        lower, upper = (None, None) if bounds is None else (bounds.lower, bounds.upper)
         mass, parts = total.lower, [total] if bounds is None else [total, bounds]
     else:
         return None
     node = (sparse or parts[-1]).node
-    k = None if sparse is None else min(sparse.function.k, node.size)  # type: ignore[union-attr]
+    k = None if sparse is None else min(sparse.function.k, node.size)
     lower, count = 0.0 if as_number(lower) == 0 else lower, node.size if k is None else k
     limits = Piece(node, "", None, lower, upper)
     finite = all(_never(bound.isinf()) for bound in (lower, upper) if isinstance(bound, Tensor))
@@ -216,7 +217,7 @@ def _budget(terms: Sequence[Piece], bounds: Piece | None, total: Piece | None) -
     if sparse is not None:
         claims += sparse.claims_through(lambda y, x: y - price(y, x) - pushed(y, x))
         parts.append(sparse)
-    joint = Budget(k, mass, lower, upper)  # type: ignore[arg-type]
+    joint = Budget(k, mass, lower, upper)
     return Piece(node, _text(*parts[::-1]), joint, claims=tuple(claims), merged=True), parts
 
 

@@ -14,7 +14,7 @@ from torch_admm._core.tensors import padded, ratio, real_dtype
 from torch_admm._core.term import Datum
 from torch_admm.functions import Function
 from torch_admm.functions._arguments import floored
-from torch_admm.modelling.expressions import Reciprocal
+from torch_admm.modelling.building import Reciprocal
 from torch_admm.modelling.graph import Constant, Mapped, Node, Value, conformed, forward, ordered
 from torch_admm.modelling.maps import Map, rows_of
 from torch_admm.modelling.terms import Summand

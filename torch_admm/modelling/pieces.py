@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -31,7 +32,7 @@ from torch_admm.functions import (
 from torch_admm.functions._arguments import floored, trusted
 from torch_admm.functions._norm_cone import NormCone
 from torch_admm.functions.separable import Even
-from torch_admm.modelling.expressions import Reciprocal, applied, broadcast, rearranged, reshaped
+from torch_admm.modelling.building import Reciprocal, applied, broadcast, rearranged, reshaped
 from torch_admm.modelling.graph import Combination, Constant, Join, Key, Mapped, Node, Unknown, Value, bare, conformed
 from torch_admm.modelling.maps import Total, rows_of
 from torch_admm.modelling.numbers import Numbers, as_number
@@ -81,7 +82,11 @@ class Piece:
 
     def claims_through(self, part: Share) -> tuple[Claim, ...]:
         """Its claims on another piece's multiplier, of which `part` gives its own."""
-        return tuple(c._replace(share=lambda y, x, share=c.share: share(part(y, x), x)) for c in self.claims)
+
+        def after(share: Share) -> Share:
+            return lambda y, x: share(part(y, x), x)
+
+        return tuple(claim._replace(share=after(claim.share)) for claim in self.claims)
 
 
 def with_data(function: Function, **data: Any) -> Function:
@@ -172,7 +177,7 @@ class Pieces:
         function, node = self.numbers.function(summand), summand.node
         weighted = summand.scale != 1 or summand.factors
         if type(function) is LeastSquares and (weighted or not isinstance(node, Unknown)):
-            function, node = SquaredL2(center=function.b), applied(function.A, node)
+            node, function = applied(function.A, node), SquaredL2(center=function.b)
         function = self._weighted(summand, function, len(node.shape))
         claims = () if key is None else (Claim(key, () if summand.scalar else node.shape, _whole),)
         if type(function) is NonNegative:
@@ -244,8 +249,7 @@ class Pieces:
         heights = []
         for p, node, _, count, rows in norms:
             self.added.append(height := Unknown((count, 1), False, f"the norms in {text}"))
-            size, whole = node.size // count, Join([height, rearranged(node, rows)])
-            cones = rearranged(whole, lambda t, n=count, k=size: torch.cat([t[:n, None], t[n:].reshape(n, k)], 1))
+            cones = rearranged(Join([height, rearranged(node, rows)]), partial(_heights_first, count))
             self._add_function(_cone(p, node.complex, -1), cones, text)
             heights.append(reshaped(applied(Total(height.shape, (-2, -1), False), height), (1,)))
         total = Combination((*(norm.weight for norm in norms), -1.0), (*heights, limit))
@@ -299,6 +303,10 @@ class _Norm(NamedTuple):
 
 def _is_entrywise(node: Node) -> bool:
     return isinstance(node, Mapped) and type(node.operator) in (Diagonal, Mask, Reciprocal)
+
+
+def _heights_first(count: int, entries: Tensor) -> Tensor:
+    return torch.cat([entries[:count, None], entries[count:].reshape(count, -1)], 1)
 
 
 def _cone(p: float, is_complex: bool, dim: int | None) -> Function:

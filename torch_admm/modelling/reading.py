@@ -11,9 +11,10 @@ from torch_admm._core.precision import autocasting, exact_products, without_auto
 from torch_admm._core.tensors import Shape, add_all, choose, tree_map
 from torch_admm.engine.results import mask_failed
 from torch_admm.engine.solution import Solution, Status
-from torch_admm.modelling.expressions import Expression, text_of
+from torch_admm.modelling.expressions import Expression
 from torch_admm.modelling.forms import Form
 from torch_admm.modelling.graph import Key, Node, Unknown, conformed, filled, forward, ordered
+from torch_admm.modelling.naming import text_of
 from torch_admm.modelling.numbers import Numbers
 from torch_admm.modelling.terms import Constraint, Objective
 from torch_admm.theory.guarantee import Guarantee

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import Shape, add_all
-from torch_admm.modelling.expressions import Reciprocal
+from torch_admm.modelling.building import Reciprocal
 from torch_admm.modelling.graph import (
     Join,
     Key,
@@ -67,7 +67,9 @@ class Program(Operator):
 
     def __init__(self, node: Node, layout: Layout, numbers: Numbers) -> None:
         super().__init__()
-        self.nodes, self.layout, self.names, self.ndims = linear_nodes(node), layout, {}, {}
+        self.nodes, self.layout = linear_nodes(node), layout
+        self.names: dict[Mapped, str] = {}
+        self.ndims: dict[str, int] = {}
         for step in self.nodes:
             if isinstance(step, Mapped):
                 self.names[step] = name = str(len(self.names))
@@ -121,6 +123,10 @@ def is_regular(path: Path) -> bool:
 
 def is_matrix(path: Path) -> bool:
     return len(path.steps) == len(path.unknown.shape) == 1 and type(path.steps[0].operator) is Matrix
+
+
+def _entries_given(steps: Sequence[Mapped]) -> int:
+    return sum(step.operator.matrix.numel() for step in steps if isinstance(step.operator, Matrix))
 
 
 class Space(Layout):
@@ -190,7 +196,7 @@ class Space(Layout):
         batch = max((step.own[0] for step in steps), default=1)
         entries = batch * self.size * max(sum(node.size for node in graph) // 4, *(node.size for node in graph))
         # Data that are as large have already cost the memory.
-        paid = sum(step.operator.matrix.numel() for step in steps if type(step.operator) is Matrix)
+        paid = _entries_given(steps)
         return entries <= max(_MOST_ENTRIES, 4 * paid) and all(step.operator.can_slice() for step in steps)
 
     def matrix(self, nodes: Sequence[Node]) -> Tensor:
@@ -222,7 +228,7 @@ class Space(Layout):
         """Whether given matrices fill half of a node's matrix or more, as in a regression with an intercept."""
         paths = node.paths or ()
         steps = [step for path in paths for step in path.steps]
-        given = sum(path.steps[0].operator.matrix.numel() for path in paths if is_matrix(path))  # type: ignore[operator]
+        given = _entries_given([path.steps[0] for path in paths if is_matrix(path)])
         entries = max((step.own[0] for step in steps), default=1) * node.size * self.size
         return self.flat and entries <= 2 * given and all(step.operator.can_slice() for step in steps)
 

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch_admm.functions import Quadratic, Smooth, SquaredL2, Zero
 from torch_admm.modelling.balancing import balanced
 from torch_admm.modelling.block_form import BlockForm, can_absorb, members_of
+from torch_admm.modelling.building import reshaped
 from torch_admm.modelling.bundling import bundled
 from torch_admm.modelling.centring import centred
 from torch_admm.modelling.coupled_form import CoupledForm
-from torch_admm.modelling.expressions import reshaped
 from torch_admm.modelling.forms import CompositeForm, Form, firmness, is_quadratic, owners
 from torch_admm.modelling.graph import Unknown, keys_in
 from torch_admm.modelling.merging import merge_bounds, merge_direct

@@ -12,10 +12,11 @@ from torch_admm._core.symbolic import Statement
 from torch_admm.engine.solution import Solution
 from torch_admm.engine.solver import Solver
 from torch_admm.modelling.advice import advice
-from torch_admm.modelling.expressions import Expression, Naming, text_of
+from torch_admm.modelling.expressions import Expression
 from torch_admm.modelling.forms import Form
 from torch_admm.modelling.graph import Constant, Holder, Mapped, Node, Unknown, common_batch, ordered
 from torch_admm.modelling.maps import Map
+from torch_admm.modelling.naming import Naming, text_of
 from torch_admm.modelling.numbers import Numbers
 from torch_admm.modelling.pieces import Pieces
 from torch_admm.modelling.program_form import ProgramForm
@@ -58,9 +59,9 @@ class Problem(Statement):
         constraints = _checked(constraints)
         sums = [objective, *(c if isinstance(c, Objective) else c._excess for c in constraints)]
         summands = [summand for one in sums if one is not None for summand in one._summands]
-        comparisons = [c for c in constraints if isinstance(c, Constraint) and c._node is not None]
+        comparisons = [(c._node, c._text) for c in constraints if isinstance(c, Constraint) and c._node is not None]
         # These come first and in order, so that a pickle of a long chain of them needs no deep recursion.
-        nodes = ordered([*(summand.node for summand in summands), *(c._node for c in comparisons)])  # type: ignore[misc]
+        nodes = ordered([*(summand.node for summand in summands), *(node for node, _ in comparisons)])
         unknowns = {node.key: node for node in nodes if isinstance(node, Unknown)}
         if not unknowns:
             raise ValueError(f"The problem has no variable: its objective is {objective._text}.")
@@ -69,12 +70,12 @@ class Problem(Statement):
         for one in sums:
             if one is not None:
                 self._meet(one._batch, one._text)
-        for constraint in comparisons:
-            self._meet(constraint._node.batch, constraint._text)  # type: ignore[union-attr]
+        for node, text in comparisons:
+            self._meet(node.batch, text)
         for unknown in self._variables:
             if unknown.start is not None and unknown.start.value.ndim > len(unknown.shape):
                 self._meet(unknown.start.value.shape[0], f"the x0 of {unknown.name}")
-        check_used(self._variables, nodes, summands, [(c._node, c._text) for c in comparisons])  # type: ignore[misc]
+        check_used(self._variables, nodes, summands, comparisons)
         names: dict[nn.Module, str] = {}
         for module, ndim in _holders(nodes, summands):
             name = names.setdefault(module, str(len(names)))

@@ -11,20 +11,10 @@ from torch_admm._core.holding import resolved
 from torch_admm._core.tensors import Shape
 from torch_admm.functions import L1, L2, Eigen, Function, GroupL2, LInf, Quadratic, Smooth
 from torch_admm.functions._arguments import check_observed, check_weight
-from torch_admm.modelling.expressions import (
-    NO_TRUTH,
-    NOT_AFFINE,
-    Expression,
-    Naming,
-    as_data,
-    combined,
-    layout_of,
-    refuse_product,
-    reshaped,
-    shortened,
-    text_of,
-)
+from torch_admm.modelling.building import layout_of, reshaped
+from torch_admm.modelling.expressions import Expression, as_data, combined, refuse_product
 from torch_admm.modelling.graph import Constant, Holder, Join, Key, Node, common_batch, new_key
+from torch_admm.modelling.naming import NO_TRUTH, NOT_AFFINE, Naming, shortened, text_of
 
 FLAGS = ("convex", "bounded_below", "coercive", "semialgebraic", "definable")
 NORMS = (L1, L2, LInf, GroupL2)

@@ -7,7 +7,7 @@ from typing import Any
 from torch_admm.functions import L1
 from torch_admm.functions._arguments import trusted
 from torch_admm.functions._without_wrap import WithoutWrap
-from torch_admm.modelling.expressions import applied, reshaped
+from torch_admm.modelling.building import applied, reshaped
 from torch_admm.modelling.graph import Mapped, Path, bare, linear_nodes
 from torch_admm.modelling.maps import Difference
 from torch_admm.modelling.numbers import as_number

@@ -10,9 +10,8 @@ from torch_admm._core.host import anywhere
 from torch_admm._core.structure import structural
 from torch_admm._core.tensors import norm, per_sample, probe, ratio
 from torch_admm.engine.loop import Outcome
-from torch_admm.functions import Function, SeparableSum
-from torch_admm.functions._arguments import Data, as_step
-from torch_admm.functions.scaled import Wrapper
+from torch_admm.functions import SeparableSum
+from torch_admm.functions._dilated import Dilated
 from torch_admm.operators import Concatenate, Diagonal, Operator, Stack
 from torch_admm.problem import Blocks, Composite, Constrained
 from torch_admm.solvers.polish.select import Polishing
@@ -85,30 +84,9 @@ def _norm(problem: Composite, mask: Tensor) -> Tensor:
     return norm(x).sqrt()
 
 
-class _Dilated(Wrapper):
-    """f(z/gain), for one gain for each sample."""
-
-    separable = False
-    gain: Tensor
-
-    def __init__(self, f: Function, gain: Tensor) -> None:
-        super().__init__(f)
-        self.register_data("gain", gain)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.f(x / self.gain)
-
-    def prox(self, v: Tensor, step: Data) -> Tensor:
-        shorter = self.cached("step", lambda: (as_step(step, v) / self.gain.square()).reshape(-1), step)
-        return self.gain * self.f.prox(v / self.gain, shorter)
-
-    def grad(self, x: Tensor) -> Tensor:
-        return self.f.grad(x / self.gain) / self.gain
-
-
 def _rescaled(problem: Composite, gains: Sequence[Tensor], rows: Tensor) -> Composite:
     g, last, (_, x0), dual0 = _terms(problem), problem.blocks[1], *problem.start()
-    terms = [_Dilated(f, per_sample(gain, dual0)) for (f, _), gain in zip(g._slices(dual0), gains, strict=True)]
+    terms = [Dilated(f, per_sample(gain, dual0)) for (f, _), gain in zip(g._slices(dual0), gains, strict=True)]
     A = _times(last.operator, g, gains, x0) or Diagonal(rows) @ last.operator
     twin = Composite(problem.f, SeparableSum(terms, g.sizes, g.dim), A, x0, dual0=dual0 / rows)
     twin.blocks[1].default_start, twin.default_dual, twin.finite = (
