@@ -21,6 +21,7 @@ NAMES: list[str] = [
     "hien_nmf",
     "unrolled",
     "stated",
+    "special_paths",
 ]
 
 

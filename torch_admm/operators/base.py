@@ -287,6 +287,8 @@ def pull_back(operator: Operator, gram: Gram, like: Tensor) -> Gram | None:
 def as_operator(A: Any, name: str = "A") -> Operator:
     """An operator as it is; a dense or sparse matrix as the operator that acts on the last axis; a number c as c·I.
 
+    An object with the methods `A` and `A_adjoint`, such as a linear physics of deepinv, becomes the operator `A`.
+
     Examples:
         >>> as_operator(torch.tensor([[1.0, 2.0]]))(torch.ones(3, 2)).shape
         torch.Size([3, 1])
@@ -294,7 +296,10 @@ def as_operator(A: Any, name: str = "A") -> Operator:
     if isinstance(A, Operator):
         return A
     from torch_admm.operators import Identity, Matrix, SparseMatrix
+    from torch_admm.operators._physics import Physics
 
+    if hasattr(A, "A_adjoint") and callable(getattr(A, "A", None)):
+        return Physics(A)
     if hasattr(A, "tocoo") or (isinstance(A, Tensor) and A.layout != torch.strided):
         return SparseMatrix(A)
     if not isinstance(A, Tensor | Number | np.ndarray | list | tuple):

@@ -1,0 +1,105 @@
+"""The operators of scanners, against closed forms."""
+
+import math
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torch_admm as ta
+from torch_admm import functions as fn
+from torch_admm import operators as op
+from torch_admm.operators import radon
+
+F64 = torch.float64
+ANGLES = torch.arange(90) * 2.0
+
+
+def bump(shape, right, up, width):
+    rows, columns = (torch.arange(n, dtype=F64) - (n - 1) / 2 for n in shape)
+    return (-((columns - right).square() + (rows[:, None] + up).square()) / (2 * width**2)).exp()[None]
+
+
+def test_a_gaussian_projects_to_a_gaussian_at_the_shadow_of_its_centre():
+    A, turns = op.Radon((56, 65), ANGLES), ANGLES.double().deg2rad()[:, None]
+    offsets = torch.arange(A.detectors) - (A.detectors - 1) / 2 - 7 * turns.cos() - 3 * turns.sin()
+    expected = math.sqrt(2 * math.pi) * 5 * (-offsets.square() / 50).exp()
+    # Pixels that straddle two detectors add a variance of 1/4, which lowers the peak by half a percent.
+    assert_close(A(bump((56, 65), 7, 3, 5))[0], expected, atol=0.07, rtol=0)
+
+
+def test_every_projection_holds_the_whole_picture_and_the_first_its_columns():
+    x = torch.rand(2, 3, 9, 12, dtype=F64)
+    y = op.Radon((9, 12), [0, 17.5, 45, 90, 200])(x)
+    assert_close(y.sum(-1), x.sum((-2, -1))[..., None].expand(-1, -1, 5))
+    assert_close(y[..., 0, 2:-2], x.sum(-2))
+
+
+@pytest.mark.parametrize("angles", [ANGLES, torch.cat([ANGLES, ANGLES[:30] + 181])])
+def test_filtered_back_projection_gives_the_picture_back(angles):
+    A, x = op.Radon((56, 65), angles), bump((56, 65), 7, 3, 5)
+    assert_close(A.filtered_back_projection(A(x)), x, atol=0.02, rtol=0)
+
+
+def test_a_scan_too_large_to_keep_gives_the_same(monkeypatch):
+    A, x = op.Radon((6, 7), ANGLES[:7] * 13), torch.rand(2, 6, 7)
+    expected = A(x), A.adjoint(A(x))
+    monkeypatch.setattr(radon, "_MOST_KEPT", 3 * 42)
+    assert_close((A(x), A.adjoint(A(x))), expected)
+
+
+def test_coils_whose_squares_add_up_to_one_lose_nothing_in_a_full_scan():
+    maps, x = torch.randn(4, 6, 5, dtype=torch.complex128), torch.randn(2, 6, 5, dtype=torch.complex128)
+    maps = maps / maps.norm(dim=0)
+    scan = op.Mask(torch.ones(6, 5)) @ op.FFT((6, 5)) @ op.Coils(maps)
+    assert_close(scan(x), torch.fft.fft2(maps * x[:, None], norm="ortho"))
+    assert_close(scan.adjoint(scan(x)), x)
+
+
+class Pairs:
+    """What a deepinv physics offers: the sums of neighbouring pixels."""
+
+    def A(self, x):
+        return x.unflatten(-1, (-1, 2)).sum(-1)
+
+    def A_adjoint(self, y):
+        return y.repeat_interleave(2, -1)
+
+
+def test_a_physics_is_taken_wherever_an_operator_is():
+    y, x = torch.tensor([[[[3.0, 6.0]]]], dtype=F64), ta.Variable(1, 1, 4)
+    problems = [
+        ta.Composite(fn.LeastSquares(Pairs(), y), fn.SquaredL2()),
+        ta.Composite(fn.SquaredL2(), fn.SquaredL2(center=y), Pairs()),
+        ta.Problem(fn.SquaredL2()(op.as_operator(Pairs())(x) - y) + fn.SquaredL2()(x)),
+    ]
+    for problem in problems:
+        assert_close(ta.solve(problem).x, y.repeat_interleave(2, -1) / 3, atol=1e-5, rtol=0)
+
+
+class Intensities(Pairs):
+    def A(self, x):
+        return super().A(x).square()
+
+
+class Inverted(Pairs):
+    def A_adjoint(self, y):
+        return super().A_adjoint(y) / 2
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: op.Radon((8, 8), 30), "vector of degrees"),
+        (lambda: op.Radon((8, 8), torch.zeros(2, 3)), r"shape \(2, 3\)"),
+        (lambda: op.Radon((8, 8), [0, math.nan]), "finite"),
+        (lambda: op.Radon((1, 8, 8), [0]), r"\(H, W\)"),
+        (lambda: op.Coils(torch.ones(8, 8)), r"\(coils, H, W\)"),
+        (lambda: op.Coils(torch.ones(8, 8, 4))(torch.ones(1, 8, 8)), "coils come before"),
+        (lambda: op.as_operator(Intensities()).output_shape((4,)), "not linear"),
+        (lambda: op.as_operator(Inverted()).output_shape((4,)), "not the adjoint"),
+    ],
+)
+def test_bad_input_is_named(make, words):
+    with pytest.raises(ValueError, match=words):
+        make()
