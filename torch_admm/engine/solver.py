@@ -53,6 +53,9 @@ class Solver(Algorithm[P]):
     explanations: ClassVar[dict[Status, str]] = EXPLANATIONS
     # Whether a fixed count's status may wait until it is read: `assess` then never fails a sample that is finite.
     _judges_late: ClassVar[bool] = False
+    # On a solver that continues a network: the last stage's parameters. It is given that stage's bound problem and
+    # state, takes both as they are, and adapts nothing.
+    _last_stage: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -93,6 +96,8 @@ class Solver(Algorithm[P]):
 
     def bind(self, problem: Problem | Statement) -> P:
         """The private copy of a problem that this solver runs on."""
+        if self._last_stage is not None:
+            return problem  # type: ignore[return-value]
         problem = problem._split_for(self) if isinstance(problem, Statement) else problem
         if not isinstance(problem, Problem):
             raise TypeError(
@@ -206,7 +211,7 @@ class Solver(Algorithm[P]):
 
     def _guarantee(self, problem: P, state: State | None = None, *run: Any, whole: bool = False) -> Guarantee:
         """`run` is the status and the history. `whole` says that this solver made all of the run."""
-        repeatable = whole and not self.adapts(problem)
+        repeatable = whole and self._last_stage is None and not self.adapts(problem)
         guarantee = audited(self, problem, tree_map(Tensor.detach, state), *run, repeatable=repeatable)
         if not self.accelerator(problem).keeps_guarantee:
             statement = f"the iteration is the theorem's, which {self.acceleration} acceleration is not"

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_admm._core.rules import Gradients, spare
+from torch_admm._core.rules import Gradients, factor_gradient, spare
 from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions.base import Function, Shrinkage, flag, positive
 from torch_admm.functions.separable import Even, between, moving
@@ -36,7 +36,7 @@ class L1(Even):
     def _backward(cls, needs: Sequence[bool], grad: Tensor, x: Tensor, *inputs: Any, **settings: Any) -> Gradients:
         _, t = inputs
         sign = x.detach().sign()
-        pull = -(grad * sign).sum_to_size(t.shape) if needs[1] else None
+        pull = -factor_gradient(grad, sign, t).sum_to_size(t.shape) if needs[1] else None
         return grad * moving(sign * sign, t), pull
 
     def _shrinkage(self) -> Shrinkage:

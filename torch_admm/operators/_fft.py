@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_admm._core.autodiff import plain
-from torch_admm._core.rules import Gradients, add_scaled, factor_gradient, rule, spare
+from torch_admm._core.autodiff import differentiated, plain
+from torch_admm._core.rules import Gradients, factor_gradient, rule, spare
 from torch_admm._core.tensors import Shape, real_dtype
 from torch_admm.operators._tensors import inexact
 
@@ -57,29 +57,37 @@ def fourier_filter(values: Tensor, shape: Shape, real: bool) -> Callable[[Tensor
     return apply
 
 
-def _paired(z: Tensor, values: Tensor) -> Tensor:
-    """A temporary spectrum times real `values`, which come as pairs."""
-    parts = torch.view_as_real(z)
-    return torch.view_as_complex(torch.mul(parts, values, out=spare(parts, values)).contiguous())
-
-
-def _descent(v: Tensor, t: Tensor, values: Tensor, pull: Tensor, *, shape: Shape) -> Tensor:
-    """(I + tG)⁻¹(c − Gv), where `pull` is the half spectrum of c, and `values` that of G in pairs."""
-    dims, gain = axes(len(shape)), 1 / (math.prod(shape) * (1 + t[..., None] * values))
-    parts = torch.view_as_real(torch.fft.rfftn(v, dim=dims))
-    torch.addcmul(pull, parts, values, value=-1, out=parts).mul_(gain)
+def _filtered(x: Tensor, gain: Tensor, shape: Shape, change: Callable[[Tensor], Tensor] = lambda z: z) -> Tensor:
+    """The signal whose half spectrum is `change` of that of `x`, times `gain`. Both act on real pairs."""
+    dims = axes(len(shape))
+    parts = change(torch.view_as_real(torch.fft.rfftn(x, dim=dims)))
+    parts = torch.mul(parts, gain, out=spare(parts, gain)).contiguous()
     return torch.fft.irfftn(torch.view_as_complex(parts), s=shape, dim=dims, norm="forward")
 
 
-def _descent_backward(
-    needs: Sequence[bool], grad: Tensor, d: Tensor, v: None, t: Tensor, values: Tensor, pull: None, *, shape: Shape
+def _gain(t: Tensor, values: Tensor, shape: Shape) -> Tensor:
+    """1/(1 + tG), with the transform's 1/N."""
+    return torch.addcmul(t.new_ones(()), t[..., None], values).reciprocal() / math.prod(shape)
+
+
+def _descent(v: Tensor, gain: Tensor, values: Tensor, pull: Tensor, shape: Shape) -> Tensor:
+    """(I + tG)⁻¹(c − Gv), where `pull` is the half spectrum of c, and `values` that of G."""
+    return _filtered(v, gain, shape, lambda z: torch.addcmul(pull, z, values, value=-1, out=spare(z)))
+
+
+def _prox_backward(
+    needs: Sequence[bool], grad: Tensor, x: None, v: Tensor, t: Tensor, *known: Tensor, shape: Shape
 ) -> Gradients:
-    dims, gain = axes(len(shape)), values / (-math.prod(shape) * (1 + t[..., None] * values))
-    pulled = torch.fft.irfftn(_paired(torch.fft.rfftn(grad, dim=dims), gain), s=shape, dim=dims, norm="forward")
+    d, gain, values, pull = known
+    if differentiated(v, t):
+        # A second derivative needs them with their graphs.
+        gain = _gain(t, values, shape)
+        d = _descent(v, gain, values, pull, shape)
+    pulled = _filtered(grad, gain, shape)
     return pulled, factor_gradient(pulled, d, t) if needs[1] else None
 
 
-_descent_rule = rule("FourierProx", _descent, _descent_backward, unsaved=(1, 4))
+_prox = rule("FourierProx", lambda v, t, d, *_, shape: torch.addcmul(v, t, d), _prox_backward, unsaved=(0,))
 
 
 def fourier_prox(values: Tensor, pull: Tensor, shape: Shape) -> Callable[[Tensor, Tensor], Tensor]:
@@ -89,7 +97,12 @@ def fourier_prox(values: Tensor, pull: Tensor, shape: Shape) -> Callable[[Tensor
     """
     half = values[..., : shape[-1] // 2 + 1]
     pairs, spectrum = torch.stack((half, half), -1), torch.view_as_real(torch.fft.rfftn(pull, dim=axes(len(shape))))
-    return lambda v, t: add_scaled(v, t, _descent_rule(v, t, pairs, spectrum, shape=shape))
+
+    def prox(v: Tensor, t: Tensor) -> Tensor:
+        gain = _gain(t.detach(), pairs, shape)
+        return _prox(v, t, _descent(v.detach(), gain, pairs, spectrum, shape), gain, pairs, spectrum, shape=shape)
+
+    return prox
 
 
 # Up to this length a matrix product beats the FFT with its reordering passes.

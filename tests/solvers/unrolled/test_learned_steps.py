@@ -12,8 +12,7 @@ from torch_admm._core import rules
 
 @pytest.mark.parametrize("shape", [(4, 5), (3, 4)])
 @pytest.mark.parametrize("steps", [[0.7], [1e-9, 1e3]])
-def test_the_prox_of_a_blur_has_exact_derivatives_in_the_point_and_the_step(shape, steps, monkeypatch):
-    monkeypatch.setattr(rules, "_LARGE", 1)
+def test_the_prox_of_a_blur_has_exact_derivatives_in_the_point_and_the_step(shape, steps):
     blur, n = op.Convolution(torch.rand(3, 3, dtype=torch.float64), shape), shape[0] * shape[1]
     A = blur(torch.eye(n, dtype=torch.float64).reshape(n, *shape)).reshape(n, n).T
     b, v, weights = (torch.randn(2, *shape, dtype=torch.float64) for _ in range(3))
@@ -30,9 +29,30 @@ def test_the_prox_of_a_blur_has_exact_derivatives_in_the_point_and_the_step(shap
         return x, first, torch.autograd.grad(sum(g.square().sum() for g in first), inputs) if create_graph else ()
 
     prox = fn.LeastSquares(blur, b).prox
-    assert "AddScaled" in prox(v, t.clone().requires_grad_()).grad_fn.name()
+    assert "FourierProx" in prox(v, t.clone().requires_grad_()).grad_fn.name()
     for create_graph in (False, True):
         torch.testing.assert_close(derivatives(prox, create_graph), derivatives(dense, create_graph))
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_learned_factor_of_a_large_tensor(count, monkeypatch):
+    monkeypatch.setattr(rules, "_LARGE", 1)
+    x, direction = (torch.randn(2, 3, dtype=torch.complex128, requires_grad=True) for _ in range(2))
+    inputs = x, torch.randn(count, 1, dtype=torch.float64, requires_grad=True), direction
+    assert "AddScaled" in rules.add_scaled(*inputs).grad_fn.name()
+    assert torch.autograd.gradcheck(rules.add_scaled, inputs) and torch.autograd.gradgradcheck(rules.add_scaled, inputs)
+
+
+@pytest.mark.parametrize("solver", [ta.DouglasRachford(), ta.InertialADMM(), ta.ADMM(penalty=2.0)])
+def test_stages_that_differ_in_a_weight_are_those_of_a_list_of_problems(solver):
+    A, b, weights = torch.randn(4, 3), torch.randn(2, 4), [nn.Parameter(torch.tensor(w)) for w in (0.9, 0.1, 0.4)]
+    problems = [ta.Composite(fn.LeastSquares(A, b), fn.MCP(weight)) for weight in weights]
+    network = ta.Unrolled(solver, 3, per_stage={"g.weight": weights})
+    found, expected = network(problems[0]).x, ta.Unrolled(solver, 3)(problems).x
+    torch.testing.assert_close(*((x, torch.autograd.grad(x.sum(), weights)) for x in (found, expected)))
+    with torch.no_grad():
+        weights[1].fill_(float("nan"))
+    assert (network(problems[0]).status == ta.Status.NON_FINITE).all()
 
 
 class Network(nn.Module):

@@ -171,6 +171,8 @@ class BlockADMM(Centring, Polishing):
         return problem
 
     def init(self, problem: Constrained, warm: SweepState | None = None) -> SweepState:
+        if self._last_stage is not None and warm is not None:
+            return warm
         return parameters.first_state(self, problem, warm)
 
     def step(self, problem: Constrained, state: SweepState) -> SweepState:
@@ -193,7 +195,7 @@ class BlockADMM(Centring, Polishing):
         return state._replace(blocks=blocks, previous=previous)
 
     def adapts(self, problem: Constrained) -> bool:
-        return self.auto
+        return self.auto and self._last_stage is None
 
     def adapt(
         self, problem: Constrained, state: SweepState, assessment: Assessment, iteration: int
@@ -201,6 +203,8 @@ class BlockADMM(Centring, Polishing):
         return parameters.adapted(self, problem, state, assessment, iteration)
 
     def learned(self, problem: Constrained) -> dict[str, Any]:
+        if self._last_stage is not None:
+            return self._last_stage
         given = {name: getattr(self, name) for name in self.names if name != "proximal"}
         found: dict[str, Any] = {name: value for name, value in given.items() if _trained(value)}
         weights = [self.metric(i).weight for i in range(len(problem.blocks))]

@@ -145,6 +145,8 @@ class Splitting(Centring, Balancing):
         raise NotImplementedError
 
     def init(self, problem: Constrained, warm: SplitState | None = None) -> SplitState:
+        if self._last_stage is not None and warm is not None:
+            return warm
         relaxation = self._relaxation(problem)
         step, penalty = self._first_parameters(problem, relaxation)
         if (self.auto or self.adaptive) and step.shape[0] != problem.batch:
@@ -208,6 +210,8 @@ class Splitting(Centring, Balancing):
         return auto.bold_step(problem, relaxation)
 
     def learned(self, problem: Constrained) -> dict[str, Any]:
+        if self._last_stage is not None:
+            return self._last_stage
         given = {self.parameter: self._given, "relaxation": self.relaxation}
         return {name: value for name, value in given.items() if isinstance(value, Tensor) and value.requires_grad}
 

@@ -24,7 +24,7 @@ from torch_admm.problem import Constrained, Problem
 from torch_admm.solvers.block_admm.base import BlockADMM
 from torch_admm.solvers.splitting.base import Splitting
 from torch_admm.solvers.unrolled import schedule
-from torch_admm.solvers.unrolled.per_stage import Owner, copies, share, staged
+from torch_admm.solvers.unrolled.per_stage import Owner, copies, differ_in_weights, share, staged, with_weights
 from torch_admm.solvers.unrolled.plan import Plan, Stage, Stages, plan
 from torch_admm.solvers.unrolled.schedule import Parameters, Unrollable
 from torch_admm.theory.guarantee import Guarantee
@@ -154,19 +154,12 @@ class Unrolled(nn.Module):
             solution = spared(solution, problems[-1], False, self.parameters(), again)
         if self._continuation is None:
             return solution
-        # The solver as it is, but for its start, and with nothing to adapt.
         solver = shallow_copy(self.solver)
-        solver.__dict__.update(
-            self._continuation,
-            bind=lambda problem: problem,
-            init=lambda problem, warm: solution.state,
-            adapts=lambda problem: False,
-            learned=lambda problem: last.parameters,
-        )
+        solver.__dict__.update(self._continuation, _last_stage=last.parameters)
         if isinstance(solver, Splitting) and solver.auto:
             # "auto" would also accelerate and polish in ways that change the step.
             setattr(solver, solver._attribute, "certified")
-        final = solver.forward(last.problem)
+        final = solver.forward(last.problem, solution.state)
         final.stages = solution.stages
         return final
 
@@ -178,6 +171,9 @@ class Unrolled(nn.Module):
                 raise ValueError(f"problem is a list of {len(problem)}, but there are {self.stages} stages.")
             problems = list(problem)
         elif len(self.per_stage) and isinstance(problem, Problem):
+            if differ_in_weights(problem, self.per_stage):
+                last = self.solver.bind(staged(problem, self.per_stage, self.stages - 1))
+                return with_weights(last, self.per_stage, self.stages)
             problems = self.for_stages(problem)
         else:
             return [self.solver.bind(problem)] * self.stages  # type: ignore[arg-type]

@@ -4,10 +4,14 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
 
+from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.holding import substituted
-from torch_admm._core.term import own_tensors, register, shallow_copy
+from torch_admm._core.host import eager
+from torch_admm._core.tensors import real_dtype
+from torch_admm._core.term import all_tensors, own_tensors, register, shallow_copy
 from torch_admm.operators import Matrix
 from torch_admm.problem import Composite, Constrained
 
@@ -93,6 +97,43 @@ def staged(owner: Owner, table: nn.ModuleDict, stage: int) -> Owner:
         assert isinstance(entry, Copies)
         owner = _replaced(owner, entry.name.split("."), entry[stage], entry)
     return owner
+
+
+def differ_in_weights(problem: Any, table: nn.ModuleDict) -> bool:
+    """Whether the stages differ only in the terms' weights, each one number, so that they have one structure."""
+    entries = [entry for entry in table._modules.values() if isinstance(entry, Copies)]
+    if not (isinstance(problem, Composite) and eager()) or forward_mode():
+        return False
+    # A parametrized weight is not among a term's own tensors.
+    names = [f"{part}.weight" for part in "fg" if "weight" in own_tensors(getattr(problem, part))]
+    plain = all(not entry._modules and entry.name in names for entry in entries)
+    numbers = (t.ndim == 0 and t.is_floating_point() for entry in entries for t in own_tensors(entry).values())
+    return plain and all(numbers)
+
+
+def with_weights(last: Constrained, table: nn.ModuleDict, stages: int) -> list[Constrained]:
+    """Each stage's bound problem from the last one's, which spares each a check of all the data."""
+    bound = [last] * stages
+    for entry in table._modules.values():
+        assert isinstance(entry, Copies)
+        values = torch.stack([entry[k].to(last.device, real_dtype(last.dtype)) for k in range(stages)])
+        good = values.isfinite()
+        last.finite = last.finite & good.all()
+        for k, value in enumerate(torch.where(good, values, 0).unbind()[:-1]):
+            bound[k] = _replaced(bound[k], entry.name.split("."), value, entry)
+    for twin in bound[:-1]:
+        _forget(twin, last, last.__dict__["_lease"].memos)
+        twin.__dict__["_tensors"] = all_tensors(twin)
+    return bound
+
+
+def _forget(twin: nn.Module, original: nn.Module, memos: list[dict[Any, Any]]) -> None:
+    """Give the parts of `twin` that are copies empty caches of their own."""
+    if twin is not original:
+        memos.append({})
+        twin.__dict__.update(_memo=memos[-1], _constants={})
+        for name, child in twin._modules.items():
+            _forget(child, original._modules[name], memos)  # type: ignore[arg-type]
 
 
 def _same(first: Any, second: Any) -> bool:
