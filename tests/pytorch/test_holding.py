@@ -146,6 +146,7 @@ def test_an_average_of_a_model_is_the_model_with_the_averaged_parameters(case):
         lambda: fn.Box(0, None),
         lambda: fn.Box(torch.tensor([-math.inf, 0.0]), math.inf),
         lambda: fn.Box(0, nn.Parameter(torch.tensor([math.inf, 5.0]))),
+        lambda: parametrized(fn.Box(nn.Parameter(torch.zeros(2)), None)),
         lambda: fn.HalfSpace(torch.tensor([[1.0, 0.0], [0.0, -1.0]]), torch.tensor([[math.inf], [0.0]]), dim=-1),
     ],
 )
@@ -192,6 +193,15 @@ def test_safetensors_takes_views_and_a_tensor_that_is_held_twice():
         return nn.Sequential(layers.SparseCode(A, prior, solver=network), layers.Lasso(A, prior.weight))
 
     close(through_safetensors(make(0), make(1))(draw(4)), make(0)(draw(4)))
+
+
+def test_safetensors_takes_a_solver_or_a_network_alone():
+    w = learned(0.5)
+    for model in (ta.ADMM(penalty=w, relaxation=w), ta.Unrolled(ta.ADMM(), 2, per_stage={"g.weight": [w, w]})):
+        other = copy.deepcopy(model).requires_grad_(False)
+        for parameter in other.parameters():
+            parameter.fill_(1.0)
+        close(list(through_safetensors(model, other).parameters()), list(model.parameters()), 0)
 
 
 LISTS = [

@@ -66,7 +66,7 @@ def _own_resolved(module: Module, names: Iterable[str]) -> Module:
     if isinstance(module, Term) and module._infinities:
         module = shallow_copy(module)
         for name in module._infinities or ():
-            swap(module, name, module.held(name))
+            swap(module, name, module._held(name))
         del module.__dict__["_infinities"]
     return module
 

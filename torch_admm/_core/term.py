@@ -1,5 +1,6 @@
 """What functions, operators and problems have in common: data that a solve can cast, slice and cache on."""
 
+import copy
 from collections.abc import Callable, Iterator
 from numbers import Number
 from typing import Any, Self, TypeGuard, TypeVar
@@ -7,6 +8,7 @@ from typing import Any, Self, TypeGuard, TypeVar
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import type_before_parametrizations
 
 from torch_admm._core.host import anywhere
 from torch_admm._core.precision import has_float64
@@ -91,7 +93,10 @@ def swap(module: nn.Module, name: str, tensor: Tensor) -> None:
 
 
 class QuickModule(nn.Module):
-    """A module that is cheap to build, as a layer's terms are at every call: `Module.__setattr__` is slow."""
+    """A module that is cheap to build, as a layer's terms are at every call: `Module.__setattr__` is slow.
+
+    No two entries of its `state_dict` share memory, which safetensors would refuse.
+    """
 
     def __setattr__(self, name: str, value: Any) -> None:
         fields = self.__dict__
@@ -103,12 +108,15 @@ class QuickModule(nn.Module):
         else:
             super().__setattr__(name, value)
 
+    def state_dict(self, *args: Any, **options: Any) -> Any:
+        entries, prefix = super().state_dict(*args, **options), options.get("prefix", "")
+        if not (args or options.get("keep_vars")):
+            separate(entries, prefix, {prefix + name for name in self._buffers})
+        return entries
+
 
 class KeepsNumbers(QuickModule):
-    """A module whose numbers, the 0-d buffers in double precision, move with it but are not rounded by `half()`.
-
-    No two entries of its `state_dict` share memory, which safetensors would refuse.
-    """
+    """A module whose numbers, the 0-d buffers in double precision, move with it but are not rounded by `half()`."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         numbers = [t for t in self._buffers.values() if t is not None and not t.ndim and t.dtype in _SINGLE]
@@ -127,17 +135,11 @@ class KeepsNumbers(QuickModule):
 
         return super()._apply(convert if self._buffers else fn, recurse)
 
-    def state_dict(self, *args: Any, **options: Any) -> Any:
-        entries, prefix = super().state_dict(*args, **options), options.get("prefix", "")
-        if not (args or options.get("keep_vars")):
-            separate(entries, prefix, {prefix + name for name in self._buffers})
-        return entries
-
 
 class Term(KeepsNumbers):
     """A module whose tensors a solve can cast, slice by sample and cache on.
 
-    A solve works on a private copy (`mapped`), and only such copies cache, so no factor outlives its call.
+    A solve works on a private copy (`mapped`), and only such copies cache, so no factor outlives its values.
 
     Attributes:
         sliceable: True if all per-sample data went through `register_data`, which lets a solve drop finished
@@ -170,7 +172,7 @@ class Term(KeepsNumbers):
         if infinite:
             self.__dict__["_may_be_infinite"] = (*self._may_be_infinite, name)
 
-    def held(self, name: str) -> Tensor:
+    def _held(self, name: str) -> Tensor:
         """A datum, with those infinite entries restored that an average of the model has turned into NaN."""
         value = getattr(self, name)
         known = None if self._infinities is None else self._infinities.get(name)
@@ -180,7 +182,7 @@ class Term(KeepsNumbers):
 
     def _note_infinities(self) -> None:
         """An average starts as a copy, and ∞ − ∞ is part of its update."""
-        data = {name: self.held(name).detach() for name in self._may_be_infinite}
+        data = {name: self._held(name).detach() for name in self._may_be_infinite}
         data = {name: t for name, t in data.items() if anywhere(t.isinf())}
         self.__dict__.pop("_infinities", None)
         if data:
@@ -190,11 +192,18 @@ class Term(KeepsNumbers):
         super().__setstate__(state)
         self._note_infinities()
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # PyTorch's own copy of a parametrized module would skip `__setstate__`.
+        twin = memo[id(self)] = object.__new__(type(self))
+        original: Any = type_before_parametrizations(self)
+        twin.__setstate__(copy.deepcopy(original.__getstate__(self), memo))
+        return twin
+
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         for name in self._infinities or ():
             if not keep_vars and prefix + name in destination and anywhere(destination[prefix + name].isnan()):
-                destination[prefix + name] = self.held(name).detach()
+                destination[prefix + name] = self._held(name).detach()
 
     def _load_from_state_dict(self, *args: Any) -> None:
         super()._load_from_state_dict(*args)

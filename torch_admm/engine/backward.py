@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_admm._core.autodiff import Tensors, forward_mode, pullback
-from torch_admm._core.host import transformed
+from torch_admm._core.autodiff import Tensors, pullback, untracked_derivatives
 from torch_admm._core.implicit import attach_all
 from torch_admm._core.krylov import gmres, whole_norm
 from torch_admm._core.tensors import pack, tree_map, unpack
@@ -17,7 +16,7 @@ from torch_admm.problem import Blocks, Problem
 
 def may_need_derivative(solver: Any, problem: Problem) -> bool:
     """Whether a derivative of the solution may be asked for. A user's code may read any tensor."""
-    if forward_mode() or transformed():
+    if untracked_derivatives():
         return True
     if not torch.is_grad_enabled():
         return False
@@ -72,7 +71,7 @@ def fixed_point(
     frozen = problem.detached()
     blocks, dual = algorithm.read(frozen, state)
     images = step_and_read(problem, algorithm.tune(problem, state, **learned) if learned else state, point)
-    if not (forward_mode() or transformed() or any(image.requires_grad for image in images)):
+    if not (untracked_derivatives() or any(image.requires_grad for image in images)):
         return blocks, dual
     # Built now, because a closure in the problem may see other tensors by the time of the backward pass.
     pull = pullback(lambda *z: step_and_read(frozen, state, z), point)

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torch_admm._core.autodiff import forward_mode
+from torch_admm._core.autodiff import untracked_derivatives
 from torch_admm._core.checks import check_count
-from torch_admm._core.host import transformed
 from torch_admm._core.repetition import Change, repeated
 from torch_admm._core.tensors import tree_map
 from torch_admm.engine.acceleration import Accelerator
@@ -102,7 +101,7 @@ class LastSteps(Recording):
         self.skipped -= 1
         with torch.no_grad():
             state, memory = accelerator.advance(problem, state, memory)
-        if forward_mode() or transformed():
+        if untracked_derivatives():
             # Tangents pass through `no_grad`.
             names = accelerator.algorithm.carried(problem)
             state = with_unknowns(state, names, tuple(map(Tensor.detach, unknowns(state, names))))
@@ -123,7 +122,7 @@ def recording(backward: str, count: int, last: int | None) -> Recording:
     if last is not None:
         return LastSteps(count - last)
     # A compiler decides for itself what to recompute, and `torch.func` can't. The derivative is the same.
-    eager = not (torch.compiler.is_compiling() or transformed() or forward_mode())
+    eager = not (torch.compiler.is_compiling() or untracked_derivatives())
     if backward == "checkpoint" and torch.is_grad_enabled() and eager:
         # A step that is being differentiated takes about three times the memory of a state.
         return Checkpoints(math.ceil(math.sqrt(count / 3)))

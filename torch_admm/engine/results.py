@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_admm._core.autodiff import forward_mode
+from torch_admm._core.autodiff import untracked_derivatives
 from torch_admm._core.binding import working_dtype
-from torch_admm._core.host import magnitude, on_host, transformed
+from torch_admm._core.host import magnitude, on_host
 from torch_admm._core.precision import autocasting, exact_products, without_autocast
 from torch_admm._core.tensors import choose, leaves, real_dtype, tree_map
 from torch_admm.engine.loop import Outcome, fixed_count
@@ -46,7 +46,7 @@ def mask_failed(results: Any, status: Tensor, dtype: torch.dtype) -> Any:
 
     def mask(t: Tensor) -> Tensor:
         shown = choose(finite, t.detach(), float("nan"))
-        shown = choose(usable, t, shown) if t.requires_grad or forward_mode() or transformed() else shown
+        shown = choose(usable, t, shown) if t.requires_grad or untracked_derivatives() else shown
         return _cast(shown, dtype)
 
     return tree_map(mask, results)

@@ -191,7 +191,7 @@ class Function(TakesExpressions):
 
     def _datum(self, name: str, like: Tensor) -> Tensor:
         """A datum that broadcasts against `like`, in its precision."""
-        return conform(self, name, self.held(name), like)
+        return conform(self, name, self._held(name), like)
 
     def _weight(self, like: Tensor, name: str = "weight") -> Tensor:
         """The same for a weight, which acts as zero where it is below it."""

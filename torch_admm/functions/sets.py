@@ -71,7 +71,7 @@ class Box(Indicator):
     """
 
     convex = separable = True
-    coercive = flag(lambda self: not (anywhere(self.held("lower").isinf()) or anywhere(self.held("upper").isinf())))
+    coercive = flag(lambda self: not (anywhere(self._held("lower").isinf()) or anywhere(self._held("upper").isinf())))
     lower: Tensor
     upper: Tensor
 

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm._core.autodiff import forward_mode
+from torch_admm._core.autodiff import untracked_derivatives
 from torch_admm._core.binding import common_dtype
-from torch_admm._core.host import transformed
 from torch_admm._core.tensors import Shape
 from torch_admm.layers._leading import broadcast, flatten
 from torch_admm.operators import Operator, SparseMatrix
@@ -141,7 +140,7 @@ def _folded(tensor: Tensor, event: int, leading: Shape, dtype: torch.dtype) -> T
 
 
 def _plain() -> bool:
-    return not (forward_mode() or transformed() or torch.compiler.is_compiling())
+    return not (untracked_derivatives() or torch.compiler.is_compiling())
 
 
 def _sparse(matrix: Tensor, leading: Shape) -> SparseMatrix:

@@ -44,7 +44,7 @@ class ProgramForm(Form):
         numbers, like, size = space.numbers, space.numbers.like, space.size
         plain = len(squares) == 1 and not space.flat and space.owner(squares[0].node) is not None
         if plain and type(f := squares[0].function) is Quadratic:
-            P, q = conformed(f.P if f.P.ndim == 3 else f.P[None], like), filled(f.held("q"), (size,), like)
+            P, q = conformed(f.P if f.P.ndim == 3 else f.P[None], like), filled(f._held("q"), (size,), like)
         elif squares:
             P, q = self._multiplied_out(smooth_function(squares, None, space))
         else:

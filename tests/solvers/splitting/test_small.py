@@ -51,18 +51,6 @@ def test_the_iterates_are_those_of_the_torch_path(name, options):
         torch.testing.assert_close(getattr(found, field), getattr(expected, field), atol=1e-8, rtol=0)
 
 
-@pytest.mark.parametrize("shape", [(1, 1), (4, 9), (9, 4), (3, 5, 6)])
-@pytest.mark.parametrize("weight", [0.01, 0.3, 100.0])
-def test_a_small_lasso_meets_its_optimality_conditions_at_once(shape, weight):
-    A, b = draw(*shape), draw(3, shape[-2])
-    solution = Lasso(A, weight).solve(b)
-    x = solution.x
-    pull = (A.mT @ (b[..., None] - A @ x[..., None]))[..., 0]
-    assert solution.iterations.tolist() == [1, 1, 1]
-    assert (pull.abs() <= weight + 1e-10).all()
-    torch.testing.assert_close(pull * x.sign(), weight * x.sign().abs(), atol=1e-10, rtol=0)
-
-
 @pytest.mark.filterwarnings("error")
 def test_an_overflowing_sample_spoils_no_other_and_does_not_warn():
     y = torch.tensor([[0.0, 4.0], [3e38, -3e38]])

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere
+from torch_admm._core.structure import structural
 from torch_admm._core.tensors import norm, per_sample, ratio
 from torch_admm.engine.algorithm import Assessment
 from torch_admm.functions import Function, SeparableSum
@@ -23,7 +24,7 @@ def within_domain(problem: Constrained, blocks: Blocks, assessment: Assessment, 
         return assessment
     (z, x), A = blocks, problem.A
     f = problem.f if A is None else problem.g
-    if not problem.cached("open domain", lambda: _has_barrier(f)) or not anywhere(assessment.residual <= tol):
+    if not _reports_other_block(problem) or not anywhere(assessment.residual <= tol):
         return assessment
     own, reported = (x, z) if A is None else (z, A(x))
     # An entry that is exactly zero lies on a closed edge, which holds to `tol` as a constraint does.
@@ -33,6 +34,12 @@ def within_domain(problem: Constrained, blocks: Blocks, assessment: Assessment, 
     reach = per_sample(margin, error) * error
     inside = _contains(f, own + reach) & (_contains(f, own - reach) | (margin == 1))
     return assessment._replace(settled=inside if assessment.settled is None else inside & assessment.settled)
+
+
+@structural
+def _reports_other_block(problem: Composite) -> bool:
+    """Whether the answer is not the output of a barrier's own prox."""
+    return _has_barrier(problem.f if problem.A is None else problem.g)
 
 
 def _has_barrier(f: Function) -> bool:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_admm._core.autodiff import forward_mode
+from torch_admm._core.autodiff import untracked_derivatives
 from torch_admm._core.extras import optional
-from torch_admm._core.host import readable, transformed
+from torch_admm._core.host import readable
 from torch_admm._core.implicit import attach_all
 from torch_admm._core.linalg import finite_part, times
 from torch_admm._core.tensors import take
@@ -37,7 +37,7 @@ def kernel() -> ModuleType | None:
 def suits(program: QuadraticProgram, tol: float) -> bool:
     """Whether the kernel can take this unbound program."""
     q = program.q
-    if not (program.dense and q.is_cpu and q.dtype in _LEAST_PIVOT and readable(q)) or transformed() or forward_mode():
+    if not (program.dense and q.is_cpu and q.dtype in _LEAST_PIVOT and readable(q)) or untracked_derivatives():
         return False
     (batch, n), m = q.shape, program.l.shape[1]
     plain = _PLAIN.issuperset(map(type, program._buffers.values()))

@@ -100,7 +100,7 @@ class QuadraticADMM(Solver[QuadraticProgram]):
         self.smoothing = float(smoothing)
         self._reuse = Reuse()
 
-    def bind(self, problem: Problem) -> QuadraticProgram:
+    def bind(self, problem: Problem) -> QuadraticProgram:  # type: ignore[override]
         problem = shallow_copy(problem)
         problem.__dict__["may_wait"] = self.tol != 0
         return super().bind(problem)

@@ -11,7 +11,7 @@ from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.holding import substituted
 from torch_admm._core.host import eager
 from torch_admm._core.tensors import real_dtype
-from torch_admm._core.term import all_tensors, own_tensors, register, shallow_copy
+from torch_admm._core.term import QuickModule, all_tensors, own_tensors, register, shallow_copy
 from torch_admm.operators import Matrix
 from torch_admm.problem import Composite, Constrained
 
@@ -21,7 +21,7 @@ _COMPOSITE = {"g": "block_list.0.function", "f": "block_list.1.function", "A": "
 _MODULE_FIELDS = frozenset(vars(nn.Module()))
 
 
-class Copies(nn.Module):
+class Copies(QuickModule):
     """One module or tensor for each stage, under the stage's number."""
 
     def __init__(self, name: str, given: Any, stages: int) -> None:
