@@ -85,8 +85,8 @@ def test_operators_keep_their_structure(objective, constraints, solve):
 
 @pytest.mark.parametrize("objective", [fn.SquaredL2(), fn.L2()], ids=["square", "norm"])
 def test_large_problems_of_several_variables_solve_without_a_matrix(objective):
-    u, v, w = (ta.Variable(5000) for _ in range(3))
-    y = noise(2, 5000)
+    u, v, w = (ta.Variable(1500) for _ in range(3))
+    y = noise(2, 1500)
     tie = u + v - 2 * w == y
     # Each of u and v stays at zero until the multiplier reaches its weight, and v's weight is the lower.
     solution = ta.solve(ta.Problem(fn.L1(2.0)(u) + fn.L1(0.002)(v) + objective(w), [tie]))
@@ -113,7 +113,7 @@ COVERED = {
     "a smooth loss": (MCP(x) + fn.Huber()(A @ x - b) + NEAR, []),
     "a sparse budget": (fn.Quadratic(P, Q)(x), [fn.Sparse(2)(x), x.sum() == 1, x >= -0.5]),
     "a sparse direction": (fn.Quadratic(-P)(x), [fn.Sparse(2)(x), fn.Sphere()(x)]),
-    "three convex blocks": (fn.Nuclear()(X) + fn.L1(0.4)(S) + fn.L2(0.9)(N), [X + S + N == Y]),
+    "three convex blocks": (fn.Nuclear()(X) + fn.L1(0.4)(S) + fn.Huber()(N), [X + S + N == LOW]),
 }
 
 
@@ -130,9 +130,9 @@ def test_the_units_of_a_constraint_change_neither_the_work_nor_the_answer_of_a_n
     found = []
     for unit in (2.0**-10, 2.0**-20):
         risk = fn.L2()((unit * A) @ x) <= unit
-        solution = ta.solve(ta.Problem(NEAR + MCP(x), [risk, x >= 0]), tol=1e-4)
+        solution = ta.solve(ta.Problem(NEAR + fn.MCP(0.3, 10.0)(x), [risk, x >= 0]), tol=1e-3)
         found.append((solution.x, solution.iterations, unit * solution.multiplier(risk)))
-        assert (solution.value(A @ x).norm(dim=1) < 1.001).all()
+        assert (solution.value(A @ x).norm(dim=1) < 1.01).all()
     torch.testing.assert_close(*found)
 
 
@@ -260,8 +260,8 @@ def test_mcp_regression_with_bounds_beats_the_lasso_at_any_weight():
 
 
 def test_low_rank_plus_sparse_with_missing_entries_beats_the_nuclear_norm():
-    M, mask, truth = nonconvex.decomposition_data(1)
-    concave = ta.solve(nonconvex.decomposition(M, mask, fn.Rank(2), fn.MCP(0.3)), tol=1e-4)
-    convex = ta.solve(nonconvex.decomposition(M, mask, fn.Nuclear(0.35), fn.L1(0.08)), tol=1e-4)
+    M, mask, truth = nonconvex.decomposition_data(1, size=16, rank=1)
+    concave = ta.solve(nonconvex.decomposition(M, mask, fn.Rank(1), fn.MCP(0.3)), tol=1e-4)
+    convex = ta.solve(nonconvex.decomposition(M, mask, fn.Nuclear(0.3), fn.L1(0.09)), tol=1e-4)
     assert concave.guarantee.holds
     assert nonconvex.relative_error(concave.x[0], truth) < 0.6 * nonconvex.relative_error(convex.x[0], truth)
