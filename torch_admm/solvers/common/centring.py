@@ -53,7 +53,9 @@ def _level(problem: Constrained) -> Tensor | None:
     hessian, pull = problem.f.quadratic(ones)  # type: ignore[misc]
     response = hessian.apply(ones)
     level = pull.sum(axes, keepdim=True) / response.sum(axes, keepdim=True)
-    large = _LARGE * norm(pull - level * response) < norm(pull)
+    share = norm(pull - level * response) / norm(pull)
+    # Of a flat picture only rounding would be left, and would take many iterations to fit.
+    large = (share < 1 / _LARGE) & (share > 4 * torch.finfo(share.dtype).eps)
     return choose(large, level, 0).detach() if anywhere(large) else None
 
 

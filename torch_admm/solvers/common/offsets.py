@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm._core.tensors import norm, per_sample
+from torch_admm._core.tensors import choose, norm, per_sample
 from torch_admm.functions import Function, Spectral, Zero
 from torch_admm.problem import Block, Constrained
 from torch_admm.solvers.common.scales import LONG_STEP, least_at_zero, scale
@@ -21,10 +21,17 @@ _FAR = 1e4
 
 
 class Origin(NamedTuple):
-    """Where a block's function is least, or None for zero, and 1 at the entries that it sees, or None for all."""
+    """What a block's size is measured from.
+
+    Attributes:
+        point: Where its function is least, or None for zero.
+        seen: 1 at the entries that its function sees, or None for all.
+        start: How far from `point` a start lay that the user had shifted along, since the solution may lie on it.
+    """
 
     point: Tensor | None = None
     seen: Tensor | None = None
+    start: Tensor | None = None
 
     @property
     def plain(self) -> bool:
@@ -32,7 +39,8 @@ class Origin(NamedTuple):
 
     def distance(self, x: Tensor) -> Tensor:
         x = x if self.point is None else x - self.point
-        return norm(x if self.seen is None else x * self.seen)
+        length = norm(x if self.seen is None else x * self.seen)
+        return length if self.start is None else torch.maximum(length, self.start)
 
 
 def origins(problem: Constrained) -> tuple[Origin | None, ...]:
@@ -48,10 +56,19 @@ def origins(problem: Constrained) -> tuple[Origin | None, ...]:
 
 def origin_of(problem: Constrained, block: Block) -> Origin:
     """The origin of one block of a bound problem, found once per solve."""
-    return block.constant("origin", lambda: _origin(problem, block))
+
+    @torch.no_grad()
+    def find() -> Origin:
+        origin = _origin(problem, block)
+        if origin.point is None or all(one.default_start for one in problem.blocks):
+            return origin
+        x0 = problem.start()[0][problem.blocks.index(block)].detach()
+        length = origin.distance(x0)
+        return origin._replace(start=length * (2 * length < norm(x0)))
+
+    return block.constant("origin", find)
 
 
-@torch.no_grad()
 def _origin(problem: Constrained, block: Block) -> Origin:
     f = block.function
     assert block.x0 is not None
@@ -70,7 +87,9 @@ def _origin(problem: Constrained, block: Block) -> Origin:
     if f.indicator and f.separable:
         bound = torch.where(no_ceiling, low, high)
         point = torch.where(no_floor != no_ceiling, bound, zero if point is None else point)
-    return Origin(point, (~(no_floor & no_ceiling)).to(step.dtype))
+    ignored = no_floor & no_ceiling
+    # To a function that ignores everything, no part of the solution is more of an offset than another.
+    return Origin(point, choose(ignored.flatten(1).all(1), torch.ones_like(ignored), ~ignored).to(step.dtype))
 
 
 def _varies_by_entry(f: Function, ndim: int) -> bool:

@@ -24,7 +24,7 @@ _DIVERGED = 1e12
 # Data count as sitting on an offset once they are this many times larger than their spread.
 _OFFSET = 16
 # An iterate on an offset is not resolved beyond this many roundings of it.
-_ROUNDINGS = 4
+_ROUNDINGS = 8
 
 
 class Scale(NamedTuple):
@@ -158,7 +158,9 @@ def offset_units(
     """
     limits, whole = torch.finfo(primal.dtype), units(scale, primal, dual)
     extent = torch.maximum(scale.primal, extent).clamp(min=limits.tiny)
-    length, noise = _OFFSET * spread, _ROUNDINGS * limits.eps / tol * extent
+    # A spread that is all but rounding, as a flat picture's is, leaves only the offset to measure against.
+    length = torch.where(spread > limits.eps**0.75 * extent, _OFFSET * spread, extent)
+    noise = _ROUNDINGS * limits.eps / tol * extent
     share = (torch.maximum(length, noise / _FLOOR) / extent).clamp(max=1)
     # Without curvature the multiplier's scale is a slope, which no offset changes.
     floor = torch.maximum(_FLOOR * scale.dual * share.where(scale.curved, 1), penalty * noise)

@@ -78,5 +78,6 @@ def relaxed(state: SplitState) -> Tensor:
 def with_step(state: SplitState, step: Tensor, penalty: Tensor) -> SplitState:
     """The state with another step. It keeps u and the multiplier, so a solution stays one."""
     pull, share = state.u - state.origin, per_sample(1 - step / state.step, state.u)
-    s, origin = add_scaled(state.s, share, pull), torch.addcmul(state.origin, share, pull)
+    reused = spare(pull, state.s, state.origin, share)
+    s, origin = add_scaled(state.s, share, pull), torch.addcmul(state.origin, share, pull, out=reused)
     return state._replace(s=s, origin=origin, step=step, penalty=penalty)
