@@ -29,7 +29,7 @@ def centred(pieces: Sequence[Piece], space: Space) -> tuple[list[Piece], Tensor 
         return list(pieces), None
     numbers, changed, constants = space.numbers, {}, []
     slopes: list[Any] = []
-    level = numbers.clean(filled(budget.function.held("total"), (1,), numbers.like)) / space.size
+    level = numbers.clean(filled(budget.function._held("total"), (1,), numbers.like)) / space.size
 
     def ready(tensor: Tensor, ndim: int) -> Tensor:
         return numbers.clean(padded(conformed(tensor, numbers.like), ndim))
