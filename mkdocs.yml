@@ -7,6 +7,7 @@ nav:
       - modelling.md
       - problems.md
       - solvers.md
+      - guarantees.md
       - polish.md
       - functions.md
       - operators.md

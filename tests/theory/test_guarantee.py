@@ -11,7 +11,7 @@ from tests.solvers.block_problems import BLOCK_SOLVERS, Wavy, randn
 from torch_admm import functions as fn
 from torch_admm import operators as op
 from torch_admm import surrogates
-from torch_admm.theory import Promise
+from torch_admm.theory import Bound, Promise
 
 SOLVERS = [ta.DouglasRachford, ta.ADMM, *BLOCK_SOLVERS]
 
@@ -192,9 +192,35 @@ def test_an_estimated_norm_of_the_first_operator_is_marked(solver, g):
     assert not guarantee(None).estimated
 
 
+@pytest.mark.parametrize(("smoothing", "L"), [(0.5, 2.0), (1.5, 2.0), (2.0, None), (3.0, None)])
+def test_the_envelope_of_a_concave_penalty_is_smooth_below_the_concavity(smoothing, L):
+    """With the concavity 2, its curvature lies between −1/(2 − smoothing) and 1/smoothing."""
+    f = fn.MoreauEnvelope(fn.MCP(1.0, 2.0), smoothing)
+    guarantee = ta.DouglasRachford().guarantee(ta.Composite(f, fn.Rank(1), x0=randn(1, 3, 3)))
+    assert f.smooth == guarantee.holds == (L is not None)
+    if f.smooth:
+        x = torch.linspace(-4, 4, 801, dtype=torch.float64)[:, None]
+        torch.testing.assert_close(f.grad(x), (f(x + 1e-7) - f(x - 1e-7))[:, None] / 2e-7, atol=1e-6, rtol=0)
+        secants, (lower, lipschitz, *_) = f.grad(x).diff(dim=0) / 0.01, f.curvature(x[:1])
+        assert (float(lower), float(lipschitz)) == pytest.approx((float(secants.min()), L))
+        assert float(secants.abs().max()) == pytest.approx(L)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_three_convex_blocks_end_at_a_certified_penalty(dtype):
+    """The cheaper of two ℓ₁ terms takes all that the noise does not."""
+    b = torch.tensor([[3.0, -0.2, -5.0]], dtype=dtype, requires_grad=True)
+    blocks = [ta.Block(fn.L1(1.0)), ta.Block(fn.L1(2.0)), ta.Block(fn.SquaredL2())]
+    solver, problem = ta.InertialADMM(), ta.Constrained(blocks, b)
+    solution = solver(problem)
+    assert solution.guarantee.holds and solver.guarantee(problem).holds and solution.state.penalty > 1
+    assert solution.x[0][0].tolist() == pytest.approx([2, 0, -4], abs=2e-3)
+    assert torch.autograd.grad(solution.x[0].sum(), b)[0][0].tolist() == pytest.approx([1, 0, 1], abs=2e-3)
+
+
 def test_theorem_2_2_of_goncalves_promises_only_the_best_iterate():
     problem, make = ta.Composite(Wavy(randn(1, 3)), fn.L0(0.1)), partial(ta.ProximalADMM, penalty="certified")
     guarantee = make().guarantee(problem)
-    assert guarantee.theorem.startswith("Theorem 2.2") and guarantee.promise is Promise.BEST_ITERATE
+    assert guarantee.theorem.startswith("Theorem 2.2") and guarantee.promise is Bound.BEST_ITERATE
     guarantee = make(proximal=(1.0, 0)).guarantee(problem)
     assert guarantee.theorem.startswith("Proposition 4.2") and guarantee.promise is Promise.STATIONARY

@@ -1,13 +1,16 @@
 """Functions whose value is itself an optimisation over another."""
 
+import contextlib
 import math
 
 import torch
 from torch import Tensor
 
+from torch_admm._core.host import anywhere, readable
 from torch_admm._core.tensors import choose, inner, norm, per_sample, total
+from torch_admm._core.term import all_tensors
 from torch_admm.functions._arguments import Data, above, as_step, check_range, check_weight
-from torch_admm.functions.base import Curvature, Function, flag, positive
+from torch_admm.functions.base import Curvature, Function, bound, flag, positive
 from torch_admm.functions.scaled import Wrapper, narrowed
 
 
@@ -63,7 +66,10 @@ class Conjugate(Wrapper):
 
 
 class MoreauEnvelope(Wrapper):
-    """min over z of f(z) + ‖x − z‖²/(2·smoothing). It is smooth, with Lipschitz constant 1/smoothing, if `f` is convex.
+    """min over z of f(z) + ‖x − z‖²/(2·smoothing).
+
+    It is smooth if `f` is convex, with the Lipschitz constant 1/smoothing. It is also smooth if `f` has a curvature of
+    at least −1/γ, as `MCP` with the concavity γ has, and `smoothing` is below γ when it is made.
 
     Examples:
         >>> from torch_admm.functions import L1
@@ -72,12 +78,20 @@ class MoreauEnvelope(Wrapper):
     """
 
     indicator = False
-    smooth = flag(lambda self: self.f.convex)
+    smooth = flag(lambda self: self.f.convex or self._below_concavity)
+    _below_concavity = False
     smoothing: Tensor
 
     def __init__(self, f: Function, smoothing: Data = 1.0) -> None:
         super().__init__(f)
         self.register_data("smoothing", check_range("smoothing", smoothing, strict=True))
+        if not f.convex and f.true_prox:
+            # The variable's shape is not known yet, so the data stand in for it.
+            with torch.no_grad(), contextlib.suppress(ValueError, RuntimeError):
+                shape = torch.broadcast_shapes((1, 1, 1), *(t.shape for t in all_tensors(self)))
+                like = self.smoothing.new_zeros((), dtype=torch.float32).expand(shape)
+                lipschitz = self._bounds(like).lipschitz
+                self._below_concavity = readable(lipschitz) and not anywhere(lipschitz.isinf())
 
     def _smoothing(self, like: Tensor) -> Tensor:
         return above(self._datum("smoothing", like))[(None,) * (like.ndim - self.smoothing.ndim)]
@@ -111,7 +125,17 @@ class MoreauEnvelope(Wrapper):
 
     def curvature(self, like: Tensor) -> Curvature:
         largest = 1 / self._smoothing(like)
-        return Curvature.of(like, 0.0, largest, largest / 2) if self.smooth else Curvature.of(like)
+        if self.f.convex:
+            return Curvature.of(like, 0.0, largest, largest / 2)
+        return self._bounds(like) if self.smooth else Curvature.of(like)
+
+    def _bounds(self, like: Tensor) -> Curvature:
+        """A curvature of at least σ becomes one in [σ/(1 + σ·smoothing), 1/smoothing], unless that divides by ≤ 0."""
+        own, smoothing = self.f.curvature(like), self._smoothing(like)
+        sigma, largest = own.lower.clamp(max=0), bound(1 / smoothing, like)
+        room = 1 + sigma * bound(smoothing, like)
+        lower = torch.where(room > 0, sigma / room, -math.inf)
+        return Curvature(lower, torch.maximum(largest, -lower), largest / 2, own.estimated)
 
 
 class SquaredDistance(Wrapper):

@@ -177,6 +177,11 @@ class InertialADMM(BlockADMM):
         low = (anywhere(state.extra.kappa[i] < 0.999999 * squared_norm_of(problem, i)) for i in given)
         return whole and super().is_classical(problem, state) and not any(low)
 
+    def ends_certified(self, problem: Constrained) -> bool:
+        """The classical theorem stops at two blocks, and Remark 1 covers more."""
+        whole = self.linearize and all(role.surrogate is None for role in roles(problem))
+        return whole and len(problem.blocks) > 2 and roles(problem)[-1].smooth_block
+
     # The blocks' roles.
 
     def linearises(self, problem: Constrained, i: int) -> bool:

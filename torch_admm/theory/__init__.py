@@ -1,5 +1,5 @@
 """The papers' theorems as code: parameter ranges, merit functions and guarantees."""
 
-from torch_admm.theory.guarantee import Condition, Guarantee, Promise
+from torch_admm.theory.guarantee import Bound, Condition, Guarantee, Promise
 
-__all__ = ["Condition", "Guarantee", "Promise"]
+__all__ = ["Bound", "Condition", "Guarantee", "Promise"]

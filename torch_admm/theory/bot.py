@@ -15,7 +15,7 @@ from torch_admm.operators.base import Spectrum
 from torch_admm.problem import Composite, Constrained
 from torch_admm.theory import blocks
 from torch_admm.theory.facts import functions, true_proxes
-from torch_admm.theory.guarantee import Condition, Guarantee, Promise
+from torch_admm.theory.guarantee import Bound, Condition, Guarantee, Promise
 
 PAPER = "Boţ and Nguyen (2020)"
 # The multiple of L for M₁ under which Remark 2(a) allows nearly the least penalty, for both algorithms.
@@ -118,7 +118,7 @@ def certify(
     exponent = all(term.semialgebraic for term in functions(problem))
     premise = () if exponent else ("the regularised Lagrangian has a Łojasiewicz exponent",)
     theorem = f"Theorems 18 and 20 of {PAPER}"
-    rate = Guarantee(theorem, Promise.RATE, (*conditions, *further), (*assumed, *premise), problem.batch)
+    rate = Guarantee(theorem, Bound.RATE, (*conditions, *further), (*assumed, *premise), problem.batch)
     whole = bounded and blocks.has_kl_property(problem)
     theorem, promise = ("Theorem 14", Promise.CONVERGENCE) if whole else ("Section 2.2", Promise.STATIONARY)
     return Guarantee(f"{theorem} of {PAPER}", promise, tuple(conditions), assumed, problem.batch, True, rate)

@@ -18,7 +18,7 @@ from torch_admm.operators.solve import solve_normal
 from torch_admm.problem import Constrained
 from torch_admm.theory import blocks
 from torch_admm.theory.facts import functions, negative_part, true_proxes
-from torch_admm.theory.guarantee import Condition, Guarantee, Promise
+from torch_admm.theory.guarantee import Bound, Condition, Guarantee, Promise
 
 PAPER = "Gonçalves, Melo and Monteiro"
 
@@ -136,9 +136,10 @@ def certify(problem: Constrained, penalty: Tensor, dual_step: Tensor, G: blocks.
     assumed = () if below else ("(A4): the objective plus β/2·‖Ax + By − b‖² is bounded below",)
     # Proposition 4.3.
     bounded = below and blocks.coercive(problem, 0) and _plain_last(problem)
+    promise: Promise | Bound
     # The descent (4.2), from which limit points are stationary, needs τ = 0 and a definite G.
     if not bool(((tau == 0) & (G.low > 0)).all()):
-        theorem, promise = "Theorem 2.2", Promise.BEST_ITERATE
+        theorem, promise = "Theorem 2.2", Bound.BEST_ITERATE
     else:
         whole = bounded and blocks.has_kl_property(problem)
         theorem, promise = "Proposition 4.2", Promise.CONVERGENCE if whole else Promise.STATIONARY

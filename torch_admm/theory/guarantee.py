@@ -15,6 +15,11 @@ class Promise(enum.StrEnum):
     OPTIMAL = "the whole sequence converges to a global minimiser"
     OPTIMAL_VALUE = "the residuals vanish and the objective converges to its minimum"
     NOTHING = "nothing"
+
+
+class Bound(enum.StrEnum):
+    """What a theorem concludes about the speed of a run."""
+
     BEST_ITERATE = "the best of the first k iterates is stationary to within O(1/√k)"
     RATE = (
         "the iterates converge in finitely many steps, linearly, or as k^−(1 − θ)/(2θ − 1), "
@@ -80,7 +85,7 @@ class Guarantee:
     """
 
     theorem: str
-    conclusion: Promise
+    conclusion: Promise | Bound
     conditions: tuple[Condition, ...]
     assumed: tuple[str, ...] = ()
     batch: int = 1
@@ -109,7 +114,7 @@ class Guarantee:
         return all(condition.holds for condition in self.conditions)
 
     @property
-    def promise(self) -> Promise:
+    def promise(self) -> Promise | Bound:
         """What is promised of this run: the conclusion if the conditions hold, and otherwise nothing."""
         return self.conclusion if self.holds else Promise.NOTHING
 

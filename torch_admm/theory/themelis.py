@@ -242,8 +242,8 @@ def certify(
     injective = all(bool((block.operator.spectrum(x).injective > 0).all()) for block, x in pairs)
     semialgebraic = all(f.semialgebraic for f in functions(problem))
     whole = bounded and level_bounded and injective and semialgebraic and not line_search
-    plain, searching = (("5.6", "5.8"), ("5.9", "5.9")) if admm else (("4.3", "4.4"), ("4.5", "4.6"))
-    numbers = searching if adaptive else plain
+    fixed, searching = (("5.6", "5.8"), ("5.9", "5.9")) if admm else (("4.3", "4.4"), ("4.5", "4.6"))
+    numbers = searching if adaptive else fixed
     promise = Promise.CONVERGENCE if whole else Promise.STATIONARY
     theorem = f"Theorem {numbers[whole]} of {PAPER}{extension}"
     # The adaptive algorithms see to the decrease themselves.

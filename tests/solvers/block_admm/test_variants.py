@@ -10,7 +10,7 @@ import torch_admm as ta
 from tests.solvers.block_problems import Wavy, assert_iterate, eye, hard, iterates, norm2, randn, soft
 from torch_admm import functions as fn
 from torch_admm import surrogates
-from torch_admm.theory import Promise
+from torch_admm.theory import Bound
 
 K = 12
 solve = torch.linalg.solve
@@ -62,7 +62,7 @@ def test_the_rate_needs_assumption_2_and_the_run_then_has_it():
     # A quadratic piece has the exponent ½.
     assert ta.observed_rate(solution, 2).kind == "linear"
     guarantee = ta.VariableMetricADMM(penalty="certified", rates=True).guarantee(problem)
-    assert guarantee.rate.promise is Promise.RATE and "Theorems 18 and 20" in str(guarantee)
+    assert guarantee.rate.promise is Bound.RATE and "Theorems 18 and 20" in str(guarantee)
     unknown = ta.VariableMetricADMM().guarantee(ta.Composite(problem.f, fn.LogSum(0.1))).rate
     assert any("exponent" in premise for premise in unknown.assumed)
 

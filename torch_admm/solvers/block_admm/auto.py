@@ -49,15 +49,16 @@ class Control(NamedTuple):
     """What `"auto"` remembers of each sample.
 
     Attributes:
-        progress: What `adaptation.annealed` remembers.
-        mark: A convex run's last gain, or when a nonconvex one converged under its working penalty or left it.
+        progress: Its last gain, and what else `adaptation.annealed` remembers.
+        mark: When it converged under its working penalty, or left it.
         abandoned: Whether it has given up the certified range.
         needed: For each block, the least proximal weight that bounds the curvature of what is linearised there.
         watched: For each block, whether the sweep corrects that weight.
         working: The last penalty under which it was not yet converged, from which a warm start goes on.
-        target: None for a convex run, which may end anywhere.
+        target: None for a convex run that may end anywhere.
         anchor: Where it was at the end of the last epoch.
         met: The curvature that a nonconvex run has met, if a constant of the theorem was only probed.
+        convex: Whether its penalty follows the run in both directions until it has converged.
     """
 
     progress: adaptation.Progress
@@ -69,6 +70,7 @@ class Control(NamedTuple):
     target: Target | None
     anchor: adaptation.Anchor
     met: curvature.Secants | None = None
+    convex: bool = False
 
 
 def widened(tree: Any, problem: Constrained) -> Any:
@@ -141,7 +143,7 @@ def resume(state: SweepState, warm: SweepState) -> SweepState:
 
 
 def certified(state: SweepState) -> Tensor:
-    """Which samples of a nonconvex run have reached their certified parameters."""
+    """Which samples have reached their certified parameters."""
     return state.penalty >= _certified_penalty(state.control) * 0.999
 
 
@@ -182,12 +184,12 @@ def balance(
     state = state._replace(proximal=control.needed, control=control)
     if not damps:
         return penalty, state
-    mark = state.control.mark
+    mark = Mark(*control.progress[:2])
     gained = assessment.residual < 0.95 * mark.residual
     stalled = ~gained & (assessment.residual > _NEAR) & (iteration - mark.iteration >= max(_PATIENCE, iteration // 4))
-    mark = _moved(mark, gained | stalled, assessment.residual, iteration)
+    progress = control.progress._replace(**_moved(mark, gained | stalled, assessment.residual, iteration)._asdict())
     dual_step = torch.where(stalled, (state.dual_step / 2).clamp(min=_LEAST_DUAL_STEP), state.dual_step)
-    return penalty, state._replace(dual_step=dual_step, control=state.control._replace(mark=mark))
+    return penalty, state._replace(dual_step=dual_step, control=control._replace(progress=progress))
 
 
 def _moved(mark: Mark, where: Tensor, residual: Tensor, iteration: int) -> Mark:
@@ -197,7 +199,7 @@ def _moved(mark: Mark, where: Tensor, residual: Tensor, iteration: int) -> Mark:
 def anneal(
     problem: Constrained, state: SweepState, assessment: Assessment, tol: float, iteration: int
 ) -> tuple[Tensor, SweepState]:
-    """A nonconvex run's next penalty, and the state with its other parameters."""
+    """A nonconvex run's next working penalty, and the state with what it remembers."""
     control, residual, (primal, dual) = _relaxed(state.control), assessment.residual, assessment.details
     target, met = _certified_penalty(control), residual <= tol
     if control.met is not None:
@@ -212,6 +214,16 @@ def anneal(
         then, control = control.anchor, control._replace(anchor=_anchor(problem, state))
         faster = adaptation.travelled(state.penalty, then, control.anchor, primal, dual).minimum(highest / 2)
         penalty = torch.where((residual < _NEAR) & ~met, penalty.maximum(faster), penalty)
+    return penalty, state._replace(control=control._replace(progress=progress))
+
+
+def finish(
+    state: SweepState, penalty: Tensor, residual: Tensor, tol: float, iteration: int
+) -> tuple[Tensor, SweepState]:
+    """The proposed `penalty`, or for the samples that have converged the certified one, and the weights to match."""
+    control, target, met = state.control, _certified_penalty(state.control), residual <= tol
+    if control.convex:
+        penalty = torch.where(met | (control.mark.residual.isfinite() & certified(state)), state.penalty, penalty)
     # The certified iteration hardly moves, so the working one first gets well inside `tol`, if it can.
     mark = _moved(control.mark, met & control.mark.residual.isinf(), residual, iteration)
     waited = mark.residual.isfinite() & (iteration - mark.iteration >= _WAIT + iteration // 5)
@@ -222,7 +234,7 @@ def anneal(
     mark = _moved(mark, jumps, residual, iteration)
     working = torch.where(inside & mark.residual.isfinite(), control.working, penalty)
     penalty = torch.where(jumps, target, torch.where(retreats, working, penalty))
-    control = control._replace(progress=progress, mark=mark, working=working, abandoned=control.abandoned | retreats)
+    control = control._replace(mark=mark, working=working, abandoned=control.abandoned | retreats)
     return penalty, state._replace(proximal=_weights(control, penalty), control=control)
 
 

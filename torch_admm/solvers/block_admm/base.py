@@ -112,6 +112,10 @@ class BlockADMM(Centring, Polishing):
             self.metric(i).schedule is None and not self.linearises(problem, i) for i in range(len(state.blocks))
         )
 
+    def ends_certified(self, problem: Constrained) -> bool:
+        """Whether a convex run under `"auto"` ends in the paper's range, which then asks only for a higher penalty."""
+        return False
+
     def tangent(self, problem: Constrained, state: SweepState, i: int) -> Majorant:
         """A function with a prox, and a slope, that have the objective's subgradients in block `i` at the iterate."""
         return Majorant(problem.blocks[i].function, section(problem, state.blocks, i).gradient())
@@ -124,6 +128,8 @@ class BlockADMM(Centring, Polishing):
 
     def at_rest(self, state: SweepState) -> SweepState:
         """The state of an iteration with the same fixed point, and with no inertia, counter or safeguard."""
+        if state.control is not None and state.control.convex and state.control.target is not None:
+            state = with_penalty(state, state.control.working)
         extra = state.extra._replace(iteration=None) if isinstance(state.extra, Schedule) else state.extra
         return state._replace(previous=state.blocks, inertia=None, extra=extra, control=None)
 

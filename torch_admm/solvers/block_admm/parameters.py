@@ -105,7 +105,9 @@ def _automatic(solver: "BlockADMM", problem: Constrained) -> SweepState:
         state = solver.initial_parameters(problem, state)
         if solver.dual_step is None and solver.is_classical(problem, state):
             state = state._replace(dual_step=setting(problem, "dual_step", solver.convex_dual_step))
-        return auto.start(problem, state, watched, None)
+        target = _target(solver, problem, state)[1] if solver.ends_certified(problem) else None
+        state = auto.start(problem, state, watched, target)
+        return state._replace(control=state.control._replace(convex=True, met=None))
     state, target = _target(solver, problem, state)
     state = solver.initial_parameters(problem, state)
     state = with_penalty(state, auto.first_penalty(problem, solver.linearises(problem, count - 1), target.penalty))
@@ -116,7 +118,8 @@ def planned(solver: "BlockADMM", problem: Constrained) -> SweepState:
     """The start, with the parameters under which a run is meant to end."""
     if not isinstance(solver.penalty, str):
         return solver.paper_defaults(problem, solver.given_parameters(problem))
-    return _automatic(solver, problem) if balances(solver, problem) else _certified(solver, problem)
+    anywhere_will_do = balances(solver, problem) and not solver.ends_certified(problem)
+    return _automatic(solver, problem) if anywhere_will_do else _certified(solver, problem)
 
 
 def first_state(solver: "BlockADMM", problem: Constrained, warm: SweepState | None) -> SweepState:
@@ -162,25 +165,35 @@ def _require_semidefinite(solver: "BlockADMM", problem: Constrained, state: Swee
                 )
 
 
+def _retargeted(solver: "BlockADMM", problem: Constrained, state: SweepState) -> SweepState:
+    """The state with a target that allows for the curvature that the run has met, and for a damped dual step."""
+    control = state.control
+    if control.met is not None:
+        control = control._replace(met=curvature.followed(problem, control.met, state.previous, state.blocks))
+    if control.target is not None and (any(control.watched) or control.met is not None or control.convex):
+        target = _target(solver, curvature.revised(problem, control.met), state)[1]
+        control = control._replace(target=tree_map(torch.maximum, control.target, target))
+    return state._replace(control=control)
+
+
 def adapted(
     solver: "BlockADMM", problem: Constrained, state: SweepState, assessment: Assessment, iteration: int
 ) -> tuple[SweepState, Tensor]:
     """The state to go on from after a convergence test, and which samples' parameters changed."""
-    control = state.control
-    if control is None or (control.target is None and iteration not in adaptation.EPOCHS):
+    control, tol, epoch = state.control, solver.tolerance(problem), iteration in adaptation.EPOCHS
+    if control is None or (control.target is None and not epoch):
         return state, torch.zeros_like(assessment.residual, dtype=torch.bool)
     with torch.no_grad():
-        if control.target is None:
+        if not control.convex:
+            penalty, paced = auto.anneal(problem, _retargeted(solver, problem, state), assessment, tol, iteration)
+        elif epoch:
             damps = solver.dual_step is None and not at_most_two(problem)
             penalty, paced = auto.balance(problem, state, assessment, iteration, damps)
+            paced = _retargeted(solver, problem, paced)
         else:
-            if control.met is not None:
-                control = control._replace(met=curvature.followed(problem, control.met, state.previous, state.blocks))
-            if any(control.watched) or control.met is not None:
-                target = _target(solver, curvature.revised(problem, control.met), state)[1]
-                control = control._replace(target=tree_map(torch.maximum, control.target, target))
-            tol = solver.tolerance(problem)
-            penalty, paced = auto.anneal(problem, state._replace(control=control), assessment, tol, iteration)
+            penalty, paced = state.penalty, state
+        if control.target is not None:
+            penalty, paced = auto.finish(paced, penalty, assessment.residual, tol, iteration)
     # A weight that the user gave keeps its graph.
     weights = filled(solver, state, paced.proximal).proximal
     changed = (penalty != state.penalty) | (paced.dual_step != state.dual_step)

@@ -20,7 +20,7 @@ from torch_admm.theory.curvature import partial_curvature
 
 # The share of the coupling's pull on a block at zero below which its gradient is not measured against itself.
 _FLOOR = 0.1
-# A nonsmooth block is tested by the prox-gradient step that a gradient of the natural size would move by this share.
+# A nonsmooth block is tested by the prox-gradient step that a gradient of the problem's scale would move by this share.
 _TEST_STEP = 0.1
 
 

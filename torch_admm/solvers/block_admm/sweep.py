@@ -158,16 +158,16 @@ def _checked(state: SweepState, model: Model, x: Tensor, stiffness: Tensor | Non
     with torch.no_grad():
         after = part.gradient(x)
         assert after is not None
-        move, held = norm(x - part.point), weight if stiffness is None else stiffness
+        move, used = norm(x - part.point), weight if stiffness is None else stiffness
         secant = ratio(norm(after - before), move).nan_to_num(float("inf"), float("inf"))
         # Over a short move the secant is mostly rounding.
         secant = torch.where(move <= torch.finfo(move.dtype).eps ** 0.5 * norm(part.point), 0, secant)
-        seen = torch.minimum(secant, 10 * held)
+        seen = torch.minimum(secant, 10 * used)
         needed = _with(state.control.needed, i, torch.maximum(state.control.needed[i], seen))
     state = state._replace(
         proximal=_with(state.proximal, i, torch.maximum(weight, seen)), control=state.control._replace(needed=needed)
     )
-    return state, choose(secant > 2 * held, state.blocks[i], x)
+    return state, choose(secant > 2 * used, state.blocks[i], x)
 
 
 def _with(values: tuple[Any, ...], i: int, value: Any) -> tuple[Any, ...]:

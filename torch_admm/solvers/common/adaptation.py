@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_admm._core.tensors import norm
 
 # How many times longer than the certified step the first step of a nonconvex run is.
-BOLDNESS = 64
+HEADROOM = 64
 _PATIENCE = 30
 _CALM = 6
 
@@ -82,20 +82,22 @@ class Progress(NamedTuple):
 
 
 def annealed(
-    penalty: Tensor, safe: Tensor, progress: Progress, residual: Tensor, tol: float, iteration: int
+    penalty: Tensor, certified: Tensor, progress: Progress, residual: Tensor, tol: float, iteration: int
 ) -> tuple[Tensor, Progress]:
-    """For a nonconvex run: double a bold penalty each time the iteration wanders without gain, up to `safe`.
+    """For a nonconvex run: double a low penalty each time the iteration wanders without gain, up to `certified`.
 
-    A bold penalty steps over poor stationary points, and converges faster where it converges, so a residual that moves
+    A low penalty steps over poor stationary points, and converges faster where it converges, so a residual that moves
     steadily gets much longer. A point that is stationary for one penalty is so for any higher one, so a
-    sample that has converged goes straight to `safe`.
+    sample that has converged goes straight to `certified`.
     """
     gained, change = residual < 0.7 * progress.residual, residual / progress.latest - 1
     calm = torch.where((change < 0.03) & (change.abs() > 1e-5), progress.calm + 1, 0)
     stalled = ~gained & (iteration - progress.iteration >= torch.where(calm >= 3, 20 * _PATIENCE, _PATIENCE))
-    # A bold penalty hides part of the error, which `safe` would show and then be slow to remove.
-    margin = torch.where(iteration - progress.iteration >= _PATIENCE, 1, (penalty / safe).sqrt().clamp(min=0.03))
-    new = torch.where(residual <= tol * margin, safe, torch.where(stalled, 2 * penalty, penalty)).minimum(safe)
+    # A low penalty hides part of the error, which `certified` would show and then be slow to remove.
+    margin = torch.where(iteration - progress.iteration >= _PATIENCE, 1, (penalty / certified).sqrt().clamp(min=0.03))
+    new = torch.where(residual <= tol * margin, certified, torch.where(stalled, 2 * penalty, penalty)).minimum(
+        certified
+    )
     progress = Progress(
         torch.where(stalled, float("inf"), torch.where(gained, residual, progress.residual)),
         torch.where(gained | stalled, iteration, progress.iteration),

@@ -55,7 +55,7 @@ class WideRegression(Polish[Composite]):
         return "a sequence of weighted lassos" if reweighting.applies(problem) else "a working set of columns"
 
     def improve(self, problem: Composite, state: SplitState, iteration: int | None) -> SplitState:
-        step = state.control.safe
+        step = state.control.certified
         if iteration == reweighting.ITERATION and reweighting.applies(problem):
             x, found = reweighting.finish(problem, state.control.first, step, self.tol)
         elif working_set.is_due(problem, iteration):

@@ -28,7 +28,7 @@ class Control(NamedTuple):
     Attributes:
         anchor: Where it was at the end of the last epoch.
         progress: What `adaptation.annealed` remembers.
-        safe: Its certified step, or 0 if it has none.
+        certified: Its certified step, or 0 if it has none.
         working: The last penalty under which it was not yet converged, from which a warm start goes on.
         first: The first block's image at the start of the run.
         met: The curvature that it has met, if the Lipschitz constant was only probed.
@@ -36,7 +36,7 @@ class Control(NamedTuple):
 
     anchor: adaptation.Anchor
     progress: adaptation.Progress | None = None
-    safe: Tensor | None = None
+    certified: Tensor | None = None
     working: Tensor | None = None
     first: Tensor | None = None
     met: curvature.Secants | None = None
@@ -50,22 +50,22 @@ class Residuals(NamedTuple):
     rounding: Tensor
 
 
-def safe_step(problem: Constrained, relaxation: Tensor) -> Tensor:
+def certified_step(problem: Constrained, relaxation: Tensor) -> Tensor:
     """The certified step of each sample: 0 where there is none."""
     lower, lipschitz, *_ = themelis.image_curvature(problem)
     step = themelis.certified_step(lipschitz, lower, relaxation)
     return torch.where(step.isinf(), 1 / scale(problem).penalty, step.nan_to_num(0.0))
 
 
-def bold_step(problem: Constrained, relaxation: Tensor) -> Tensor:
+def initial_step(problem: Constrained, relaxation: Tensor) -> Tensor:
     """The first step: the natural one for a convex run, and a much longer one than is certified otherwise."""
-    step, safe = 1 / scale(problem).penalty, safe_step(problem, relaxation)
+    step, certified = 1 / scale(problem).penalty, certified_step(problem, relaxation)
     if not is_convex(problem):
         concavity = negative_part(themelis.image_curvature(problem).lower)
         longest = torch.where(concavity.isfinite(), 0.4 / concavity, step)
-        step = torch.maximum(adaptation.BOLDNESS * safe, 8 * step).minimum(longest).maximum(safe)
-    # From λ = 2 on, only the certified range is safe.
-    return torch.where((relaxation >= 2) & (safe > 0), safe, step)
+        step = torch.maximum(adaptation.HEADROOM * certified, 8 * step).minimum(longest).maximum(certified)
+    # From λ = 2 on, only the certified range converges.
+    return torch.where((relaxation >= 2) & (certified > 0), certified, step)
 
 
 def start(problem: Constrained, state: SplitState) -> Control:
@@ -73,10 +73,10 @@ def start(problem: Constrained, state: SplitState) -> Control:
     anchor = adaptation.Anchor(_point(problem, state), state.u.detach())
     if is_convex(problem):
         return Control(anchor)
-    safe = safe_step(problem, state.relaxation.detach()).expand_as(state.step)
+    certified = certified_step(problem, state.relaxation.detach()).expand_as(state.step)
     # Several processes would each meet another curvature, and must keep one step.
     met = curvature.unmeasured(problem) if state.totals is None else None
-    return Control(anchor, adaptation.Progress.start(state.step), safe, state.penalty, state.v.detach(), met)
+    return Control(anchor, adaptation.Progress.start(state.step), certified, state.penalty, state.v.detach(), met)
 
 
 def _revised(problem: Constrained, state: SplitState) -> Control:
@@ -84,7 +84,7 @@ def _revised(problem: Constrained, state: SplitState) -> Control:
     control, A, (z, x) = state.control, problem.blocks[-1].operator, blocks_of(state)
     ahead = x + ratio(A.adjoint(state.v - state.u), per_sample(A.spectrum(x).largest, x))
     met = curvature.followed(problem, control.met, (z, x), (z, ahead))
-    return control._replace(met=met, safe=safe_step(curvature.revised(problem, met), state.relaxation))
+    return control._replace(met=met, certified=certified_step(curvature.revised(problem, met), state.relaxation))
 
 
 def _point(problem: Constrained, state: SplitState) -> Tensor:
@@ -97,9 +97,9 @@ def _point(problem: Constrained, state: SplitState) -> Tensor:
 
 def settled(state: SplitState, residuals: Residuals, tol: float) -> Tensor | None:
     """False for the samples that have yet to reach their certified step, unless rounding alone exceeds `tol` there."""
-    if state.control is None or (safe := state.control.safe) is None:
+    if state.control is None or (certified := state.control.certified) is None:
         return None
-    return (state.step <= safe * 1.001) | (residuals.rounding * state.step >= tol / 2 * safe)
+    return (state.step <= certified * 1.001) | (residuals.rounding * state.step >= tol / 2 * certified)
 
 
 def adapted(
@@ -126,17 +126,17 @@ def _next_penalty(
         if iteration > 1:
             moved = adaptation.travelled(penalty, then, now, primal, dual, (primal > tol) & ~scale(problem).curved)
             penalty = torch.where(state.relaxation < 2, moved, penalty)
-    safe, progress, working = control.safe, control.progress, control.working
-    if safe is None or progress is None or working is None:
+    certified, progress, working = control.certified, control.progress, control.working
+    if certified is None or progress is None or working is None:
         return penalty, control
     residual = torch.maximum(primal, dual)
     if control.met is not None:
         # A step that was chosen for too low a constant may creep for ever.
         doubts = curvature.contradicts(problem, control.met) & (residual > _NEAR)
         progress = progress.doubted(doubts)
-    highest = torch.where(safe > 0, 1 / safe, _ANNEALING_RANGE * scale(problem).penalty)
+    highest = torch.where(certified > 0, 1 / certified, _ANNEALING_RANGE * scale(problem).penalty)
     raised, progress = adaptation.annealed(state.penalty, highest, progress, residual, tol, iteration)
-    # Within its basin the run is like a convex one, for which a bold penalty may be too low to be fast.
+    # Within its basin the run is like a convex one, for which a low penalty may be too low to be fast.
     raised = torch.where(residual < _NEAR, raised.maximum(penalty.minimum(highest / 2)), raised)
     working = torch.where(residual > tol, raised, working)
     return raised, control._replace(progress=progress, working=working)
@@ -168,6 +168,6 @@ class LateAnderson(Anderson[Constrained]):
         return early
 
     def allowed(self, problem: Constrained, state: SplitState, samples: Tensor) -> Tensor:
-        if state.control.safe is None:
+        if state.control.certified is None:
             return samples
-        return samples & state.control.progress.steady & (state.step > state.control.safe * 1.001)
+        return samples & state.control.progress.steady & (state.step > state.control.certified * 1.001)

@@ -185,7 +185,7 @@ class Splitting(Centring, Balancing):
         return step, step.reciprocal()
 
     def _certified(self, problem: Constrained, relaxation: Tensor) -> Tensor:
-        step = auto.safe_step(problem, relaxation)
+        step = auto.certified_step(problem, relaxation)
         if is_convex(problem):
             step = torch.where((step == 0) & (relaxation < 2), 1 / scale(problem).penalty, step)
         if departures := self.departures(problem):
@@ -207,7 +207,7 @@ class Splitting(Centring, Balancing):
     def _initial(self, problem: Constrained, relaxation: Tensor) -> Tensor:
         if is_convex(problem) and (self.relaxation is None or isinstance(self.relaxation, str)):
             return scale(problem).penalty.reciprocal()
-        return auto.bold_step(problem, relaxation)
+        return auto.initial_step(problem, relaxation)
 
     def learned(self, problem: Constrained) -> dict[str, Any]:
         if self._last_stage is not None:
@@ -310,7 +310,7 @@ class Splitting(Centring, Balancing):
         if state is not None:
             step, problem = state.step, revised(problem, state.control and state.control.met)
         elif isinstance(self._given, str):
-            step = auto.safe_step(problem, relaxation)
+            step = auto.certified_step(problem, relaxation)
             step = torch.where(step > 0, step, 1 / scale(problem).penalty)
         else:
             step = self._first_parameters(problem, relaxation)[0]

@@ -106,9 +106,9 @@ def differ_in_weights(problem: Any, table: nn.ModuleDict) -> bool:
         return False
     # A parametrized weight is not among a term's own tensors.
     names = [f"{part}.weight" for part in "fg" if "weight" in own_tensors(getattr(problem, part))]
-    plain = all(not entry._modules and entry.name in names for entry in entries)
+    weights = all(not entry._modules and entry.name in names for entry in entries)
     numbers = (t.ndim == 0 and t.is_floating_point() for entry in entries for t in own_tensors(entry).values())
-    return plain and all(numbers)
+    return weights and all(numbers)
 
 
 def with_weights(last: Constrained, table: nn.ModuleDict, stages: int) -> list[Constrained]:
