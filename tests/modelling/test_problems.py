@@ -177,6 +177,12 @@ def test_a_zero_divisor_and_a_nan_weight_fail_their_own_sample():
     torch.testing.assert_close(torch.autograd.grad(solution.x[0].sum(), center)[0], torch.ones_like(c))
 
 
+def test_the_active_bounds_of_a_quadratic_program_hold_exactly():
+    x, y = ta.Variable(30), noise(8, 30)
+    found = ta.solve(ta.Problem(fn.SquaredL2()(x - y), [x.sum() == 1, x >= 0])).x
+    assert (found == 0).equal(fn.Simplex().prox(y, 1.0) == 0)
+
+
 def test_a_scalar_takes_one_datum_for_each_sample():
     t, center = ta.Variable(), torch.tensor([3.0, -3.0, 0.5])
     solution = ta.solve(ta.Problem(fn.SquaredL2(center=center)(t) + fn.L1()(t), [t <= torch.tensor([1.0, 0, 9])]))

@@ -18,6 +18,8 @@ from torch_admm.modelling.space import Space
 from torch_admm.operators.gram import DenseGram, DiagonalGram, Gram, ScalarGram
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 
+_ROUNDING = 64
+
 
 def _matrix(hessian: Gram, like: Tensor) -> Tensor:
     """A Hessian as a differentiable `(1, n, n)` or `(B, n, n)` matrix."""
@@ -77,7 +79,11 @@ class ProgramForm(Form):
             if (owner := self.space.owner(piece.node)) is not None and self.problem.A is not None:
                 # The active bounds hold to rounding, and this makes them hold exactly.
                 x = values[owner.key]
-                inside = rows_of(x.detach()).clamp(*(b.detach() for b in flat_bounds([piece], x.new_zeros(()))))
+                inside = rows_of(x.detach())
+                rounding = _ROUNDING * torch.finfo(x.dtype).eps * inside.abs().amax(1, keepdim=True)
+                lower, upper = (bound.detach() for bound in flat_bounds([piece], x.new_zeros(())))
+                inside = torch.where(inside <= lower + rounding, lower, inside)
+                inside = torch.where(inside >= upper - rounding, upper, inside)
                 values[owner.key] = inside.reshape(x.shape) + (x - x.detach())
         return values
 
