@@ -67,3 +67,10 @@ def test_linear_code_may_remove_an_axis():
     A, b = op.Linear(lambda x: x.sum(1), (2, 4)), torch.randn(3, 4)
     x = ta.solve(ta.Composite(fn.LeastSquares(A, b), fn.SquaredL2())).x
     assert_close(x, b[:, None].expand(3, 2, 4) / 3, rtol=0, atol=1e-3)
+
+
+def test_a_large_picture_is_filtered_as_a_small_one_is():
+    blur, x = op.Convolution(torch.rand(3, 5), (256, 257)), torch.randn(1, 256, 257)
+    expected = blur.adjoint(blur(x))
+    assert_close(blur.gram(x).apply(x), expected, rtol=0, atol=1e-3)
+    assert_close(blur.gram(x).apply(x.requires_grad_()), expected, rtol=0, atol=1e-3)

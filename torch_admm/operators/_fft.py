@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,17 +34,31 @@ def transfer(kernel: Tensor, shape: Shape) -> Tensor:
     return fourier(kernel, len(shape))
 
 
+def _suits_columns(values: Tensor, shape: Shape) -> bool:
+    """Whether to leave a large spectrum column by column, as its second transform gives it, which saves copies."""
+    return values.is_cpu and values.ndim >= 2 and plain(values) and math.prod(shape) >= 2**16
+
+
 def fourier_filter(values: Tensor, shape: Shape, real: bool) -> Callable[[Tensor], Tensor]:
     """The map that multiplies a spectrum by `values`. `real` says that it takes real signals to real signals."""
     dims = axes(len(shape))
     # The multiplier carries the transform's 1/N, which saves a pass.
     values = (values[..., : shape[-1] // 2 + 1] if real else values) / math.prod(shape)
     # A real multiplier is stored once for each part of a complex number, so that the product is one contiguous pass.
-    pairs = None if values.is_complex() else torch.stack((values, values), -1)
+    by_columns = real and len(shape) == 2 and not values.is_complex() and _suits_columns(values, shape)
+    if by_columns:
+        columns = values.mT.contiguous()
+        pairs: Any = torch.view_as_real(torch.complex(columns, columns).mT)
+    else:
+        pairs = None if values.is_complex() else torch.stack((values, values), -1)
 
     def apply(x: Tensor) -> Tensor:
         if x.numel() == 0:
             return x * (values.real if real else values).sum()
+        if by_columns and plain(x) and x.dtype == values.dtype and x.shape[:-2] == values.shape[:-2]:
+            z = torch.fft.fft(torch.fft.rfft(x), dim=-2)
+            torch.view_as_real(z).mul_(pairs)
+            return torch.fft.irfft(torch.fft.ifft(z, dim=-2, norm="forward"), shape[-1], norm="forward")
         z = torch.fft.rfftn(x, dim=dims) if real else torch.fft.fftn(x, dim=dims)
         fits = values.ndim <= z.ndim and all(a in (1, b) for a, b in zip(values.shape[::-1], z.shape[::-1]))  # noqa: B905
         if plain(x, values) and fits and real_dtype(z.dtype) == real_dtype(values.dtype):
