@@ -1,7 +1,5 @@
 """Takes a large offset out of data whose penalty sees only differences, so that it costs no accuracy and no work."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -38,6 +36,7 @@ class Centring(Solver[Constrained]):
         if warm is not None:
             # Starting from it checks that it fits the problem, before anything is added to it.
             warm = self._shifted(self.init(problem.detached(), warm), -level)
+        assert isinstance(problem, Composite)
         outcome, (z, x), dual = super()._solve(_centred(problem, level), warm)
         return outcome._replace(state=self._shifted(outcome.state, level)), (z, x + level), dual
 
@@ -59,12 +58,12 @@ def _level(problem: Constrained) -> Tensor | None:
     return choose(large, level, 0).detach() if anywhere(large) else None
 
 
-def _centred(problem: Any, level: Tensor) -> Composite:
+def _centred(problem: Composite, level: Tensor) -> Composite:
     f, last = problem.f, problem.blocks[1]
 
     def change(datum: Datum) -> Tensor:
         if datum.owner is f and datum.name == "b":
-            return datum.tensor - f.A(level.expand_as(problem.start()[0][1]))
+            return datum.tensor - f.A(level.expand_as(problem.start()[0][1]))  # type: ignore[operator]
         start = datum.owner is last and datum.name == "x0" and not last.default_start
         return datum.tensor - level if start or (datum.owner is f and datum.name == "center") else datum.tensor
 
