@@ -77,6 +77,21 @@ def test_a_physics_is_taken_wherever_an_operator_is():
         assert_close(ta.solve(problem).x, y.repeat_interleave(2, -1) / 3, atol=1e-5, rtol=0)
 
 
+def test_a_complex_tensor_inside_a_physics_leaves_the_problem_real():
+    class Filter(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("response", torch.full((3,), 2 + 0j))
+
+        def A(self, x):
+            return torch.fft.irfft(self.response * torch.fft.rfft(x))
+
+        A_adjoint = A
+
+    y = torch.tensor([[1.0, 2.0, 3.0, 4.0]])
+    assert_close(ta.solve(ta.Composite(fn.LeastSquares(Filter(), y), fn.NonNegative())).x, y / 2, atol=1e-4, rtol=0)
+
+
 class Intensities(Pairs):
     def A(self, x):
         return super().A(x).square()

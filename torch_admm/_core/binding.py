@@ -83,7 +83,7 @@ def slot(datum: Datum, dtype: torch.dtype) -> Slot:
     """How a datum joins a solve in `dtype`. Real data stay real, and masks and indices stay as they are."""
     tensor, declared = datum.tensor, datum.declared
     numeric = tensor.is_floating_point() or tensor.is_complex() or (declared and tensor.dtype != torch.bool)
-    target = dtype if tensor.is_complex() else real_dtype(dtype) if numeric else tensor.dtype
+    target = _complex(dtype) if tensor.is_complex() else real_dtype(dtype) if numeric else tensor.dtype
     return Slot(target, numeric and declared and tensor.layout == torch.strided, datum.batched, datum.may_be_infinite)
 
 
@@ -137,7 +137,8 @@ def analyse(problem: Term, shapes: tuple[Shape, ...] = (), complex_valued: bool 
     """The problem's structure, after checking that its data agree in their batch size and device."""
     data = list(problem.data(0))
     batch, device = _batch(data), _device(data)
-    result_dtype = common_dtype([datum.tensor for datum in data])
+    inside = {id(t) for one in problem.modules() if getattr(one, "_is_black_box", False) for t in all_tensors(one)}
+    result_dtype = common_dtype([d.tensor.real if id(d.tensor) in inside else d.tensor for d in data])
     result_dtype = _complex(result_dtype) if complex_valued else result_dtype
     dtype = working_dtype(result_dtype)
     slots = tuple([slot(datum, dtype) for datum in data])

@@ -17,6 +17,8 @@ class Physics(Operator):
     """The map `physics.A`, with the adjoint `physics.A_adjoint`. Its noise and its sensor play no part."""
 
     sliceable = False
+    # It may hold a complex spectrum and yet take only real pictures, so its tensors make no problem complex.
+    _is_black_box = True
     _added_axes = 0
 
     def __init__(self, physics: Any) -> None:

@@ -28,7 +28,8 @@ def entries(problem: Constrained) -> int:
 
 
 def iteration_cost(problem: Constrained) -> int:
-    return _ITERATION + problem.batch * entries(problem) * (200 if is_structured(problem) else 200 + entries(problem))
+    dense = 0 if _steps_are_cheap(problem) else entries(problem) ** 2 // 2
+    return _ITERATION + problem.batch * (200 * entries(problem) + dense)
 
 
 def step_cost(algebra: Matrices) -> int:
@@ -44,6 +45,10 @@ def matrices(problem: Constrained, budget: int = 0) -> Matrices | None:
     with promoting(problem):
         form = StandardForm(widened(problem))
         blocks = problem.batch * sum((piece.stop - piece.start) * piece.block for piece in form.pieces)
+        # The blocks of W are dense, whatever A is.
+        least = problem.batch * sum((piece.stop - piece.start) * piece.block**2 for piece in form.pieces) // 3
+        if least > max(budget // 4, 40 * iteration_cost(problem)):
+            return None
         if blocks > _MOST_HELD or probing_cost(form) > most or not _evaluates(form):
             return None
         return Matrices.of(form, _MOST_HELD // problem.batch)
@@ -70,10 +75,17 @@ def _evaluates(form: StandardForm) -> bool:
 
 @structural
 def is_structured(problem: Constrained) -> bool:
-    """Whether the iteration's subproblems need only proxes and transforms, and it has one function to balance."""
+    """Whether the iteration's steps are cheap, and no block has several terms that its one penalty must suit."""
+    pairs = zip(problem.blocks, problem.start()[0], strict=True)
+    return _steps_are_cheap(problem) and all(len(block.function._parts(x)) == 1 for block, x in pairs)
+
+
+@structural
+def _steps_are_cheap(problem: Constrained) -> bool:
+    """Whether the iteration's subproblems need only proxes and transforms."""
     for block, x in zip(problem.blocks, problem.start()[0], strict=True):
         f, gram = block.function, block.operator.gram(x)
-        if f.iterative or len(f._parts(x)) > 1 or not isinstance(gram, Multiplier):
+        if f.iterative or not isinstance(gram, Multiplier):
             return False
         scalar = gram.eigenvalues(x).shape[1] == 1
         if not scalar and ((own := quadratic_form(f, x)) is None or not isinstance(own[0] + gram, Multiplier)):
