@@ -10,8 +10,8 @@ from torch_admm.solvers.conic import kernel
 from torch_admm.solvers.conic.structure import Structure
 
 _PASSES = 4
-# A point counts as at most this many times the size of the data, or one that runs away would pass for a solution.
-_FURTHEST = 1e4
+# x and z count as at most these multiples of the data's size, or a point that runs away would pass for a solution.
+_FURTHEST, _STRONGEST = 30, 1e4
 
 
 class Matrices(NamedTuple):
@@ -101,5 +101,5 @@ def equilibrate(structure: Structure, matrices: Matrices, q: ndarray, b: ndarray
     _scale(units, n, n + m, force / weight)
     slope, curvature, most_force = slope / force + idle, curvature * length / force, 1 + curvature * reach / force
     most_length = np.fmax(reach / length, np.where(curvature > 0, slope / curvature, 0))
-    limits = least / length, _FURTHEST * most_length, _FURTHEST * most_force
+    limits = least / length, _FURTHEST * most_length, _STRONGEST * most_force
     return Data(entries, linear, units, Sizes(length * force / weight, *limits, slope, curvature))

@@ -10,6 +10,7 @@ from numpy import ndarray
 from torch_admm._core import lanes
 from torch_admm._core.threads import in_shares
 from torch_admm.engine.solution import Status
+from torch_admm.solvers.conic import system
 from torch_admm.solvers.conic.equilibration import Data, Matrices, equilibrate, equilibrate_matrices
 from torch_admm.solvers.conic.interior import Path
 from torch_admm.solvers.conic.polish import Newton
@@ -20,7 +21,9 @@ from torch_admm.solvers.conic.system import System
 __all__ = ["Matrices", "Result", "Structure", "equilibrate_matrices", "solve"]
 
 # The errors at which the polish is tried, and how many of its steps may miss.
-_STAGES = ((1e-7, 2), (1e-11, 4))
+_STAGES = ((1e-5, 2), (1e-8, 2), (1e-11, 4))
+# With equalities alone, one Newton step from anywhere solves the program.
+_EQUALITY_STAGES = ((np.inf, 2), *_STAGES[1:])
 # An error that is as good as exact, one that shows that there is a solution, and the most that a ray may have.
 _ENOUGH, _NEARLY, _RAY_ERROR = 1e-11, 1e-6, 1e-9
 _CONVERGED, _MAX_ITER, _INFEASIBLE, _UNBOUNDED = map(
@@ -30,7 +33,7 @@ _CONVERGED, _MAX_ITER, _INFEASIBLE, _UNBOUNDED = map(
 _UNPOLISHED = 100
 _MOST_ITERATIONS = 200
 # The samples that are solved together take about this many bytes, so that they stay in the processor's cache.
-_CACHE = 2**23
+_CACHE = 2**22
 
 
 class _Part(NamedTuple):
@@ -80,7 +83,7 @@ class Result:
 
         def job(part: slice) -> None:
             (data, point, s), batch = self._parts[part.start], part.stop - part.start
-            newton = Newton(System(structure, data, batch))
+            newton = Newton(System(structure, data, batch, system.USUAL))
             newton.linearise(point, s)
             right = lanes.pack(np.concatenate([a[part], b[part], np.zeros((batch, structure.size - n - m))], 1))
             right[:, : n + m] *= data.units
@@ -138,13 +141,16 @@ def _solve(
     def job(part: slice) -> None:
         matrices = equilibrate_matrices(structure, sound[part]) if known is None else known
         data, batch = equilibrate(structure, matrices, q[part], b[part]), part.stop - part.start
-        path, error = _run(System(structure, data, batch), _mask(wanted[part]), tol, min(max_iter, _MOST_ITERATIONS))
-        error, iterations, infeasible = (v.ravel()[:batch] for v in (error, path.iterations, path.infeasible))
-        status = np.where(error <= tol, _CONVERGED, np.where(infeasible, _INFEASIBLE, _MAX_ITER))
-        stalled = (status == _MAX_ITER) & wanted[part] & (iterations < max_iter) & ~(error < _NEARLY)
+        run = _Run(structure, data, batch, tol, max_iter)
+        run.finish(_mask(wanted[part]))
+        status, stalled = _judged(run, wanted[part], max_iter)
         if explain and stalled.any():
             scaled, linear = (lanes.unpack(v, batch)[stalled] for v in (data.entries, data.linear))
             status[stalled] = _explained(structure, scaled, linear[:, :n], linear[:, n : n + m])
+            if (stalled := stalled & (status == _MAX_ITER)).any():
+                run.retry(_mask(stalled))
+                status[stalled] = _judged(run, stalled, max_iter)[0][stalled]
+        path, iterations, error = run.path, run.path.iterations.ravel()[:batch], run.error.ravel()[:batch]
         result.status[part] = np.where(wanted[part], status, faults[part])
         result.iterations[part], result.residual[part] = iterations, error
         point = lanes.unpack(path.best[:, : n + m] * data.units, batch)
@@ -158,19 +164,54 @@ def _solve(
     return result
 
 
-def _run(system: System, wanted: ndarray, tol: float, max_iter: int) -> tuple[Path, ndarray]:
-    path, newton, polished = Path(system), Newton(system), np.zeros_like(wanted)
-    # A loose tolerance asks for less work, but the one of float32 must still find the active constraints.
-    enough = min(max(_ENOUGH, tol**3), tol)
-    for goal, patience in _STAGES:
-        before = path.least.copy()
-        path.follow(wanted, max(goal, enough), max_iter)
-        polished = polished & ~(path.least < before)
-        if (near := wanted & ~polished & ~path.infeasible & (path.least < 0.1) & (path.iterations < max_iter)).any():
-            polished |= newton.polish(near, path.best, path.best_s, path.least, enough, patience)
-        if not (wanted := wanted & ~(polished & (path.least <= enough))).any():
-            break
-    return path, np.where(polished, path.least, _UNPOLISHED * path.least)
+class _Run:
+    """The path and the polish on some samples. `error` is that of the best point, which `path` holds."""
+
+    def __init__(self, structure: Structure, data: Data, batch: int, tol: float, max_iter: int) -> None:
+        self._program, self.tol, self.max_iter = (structure, data, batch), tol, min(max_iter, _MOST_ITERATIONS)
+        self.path = Path(System(*self._program, system.USUAL))
+        self._polished = np.zeros(self.path.least.shape, bool)
+
+    @property
+    def error(self) -> ndarray:
+        return np.where(self._polished, self.path.least, _UNPOLISHED * self.path.least)
+
+    def finish(self, wanted: ndarray) -> None:
+        path, newton = self.path, Newton(self.path.system)
+        # A loose tolerance asks for less work, but the one of float32 must still find the active constraints.
+        enough = min(max(_ENOUGH, self.tol**3), self.tol)
+        for goal, patience in _STAGES if path.system.structure.degree else _EQUALITY_STAGES:
+            before = path.least.copy()
+            path.follow(wanted, max(goal, enough), self.max_iter)
+            self._polished &= ~(path.least < before)
+            near = (
+                wanted
+                & ~self._polished
+                & ~path.infeasible
+                & (path.least < max(goal, 0.1))
+                & (path.iterations < self.max_iter)
+            )
+            if near.any():
+                self._polished |= newton.polish(near, path.best, path.best_s, path.least, enough, patience)
+            if not (wanted := wanted & ~(self._polished & (path.least <= enough))).any():
+                break
+
+    def retry(self, wanted: ndarray) -> None:
+        """Start again with the fine regulariser, and keep the better result."""
+        first, self.path = self.path, Path(System(*self._program, system.FINE))
+        for name in ("best", "best_s", "least", "infeasible"):
+            getattr(self.path, name)[:] = getattr(first, name)
+        self.path.iterations[:] = first.iterations + wanted
+        self.finish(wanted)
+
+
+def _judged(run: _Run, wanted: ndarray, max_iter: int) -> tuple[ndarray, ndarray]:
+    """Each sample's status, and whether it has stalled far from a solution."""
+    error, iterations, infeasible = (
+        v.ravel()[: len(wanted)] for v in (run.error, run.path.iterations, run.path.infeasible)
+    )
+    status = np.where(error <= run.tol, _CONVERGED, np.where(infeasible, _INFEASIBLE, _MAX_ITER))
+    return status, (status == _MAX_ITER) & wanted & (iterations < max_iter) & ~(error < _NEARLY)
 
 
 def _explained(structure: Structure, entries: ndarray, q: ndarray, b: ndarray) -> ndarray:

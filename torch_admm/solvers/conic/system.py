@@ -11,7 +11,8 @@ from torch_admm.solvers.conic import kernel
 from torch_admm.solvers.conic.equilibration import Data
 from torch_admm.solvers.conic.structure import Structure
 
-_REGULARISER = 1e-8
+# The usual regulariser, and one for systems that are conditioned worse than that. It leaves the factors less stable.
+USUAL, FINE = 1e-8, 1e-12
 # A pivot that rounding has left below the first of these is raised to the second.
 _PIVOTS = 1e-14, 1e-7
 # A direction that the preconditioned matrix shrinks by this much counts as null.
@@ -46,7 +47,8 @@ def groups_of(mask: ndarray) -> ndarray:
 class System:
     """A vector holds x, then z or s, then the extra unknowns. Methods leave alone the groups that are not listed."""
 
-    def __init__(self, structure: Structure, data: Data, batch: int) -> None:
+    def __init__(self, structure: Structure, data: Data, batch: int, regulariser: float) -> None:
+        self.regulariser = regulariser
         self.structure, self.data, self.count = structure, data, len(data.linear)
         self.n, self.m, self.everyone = structure.n, structure.m, np.arange(self.count)
         self.one, self.minus_one, self.zero = self.scalars(1, -1, 0)
@@ -71,7 +73,7 @@ class System:
     def regularise(self, more: float) -> None:
         """Set the regulariser, with `more` on all unknowns but x."""
         n, m, diagonal = self.n, self.m, self.values[:, self.structure.first_regulariser :]
-        diagonal[:, :n], diagonal[:, n : n + m] = _REGULARISER, -_REGULARISER - more
+        diagonal[:, :n], diagonal[:, n : n + m] = self.regulariser, -self.regulariser - more
         diagonal[:, n + m :] = more * self.structure.signs[n + m :, None]
 
     def combine(self, groups: ndarray, out: ndarray, a: ndarray, x: ndarray, b: ndarray, y: ndarray) -> None:

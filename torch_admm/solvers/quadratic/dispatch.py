@@ -28,6 +28,8 @@ from torch_admm.solvers.quadratic.solver import QuadraticADMM, QuadraticState, c
 
 # How many ADMM iterations a sparse program gets first if its factors are costly.
 _BRIEF = 200
+# A program on which the factors stall below this residual is too ill-conditioned for ADMM to do better.
+_BEYOND_ADMM = 1e-3
 _GRADIENT_ERROR = 1e-3
 
 
@@ -113,7 +115,7 @@ class QuadraticSolver(QuadraticADMM):
             report = partial(report_gradient, limit=_GRADIENT_ERROR, on_failure=self.on_failure)
             first = self._packaged(problem, *program.solve(tol, self.max_iter, report))
         stalled = (first.status == int(Status.MAX_ITER)) & (first.iterations < self.max_iter)
-        if not len(rest := stalled.nonzero()[:, 0]):
+        if not len(rest := (stalled & ~(first.residual < _BEYOND_ADMM)).nonzero()[:, 0]):
             return first
         second = self._solved(self.bind(problem).select(rest), take(warm, rest))
         won = (second.status != int(Status.MAX_ITER)) | (second.residual < first.residual[rest])
