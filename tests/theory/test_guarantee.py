@@ -189,7 +189,7 @@ def test_an_estimated_norm_of_the_first_operator_is_marked(solver, g):
 
     estimated = guarantee(op.Linear(lambda x: x + x.roll(1, 1) / 2, 5000))
     assert estimated.holds and estimated.estimated and any("norm of block 0" in text for text in estimated.assumed)
-    assert not guarantee(None).estimated
+    assert any("operator is linear" in text for text in estimated.assumed) and not guarantee(None).estimated
 
 
 @pytest.mark.parametrize(("smoothing", "L"), [(0.5, 2.0), (1.5, 2.0), (2.0, None), (3.0, None)])

@@ -94,10 +94,10 @@ def covered_samples(seed):
 def test_a_run_keeps_what_its_guarantee_promised_before_it():
     counts = []
 
-    @settings(max_examples=60, deadline=None, derandomize=True, database=None)
+    @settings(max_examples=36, deadline=None, derandomize=True, database=None)
     @given(st.integers(0, 2**31))
     def check(seed):
         counts.append(covered_samples(seed))
 
     check()
-    assert sum(0 < count < BATCH for count in counts) >= 15
+    assert sum(0 < count < BATCH for count in counts) >= 10

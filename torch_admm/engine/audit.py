@@ -73,7 +73,9 @@ def _against_the_run(
     if not (merits and guarantee.monotone):
         return guarantee
     size = _size(algorithm, problem, state)
-    rose = functools.reduce(torch.logical_or, (_rises(merit, size) for merit in merits)) & problem.finite
+    rose = (
+        functools.reduce(torch.logical_or, (_rises(merit, size) for merit in merits)) & guarantee.mask & problem.finite
+    )
     return guarantee.requiring(Condition("the merit function was not seen to rise", ~rose))
 
 

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_admm.functions import Function, Smooth
+from torch_admm.operators import Linear, Operator
 from torch_admm.problem import Composite, Constrained
 from torch_admm.theory.guarantee import Condition
 
@@ -47,14 +48,24 @@ def is_declared(f: Function) -> bool:
 
 
 def declarations(problem: Constrained, flag: str | None = None) -> tuple[str, ...]:
-    """What the user's functions say of themselves: all of them, or those with this flag."""
+    """What the user's code says of itself: all of it, or the functions with this flag."""
     statements = []
     for name, f in zip(names(problem), functions(problem), strict=True):
         if is_declared(f) and (flag is None or getattr(f, flag)):
             words = [word for key, word in _FLAGS.items() if getattr(f, key)]
             words = words[:-1] if f.semialgebraic and f.definable else words
             statements += [f"{name} is {' and '.join(words)}, as declared"] * bool(words)
+    for i, block in enumerate(problem.blocks):
+        if flag is None and any(_is_code(part) for part in block.operator.modules()):
+            name = "A" if isinstance(problem, Composite) else f"block {i}'s operator"
+            statements.append(f"{name} is linear, with the adjoint and the structure that its code gives")
     return tuple(statements)
+
+
+def _is_code(part: nn.Module) -> bool:
+    return isinstance(part, Linear) or (
+        isinstance(part, Operator) and not type(part).__module__.startswith("torch_admm.")
+    )
 
 
 def both_convex(problem: Constrained, parameter: str) -> Condition:

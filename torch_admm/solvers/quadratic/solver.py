@@ -263,7 +263,11 @@ class QuadraticADMM(Solver[QuadraticProgram]):
         )
         assumed = (
             "the problem has a solution",
-            *(() if problem.dense else ("the linear solves' errors are summable",)),
+            *(
+                ()
+                if problem.dense
+                else ("P is semidefinite, as it was where probed", "the linear solves' errors are summable")
+            ),
         )
         theorem = "The convergence of ADMM for convex quadratic programs (Stellato et al., 2020, section 3)"
         return Guarantee(theorem, Promise.OPTIMAL_VALUE, conditions, assumed, problem.batch)
