@@ -1,7 +1,7 @@
 """Gives a value that was found without a graph its derivative, by the implicit function theorem."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,12 +9,13 @@ from torch import Tensor
 from torch_admm._core.autodiff import differentiated, forward_mode, levels
 from torch_admm._core.host import eager, hidden_axes, transformed
 from torch_admm._core.precision import exact_products, without_autocast
-from torch_admm._core.tensors import detached
+from torch_admm._core.tensors import add_all, detached
+from torch_admm._core.term import Term, all_tensors
 
 Solve = Callable[..., tuple[Any, ...]]
 
 _SECOND_DERIVATIVE = (
-    "torch_admm has no second derivative through an implicit solve. "
+    "torch_admm has no second derivative through this implicit solve: only a polished one has, under plain autograd. "
     'Use backward="unrolled", with functions and operators that need no inner iteration.'
 )
 _OTHER_TRANSFORMS = (
@@ -23,11 +24,23 @@ _OTHER_TRANSFORMS = (
 )
 
 
+class Equations(NamedTuple):
+    """`residuals(term, *values)` is zero at the solution, and reads no tensor with a gradient but those of `term`."""
+
+    term: Term
+    residuals: Callable[..., tuple[Tensor, ...]]
+
+
 class _Rules:
     """Holds the two solves, so that they can be released after the last backward pass.
 
     They close over tensors that know a `torch.func` transform only by its level, so they must not meet other levels.
     """
+
+    # For second derivatives: the equations, their solution, and those of their tensors that need a gradient.
+    equations: Equations | None = None
+    values: tuple[Tensor, ...] = ()
+    sources: tuple[Tensor, ...] = ()
 
     def __init__(self, solve: Solve, solve_adjoint: Solve, outputs: int, residuals: tuple[Tensor, ...]) -> None:
         self.solve, self.solve_adjoint, self.outputs = solve, solve_adjoint, outputs
@@ -41,6 +54,7 @@ class _Rules:
             raise RuntimeError("Trying to backward through a solve a second time. Pass retain_graph=True.")
 
         self.solve = self.solve_adjoint = freed
+        self.equations, self.values = None, ()
 
 
 class _Refusal(torch.autograd.Function):
@@ -94,6 +108,42 @@ def _filled(tensors: tuple[Tensor | None, ...], like: tuple[Tensor, ...]) -> tup
     return tuple(torch.zeros_like(like[i]) if t is None else t for i, t in enumerate(tensors))
 
 
+def _with_graph(rules: _Rules, grads: tuple[Tensor | None, ...], residuals: tuple[Tensor, ...]) -> tuple[Any, ...]:
+    """The gradients in the sources, ready to be differentiated once more.
+
+    They are λᵀ·∂F/∂θ at the solution x, where the adjoint λ solves g + λᵀ·∂F/∂x = 0. Both x and λ are implicit in θ.
+    """
+    assert rules.equations is not None
+    term, residuals_of = rules.equations
+    # This node may have released its solves by the time that the new ones run.
+    forward, backward = rules.solve, rules.solve_adjoint
+    solution = attach_all(rules.values, residuals, forward, backward)
+
+    def pulled(adjoint: tuple[Tensor, ...], in_sources: bool) -> tuple[Tensor, ...]:
+        # Views make partial derivatives of what would otherwise be total ones.
+        xs, tensors = (
+            [x.view_as(x) for x in solution],
+            [t.view_as(t) if t.requires_grad else t for t in all_tensors(term)],
+        )
+        inputs = [t for t in tensors if t.requires_grad] if in_sources else xs
+        found = residuals_of(term.with_tensors(tensors), *xs)
+        pairing = add_all(
+            (weight.conj() * residual).real.sum() for weight, residual in zip(adjoint, found, strict=True)
+        )
+        return torch.autograd.grad(
+            pairing, inputs, create_graph=True, allow_unused=True, materialize_grads=not in_sources
+        )
+
+    with torch.no_grad():
+        adjoint = _filled(backward(*(None if g is None else g.detach() for g in grads)), residuals)
+    balance = tuple(part if g is None else g + part for g, part in zip(grads, pulled(adjoint, False), strict=True))
+
+    def solve(*given: Tensor | None) -> tuple[Tensor, ...]:
+        return forward(*_filled(given, residuals))
+
+    return pulled(attach_all(adjoint, balance, backward, solve), True)
+
+
 class _Attach(torch.autograd.Function):
     generate_vmap_rule = True
 
@@ -104,7 +154,7 @@ class _Attach(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         ctx.rules = inputs[0]
-        residuals = inputs[1 + ctx.rules.outputs :]
+        residuals = inputs[1 + ctx.rules.outputs : len(inputs) - len(ctx.rules.sources)]
         ctx.save_for_backward(*residuals)
         ctx.save_for_forward(*residuals)
         ctx.set_materialize_grads(False)
@@ -113,7 +163,10 @@ class _Attach(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         residuals, rules = ctx.saved_tensors, ctx.rules
         if all(g is None for g in grads):
-            return (None,) * (1 + rules.outputs + len(residuals))
+            return (None,) * (1 + rules.outputs + len(residuals) + len(rules.sources))
+        if rules.equations is not None and torch.is_grad_enabled() and eager() and not forward_mode():
+            with exact_products(), without_autocast(residuals[0].device):
+                return (None,) * (1 + rules.outputs + len(residuals)) + _with_graph(rules, grads, residuals)
         if rules.forward_depth and levels("Jvp") < rules.forward_depth:
             raise RuntimeError(_SECOND_DERIVATIVE)
         if rules.axes and rules.axes != hidden_axes(*residuals):
@@ -121,7 +174,7 @@ class _Attach(torch.autograd.Function):
         results = _linear(rules.solve_adjoint, rules.solve, grads, residuals)
         if not (transformed() or torch._C._autograd._get_current_graph_task_keep_graph()):
             rules.release()
-        return (None,) * (1 + rules.outputs) + results
+        return (None,) * (1 + rules.outputs) + results + (None,) * len(rules.sources)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor, ...]:
@@ -144,11 +197,23 @@ class _AttachEagerly(torch.autograd.Function):
 
 
 def attach_all(
-    values: tuple[Tensor, ...], residuals: tuple[Tensor, ...], solve: Solve, solve_adjoint: Solve
+    values: tuple[Tensor, ...],
+    residuals: tuple[Tensor, ...],
+    solve: Solve,
+    solve_adjoint: Solve,
+    equations: Equations | None = None,
 ) -> tuple[Tensor, ...]:
-    """`attach` for several values and residuals. `solve_adjoint` gets None for a value that has no gradient."""
-    rules = _Rules(solve, solve_adjoint, len(values), residuals)
-    return (_AttachEagerly if eager() else _Attach).apply(rules, *detached(tuple(values)), *residuals)
+    """`attach` for several values and residuals. `solve_adjoint` gets None for a value that has no gradient.
+
+    With the `equations` that gave the residuals, plain autograd gets second derivatives too.
+    """
+    rules, values = _Rules(solve, solve_adjoint, len(values), residuals), detached(tuple(values))
+    if not eager():
+        return _Attach.apply(rules, *values, *residuals)
+    if equations is not None and not forward_mode() and equations.term.can_slice():
+        sources = tuple([t for t in all_tensors(equations.term) if t.requires_grad])
+        rules.equations, rules.values, rules.sources = equations if sources else None, values, sources
+    return _AttachEagerly.apply(rules, *values, *residuals, *rules.sources)
 
 
 def attach(

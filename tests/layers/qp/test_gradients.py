@@ -116,11 +116,14 @@ def test_torch_func(random_qp, rank):
     torch.testing.assert_close(torch.func.jacrev(solve)(u[0]), torch.autograd.functional.jacobian(solve, u[0]))
 
 
-def test_second_derivatives_raise(QP, random_qp):
-    P, q, *rest = random_qp()
-    (gradient,) = torch.autograd.grad(QP()(P.requires_grad_(), q, *rest).square().sum(), P, create_graph=True)
-    with pytest.raises(RuntimeError, match="second derivative"):
-        gradient.sum().backward()
+def test_second_derivatives_are_exact(QP, random_qp):
+    def solve(*data):
+        solution = QP().solve(*data)
+        return solution.x, solution.dual
+
+    P, q, A, l, u = random_qp()
+    inputs = [t.clone().requires_grad_() for t in (P, q, A, l - 0.01, u + 0.01)]
+    assert torch.autograd.gradgradcheck(solve, inputs, fast_mode=True)
 
 
 def test_editing_a_matrix_before_the_backward_pass_raises(QP, random_qp):

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import download, untransformed
-from torch_admm._core.implicit import attach_all
+from torch_admm._core.implicit import Equations, attach_all
 from torch_admm._core.linalg import finite_part, largest
 from torch_admm.problem import Blocks, Constrained
 from torch_admm.solvers.newton.algebra import Linear, Matrices, Weights, weighted
@@ -139,9 +139,12 @@ def differentiate(
         report(error)
         return tuple(solution)
 
-    image = form.times(x)
-    multipliers = Lagrangian.around(form.pieces, y, system.penalty).pair(point.z + (image - image.detach()))[1]
-    residuals = (-form.gradient(x) - form.transposed_times(y), multipliers)
-    attached = attach_all((x, y), residuals, partial(solve, False), partial(solve, True))
+    def residuals(form: StandardForm, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        image = form.times(x)
+        multipliers = Lagrangian.around(form.pieces, y, system.penalty).pair(point.z + (image - image.detach()))[1]
+        return -form.gradient(x) - form.transposed_times(y), multipliers - y
+
+    equations = Equations(form.problem, lambda problem, x, y: residuals(StandardForm(problem), x, y))
+    attached = attach_all((x, y), residuals(form, x, y), partial(solve, False), partial(solve, True), equations)
     image = form.times(attached[0])
     return form.blocks(attached[0], point.z + (image - image.detach()), attached[1])

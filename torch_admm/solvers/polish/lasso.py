@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_admm._core.extras import optional
 from torch_admm._core.host import readable, untransformed
-from torch_admm._core.implicit import attach
+from torch_admm._core.implicit import Equations, attach_all
 from torch_admm._core.linalg import cholesky_solve, finite_part, times, transposed_times
 from torch_admm._core.precision import has_float64
 from torch_admm._core.structure import library_only, structural
@@ -197,8 +197,11 @@ def differentiate(problem: Composite, x: Tensor) -> tuple[Blocks, Tensor]:
     def reduced(rhs: Tensor, support: Tensor, columns: Tensor) -> tuple[Tensor]:
         return (_solve(columns, support.expand_as(rhs), rhs.to(columns.dtype), _least_norm).to(rhs.dtype),)
 
-    def solve(rhs: Tensor) -> Tensor:
-        return untransformed(reduced, rhs, support, columns)[0]
+    def solve(rhs: Tensor) -> tuple[Tensor, ...]:
+        return untransformed(reduced, rhs, support, columns)
 
-    x = attach(x, -problem.f.grad(x) - floored(_weight(problem)) * x.sign(), solve, solve)
+    def residuals(lasso: Composite, x: Tensor) -> tuple[Tensor]:
+        return (-lasso.f.grad(x) - floored(_weight(lasso)) * x.sign(),)
+
+    (x,) = attach_all((x,), residuals(problem, x), solve, solve, Equations(problem, residuals))
     return (x, x), -problem.f.grad(x)

@@ -11,10 +11,10 @@ from torch import Tensor, nn
 from torch_admm._core.autodiff import untracked_derivatives
 from torch_admm._core.extras import optional
 from torch_admm._core.host import readable
-from torch_admm._core.implicit import attach_all
+from torch_admm._core.implicit import Equations, attach_all
 from torch_admm._core.linalg import finite_part, times
 from torch_admm._core.tensors import take
-from torch_admm.solvers.quadratic.gradients import Pair, unchanged
+from torch_admm.solvers.quadratic.gradients import Pair, conditions, unchanged
 from torch_admm.solvers.quadratic.optimality import Point
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 from torch_admm.solvers.quadratic.reuse import Reuse
@@ -141,4 +141,8 @@ def attach_direct(
             dx, dy = dx.index_copy(0, index, more_x), dy.index_copy(0, index, more_y)
         return dx, dy
 
-    return attach_all(values, (stationarity, excess), solve, solve)  # type: ignore[return-value]
+    def residuals(unbound: QuadraticProgram, x: Tensor, y: Tensor) -> Pair:
+        pull, gap = conditions(unbound, x, y, (y > 0).to(y.dtype))
+        return pull + (times(unbound.P, x) - unbound.apply_P(x)) / 2, gap
+
+    return attach_all(values, (stationarity, excess), solve, solve, Equations(program, residuals))  # type: ignore[return-value]

@@ -2,12 +2,13 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere, readable, transformed
-from torch_admm._core.implicit import attach_all
+from torch_admm._core.implicit import Equations, attach_all
 from torch_admm._core.linalg import finite_part, largest
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.tensors import choose, ratio, tree_map
@@ -24,6 +25,12 @@ Pair = tuple[Tensor, Tensor]
 _REFINEMENTS = 12
 _KRYLOV_STEPS = 10_000
 _FAR = 100
+
+
+def conditions(program: QuadraticProgram, x: Tensor, y: Tensor, upper: Tensor) -> Pair:
+    """Px + q + Aᵀy, and how far each row is from the bound that is `upper` parts u and the rest l."""
+    excess = program.apply_A(x) - torch.lerp(finite_part(program.l), finite_part(program.u), upper)
+    return program.q + program.apply_P(x) + program.apply_At(y), excess
 
 
 def attach_kkt(program: QuadraticProgram, point: Point, report: Callable[[Tensor], None]) -> Pair:
@@ -81,9 +88,6 @@ def _attach(
     The bound of a row is `upper` parts u and the rest l. `doubt` is the error of `point` itself.
     """
     x, _, y = point
-    stationarity = program.q + program.apply_P(x) + program.apply_At(y)
-    excess = program.apply_A(x) - torch.lerp(finite_part(program.l), finite_part(program.u), upper)
-
     check = unchanged(frozen)
 
     def solve(a: Tensor | None, b: Tensor | None) -> Pair:
@@ -95,7 +99,9 @@ def _attach(
 
     # The system is symmetric, so it is its own adjoint.
     values = shown.z if program.A is None else shown.x, shown.y
-    return attach_all(values, (stationarity, excess), solve, solve)  # type: ignore[return-value]
+    residuals = partial(conditions, upper=upper)
+    exact = Equations(program, residuals) if doubt is None else None
+    return attach_all(values, residuals(program, x, y), solve, solve, exact)  # type: ignore[return-value]
 
 
 def _respond(program: QuadraticProgram, point: Point, stiffness: Tensor, a: Tensor, b: Tensor) -> tuple[Pair, Tensor]:

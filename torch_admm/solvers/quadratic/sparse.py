@@ -5,6 +5,7 @@ Importing this needs the `fast` extra.
 
 import functools
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,13 @@ from numpy import ndarray
 from torch import Tensor
 
 from torch_admm._core.fill import estimated_work
-from torch_admm._core.implicit import attach_all
+from torch_admm._core.implicit import Equations, attach_all
 from torch_admm._core.linalg import finite_part
 from torch_admm.engine.solution import Status
 from torch_admm.operators import Matrix, SparseMatrix
 from torch_admm.solvers.conic import solve as conic
 from torch_admm.solvers.conic.layout import Cones, Layout
-from torch_admm.solvers.quadratic.gradients import Pair
+from torch_admm.solvers.quadratic.gradients import Pair, conditions
 from torch_admm.solvers.quadratic.optimality import Point
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 from torch_admm.solvers.quadratic.solver import QuadraticState
@@ -133,10 +134,9 @@ class SparseProgram:
         if torch.is_grad_enabled() and any(datum.tensor.requires_grad for datum in program.data(0)):
             # A failed sample passes zero gradient, and zero times its NaN would be NaN.
             x, y = finite_part(x), finite_part(y)
-            stationarity = program.q + program.apply_P(x) + program.apply_At(y)
-            upper = torch.where(y == 0, program.u - point.z < point.z - program.l, y > 0)
-            excess = program.apply_A(x) - finite_part(torch.where(upper, program.u, program.l))
-            shown = attach_all(shown, (stationarity, excess), respond, respond)  # type: ignore[assignment]
+            upper = torch.where(y == 0, program.u - point.z < point.z - program.l, y > 0).detach()
+            residuals = partial(conditions, upper=upper.to(dtype))
+            shown = attach_all(shown, residuals(program, x, y), respond, respond, Equations(program, residuals))  # type: ignore[assignment]
         state = QuadraticState(
             *point, 0 * finite_part(residual), point, status == 0, status * (status != Status.MAX_ITER)
         )
