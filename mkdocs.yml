@@ -13,6 +13,7 @@ nav:
       - operators.md
       - layers.md
       - qp.md
+      - cvxpy.md
       - matrix-layers.md
       - training.md
       - cli.md

@@ -133,3 +133,10 @@ def test_ill_conditioned_programs_of_maros_and_meszaros(data_dir, name):
     (case,) = (case for case in maros_meszaros.cases(folder) if case.name == name)
     result = maros_meszaros.solve(folder, case, sparse=True, max_iter=100)
     assert result.status == Status.CONVERGED and result.solved
+
+
+def test_a_row_that_only_touches_its_bound_counts_as_free():
+    pytest.importorskip("qdldl")
+    y = torch.tensor([0.0, 1.0, 2.0, 0.3], requires_grad=True)
+    x = ta.layers.QP()(torch.eye(4).to_sparse(), -y, None, 0, 1)
+    assert_close(torch.autograd.grad(x.sum(), y)[0], torch.tensor([1.0, 1, 0, 1]))

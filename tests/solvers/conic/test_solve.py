@@ -87,3 +87,17 @@ def test_a_bound_may_be_infinite_or_stand_for_that():
     result = conic.solve(structure, np.ones((1, 2)), -np.ones((5, 1)), b, 1e-6, 1000)
     assert result.status.tolist() == [0, 0, 0, Status.UNBOUNDED, Status.INFEASIBLE]
     np.testing.assert_allclose(result.x[:3, 0], [1, 1, 1e9], rtol=1e-10)
+
+
+@pytest.mark.parametrize("steps", [15, 25, 40, 60])
+@pytest.mark.parametrize("sign", [1, -1], ids=["highest", "lowest"])
+def test_a_far_solution_is_never_called_infeasible_or_unbounded(steps, sign):
+    # The highest last entry under x₀ ≤ 1 and x' ≤ 3x, or the lowest over them.
+    none, index = np.zeros(0, int), np.arange(steps)
+    places, eye = (np.r_[index, index[1:]], np.r_[index, index[:-1]]), sign * np.eye(steps)
+    structure = conic.Structure(Layout(steps, (none, none), places, Cones(nonnegative=steps)))
+    entries = sign * np.r_[np.ones(steps), np.full(steps - 1, -3.0)]
+    result = conic.solve(structure, entries[None], -eye[-1:], eye[:1], 1e-6, 1000)
+    if steps == 15 or result.status != Status.MAX_ITER:
+        assert result.status == Status.CONVERGED
+        assert result.x[0, -1] == pytest.approx(3.0 ** (steps - 1), rel=1e-5)

@@ -54,7 +54,8 @@ class Data(NamedTuple):
     sizes: Sizes
 
 
-def _extremes(packed: ndarray, start: int, stop: int) -> tuple[ndarray, ndarray]:
+def extremes(packed: ndarray, start: int, stop: int) -> tuple[ndarray, ndarray]:
+    """The largest magnitude among some entries, and the least that is not zero."""
     largest, least = np.zeros((len(packed), lanes.LANES)), np.full((len(packed), lanes.LANES), np.inf)
     kernel.extremes(start, stop, (packed, largest, least))
     return largest, least
@@ -69,7 +70,7 @@ def equilibrate_matrices(structure: Structure, entries: ndarray) -> Matrices:
     entries, in_P = lanes.pack(entries), len(structure.layout.P[0])
     scales, work = np.ones((2, len(entries), structure.n + structure.m, lanes.LANES))
     # The objective's unit is arbitrary, so it must have no say.
-    curvature = _extremes(entries, 0, in_P)[0]
+    curvature = extremes(entries, 0, in_P)[0]
     weight = 1 / np.where(curvature > 1e-300, curvature, 1)
     _scale(entries, 0, in_P, weight)
     groups = np.arange(len(entries))
@@ -82,9 +83,9 @@ def equilibrate(structure: Structure, matrices: Matrices, q: ndarray, b: ndarray
     n, m, in_P, weight = structure.n, structure.m, len(structure.layout.P[0]), matrices.weight
     linear = lanes.pack(np.concatenate([q, b, np.zeros((len(q), structure.size - n - m))], 1))
     linear[:, : n + m] *= matrices.scales
-    slope, curvature = weight * _extremes(linear, 0, n)[0], _extremes(matrices.entries, 0, in_P)[0]
+    slope, curvature = weight * extremes(linear, 0, n)[0], extremes(matrices.entries, 0, in_P)[0]
     # Where the objective alone would put x, and where the bounds are.
-    free, (furthest, nearest) = np.where(slope > 0, slope / curvature, np.inf), _extremes(linear, n, n + m)
+    free, (furthest, nearest) = np.where(slope > 0, slope / curvature, np.inf), extremes(linear, n, n + m)
     least = np.minimum(free, nearest)
     least[least == np.inf] = 1
     length = np.maximum(least, np.minimum(free, furthest))

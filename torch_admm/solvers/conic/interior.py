@@ -19,7 +19,7 @@ class Path:
 
     Attributes:
         best, best_s, least: The iterate of least error, and that error.
-        infeasible: Whether an iterate's z has proven that no point is feasible.
+        infeasible: Whether the last z is, in norm, a certificate that no point is feasible.
     """
 
     def __init__(self, system: System) -> None:

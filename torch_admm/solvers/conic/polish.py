@@ -10,6 +10,7 @@ from numpy import ndarray
 
 from torch_admm._core.kernels import entry
 from torch_admm._core.lanes import group
+from torch_admm.solvers.conic.equilibration import extremes
 from torch_admm.solvers.conic.kernel import Batches, row_sum
 from torch_admm.solvers.conic.system import System, groups_of
 
@@ -123,6 +124,10 @@ class Newton:
         """Prepare `respond` at this point."""
         groups = self.system.everyone
         _exchange(groups, *self._shape, (point, s, self.unknowns))
+        # Rounding must not decide: a constraint that touches its bound with no multiplier counts as free.
+        self._ds[:], size = self.system.structure.centre, extremes(point, 0, sum(self._shape))[0]
+        self.system.combine(groups, self.unknowns, self.system.one, self.unknowns, 10 * _EXACT * size, self._ds)
+        self._ds[:] = 0
         self._project(groups)
         self._factor(groups)
 

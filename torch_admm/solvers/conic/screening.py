@@ -38,13 +38,6 @@ def stand_ins(structure: Structure, b: ndarray) -> ndarray | None:
     return large if large.any() else None
 
 
-def exceeded(structure: Structure, entries: ndarray, x: ndarray, b: ndarray) -> ndarray:
-    """The rows with Ax > b."""
-    (rows, columns), image = structure.layout.A, np.zeros(b.shape)
-    np.add.at(image.T, rows, (entries[:, len(structure.layout.P[0]) :] * x[:, columns]).T)
-    return image > b
-
-
 def screen(structure: Structure, entries: ndarray, q: ndarray, b: ndarray) -> tuple[ndarray, ndarray, ndarray, ndarray]:
     """The `Status` of each sample that fails and 0 for the others, and the data to solve with."""
     faults, inside = np.zeros(len(q), np.int64), len(structure.layout.P[0])

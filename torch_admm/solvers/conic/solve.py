@@ -10,28 +10,21 @@ from numpy import ndarray
 from torch_admm._core import lanes
 from torch_admm._core.threads import in_shares
 from torch_admm.engine.solution import Status
-from torch_admm.solvers.conic import system
+from torch_admm.solvers.conic.certificates import product, recedes
 from torch_admm.solvers.conic.equilibration import Data, Matrices, equilibrate, equilibrate_matrices
-from torch_admm.solvers.conic.interior import Path
 from torch_admm.solvers.conic.polish import Newton
-from torch_admm.solvers.conic.screening import exceeded, screen, stand_ins
+from torch_admm.solvers.conic.run import MOST_ITERATIONS, Run, in_lanes
+from torch_admm.solvers.conic.screening import screen, stand_ins
 from torch_admm.solvers.conic.structure import Structure
-from torch_admm.solvers.conic.system import System
+from torch_admm.solvers.conic.system import USUAL, System
 
 __all__ = ["Matrices", "Result", "Structure", "equilibrate_matrices", "solve"]
 
-# The errors at which the polish is tried, and how many of its steps may miss.
-_STAGES = ((1e-5, 2), (1e-8, 2), (1e-11, 4))
-# With equalities alone, one Newton step from anywhere solves the program.
-_EQUALITY_STAGES = ((np.inf, 2), *_STAGES[1:])
-# An error that is as good as exact, one that shows that there is a solution, and the most that a ray may have.
-_ENOUGH, _NEARLY, _RAY_ERROR = 1e-11, 1e-6, 1e-9
+# An error that shows that there is a solution, and the most that a ray may have.
+_NEARLY, _RAY_ERROR = 1e-6, 1e-9
 _CONVERGED, _MAX_ITER, _INFEASIBLE, _UNBOUNDED = map(
     int, (Status.CONVERGED, Status.MAX_ITER, Status.INFEASIBLE, Status.UNBOUNDED)
 )
-# x can be much further off than the gap of an interior point says, so such a point's error counts this many times.
-_UNPOLISHED = 100
-_MOST_ITERATIONS = 200
 # The samples that are solved together take about this many bytes, so that they stay in the processor's cache.
 _CACHE = 2**22
 
@@ -83,21 +76,17 @@ class Result:
 
         def job(part: slice) -> None:
             (data, point, s), batch = self._parts[part.start], part.stop - part.start
-            newton = Newton(System(structure, data, batch, system.USUAL))
+            newton = Newton(System(structure, data, batch, USUAL))
             newton.linearise(point, s)
             right = lanes.pack(np.concatenate([a[part], b[part], np.zeros((batch, structure.size - n - m))], 1))
             right[:, : n + m] *= data.units
             usable = self.status[part] <= _MAX_ITER
-            move, error = newton.respond(_mask(usable), right)
+            move, error = newton.respond(in_lanes(usable), right)
             moves[part] = lanes.unpack(move[:, : n + m] * data.units, batch) / data.sizes.cost.reshape(-1, 1)[:batch]
             moves[part][~usable], errors[part] = 0, error.ravel()[:batch]
 
         self._each(job)
         return moves[:, :n], moves[:, n:], errors
-
-
-def _mask(chosen: ndarray) -> ndarray:
-    return np.concatenate([chosen, np.zeros(-len(chosen) % lanes.LANES, bool)]).reshape(-1, lanes.LANES)
 
 
 def solve(
@@ -115,7 +104,8 @@ def solve(
     # Such bounds would set the scale of the start, so they are left out for as long as they hold anyway.
     result = _solve(structure, entries, q, np.where(loose, np.inf, b), tol, max_iter)
     with np.errstate(all="ignore"):
-        broken = (loose & exceeded(structure, entries, result.x, b)).any(1) & (result.status == _CONVERGED)
+        image = product(entries[:, len(structure.layout.P[0]) :], *structure.layout.A, result.x, structure.m)
+    broken = (loose & (image > b)).any(1) & (result.status == _CONVERGED)
     if not (needed := loose.any(1) & (broken | np.isin(result.status, (_MAX_ITER, _UNBOUNDED)))).any():
         return result
     return _solve(structure, entries, q, np.where(loose & ~needed[:, None], np.inf, b), tol, max_iter)
@@ -141,21 +131,20 @@ def _solve(
     def job(part: slice) -> None:
         matrices = equilibrate_matrices(structure, sound[part]) if known is None else known
         data, batch = equilibrate(structure, matrices, q[part], b[part]), part.stop - part.start
-        run = _Run(structure, data, batch, tol, max_iter)
-        run.finish(_mask(wanted[part]))
-        status, stalled = _judged(run, wanted[part], max_iter)
+        run = Run(structure, data, batch, tol, max_iter)
+        run.finish(wanted[part])
+        status = _status(run)
+        stalled = (status == _MAX_ITER) & wanted[part] & (run.iterations < max_iter) & ~(run.error < _NEARLY)
         if explain and stalled.any():
-            scaled, linear = (lanes.unpack(v, batch)[stalled] for v in (data.entries, data.linear))
-            status[stalled] = _explained(structure, scaled, linear[:, :n], linear[:, n : n + m])
+            status[stalled] = _explained(structure, *run.program(stalled))
             if (stalled := stalled & (status == _MAX_ITER)).any():
-                run.retry(_mask(stalled))
-                status[stalled] = _judged(run, stalled, max_iter)[0][stalled]
-        path, iterations, error = run.path, run.path.iterations.ravel()[:batch], run.error.ravel()[:batch]
+                run.retry(stalled)
+                status[stalled] = _status(run)[stalled]
         result.status[part] = np.where(wanted[part], status, faults[part])
-        result.iterations[part], result.residual[part] = iterations, error
-        point = lanes.unpack(path.best[:, : n + m] * data.units, batch)
+        result.iterations[part], result.residual[part] = run.iterations, run.error
+        point = lanes.unpack(run.path.best[:, : n + m] * data.units, batch)
         result.x[part], result.z[part] = point[:, :n], point[:, n:]
-        result._parts[part.start] = _Part(data, path.best, path.best_s)
+        result._parts[part.start] = _Part(data, run.path.best, run.path.best_s)
 
     result._each(job)
     for values in () if wanted.all() else (result.x, result.z, result.residual):
@@ -164,60 +153,14 @@ def _solve(
     return result
 
 
-class _Run:
-    """The path and the polish on some samples. `error` is that of the best point, which `path` holds."""
-
-    def __init__(self, structure: Structure, data: Data, batch: int, tol: float, max_iter: int) -> None:
-        self._program, self.tol, self.max_iter = (structure, data, batch), tol, min(max_iter, _MOST_ITERATIONS)
-        self.path = Path(System(*self._program, system.USUAL))
-        self._polished = np.zeros(self.path.least.shape, bool)
-
-    @property
-    def error(self) -> ndarray:
-        return np.where(self._polished, self.path.least, _UNPOLISHED * self.path.least)
-
-    def finish(self, wanted: ndarray) -> None:
-        path, newton = self.path, Newton(self.path.system)
-        # A loose tolerance asks for less work, but the one of float32 must still find the active constraints.
-        enough = min(max(_ENOUGH, self.tol**3), self.tol)
-        for goal, patience in _STAGES if path.system.structure.degree else _EQUALITY_STAGES:
-            before = path.least.copy()
-            path.follow(wanted, max(goal, enough), self.max_iter)
-            self._polished &= ~(path.least < before)
-            near = (
-                wanted
-                & ~self._polished
-                & ~path.infeasible
-                & (path.least < max(goal, 0.1))
-                & (path.iterations < self.max_iter)
-            )
-            if near.any():
-                self._polished |= newton.polish(near, path.best, path.best_s, path.least, enough, patience)
-            if not (wanted := wanted & ~(self._polished & (path.least <= enough))).any():
-                break
-
-    def retry(self, wanted: ndarray) -> None:
-        """Start again with the fine regulariser, and keep the better result."""
-        first, self.path = self.path, Path(System(*self._program, system.FINE))
-        for name in ("best", "best_s", "least", "infeasible"):
-            getattr(self.path, name)[:] = getattr(first, name)
-        self.path.iterations[:] = first.iterations + wanted
-        self.finish(wanted)
+def _status(run: Run) -> ndarray:
+    return np.where(run.error <= run.tol, _CONVERGED, np.where(run.infeasible, _INFEASIBLE, _MAX_ITER))
 
 
-def _judged(run: _Run, wanted: ndarray, max_iter: int) -> tuple[ndarray, ndarray]:
-    """Each sample's status, and whether it has stalled far from a solution."""
-    error, iterations, infeasible = (
-        v.ravel()[: len(wanted)] for v in (run.error, run.path.iterations, run.path.infeasible)
-    )
-    status = np.where(error <= run.tol, _CONVERGED, np.where(infeasible, _INFEASIBLE, _MAX_ITER))
-    return status, (status == _MAX_ITER) & wanted & (iterations < max_iter) & ~(error < _NEARLY)
-
-
-def _explained(structure: Structure, entries: ndarray, q: ndarray, b: ndarray) -> ndarray:
+def _explained(structure: Structure, P: ndarray, A: ndarray, q: ndarray, b: ndarray) -> ndarray:
     """The status of equilibrated samples, from a search for a feasible point and one for a falling ray."""
     rows, columns = structure.layout.P
-    (P, A), limits = np.split(entries, [len(rows)], 1), (_NEARLY, _MOST_ITERATIONS, None, False)
+    limits = _NEARLY, MOST_ITERATIONS, None, False
     feasibility = _solve(structure, np.concatenate([0 * P, A], 1), 0 * q, b, *limits).status
     q = q / np.maximum(abs(q).max(1, keepdims=True), 1e-300)
     entries = np.concatenate([np.ones_like(q), P, P[:, rows != columns], A], 1)
@@ -225,4 +168,5 @@ def _explained(structure: Structure, entries: ndarray, q: ndarray, b: ndarray) -
     # The ray is the projection of −q onto the directions that nothing resists, so the cost falls along it.
     size = abs(ray.x).max(1)
     falling = (feasibility == _CONVERGED) & (size > _NEARLY) & (ray.residual < size * _RAY_ERROR)
+    falling &= recedes(structure.rays.layout, entries[:, structure.n :], q, ray.x)
     return np.where(feasibility == _INFEASIBLE, _INFEASIBLE, np.where(falling, _UNBOUNDED, _MAX_ITER))
