@@ -10,6 +10,8 @@ from tests.pytorch.table import CASES, NETWORKS, close, draw, evaluate, every_ca
 from torch_admm import functions as fn
 from torch_admm._core import precision, term
 from torch_admm.engine.tracker import Tracker
+from torch_admm.solvers.polish import select
+from torch_admm.solvers.polish.regression import ActiveSet, WideRegression
 
 with_networks = over([*CASES, *NETWORKS[1:]])
 
@@ -54,6 +56,7 @@ def test_a_fixed_count_never_waits_for_the_device(case):
 def test_a_full_solve_waits_once_for_each_test_and_names_the_device_of_every_tensor(case, monkeypatch):
     tests, enter = [], Tracker.enter
     monkeypatch.setattr(Tracker, "enter", lambda *args: tests.append(1) or enter(*args))
+    monkeypatch.setattr(select, "POLISHES", (ActiveSet, WideRegression))
     model, x = case.model(tol=1e-3), case.data.clone().requires_grad_()
     with Watch() as forward:
         value = loss(model(x))

@@ -75,6 +75,7 @@ def test_tf32_spares_the_products_in_a_users_function_and_the_gradient(tf32):
     close([x, q.grad], [torch.tensor([[1.0, -1.0]]), torch.tensor([[0.5, -0.5]])], 1e-2)
 
 
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="this PyTorch can't round them on a CPU")
 def test_a_solve_takes_its_convolutions_in_double_where_they_would_be_rounded(monkeypatch):
     seen, conv1d = set(), torch.conv1d
     monkeypatch.setattr(torch, "conv1d", lambda x, w: seen.add(x.dtype) or conv1d(x, w))

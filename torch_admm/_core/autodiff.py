@@ -1,7 +1,7 @@
 """Derivatives taken inside the library, under plain autograd and `torch.func` alike."""
 
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 
 import torch
@@ -53,6 +53,18 @@ def functional() -> bool:
     return torch.compiler.is_compiling() or untracked_derivatives() or torch.is_inference_mode_enabled()
 
 
+@contextmanager
+def _leaving_inference_mode() -> Iterator[None]:
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def _outside_inference_mode() -> AbstractContextManager[None]:
+    """In inference mode, the `torch.func` of older versions of PyTorch gives zeros."""
+    inside = not torch.compiler.is_compiling() and torch.is_inference_mode_enabled()
+    return _leaving_inference_mode() if inside else nullcontext()
+
+
 def private_graph() -> torch.autograd.graph.saved_tensors_hooks:
     """Keeps a graph that is not the caller's from the caller's hooks, such as those of activation checkpointing."""
     return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
@@ -61,7 +73,8 @@ def private_graph() -> torch.autograd.graph.saved_tensors_hooks:
 def gradients(value: Callable[..., Tensor], *xs: Tensor) -> Tensors:
     """The gradient of the sum of `value(*xs)` in each x. It is itself differentiable where grad is enabled."""
     if functional():
-        return torch.func.grad(lambda points: value(*points).sum())(xs)
+        with _outside_inference_mode():
+            return torch.func.grad(lambda points: value(*points).sum())(xs)
     # Only a call can tell whether `value` closes over a tensor that needs a gradient.
     tracked = torch.is_grad_enabled() and (any(x.requires_grad for x in xs) or value(*xs).requires_grad)
     with torch.enable_grad(), nullcontext() if tracked else private_graph():
@@ -77,7 +90,7 @@ def linearize(value: Callable[..., Tensor], *xs: Tensor) -> tuple[Tensors, Calla
     """The gradients of `value` at `xs`, and the product with its Hessian there. Neither has a graph."""
     xs = tuple(x.detach() for x in xs)
     if functional():
-        with torch.enable_grad():
+        with _outside_inference_mode(), torch.enable_grad():
             slopes, pull = torch.func.vjp(partial(gradients, value), *xs)[:2]
         return tuple(s.detach() for s in slopes), lambda directions: tuple(h.detach() for h in pull(directions))
     with torch.enable_grad(), private_graph():

@@ -19,6 +19,8 @@ _PRODUCTS = {
     *("tensordot", "inner", "linear", "linalg_matmul", "linalg_pinv", "linalg_solve_triangular", "cholesky_solve"),
 }
 _CPU, _CUDA = torch.device("cpu"), torch.device("cuda")
+# Older versions of PyTorch have one setting for all products, and one for cuDNN.
+_BY_BACKEND = hasattr(torch.backends, "fp32_precision")
 _thread = threading.local()
 
 
@@ -43,9 +45,12 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 def _rounds_products(device: torch.device) -> bool:
     """Whether PyTorch is allowed to round a float32 product there, and the hardware can."""
     if device.type == "cuda":
-        allowed = torch.backends.cuda.matmul.fp32_precision in _ROUNDING
+        matmul = torch.backends.cuda.matmul
+        allowed = matmul.fp32_precision in _ROUNDING if _BY_BACKEND else matmul.allow_tf32
         return allowed and (not torch.cuda.is_initialized() or torch.cuda.get_device_capability(device)[0] >= 8)
-    setting = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
+    onednn: Any = torch.backends.mkldnn
+    older = not _BY_BACKEND and torch.get_float32_matmul_precision() == "medium"
+    setting = onednn.matmul.fp32_precision if _BY_BACKEND else "bf16" if older else "ieee"
     if device.type != "cpu" or setting not in _ROUNDING:
         return False
     # A dispatch mode may do the products itself, in a way that can't be tried out unseen.
@@ -115,10 +120,16 @@ def as_set(network: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
         _thread.exact = before
 
 
+def _rounds_convolutions(backend: Any) -> bool:
+    if _BY_BACKEND:
+        return backend.conv.fp32_precision in _ROUNDING
+    return backend is torch.backends.cudnn and backend.allow_tf32
+
+
 def convolve(convolution: Callable[..., Tensor], signal: Tensor, weight: Tensor) -> Tensor:
     """`convolution(signal, weight)`, which obeys `exact_products`. cuDNN rounds to TF32 by default."""
     if not torch.compiler.is_compiling() and is_exact() and signal.dtype in _WIDER:
         backend: Any = {"cpu": torch.backends.mkldnn, "cuda": torch.backends.cudnn}.get(signal.device.type)
-        if backend is not None and backend.conv.fp32_precision in _ROUNDING:
+        if backend is not None and _rounds_convolutions(backend):
             return _in_double(convolution, signal, weight)
     return convolution(signal, weight)

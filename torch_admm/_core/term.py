@@ -73,9 +73,12 @@ def own_tensors(module: nn.Module) -> dict[str, Tensor]:
     return {name: t for name, t in (*module._parameters.items(), *module._buffers.items()) if t is not None}
 
 
+_is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
+
+
 def shallow_copy(module: Module) -> Module:
     """A module that shares this one's tensors and children, and whose own can be swapped without touching it."""
-    if torch.compiler.is_exporting() and hasattr(module, "get_base"):
+    if _is_exporting() and hasattr(module, "get_base"):
         # Export wraps a module that has two names in a proxy, which can't be copied.
         module = module.get_base()  # type: ignore[operator]
     twin = object.__new__(type(module))

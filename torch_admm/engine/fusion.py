@@ -13,7 +13,7 @@ from torch_admm.problem import Problem
 
 _SETTINGS = {
     # Every kind of problem is a variant of one compiled function, so the default limit of 8 is soon reached.
-    "recompile_limit": 256,
+    "recompile_limit" if torch.__version__ >= "2.7" else "cache_size_limit": 256,
     # A problem's data are buffers, whose batch shrinks as samples finish.
     "force_nn_module_property_static_shapes": False,
     "force_parameter_static_shapes": False,

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import untracked_derivatives
 from torch_admm._core.binding import working_dtype
-from torch_admm._core.host import magnitude, on_host
+from torch_admm._core.host import anywhere, magnitude, on_host
 from torch_admm._core.precision import autocasting, exact_products, without_autocast
 from torch_admm._core.tensors import choose, leaves, real_dtype, tree_map
 from torch_admm.engine.loop import Outcome, fixed_count
@@ -20,6 +20,11 @@ from torch_admm.problem import Blocks, Problem
 def result_dtype(problem: Problem) -> torch.dtype:
     """Like PyTorch's own float32 operations, a solve under autocast does not round its result."""
     return working_dtype(problem.result_dtype) if autocasting(problem.device) else problem.result_dtype
+
+
+def all_converged(status: Tensor) -> bool:
+    """Whether every sample has converged. It waits for the device."""
+    return not (any(status.tolist()) if on_host(status) else anywhere(status != int(Status.CONVERGED)))
 
 
 def none_failed(status: Tensor) -> bool:

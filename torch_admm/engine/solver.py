@@ -21,7 +21,7 @@ from torch_admm.engine.loop import Outcome, iterate
 from torch_admm.engine.overflow import spared
 from torch_admm.engine.recording import Recording, check_backward_steps, recording
 from torch_admm.engine.report import EXPLANATIONS, report_gradient, report_solve
-from torch_admm.engine.results import can_defer, deferred, judged, none_failed, result_dtype
+from torch_admm.engine.results import all_converged, can_defer, deferred, judged, none_failed, result_dtype
 from torch_admm.engine.solution import Solution, Status
 from torch_admm.problem import Blocks, Problem
 from torch_admm.theory.guarantee import Condition, Guarantee
@@ -122,7 +122,10 @@ class Solver(Algorithm[P]):
         def again(index: Tensor) -> Solution:
             return self._solved(bound.select(index), take(warm, index))
 
-        solution = spared(self._solved(bound, warm), bound, tol > 0, self.parameters(), again)
+        solution = self._solved(bound, warm)
+        if tol and all_converged(solution.status):
+            return solution
+        solution = spared(solution, bound, tol > 0, self.parameters(), again)
         if tol:
             report_solve(solution.status, solution.residual, tol, self.max_iter, self.on_failure, self.explanations)
         return solution

@@ -107,6 +107,7 @@ class Function(TakesExpressions):
         definable: It is semialgebraic, or built with exp and log, so that sums have the Kurdyka-Łojasiewicz property.
         true_prox: `prox` is the exact prox of `forward`. Where it is not, no theorem applies.
         iterative: `prox` is an inner iteration, run to near machine accuracy.
+        open_domain: It rises to ∞ at the edge of its domain, so a converged answer must lie inside.
 
     Examples:
         >>> class Ridge(Function):
@@ -130,6 +131,7 @@ class Function(TakesExpressions):
     definable: bool = False
     true_prox: bool = True
     iterative: bool = False
+    open_domain: bool = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import anywhere, transformed
+from torch_admm._core.host import on_host, transformed
 from torch_admm._core.tensors import choose, norm
 from torch_admm._core.term import Datum
 from torch_admm.engine.algorithm import State
@@ -43,7 +43,7 @@ class Centring(Solver[Constrained]):
 
 @torch.no_grad()
 def _level(problem: Constrained) -> Tensor | None:
-    """The offset of each signal or picture, or None if no sample has a large one."""
+    """The offset of each signal or picture, and 0 where it is not large. None if there is plainly none."""
     if not isinstance(problem, Composite) or type(problem.A) is not Gradient or transformed():
         return None
     if type(problem.f) not in (SquaredL2, LeastSquares):
@@ -55,7 +55,7 @@ def _level(problem: Constrained) -> Tensor | None:
     share = norm(pull - level * response) / norm(pull)
     # Of a flat picture only rounding would be left, and would take many iterations to fit.
     large = (share < 1 / _LARGE) & (share > 4 * torch.finfo(share.dtype).eps)
-    return choose(large, level, 0).detach() if anywhere(large) else None
+    return None if on_host(large) and not large.any() else choose(large, level, 0).detach()
 
 
 def _centred(problem: Composite, level: Tensor) -> Composite:

@@ -7,7 +7,7 @@ whose edge is nearer still, as it is at the least eigenvalue of an ill-condition
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import anywhere
+from torch_admm._core.host import on_host
 from torch_admm._core.structure import structural
 from torch_admm._core.tensors import norm, per_sample, ratio
 from torch_admm.engine.algorithm import Assessment
@@ -24,7 +24,9 @@ def within_domain(problem: Constrained, blocks: Blocks, assessment: Assessment, 
         return assessment
     (z, x), A = blocks, problem.A
     f = problem.f if A is None else problem.g
-    if not _reports_other_block(problem) or not anywhere(assessment.residual <= tol):
+    if not _reports_other_block(problem):
+        return assessment
+    if on_host(assessment.residual) and not (assessment.residual <= tol).any():
         return assessment
     own, reported = (x, z) if A is None else (z, A(x))
     # An entry that is exactly zero lies on a closed edge, which holds to `tol` as a constraint does.

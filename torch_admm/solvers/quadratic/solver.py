@@ -120,7 +120,7 @@ class QuadraticADMM(Solver[QuadraticProgram]):
     def init(self, problem: QuadraticProgram, warm: QuadraticState | None = None) -> QuadraticState:
         x = torch.zeros_like(problem.q)
         y = x.new_zeros(problem.batch, problem.l.shape[1])
-        point = Point(x, y.clamp(problem.l, problem.u), y)
+        point = Point(x, y.clamp(min=problem.l).clamp(max=problem.u), y)
         verdict = torch.zeros(problem.batch, dtype=torch.long, device=x.device)
         cold = QuadraticState(*point, _first_penalties(problem)[0], point, verdict.bool(), verdict)
         if (warm := check_start(problem, warm)) is None:
@@ -146,7 +146,8 @@ class QuadraticADMM(Solver[QuadraticProgram]):
         rhs = torch.addcmul(problem.apply_At(rho * z - y) - problem.q, update.sigma, x)
         target = update.solve(problem, rhs, x)
         s = torch.addcdiv(torch.lerp(z, problem.apply_A(target), _RELAXATION), y, rho)
-        z = s.clamp(problem.l, problem.u)
+        # In older versions of PyTorch, one clamp between equal bounds gives neither a gradient.
+        z = s.clamp(min=problem.l).clamp(max=problem.u)
         return QuadraticState(torch.lerp(x, target, _RELAXATION), z, rho * (s - z), state.penalty, before, *state[5:])
 
     def carried(self, problem: QuadraticProgram) -> tuple[str, ...]:
