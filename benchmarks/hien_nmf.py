@@ -14,7 +14,7 @@ PUBLISHED: dict[factorisation.Method, str] = {"iADMM": "16.44", "TITAN": "17.75"
 
 def run(device: torch.device) -> Iterator[Table]:
     # The data and the starts of configs/hien_nmf.yaml.
-    config = factorisation.Config(seconds=SECONDS, iterations=10**6, device=str(device))
+    config = factorisation.Config(seconds=SECONDS, iterations=10**6, interval=500, device=str(device))
     generator = config.generator()
     X, _ = (torch.matmul(*factorisation.uniform(shape, config, generator)) for shape in config.shapes)
     starts = [factorisation.uniform(X.shape, config, generator) for _ in range(config.starts)]

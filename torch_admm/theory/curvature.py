@@ -45,7 +45,7 @@ def revised(problem: Constrained, met: Secants | None) -> Constrained:
 
 
 def _secants(problem: Constrained) -> tuple[Secants, ...]:
-    return problem.__dict__.get("_secants", ())  # type: ignore[no-any-return]
+    return problem.__dict__.get("_secants", ())
 
 
 def is_revised(problem: Constrained) -> bool:

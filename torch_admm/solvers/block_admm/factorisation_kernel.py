@@ -53,7 +53,7 @@ class _Largest:
 
     def __init__(self, gram: np.ndarray) -> None:
         self.gram, self.vector, self.eps = gram, np.ones_like(gram[0]), float(np.finfo(gram.dtype).eps)
-        self.least = float(np.finfo(gram.dtype).tiny) ** 0.1
+        self.flat, self.least = gram.reshape(-1), float(np.finfo(gram.dtype).tiny) ** 0.1
 
     def __call__(self) -> float:
         G = self.gram
@@ -64,7 +64,7 @@ class _Largest:
         value = float(v.dot(image))
         image -= value * v
         # No other eigenvalue exceeds this.
-        second = math.sqrt(max(float(square.trace()) - value * value, 0))
+        second = math.sqrt(max(float(self.flat.dot(self.flat)) - value * value, 0))
         # Where the powers underflow, v is no unit vector.
         found = value > max(1.1 * second, self.least) and float(image.dot(image)) <= self.eps * value * (value - second)
         self.vector = v if 0 < value < math.inf else np.ones_like(v)

@@ -134,7 +134,7 @@ def _surrogate_conditions(problem: Constrained, state: SweepState, i: int, assum
         # An estimate has a margin, which a user's exact constant lacks.
         mask = used >= f.lipschitz * (0.9 if f.estimated else 1 - 1e-6)
         statement = f"block {i}'s constant bounds its curvature"
-        source = role.function if role.whole else role.coupling
+        source = role.function if role.whole or role.coupling is None else role.coupling
         assumes = (f"{statement} everywhere",) * (is_declared(source) or (f.estimated and not known))
         conditions.append(Condition(statement, mask, {"L": used}, f.estimated and not known, assumes))
     if surrogate.extrapolate and anywhere(_inertia(state, i) > 0):

@@ -147,7 +147,7 @@ def _require_range(solver: "BlockADMM", problem: Constrained, state: SweepState)
         return
     with torch.no_grad():
         guarantee = solver.certify(problem, state)
-    if anywhere(~guarantee.mask.to(problem.device) & problem.finite):  # type: ignore[operator]
+    if anywhere(~guarantee.mask.to(problem.device) & problem.finite):
         raise ValueError(
             f'penalty="certified" has no range here for {type(solver).__name__}, because of '
             f'{unmet(guarantee.conditions)}. Use penalty="auto" or a number, or let ta.solve pick a solver.'
