@@ -52,7 +52,10 @@ def _parser() -> argparse.ArgumentParser:
     restore.add_argument("--learned", action="store_true", help="denoise with the trained network, not total variation")
     restore.add_argument("--out", type=Path, metavar="FILE", help="a .png, .jpg or .tif (default: beside IMAGE)")
 
-    for command in (demo, restore):
+    about = "Run every layer on a device and on the CPU, and compare their results and times."
+    check = commands.add_parser("check", help=about, description=about)
+
+    for command in (demo, restore, check):
         command.add_argument("--device", metavar="D", help="such as cpu or cuda:1 (default: cuda where present)")
     return parser
 
@@ -73,6 +76,11 @@ def _run(arguments: argparse.Namespace) -> None:
         from torch_admm._app.demo import run_demo
 
         run_demo(arguments.out, device)
+    elif arguments.command == "check":
+        from torch_admm._app.check import run_check
+
+        if not run_check(device):
+            raise InputError(f"some layers give other results on {device} than on the CPU.")
     else:
         from torch_admm._app.restore import restore_file
 
