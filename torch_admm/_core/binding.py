@@ -13,7 +13,7 @@ from torch_admm._core.holding import resolved
 from torch_admm._core.host import eager, magnitude, on_host
 from torch_admm._core.structure import Slot, Structure, library_only, shelf
 from torch_admm._core.tensors import Shape, real_dtype, total
-from torch_admm._core.term import Datum, Term, all_tensors, given_as, shallow_copy
+from torch_admm._core.term import Datum, Term, all_modules, all_tensors, given_as, shallow_copy
 
 Bound = TypeVar("Bound", bound=Any)
 
@@ -137,7 +137,7 @@ def analyse(problem: Term, shapes: tuple[Shape, ...] = (), complex_valued: bool 
     """The problem's structure, after checking that its data agree in their batch size and device."""
     data = list(problem.data(0))
     batch, device = _batch(data), _device(data)
-    inside = {id(t) for one in problem.modules() if getattr(one, "_is_black_box", False) for t in all_tensors(one)}
+    inside = {id(t) for one in all_modules(problem) if getattr(one, "_is_black_box", False) for t in all_tensors(one)}
     result_dtype = common_dtype([d.tensor.real if id(d.tensor) in inside else d.tensor for d in data])
     result_dtype = _complex(result_dtype) if complex_valued else result_dtype
     dtype = working_dtype(result_dtype)

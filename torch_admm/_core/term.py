@@ -349,6 +349,11 @@ def _collect(module: nn.Module, ndim: int, found: list[Datum]) -> list[Datum]:
     return found
 
 
+def all_modules(module: nn.Module) -> list[nn.Module]:
+    """`modules()`, which the compiler refuses on a module that was made or changed within its trace."""
+    return [module, *[part for child in module._modules.values() if child is not None for part in all_modules(child)]]
+
+
 def all_tensors(module: nn.Module, found: list[Tensor] | None = None) -> list[Tensor]:
     """The tensors of `Term.data`, without their layout."""
     found = [] if found is None else found

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from torch import Tensor, nn
 
+from torch_admm._core.term import all_modules
 from torch_admm.functions import Function, Smooth
 from torch_admm.operators import Linear, Operator
 from torch_admm.problem import Composite, Constrained
@@ -36,20 +37,15 @@ def names(problem: Constrained) -> list[str]:
     return own + ["the coupling"] * (problem.coupling is not None)
 
 
-def _parts(module: nn.Module) -> list[nn.Module]:
-    """`modules()`, which the compiler refuses on a bound copy."""
-    return [module, *[part for child in module._modules.values() if child is not None for part in _parts(child)]]
-
-
 def _foreign(f: Function) -> list[Function]:
     """The parts of a function that are a user's classes."""
-    parts = (part for part in _parts(f) if isinstance(part, Function))
+    parts = (part for part in all_modules(f) if isinstance(part, Function))
     return [part for part in parts if not type(part).__module__.startswith("torch_admm.")]
 
 
 def is_declared(f: Function) -> bool:
     """Whether a function holds a user's code, of which the library knows only what it is told."""
-    return bool(_foreign(f)) or any(isinstance(part, Smooth) for part in _parts(f))
+    return bool(_foreign(f)) or any(isinstance(part, Smooth) for part in all_modules(f))
 
 
 def declarations(problem: Constrained, flag: str | None = None) -> tuple[str, ...]:
