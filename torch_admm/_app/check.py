@@ -6,10 +6,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-import torch_admm as ta
 from torch_admm import functions as fn
 from torch_admm import layers
 from torch_admm._core.tensors import leaves
+from torch_admm.layers.base import Layer
+from torch_admm.modelling import Problem, Variable
+from torch_admm.solvers import DouglasRachford, Unrolled
 
 # Both runs are in float32 and stop at a residual of 1e-4, to which the gradient is the more sensitive.
 _LIMITS = (1e-2, 1e-1)
@@ -17,10 +19,10 @@ _LIMITS = (1e-2, 1e-1)
 Case = tuple[nn.Module, Tensor, tuple[Tensor, ...]]
 
 
-class _Allocation(ta.Layer):
-    def problem(self, price: Tensor) -> ta.Problem:
-        x = ta.Variable(price.shape[-1])
-        return ta.Problem(fn.SquaredL2()(x - price), [x.sum(-1) == 1, fn.L2()(x.cumsum(-1)) <= 1.5])
+class _Allocation(Layer):
+    def problem(self, price: Tensor) -> Problem:
+        x = Variable(price.shape[-1])
+        return Problem(fn.SquaredL2()(x - price), [x.sum(-1) == 1, fn.L2()(x.cumsum(-1)) <= 1.5])
 
 
 class _Program(layers.QP):
@@ -48,7 +50,7 @@ def _cases() -> Iterator[tuple[str, Case]]:
     yield "GraphicalLasso", (layers.GraphicalLasso(0.01), spread @ spread.mT / 4, ())
     yield "NMF", (layers.NMF(1), low_rank, ())
     yield "LatentLRR", (layers.LatentLRR(0.5, tol=0, max_iter=50, backward="unrolled"), spread, ())
-    yield "Unrolled", (layers.Lasso(A, 0.1, solver=ta.Unrolled(ta.DouglasRachford(), stages=10)), b, ())
+    yield "Unrolled", (layers.Lasso(A, 0.1, solver=Unrolled(DouglasRachford(), stages=10)), b, ())
 
 
 def _both_passes(case: Case, device: torch.device) -> tuple[float, Tensor, Tensor]:
