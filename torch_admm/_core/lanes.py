@@ -9,7 +9,7 @@ Numba's cache notices an edit only to the file of the function that Python calls
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -23,7 +23,9 @@ from torch_admm._core.kernels import compiled
 LANES = 4
 _WORTH_ALIGNING = 1024
 # What a kernel sees: one number for each lane, one truth value for each lane, and a vector of packs.
-Pack = Mask = Vector = Any
+Pack: TypeAlias = Any
+Mask: TypeAlias = Any
+Vector: TypeAlias = Any
 
 
 def zeros(groups: int, n: int) -> ndarray:
@@ -89,7 +91,7 @@ def _define(function: Any, forms: list[tuple[Any, ...]], result: Any, emit: Call
         return emit(builder, *(v if indexed and k == 1 else _widened(context, builder, t, v) for k, (t, v) in pairs))
 
     # Numba reads the number of arguments from the signature.
-    typers = {1: lambda a: infer(a), 2: lambda a, b: infer(a, b), 3: lambda a, b, c: infer(a, b, c)}
+    typers: dict[int, Any] = {1: lambda a: infer(a), 2: lambda a, b: infer(a, b), 3: lambda a, b, c: infer(a, b, c)}
     type_callable(function)(lambda context: typers[len(forms[0])])
     for form in forms:
         lower_builtin(function, *form)(lower)
@@ -149,8 +151,7 @@ _define(operator.getitem, [(_VECTOR, types.Integer)], _PACK, lambda b, v, i: b.l
 _define(operator.setitem, [(_VECTOR, types.Integer, kind) for kind in (_PACK, types.Number)], types.none, _store)
 
 
-@intrinsic
-def group(context: Any, index: Any, arrays: Any) -> Any:
+def _group(context: Any, index: Any, arrays: Any) -> Any:
     """The vectors of one group, from a tuple of batches."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -163,6 +164,9 @@ def group(context: Any, index: Any, arrays: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, vectors)
 
     return types.UniTuple(_VECTOR, len(arrays))(types.int64, arrays), generate
+
+
+group: Callable[[int, tuple[ndarray, ...]], tuple[Vector, ...]] = intrinsic(_group)  # type: ignore[assignment]
 
 
 @compiled
