@@ -41,7 +41,7 @@ def test_a_bad_sample_spoils_no_other(bad):
     torch.testing.assert_close(x[good], torch.linalg.solve(K, right)[good])
 
 
-@pytest.mark.parametrize("large", [0, 2**30])
+@pytest.mark.parametrize("large", [-(2**30), 2**30])
 def test_one_matrix_serves_many_right_sides(monkeypatch, large):
     monkeypatch.setattr(ldl, "_LARGE", large)
     K, rows, columns, right = quasi_definite(6, 20, 10, 0.2)

@@ -17,7 +17,8 @@ from torch import Tensor
 from torch_admm._core import lanes, ldl_kernel
 from torch_admm._core.threads import in_shares
 
-# From this many entries of L on, a lone matrix goes to QDLDL: its copies in the spare lanes would not fit the cache.
+# With this many entries of L beyond four a column, a lone matrix goes to QDLDL: its copies in the spare lanes would not
+# fit the cache. A thinner factor costs less than ordering it again and copying its vectors.
 _LARGE = 2**18
 # Below this many multiplications, waking other threads costs more than it saves.
 _THREADED = 2**17
@@ -81,7 +82,7 @@ class Pattern:
 
     def storage(self, batch: int, signs: ndarray | None = None) -> "InLanes | Alone":
         """Room for the factors of a batch. With `signs`, a pivot that rounding has ruined is given its sign back."""
-        return Alone(self) if batch == 1 and self.nonzeros >= _LARGE else InLanes(self, batch, signs)
+        return Alone(self) if batch == 1 and self.nonzeros - 4 * self.n >= _LARGE else InLanes(self, batch, signs)
 
     def factor(self, values: Tensor) -> "Factors":
         """The factors of the matrices whose entries are the rows of `values`, `(B, entries)`."""

@@ -183,6 +183,8 @@ class PowerCone(_Cone):
         tensor([[2., 2., 2.]])
     """
 
+    alpha: Tensor
+
     def __init__(self, alpha: Data, dim: int | None = None) -> None:
         super().__init__(dim)
         self.register_data("alpha", check_range("alpha", alpha, upper=1, strict=True))

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 
 from torch_admm import Status
 from torch_admm.solvers.conic.layout import Cones, Layout
@@ -101,3 +102,14 @@ def test_a_far_solution_is_never_called_infeasible_or_unbounded(steps, sign):
     if steps == 15 or result.status != Status.MAX_ITER:
         assert result.status == Status.CONVERGED
         assert result.x[0, -1] == pytest.approx(3.0 ** (steps - 1), rel=1e-5)
+
+
+def test_threads_share_a_batch(programs, monkeypatch):
+    p, before = programs(KINDS["mixed"], 12, 12, batch=21), torch.get_num_threads()
+    monkeypatch.setattr(conic, "_CACHE", 1)
+    torch.set_num_threads(2)
+    try:
+        result = solved(p)
+    finally:
+        torch.set_num_threads(before)
+    np.testing.assert_allclose(result.x, p.x, atol=1e-8)

@@ -105,7 +105,6 @@ class Path:
         kernel.couple(groups, n, m, vectors, scalars)
         if refine:
             system.refine(groups, system.multiply, system.factors.solve, self._right, d, self._accuracy, _REFINEMENTS)
-        vectors = system.values, point, self.s, c, d, self._ds
         scalars = self.kappa, self._c_kappa, self._d_tau, self._d_kappa, self._rate
-        kernel.complete(groups, n, m, system.structure.matrix, vectors, scalars)
+        kernel.complete(groups, n, m, system.structure.matrix, (system.values, point, self.s, c, d, self._ds), scalars)
         self._limit(groups, self.s, point, self._ds, d)

@@ -1,6 +1,7 @@
 """What depends on a cone program's sizes and sparsity alone, and so is worked out once."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from numpy import ndarray
@@ -34,14 +35,15 @@ class Structure:
         self.data_entries = len(P[0]) + len(A[0])
         self.cones: list[Cone] = []
         row, entry = n + cones.zero, self.data_entries
-        for present, kind, description, extra in (
-            (cones.nonnegative, Nonnegative, cones.nonnegative, ()),
-            (len(sizes), SecondOrder, sizes, (n + self.m,)),
-            (len(orders), Semidefinite, orders, ()),
-            (len(alphas), Nonsymmetric, alphas, ()),
-        ):
+        kinds: list[tuple[int, Callable[[int, int], Cone]]] = [
+            (cones.nonnegative, functools.partial(Nonnegative, cones.nonnegative)),
+            (len(sizes), functools.partial(SecondOrder, sizes, first_extra=n + self.m)),
+            (len(orders), functools.partial(Semidefinite, orders)),
+            (len(alphas), functools.partial(Nonsymmetric, alphas)),
+        ]
+        for present, kind in kinds:
             if present:
-                self.cones.append(cone := kind(description, row, entry, *extra))
+                self.cones.append(cone := kind(row, entry))
                 row, entry = cone.span.stop, entry + len(cone.rows)
         self.signs = np.concatenate([np.ones(n), -np.ones(self.m), *(cone.signs for cone in self.cones)])
         self.size, self.first_regulariser = len(self.signs), entry

@@ -41,7 +41,7 @@ class Measures(NamedTuple):
 
 def groups_of(mask: ndarray) -> ndarray:
     """The groups in which some sample is set."""
-    return mask.any(1).nonzero()[0]
+    return np.logical_or.reduce(mask, 1).nonzero()[0]
 
 
 class System:

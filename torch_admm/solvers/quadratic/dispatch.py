@@ -12,6 +12,7 @@ from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.extras import optional
 from torch_admm._core.host import readable, transformed
 from torch_admm._core.precision import without_autocast
+from torch_admm._core.symbolic import Statement
 from torch_admm._core.tensors import take, tree_map
 from torch_admm.engine.entry import solving
 from torch_admm.engine.report import report_gradient, report_solve
@@ -53,7 +54,7 @@ class QuadraticSolver(QuadraticADMM):
         self._kernel_reuse = Reuse()
 
     @solving
-    def forward(self, problem: Problem, init: Any = None) -> Solution:
+    def forward(self, problem: Problem | Statement, init: Any = None) -> Solution:
         # These options ask to see or to differentiate ADMM's iterations.
         plain = self.backward == "implicit" and not (self.history or self.progress or self.smoothing)
         if not (self.kernel and plain and isinstance(problem, QuadraticProgram)):
@@ -68,10 +69,10 @@ class QuadraticSolver(QuadraticADMM):
             return super().forward(problem, init)
         warm = check_start(problem, init.state if isinstance(init, Solution) else init)
         found = attempt(problem, None if warm is None else warm.y, tol, self.max_iter, self._kernel_reuse)
-        if found is not None and found.solved is None:
-            return self._direct_solution(problem, found)
-        if found is None or not found.solved.any():
+        if found is None or (found.solved is not None and not found.solved.any()):
             return super().forward(problem, warm)
+        if found.solved is None:
+            return self._direct_solution(problem, found)
         solution = self._shared_solution(problem, found, warm)
         report_solve(solution.status, solution.residual, tol, self.max_iter, self.on_failure, self.explanations)
         return solution

@@ -67,7 +67,7 @@ class _Plan:
         cones = Cones(int(masks[0].sum()), int(masks[1:].sum()))
         self.layout = Layout(n, np.divmod(keys, n), places, cones)
         edges = np.concatenate([self.layout.P, (places[0] + n, places[1])], 1)
-        self.work = estimated_work(*edges, n + len(kind), CHEAP, AFFORDABLE)
+        self.work = estimated_work(edges[0], edges[1], n + len(kind), CHEAP, AFFORDABLE)
 
     @functools.cached_property
     def structure(self) -> conic.Structure:
