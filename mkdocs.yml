@@ -5,6 +5,7 @@ nav:
   - tutorial.md
   - Reference:
       - modelling.md
+      - imaging.md
       - problems.md
       - solvers.md
       - guarantees.md

@@ -11,6 +11,7 @@ NAMES: list[str] = [
     "maros_meszaros",
     "sparse_qp",
     "variation",
+    "imaging",
     "regression",
     "calls",
     "costs",

@@ -14,6 +14,8 @@ from torch_admm.solvers.choice import choose_solver
 from torch_admm.solvers.common.subproblem import Method, form, method
 from torch_admm.solvers.polish.select import describe
 from torch_admm.solvers.quadratic.dispatch import QuadraticSolver
+from torch_admm.solvers.splitting.base import Splitting
+from torch_admm.solvers.termwise.terms import described
 
 
 @torch.no_grad()
@@ -41,9 +43,13 @@ def explain(problem: Any, **options: Any) -> str:
         linear, polish = "a dense factorisation", "an exact solve on the active set, which also gives the gradient"
     else:
         bound = solver.bind(lowered).detached()
-        updates = [_update(block, x) for block, x in zip(bound.blocks, bound.start()[0], strict=True)]
-        name, linear = type(solver).__name__, "; ".join(dict.fromkeys(filter(None, updates))) or "none"
-        polish = describe(solver, bound)
+        name, termwise = type(solver).__name__, solver._termwise(bound) if isinstance(solver, Splitting) else None
+        if termwise is None:
+            updates = [_update(block, x) for block, x in zip(bound.blocks, bound.start()[0], strict=True)]
+            linear = "; ".join(dict.fromkeys(filter(None, updates))) or "none"
+        else:
+            name, linear = f"{name}, with a penalty for each term", described(bound)
+        polish = describe(termwise or solver, bound)
     lines = ["Splitting: " + "\n  ".join(outline), f"Solver: {name}", f"Linear solve: {linear}", f"Polish: {polish}"]
     return "\n".join(lines)
 

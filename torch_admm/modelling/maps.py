@@ -79,6 +79,9 @@ class Slice(Selection):
         super().__init__((size,), after)
         self.start = start
 
+    def _window(self) -> tuple[int, Shape]:
+        return self.start, self.after
+
     def forward(self, x: Tensor) -> Tensor:
         return x.narrow(1, self.start, math.prod(self.after)).reshape(x.shape[0], *self.after)
 

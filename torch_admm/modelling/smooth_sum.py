@@ -95,6 +95,9 @@ class SmoothSum(Function):
     def check_shape(self, shape: Shape) -> None:
         """Each term was checked when it was stated."""
 
+    def _summands(self) -> list[tuple[Function, Operator, Shape]]:
+        return [(part.f, part.A, part.shape) for part in self.parts]
+
     def _images(self, x: Tensor) -> Iterator[tuple[Pulled, Tensor]]:
         return ((part, part.image(x)) for part in self.parts)
 

@@ -191,6 +191,10 @@ class Operator(TakesExpressions):
         """Which differences A takes, if that is all that it does."""
         return None
 
+    def _window(self) -> tuple[int, Shape] | None:
+        """The start and the shape of the consecutive entries that A reads from a vector, if that is all it does."""
+        return None
+
     def _matrix(self) -> Tensor | None:
         """The dense matrix that it applies to the last axis, if that is all it does."""
         return None

@@ -27,8 +27,9 @@ def entries(problem: Constrained) -> int:
     return sum(sizes) * all(sizes)
 
 
-def iteration_cost(problem: Constrained) -> int:
-    dense = 0 if _steps_are_cheap(problem) else entries(problem) ** 2 // 2
+def iteration_cost(problem: Constrained, structured: bool = False) -> int:
+    """`structured` says that the solver takes only proxes and transforms, whatever the problem."""
+    dense = 0 if structured or _steps_are_cheap(problem) else entries(problem) ** 2 // 2
     return _ITERATION + problem.batch * (200 * entries(problem) + dense)
 
 

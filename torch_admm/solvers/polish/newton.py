@@ -79,7 +79,7 @@ class Newton(Polish[Constrained]):
 
     def _is_cheap(self, problem: Constrained) -> bool:
         algebra = self._matrices(problem)
-        return algebra is not None and _COLD * costs.step_cost(algebra) <= 1000 * costs.iteration_cost(problem)
+        return algebra is not None and _COLD * costs.step_cost(algebra) <= 1000 * self.solver._iteration_cost(problem)
 
     def ahead(self, problem: Constrained, warm: State | None) -> Polished | None:
         if not self.goes_first(problem):
@@ -101,7 +101,7 @@ class Newton(Polish[Constrained]):
             return state
         if iteration < 4 * _FIRST and (self.point is not None or costs.is_benign(problem)):
             return state
-        spent, convex = iteration * costs.iteration_cost(problem), is_convex(problem)
+        spent, convex = iteration * self.solver._iteration_cost(problem), is_convex(problem)
         algebra = self._matrices(problem, spent)
         steps = 0 if algebra is None else 4 * spent // costs.step_cost(algebra)
         if algebra is not None and steps >= (_COLD if convex else _WARM):
@@ -128,7 +128,7 @@ class Newton(Polish[Constrained]):
         before, self.point = self.point, None
         if not (self._tried or before is not None) and costs.is_benign(problem):
             return state
-        budget = max(_AFFORDABLE, 2 * self._iterations * costs.iteration_cost(problem))
+        budget = max(_AFFORDABLE, 2 * self._iterations * self.solver._iteration_cost(problem))
         algebra = self._matrices(problem, budget // 2)
         if algebra is None or _WARM * costs.step_cost(algebra) > budget:
             return state

@@ -9,6 +9,7 @@ from torch_admm.engine.algorithm import State
 from torch_admm.engine.loop import Outcome, Polished
 from torch_admm.engine.solver import Solver
 from torch_admm.problem import Blocks, Constrained
+from torch_admm.solvers.newton import costs
 from torch_admm.solvers.polish.base import Polish
 from torch_admm.solvers.polish.newton import FoldedNewton, Newton
 from torch_admm.solvers.polish.regression import ActiveSet, WideRegression
@@ -25,6 +26,7 @@ class Polishing(Solver[Constrained]):
     """
 
     splits: ClassVar[bool] = False
+    _polish_name: ClassVar[str] = "polish"
 
     @property
     def auto(self) -> bool:
@@ -34,6 +36,9 @@ class Polishing(Solver[Constrained]):
     @property
     def _polishes(self) -> bool:
         return self.auto
+
+    def _iteration_cost(self, problem: Constrained) -> int:
+        return costs.iteration_cost(problem)
 
     def _moved(self, problem: Constrained, state: State, blocks: Blocks, dual: Tensor, free: bool = False) -> State:
         """The state at another point. If `free`, it may change its penalty to hold that point more accurately."""
@@ -49,7 +54,7 @@ class Polishing(Solver[Constrained]):
                 return None
             return next((kind(self, problem) for kind in POLISHES if kind.applies(self, problem)), None)
 
-        return problem.constant("polish", first)
+        return problem.constant(self._polish_name, first)
 
     def _run(self, problem: Constrained, warm: State | None) -> tuple[Outcome, State]:
         polish = self._polish(problem)

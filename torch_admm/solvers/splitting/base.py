@@ -7,10 +7,12 @@ from torch import Tensor
 
 from torch_admm._core.checks import keep_setting
 from torch_admm._core.host import anywhere
+from torch_admm._core.precision import without_autocast
 from torch_admm._core.tensors import norm, per_sample, ratio
 from torch_admm.engine.acceleration import Accelerator, Step
 from torch_admm.engine.algorithm import Assessment, check_warm_start
 from torch_admm.engine.recording import Leaps, Recording
+from torch_admm.engine.solution import Solution
 from torch_admm.engine.solver import Solver, default_tolerance
 from torch_admm.operators import Identity
 from torch_admm.problem import Blocks, Composite, Constrained
@@ -23,6 +25,8 @@ from torch_admm.solvers.splitting.balancing import Balancing
 from torch_admm.solvers.splitting.kernels import Kernel, kernel
 from torch_admm.solvers.splitting.line_search import LBFGS, Backtracking
 from torch_admm.solvers.splitting.state import Norms, SplitState, blocks_of, relaxed, with_step
+from torch_admm.solvers.termwise.solver import Termwise
+from torch_admm.solvers.termwise.terms import is_large, suits
 from torch_admm.theory import themelis
 from torch_admm.theory.curvature import revised
 from torch_admm.theory.facts import is_convex, unmet
@@ -81,6 +85,25 @@ class Splitting(Centring, Balancing):
     def auto(self) -> bool:
         """Whether the solver chooses, and changes, its own parameters."""
         return self._is("auto") and not self.adaptive
+
+    def _termwise(self, problem: Constrained) -> Termwise | None:
+        """The solver to which `"auto"` hands a large convex problem on a grid, if this is one."""
+        plain = self.acceleration is None and self.backward == "implicit" and self._last_stage is None
+        if not (plain and self.auto and self._takes_kernels and self.steps_alone and is_large(problem)):
+            return None
+        if isinstance(self.relaxation, Tensor | float) or torch.compiler.is_compiling() or not problem.batch:
+            return None
+        with torch.no_grad(), without_autocast(problem.device):
+            if not (is_convex(problem) and suits(problem)):
+                return None
+            if (polish := self._polish(frozen := problem.detached())) is not None and polish.goes_first(frozen):
+                return None
+        options = {name: getattr(self, name) for name in ("tol", "max_iter", "on_failure", "history", "progress")}
+        return Termwise(self.parameter, self.polishing, **options)
+
+    def _solved(self, problem: Constrained, warm: SplitState | None) -> Solution:
+        termwise = self._termwise(problem)
+        return super()._solved(problem, warm) if termwise is None else termwise._solved(problem, warm)
 
     def accelerator(self, problem: Constrained) -> type[Accelerator]:
         if self.adaptive or self.acceleration == "lbfgs":
@@ -306,6 +329,8 @@ class Splitting(Centring, Balancing):
         return problem.cost(blocks_of(state)) + themelis.coupling_terms(state.origin, state.u, state.v, state.step)
 
     def certify(self, problem: Constrained, state: SplitState | None) -> Guarantee:
+        if state is None and (termwise := self._termwise(problem)) is not None:
+            return termwise.certify(problem, None)
         relaxation = self._relaxation(problem) if state is None else state.relaxation
         if state is not None:
             step, problem = state.step, revised(problem, state.control and state.control.met)

@@ -1,0 +1,134 @@
+"""Seven imaging problems to a relative objective gap of 1e-3, against a primal-dual loop at its best step ratio.
+
+`TORCH_ADMM_SIZES` lists the pictures' sides, which divide 512. It is "128" by default, and "128,512" takes an hour.
+"""
+
+import itertools
+import math
+import os
+from collections.abc import Callable, Iterator
+from statistics import geometric_mean
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torch_admm as ta
+from benchmarks.harness import Table, fewest, seconds
+from benchmarks.imaging_set import CASES, Case
+
+GAP, LONGEST = 1e-3, 3000
+
+
+def _ours(case: Case, count: int, tol: float = 1e-9) -> Tensor:
+    x = ta.solve(case.state(), tol=tol, max_iter=count, on_failure="ignore").x
+    return torch.cat((x[0][:, None], x[1]), 1) if isinstance(x, tuple) else x
+
+
+def _norms(case: Case) -> list[float]:
+    norms = []
+    for term in case.duals:
+        x = torch.randn(case.zero.shape, generator=torch.Generator().manual_seed(0)).to(case.zero)
+        for _ in range(30):
+            x = term.adjoint(term.forward(x / x.norm()))
+        norms.append(1.02 * float(x.norm().sqrt()))
+    return norms
+
+
+def _loop(case: Case, norms: list[float], step: float) -> Iterator[Tensor]:
+    """Chambolle and Pock's method, with each operator scaled to a norm of one."""
+    x, duals = case.zero, [torch.zeros_like(term.forward(case.zero)) for term in case.duals]
+    ahead, sigmas = x, [1 / (step * len(norms) * norm**2) for norm in norms]
+    while True:
+        new = x
+        for i, (term, sigma) in enumerate(zip(case.duals, sigmas, strict=True)):
+            duals[i] = term.prox(torch.add(duals[i], term.forward(ahead), alpha=sigma), sigma)
+            new = torch.sub(new, term.adjoint(duals[i]), alpha=step)
+        new = case.prox(new, step)
+        x, ahead = new, torch.lerp(x, new, 2.0)
+        yield x
+
+
+def _after(count: int, iterates: Iterator[Tensor]) -> Tensor:
+    return next(itertools.islice(iterates, count - 1, None))
+
+
+def _best_step(case: Case, norms: list[float], gap: Callable[[Tensor], float]) -> tuple[float, int]:
+    """The step, a power of two, that needs the fewest iterations, and their number."""
+
+    def needed(power: int, most: int) -> int:
+        iterates = itertools.islice(_loop(case, norms, 2.0**power), 4, most, 5)
+        return next((5 * k for k, x in enumerate(iterates, 1) if gap(x) <= GAP), LONGEST)
+
+    power = min(range(-12, 7, 2), key=lambda p: gap(_after(60, _loop(case, norms, 2.0**p))))
+    best, first = needed(power, LONGEST), power
+    for direction in (-1, 1):
+        while (count := needed(power + direction, best)) < best:
+            best, power = count, power + direction
+        if power != first:
+            break
+    return 2.0**power, best
+
+
+def _deepinv(case: Case, norms: list[float], step: float, count: int) -> Tensor:
+    """deepinv's `PDCP` on the loop's splitting and step. It takes one operator, so the terms are stacked."""
+    from deepinv import optim
+
+    shapes = [term.forward(case.zero).shape for term in case.duals]
+    sizes, sigma = [shape.numel() for shape in shapes], 1 / (step * len(norms))
+
+    def parts(y: Tensor) -> Iterator[tuple[Any, float, Tensor]]:
+        return zip(case.duals, norms, map(Tensor.view, y.split(sizes, 1), shapes), strict=True)
+
+    def forward(x: Tensor) -> Tensor:
+        return torch.cat([term.forward(x).flatten(1) / n for term, n in zip(case.duals, norms, strict=True)], 1)
+
+    def adjoint(y: Tensor) -> Tensor:
+        return sum((term.adjoint(part) / n for term, n, part in parts(y)), case.zero)
+
+    class Terms(optim.DataFidelity):
+        def prox_conjugate(self, y: Tensor, *_: Any, **__: Any) -> Tensor:
+            return torch.cat([n * term.prox(part / n, sigma / n**2).flatten(1) for term, n, part in parts(y)], 1)
+
+    class Own(optim.Prior):
+        def prox(self, x: Tensor, *_: Any, **__: Any) -> Tensor:
+            return case.prox(x, step)
+
+    start = {"est": (case.zero, case.zero, forward(case.zero))}
+    model = optim.PDCP(
+        K=forward,
+        K_adjoint=adjoint,
+        data_fidelity=Terms(),
+        prior=Own(),
+        stepsize=step,
+        stepsize_dual=sigma,
+        max_iter=count,
+        custom_init=lambda *_: start,
+    )
+    return model(case.zero, None)
+
+
+def _row(case: Case) -> list[Any]:
+    least, norms = float(case.objective(_ours(case, 1000, 1e-5))), _norms(case)
+
+    def gap(x: Tensor) -> float:
+        return float(case.objective(x)) / least - 1
+
+    ours, count = fewest(lambda count: _ours(case, count), gap, GAP, 40)
+    step, needed = _best_step(case, norms, gap)
+    loop = seconds(lambda: _after(needed, _loop(case, norms, step)), 0.7)
+    peer = (
+        fewest(lambda count: _deepinv(case, norms, step, count), gap, GAP, needed, 5.0)[0]
+        if needed < LONGEST
+        else math.inf
+    )
+    # A loop that has not arrived is charged only for the iterations that it ran.
+    return [ours, count, loop, needed if needed < LONGEST else f"over {needed}", peer, loop / ours]
+
+
+def run(device: torch.device) -> Iterator[Table]:
+    header = ["problem", "ours, s", "iterations", "loop, s", "iterations", "deepinv, s", "loop / ours"]
+    for n in map(int, os.environ.get("TORCH_ADMM_SIZES", "128").split(",")):
+        rows = [[name, *_row(make(n, device))] for name, make in CASES.items()]
+        mean = geometric_mean(row[-1] for row in rows) if all(row[-1] for row in rows) else 0.0
+        yield Table(f"Imaging at {n} × {n}", header, [*rows, ["geometric mean", *[""] * 5, mean]])

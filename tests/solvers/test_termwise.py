@@ -1,0 +1,174 @@
+"""The path of large problems on a grid, forced at sizes that Clarabel solves."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+
+import torch_admm as ta
+from torch_admm import functions as fn
+from torch_admm import operators as op
+from torch_admm.modelling import space
+from torch_admm.operators._majorant import Fields, majorant
+from torch_admm.solvers.polish import select
+from torch_admm.solvers.termwise import terms
+from torch_admm.solvers.termwise.solver import TermState
+
+N = 8
+SHAPE = (N, N)
+D = op.Gradient(SHAPE)
+
+
+def rand(*shape, seed=0):
+    return torch.rand(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+KERNEL = rand(3, 3, seed=1) / 4
+OPERATORS = {
+    "radon": op.Radon(SHAPE, [0, 40, 80, 130]),
+    "reflecting blur": op.Convolution(KERNEL, SHAPE, "reflect"),
+    "periodic blur": op.Convolution(KERNEL, SHAPE),
+    "mask": op.Mask(rand(N, N, seed=2) < 0.6),
+    "downsampling": op.Downsample(SHAPE, 2) @ op.Convolution(KERNEL, SHAPE),
+}
+RADON = OPERATORS["radon"]
+TRUTH = (rand(3, N, N, seed=3) - 0.3).relu()
+
+
+@pytest.fixture
+def large(monkeypatch):
+    monkeypatch.setattr(terms, "_SMALL", 0)
+    monkeypatch.setattr(space.Space, "fits", lambda *_: False)
+    monkeypatch.setattr(select, "POLISHES", ())
+
+
+def matrix(A, dtype=torch.float64):
+    return A(torch.eye(N * N, dtype=dtype).reshape(-1, N, N)).flatten(1).T.numpy()
+
+
+def variation(x):
+    return cp.sum(cp.norm(cp.reshape(matrix(D) @ x, (2, N * N), order="C"), axis=0))
+
+
+def least(objective, constraints=()):
+    return cp.Problem(cp.Minimize(objective), list(constraints)).solve(solver=cp.CLARABEL)
+
+
+def restoration(A, b, weight=0.05):
+    x = ta.Variable(N, N)
+    return ta.Problem(fn.SquaredL2()(A(x) - b) + fn.GroupL2(weight, dim=-3)(D(x)), [x >= 0])
+
+
+def solved(problem, **options):
+    solution = ta.solve(problem, **{"tol": 1e-5, **options})
+    assert isinstance(solution.state.control, TermState)
+    assert solution.converged.all() and solution.guarantee.holds
+    return solution
+
+
+@pytest.mark.parametrize("name", [*OPERATORS, "gradient", "scan", "sum"])
+def test_a_majorant_lies_above_the_gram_matrix(name):
+    scan = op.Mask(rand(N, N) < 0.5) @ op.FFT(SHAPE) @ op.Coils(rand(2, N, N) + 1j * rand(2, N, N, seed=1))
+    A = {**OPERATORS, "gradient": D, "scan": scan, "sum": 3 * (OPERATORS["mask"] - OPERATORS["periodic blur"])}[name]
+    like = torch.zeros(1, N, N, dtype=torch.complex128 if name == "scan" else torch.float64)
+    fields = Fields((SHAPE,), 2)
+    M, a = matrix(fields.filter(majorant(A, fields, like).responses, like), like.dtype), matrix(A, like.dtype)
+    gram = a.conj().T @ a
+    assert np.linalg.eigvalsh(M - gram).min() > -1e-10
+    assert np.linalg.norm(M, 2) < 4 * np.linalg.norm(gram, 2)
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_restoration_matches_clarabel(large, name):
+    A, x = OPERATORS[name], cp.Variable(N * N)
+    b = A(TRUTH[:1])
+    expected = least(cp.sum_squares(matrix(A) @ x - b.flatten().numpy()) / 2 + 0.05 * variation(x), [x >= 0])
+    solution = solved(restoration(A, b))
+    assert solution.objective.item() == pytest.approx(expected, rel=1e-4)
+    assert solution.x.min() >= 0
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_a_fit_with_no_curvature_matches_clarabel_in_any_units(large, unit):
+    A, x, v = OPERATORS["reflecting blur"], ta.Variable(N, N), cp.Variable(N * N)
+    b = A(TRUTH[:1])
+    expected = least(cp.norm1(matrix(A) @ v - b.flatten().numpy()) + 0.3 * variation(v))
+    solution = solved(ta.Problem(fn.L1()(A(x) - unit * b) + fn.GroupL2(0.3, dim=-3)(D(x))), tol=1e-4, max_iter=1000)
+    assert solution.objective.item() / unit == pytest.approx(expected, rel=5e-4)
+
+
+def test_generalised_variation_matches_clarabel(large):
+    x, w, b = ta.Variable(N, N), ta.Variable(2, N, N), TRUTH[:1]
+    problem = ta.Problem(fn.SquaredL2()(x - b) + fn.L1(0.1)(D(x) - w) + fn.L1(0.05)(D(w)))
+    u, v, G = cp.Variable(N * N), cp.Variable(2 * N * N), matrix(D)
+    slopes = 0.1 * cp.norm1(G @ u - v) + 0.05 * cp.norm1(np.kron(np.eye(2), G) @ v)
+    expected = least(cp.sum_squares(u - b.flatten().numpy()) / 2 + slopes)
+    assert solved(problem).objective.item() == pytest.approx(expected, rel=1e-4)
+
+
+def test_problems_stacked_by_hand_match_clarabel(large):
+    b, x = RADON(TRUTH[:1]), cp.Variable(N * N)
+    fit, squares = fn.LeastSquares(RADON, b), cp.sum_squares(matrix(RADON) @ x - b.flatten().numpy()) / 2
+    g = fn.SeparableSum([fn.L1(0.05), fn.NonNegative()], [2 * N * N, N * N])
+    stacked = solved(ta.Composite(fit, g, op.Concatenate([D, None], SHAPE)))
+    assert stacked.objective.item() == pytest.approx(
+        least(squares + 0.05 * cp.norm1(matrix(D) @ x), [x >= 0]), rel=1e-4
+    )
+    direct = solved(ta.Composite(fit, fn.L1(0.5)))
+    assert direct.objective.item() == pytest.approx(least(squares + 0.5 * cp.norm1(x)), rel=1e-4)
+
+
+def test_gradients_and_multipliers_are_those_of_newtons_method(request):
+    def results(solve):
+        b, weight = RADON(TRUTH[:2]).requires_grad_(), torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+        x = ta.Variable(N, N)
+        bound = x <= 0.1 + rand(N, N) / 2
+        ridge = fn.SquaredL2(0.5)(x)
+        solution = solve(
+            ta.Problem(fn.SquaredL2()(RADON(x) - b) + ridge + fn.L1(weight)(op.Wavelet(SHAPE)(x)), [bound])
+        )
+        return solution.x, solution.multiplier(bound), *torch.autograd.grad((solution.x * TRUTH[2]).sum(), (b, weight))
+
+    expected = results(ta.solve)
+    request.getfixturevalue("large")
+    for found, wanted in zip(results(lambda problem: solved(problem, tol=1e-6)), expected, strict=True):
+        torch.testing.assert_close(found, wanted, atol=1e-3, rtol=1e-3)
+
+
+def test_samples_are_independent_and_bad_data_fail_alone(large):
+    b = RADON(TRUTH) * torch.tensor([1.0, 1.0, 30.0])[:, None, None]
+    b[1, 0, 0] = torch.nan
+    together = ta.solve(restoration(RADON, b), tol=1e-4, on_failure="ignore")
+    assert together.status.tolist() == [ta.Status.CONVERGED, ta.Status.NON_FINITE, ta.Status.CONVERGED]
+    torch.testing.assert_close(together.x[2:], solved(restoration(RADON, b[2:]), tol=1e-4).x)
+
+
+def test_states_pass_between_this_path_and_the_plain_iteration(large):
+    problem = restoration(RADON, RADON(TRUTH[:1]))
+    first = solved(problem)
+    assert solved(problem, init=first, tol=1e-4).iterations.item() <= 3
+    plain = ta.ADMM(penalty=1.0, tol=0, max_iter=3)(problem, first)
+    assert plain.state.control is None
+    torch.testing.assert_close(plain.x, first.x, atol=1e-3, rtol=0)
+    assert solved(problem, init=plain, tol=1e-3).iterations < first.iterations / 4
+
+
+def test_a_problem_with_no_solution_is_not_converged():
+    n = 34
+    x, A = ta.Variable(n, n), op.Radon((n, n), [0, 90], detectors=n)
+    problem = ta.Problem(fn.L1()(op.Gradient((n, n))(x)), [A(x) == -torch.ones(2, n), x >= 0])
+    assert ta.solve(problem, max_iter=100, on_failure="ignore").status.item() in (
+        ta.Status.INFEASIBLE,
+        ta.Status.MAX_ITER,
+    )
+
+
+def test_explain_tells_which_problems_take_this_path():
+    x, b = ta.Variable(64, 64), torch.zeros(64, 64)
+    tv, A = fn.GroupL2(0.1, dim=-3)(op.Gradient((64, 64))(x)), op.Radon((64, 64), [0, 60, 120])
+    text = ta.explain(ta.Problem(fn.SquaredL2()(A(x) - A(b[None])) + tv, [x >= 0]))
+    assert "a penalty for each term" in text and "linearises" in text and "Radon" in text.splitlines()[-2]
+    blur = op.Convolution(KERNEL.float(), (64, 64))
+    small = restoration(RADON, RADON(TRUTH))
+    for problem in (ta.Problem(fn.SquaredL2()(x - b) + tv), ta.Problem(fn.SquaredL2()(blur(x) - b) + tv), small):
+        assert "a penalty for each term" not in ta.explain(problem)

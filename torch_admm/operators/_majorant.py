@@ -1,0 +1,176 @@
+"""Filters M with M ⪰ AᴴA. A step in the metric M needs one FFT, where one in AᴴA would need conjugate gradients."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.tensors import Shape, add_all, padded, per_sample, probe, ratio
+from torch_admm.operators._dense import Matvec, estimate_eigenvalues
+from torch_admm.operators._fft import axes, fourier, fourier_filter
+from torch_admm.operators._tensors import squared
+from torch_admm.operators.algebra import Concatenate, Product, Scaled, Stack, Sum
+from torch_admm.operators.base import Operator
+from torch_admm.operators.gradient import Gradient
+from torch_admm.operators.gram import DiagonalGram, FourierGram, Gram, RankOneGram, ScalarGram
+
+_POWER_STEPS, _LANCZOS_STEPS = 3, 14
+# Lanczos's estimate is from below.
+_MARGIN = 1.15
+
+
+class Majorant(NamedTuple):
+    """The frequency response of a filter on each field, and whether any rests on an estimated eigenvalue."""
+
+    responses: tuple[Tensor, ...]
+    estimated: bool = False
+
+    def times(self, weight: Tensor | float) -> "Majorant":
+        return self._replace(responses=tuple(per_sample(weight, r) * r for r in self.responses))
+
+
+def total(parts: Sequence[Majorant]) -> Majorant:
+    responses = zip(*(part.responses for part in parts), strict=True)
+    return Majorant(tuple(add_all(list(column)) for column in responses), any(part.estimated for part in parts))
+
+
+class Fields(NamedTuple):
+    """A variable as arrays of these `shapes`, one after another, whose last `ndim` axes are filtered."""
+
+    shapes: tuple[Shape, ...]
+    ndim: int
+
+    @staticmethod
+    def of(modules: Sequence[Any], like: Tensor) -> "Fields":
+        """The variable itself, or if it is a vector, the arrays that these modules read from it."""
+        operators = [module for module in modules if isinstance(module, Operator)]
+        ndim = max([2, *(len(found.shape) for A in operators if (found := A._differences()) is not None)])
+        windows = sorted({found for A in operators if (found := A._window()) is not None}) if like.ndim == 2 else []
+        ends = [0, *(start + math.prod(shape) for start, shape in windows)]
+        tiled = ends == [*(start for start, _ in windows), like.shape[1]]
+        return Fields(tuple(shape for _, shape in windows) if tiled else (tuple(like.shape[1:]),), ndim)
+
+    def split(self, x: Tensor) -> list[Tensor]:
+        if self.shapes == (x.shape[1:],):
+            return [x]
+        parts = x.split([math.prod(shape) for shape in self.shapes], 1)
+        return [part.reshape(x.shape[0], *shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
+    def filter(self, responses: Sequence[Tensor], like: Tensor) -> Matvec:
+        pairs = zip(responses, self.shapes, strict=True)
+        filters = [_filter(response, shape[-self.ndim :], like) for response, shape in pairs]
+        if self.shapes == (like.shape[1:],):
+            return filters[0]
+        return lambda x: torch.cat([f(part).flatten(1) for f, part in zip(filters, self.split(x), strict=True)], 1)
+
+    def constant(self, value: Tensor, like: Tensor) -> Majorant:
+        return Majorant(tuple(per_sample(value, part) for part in self.split(like)))
+
+
+def _filter(response: Tensor, grid: Shape, like: Tensor) -> Matvec:
+    if not grid or response.shape[-len(grid) :].numel() == 1:
+        return functools.partial(torch.mul, response)
+    return fourier_filter(response.expand(*response.shape[: -len(grid)], *grid), grid, not like.is_complex())
+
+
+def lengths(metrics: Sequence[Majorant], fields: Fields, x: Tensor) -> list[Tensor]:
+    """√⟨x, Mx⟩ for each majorant M, from one transform of each field."""
+    parts = fields.split(x)
+    powers = [squared(fourier(p, min(fields.ndim, p.ndim - 1), norm="ortho") if p.ndim > 1 else p) for p in parts]
+    sums = ([(r * p)[..., None].flatten(1).sum(1) for r, p in zip(M.responses, powers, strict=True)] for M in metrics)
+    return [add_all(own).sqrt() for own in sums]
+
+
+def of_gram(gram: Gram, fields: Fields, like: Tensor) -> Majorant | None:
+    """The majorant that a Gram matrix's structure gives, if it does."""
+    if isinstance(gram, ScalarGram):
+        return fields.constant(gram.eigenvalues(like)[:, 0], like)
+    if isinstance(gram, DiagonalGram):
+        values = padded(gram.values, like.ndim)
+        parts = fields.split(values.expand(values.shape[0], *like.shape[1:]))
+        return Majorant(tuple(per_sample(part[..., None].flatten(1).amax(1), part) for part in parts))
+    if fields.shapes != (like.shape[1:],) or len(getattr(gram, "shape", ())) > fields.ndim:
+        return None
+    if isinstance(gram, FourierGram):
+        return Majorant((padded(gram.values, like.ndim),))
+    if isinstance(gram, RankOneGram):
+        # By Cauchy and Schwarz. It is tight where one frequency of a group passes.
+        size = padded(gram.response.abs(), like.ndim)
+        return Majorant((size * gram.group_sum(size),))
+    return None
+
+
+def majorant(A: Operator, fields: Fields, like: Tensor) -> Majorant:
+    """A majorant of AᴴA: proven where A's structure gives one, and otherwise measured."""
+    return _proven(A, fields, like) or _measured(A, fields, like)
+
+
+def _proven(A: Operator, fields: Fields, like: Tensor) -> Majorant | None:
+    whole = fields.shapes == (like.shape[1:],)
+    if whole and (differences := A._differences()) is not None:
+        # Differences that wrap around are these and some more.
+        return of_gram(Gradient(differences.shape, periodic=True).gram(like), fields, like)
+    if (known := of_gram(A.gram(like), fields, like)) is not None:
+        return known
+    if isinstance(A, Concatenate | Stack):
+        return total([majorant(part, fields, like) for part in A.operators])
+    if isinstance(A, Scaled):
+        return majorant(A.operator, fields, like).times(squared(A.scale).to(like.real))
+    if isinstance(A, Sum) and not whole:
+        return total([majorant(part, fields, like) for part in (A.first, A.second)]).times(2.0)
+    if not isinstance(A, Product):
+        return None
+    middle = A.inner._output_like(like)
+    if not whole and A.inner._window() is not None:
+        own = majorant(A.outer, Fields((tuple(middle.shape[1:]),), fields.ndim), middle)
+        read = majorant(A.inner, fields, like).responses
+        starts = [sum(map(math.prod, fields.shapes[:i])) for i in range(len(read))]
+        pairs = zip(starts, read, strict=True)
+        return own._replace(responses=tuple(own.responses[0] if i == A.inner._window()[0] else r for i, r in pairs))  # type: ignore[index]
+    values = A.outer.gram(middle).eigenvalues(middle)
+    if values is None or (inner := _proven(A.inner, fields, like)) is None:
+        return None
+    return inner.times(values.amax(1))
+
+
+def _measured(A: Operator, fields: Fields, like: Tensor) -> Majorant:
+    """The gain of AᴴA in each band of frequencies, raised until it is a majorant (Ryu, Ko and Won, 2020)."""
+    like = like[:1] if A._shared(like.ndim) else like
+
+    def apply(x: Tensor) -> Tensor:
+        return A.adjoint(A(x))
+
+    if fields.shapes == (like.shape[1:],) and like.ndim > fields.ndim:
+        shape = Majorant((_band_gains(apply, like, fields.ndim),))
+    else:
+        shape = fields.constant(like.real.new_ones(1), like)
+    whiten = fields.filter([ratio(torch.ones_like(r), r.sqrt()) for r in shape.responses], like)
+    largest = estimate_eigenvalues(lambda x: whiten(apply(whiten(x))), like, _LANCZOS_STEPS)[0]
+    return shape.times(_MARGIN * largest)._replace(estimated=True)
+
+
+def _band_gains(apply: Matvec, like: Tensor, ndim: int) -> Tensor:
+    """A power iteration in all half octaves at once, each of which is kept at unit length."""
+    grid, squares = like.shape[-ndim:], like.real.new_zeros(())
+    for n in grid:
+        squares = squares[..., None] + torch.fft.fftfreq(n, dtype=squares.dtype, device=like.device).square()
+    bands = (1 + squares * max(grid) ** 2).log2().long().flatten()
+    count = (ndim * max(grid) ** 2).bit_length()
+
+    def lengths(spectrum: Tensor) -> Tensor:
+        power = squared(spectrum).reshape(like.shape[0], -1, len(bands)).sum(1)
+        return padded_grid(power.new_zeros(like.shape[0], count).index_add(1, bands, power).sqrt()[:, bands])
+
+    def padded_grid(values: Tensor) -> Tensor:
+        return values.reshape(like.shape[0], *(1,) * (like.ndim - ndim - 1), *grid)
+
+    spectrum = fourier(probe(like).expand_as(like) + 0.5, ndim)
+    gains = lengths(spectrum)
+    for _ in range(_POWER_STEPS):
+        x = fourier(spectrum * ratio(torch.ones_like(gains), gains), ndim, inverse=True)
+        spectrum = fourier(apply(x if like.is_complex() else x.real.contiguous()), ndim)
+        gains = lengths(spectrum)
+    return gains.maximum(1e-4 * gains.amax(axes(ndim), keepdim=True))

@@ -1,0 +1,93 @@
+"""Each term's penalty: how far its multiplier has to go, over how far x has in that term's metric."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.host import on_host
+from torch_admm._core.linalg import finite_part
+from torch_admm._core.tensors import add_all, inner, norm, per_sample, ratio
+from torch_admm.operators._majorant import Fields, Majorant, lengths
+from torch_admm.problem import Blocks, Composite
+from torch_admm.solvers.common.adaptation import limits
+from torch_admm.solvers.common.scales import LONG_STEP, least_at_zero
+from torch_admm.solvers.termwise.terms import majorants, terms
+
+# The penalties change only at these, so finitely often, which the convergence theorem needs.
+EPOCHS = frozenset({3, 6, 10, 16, 25, 40, *(20 * math.ceil(2.9 * 1.4**k) for k in range(23))})
+# Up to this iteration the dual residual is near 1 whatever the penalties, and so can't guide them.
+_EARLY = 40
+# No term is softer than this share of the stiffest, so a bound that becomes active soon holds again.
+_SOFTEST = 1e-4
+
+
+class Anchor(NamedTuple):
+    """x and the multipliers at the end of the last epoch, and the largest ‖x‖ at the end of any."""
+
+    x: Tensor
+    duals: Blocks
+    peak: Tensor
+
+
+def anchored(x: Tensor, duals: Blocks, peak: Tensor | None = None) -> Anchor:
+    return Anchor(x, duals, norm(x) if peak is None else peak.maximum(norm(x)))
+
+
+def _mean(one: Majorant, fields: Fields) -> Tensor:
+    shares = [math.prod(shape) for shape in fields.shapes]
+    pairs = zip(one.responses, shares, strict=True)
+    return add_all([r[..., None].flatten(1).mean(1) * (share / sum(shares)) for r, share in pairs])
+
+
+def sizes(problem: Composite) -> Tensor:
+    """The mean eigenvalue of each term's majorant, `(B, terms)`."""
+
+    def build() -> Tensor:
+        return torch.stack(
+            [_mean(one, terms(problem).fields).expand(problem.batch) for one in majorants(problem)[0]], 1
+        )
+
+    return problem.constant("term sizes", build)
+
+
+@torch.no_grad()
+def first(problem: Composite) -> Tensor:
+    """Penalties under which all terms are as stiff as each other, and as f if it has curvature."""
+    found, hessian, size = terms(problem), majorants(problem)[1], sizes(problem)
+    like = problem.start()[0][1]
+    level = torch.zeros_like(size[:, 0]) if hessian is None else _mean(hessian, found.fields).expand(problem.batch)
+    for term, own in list(zip(found.all, size.unbind(1), strict=True))[found.of_g :]:
+        level = level + own * term.function.curvature(like.new_zeros(()).expand(like.shape[0], *term.shape)).mean
+    if not (on_host(level) and level.all()):
+        level = level.where(level > 0, 2 * _cost_per_square(problem))
+    return (0.6 * level.where(level > 0, 1)[:, None] / size).where(size > 0, 1)
+
+
+def _cost_per_square(problem: Composite) -> Tensor:
+    """The cost over ‖x‖², at the back projection of the points where the terms are least."""
+    like, found, pulls, gains = problem.start()[0][1], terms(problem).all, [], []
+    for term in found:
+        if term.function.bounded_below and not least_at_zero(term.function):
+            least = finite_part(term.function.prox(like.new_zeros(like.shape[0], *term.shape), LONG_STEP))
+            pulls.append(pull := term.pulled(least, like))
+            gains.append(ratio(norm(term.image(pull)), norm(pull)).square())
+    if not pulls:
+        return like.real.new_zeros(1)
+    x = ratio(add_all(pulls), per_sample(add_all(gains), like))
+    return finite_part(ratio(add_all([finite_part(term.function(term.image(x))).abs() for term in found]), inner(x, x)))
+
+
+def moved(
+    problem: Composite, penalty: Tensor, then: Anchor, now: Anchor, residuals: tuple[Tensor, Tensor], iteration: int
+) -> Tensor:
+    """The penalties after an epoch. As in `adaptation.travelled`, the residuals later limit the change."""
+    move, fields, size = now.x - then.x, terms(problem).fields, sizes(problem)
+    strides = torch.stack(lengths(majorants(problem)[0], fields, move), 1)
+    travel = torch.stack([norm(new - old) for new, old in zip(now.duals, then.duals, strict=True)], 1)
+    factor = (1.7 * travel / (penalty * strides)).pow(2 / 3).nan_to_num(1.0).clamp(0.1, 10)
+    if iteration > _EARLY:
+        factor = factor.clamp(*limits(residuals[0], residuals[1][:, None]))
+    new = penalty * factor
+    return new.maximum(ratio(_SOFTEST * (new * size).amax(1, keepdim=True), size))

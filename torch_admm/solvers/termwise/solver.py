@@ -1,0 +1,234 @@
+"""Relaxed ADMM with a penalty βᵢ for each term, and a step in x that one FFT solves.
+
+For a filter M ⪰ ∇²q + Σ βᵢAᵢᴴAᵢ, add free rows C to the constraint, with CᴴC the difference (O'Connor and Vandenberghe,
+2020). ADMM's subproblem then has the matrix M, and C never needs forming. Terms that are filters themselves are so
+solved exactly, and the others are linearised, as in the full splitting of Boţ and Nguyen (2020).
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.tensors import add_all, norm, per_sample, ratio
+from torch_admm.engine.algorithm import Assessment, check_warm_start
+from torch_admm.engine.loop import Outcome
+from torch_admm.engine.solution import Solution
+from torch_admm.engine.solver import default_tolerance
+from torch_admm.operators._dense import Matvec
+from torch_admm.operators._majorant import total
+from torch_admm.problem import Blocks
+from torch_admm.solvers.common.domain import within_domain
+from torch_admm.solvers.common.scales import relative
+from torch_admm.solvers.newton import costs
+from torch_admm.solvers.polish.select import Polishing
+from torch_admm.solvers.splitting.state import SplitState, blocks_of
+from torch_admm.solvers.termwise import penalties
+from torch_admm.solvers.termwise.terms import majorants, terms
+from torch_admm.theory.facts import both_convex, inner_iterations, true_proxes
+from torch_admm.theory.guarantee import Condition, Guarantee, Promise
+from torch_admm.theory.themelis import PAPER
+
+_RELAXATION, _PLAIN_STEPS = 1.7, 6
+# An image below this share of what its operator could make of x is measured against that share. So is x, of its peak.
+_FLOOR = 0.01
+_ROUNDINGS = 4
+
+
+class TermState(NamedTuple):
+    """The iterate. Each tuple has an entry for each term.
+
+    Attributes:
+        point: Where the next step in x starts,
+        pulls: and the multipliers over their penalties that it takes.
+        x: The last step's result,
+        z: the outputs of its proxes,
+        slopes: and the subgradients there, over the penalties.
+        penalties: `(B, terms)`.
+        relaxation: λ.
+        anchor: Where the run was when the penalties were last looked at.
+    """
+
+    point: Tensor
+    pulls: Blocks
+    x: Tensor
+    z: Blocks
+    slopes: Blocks
+    penalties: Tensor
+    relaxation: Tensor
+    anchor: penalties.Anchor
+
+
+class _Steps(NamedTuple):
+    """What follows from the penalties: M⁻¹, ‖M‖, and each penalty to broadcast against x, and its inverse."""
+
+    solve: Matvec
+    stiffness: Tensor
+    weights: list[Tensor]
+    steps: list[Tensor]
+
+
+def _metric(problem: Any, penalty: Tensor) -> Blocks:
+    own, hessian = majorants(problem)
+    parts = [one.times(beta) for one, beta in zip(own, penalty.unbind(1), strict=True)]
+    return total(parts if hessian is None else [hessian, *parts]).responses
+
+
+def _steps(problem: Any, state: TermState) -> _Steps:
+    def build() -> _Steps:
+        metric, each = _metric(problem, state.penalties), state.penalties.unbind(1)
+        solve = terms(problem).fields.filter([r.reciprocal().nan_to_num(0.0, 0.0) for r in metric], state.x)
+        stiffness = torch.stack([r[..., None].flatten(1).amax(1) for r in metric]).amax(0)
+        return _Steps(solve, stiffness, [per_sample(beta, state.x) for beta in each], [1 / beta for beta in each])
+
+    return problem.cached("termwise steps", build, state.penalties)
+
+
+def _forces(problem: Any, state: TermState, x: Tensor, pulls: Blocks) -> list[Tensor]:
+    """The parts of the Lagrangian's gradient."""
+    found, weights = terms(problem), _steps(problem, state).weights
+    forces = [beta * term.pulled(p, x) for term, beta, p in zip(found.all, weights, pulls, strict=True)]
+    forces += [] if found.quadratic is None else [found.quadratic.grad(x)]
+    return forces if found.tilt is None else [*forces, found.tilt.expand_as(x)]
+
+
+def _times(parts: Blocks, factors: Tensor) -> Blocks:
+    return tuple(part * per_sample(factor, part) for part, factor in zip(parts, factors.unbind(1), strict=False))
+
+
+class Termwise(Polishing):
+    """Runs in the place of `ADMM` or `DouglasRachford`, whose states it takes and gives."""
+
+    _polish_name = "termwise polish"
+
+    def __init__(self, parameter: str, polishing: bool, **options: Any) -> None:
+        super().__init__(**options)
+        self.parameter, self.polishing = parameter, polishing
+
+    @property
+    def auto(self) -> bool:
+        return True
+
+    @property
+    def _polishes(self) -> bool:
+        return self.polishing
+
+    def _iteration_cost(self, problem: Any) -> int:
+        return costs.iteration_cost(problem, structured=True)
+
+    def init(self, problem: Any, warm: SplitState | None = None) -> TermState:
+        (z, x), dual = problem.start()
+        if warm is None:
+            return self._at(problem, (z, x), dual, penalties.first(problem), fitted=not problem.default_dual)
+        if isinstance(getattr(warm, "control", None), TermState):
+            cold = self._at(problem, (z, x), dual, x.real.new_ones(problem.batch, len(terms(problem).all)), False)
+            state = check_warm_start(warm.control, cold)
+            return state._replace(anchor=penalties.anchored(state.x, _times(state.slopes, state.penalties)))
+        one = x.real.new_ones(problem.batch)
+        cold = SplitState(z, z, z, z, None if problem.A is None else x, None, one, one, one)
+        warm = check_warm_start(warm._replace(control=None) if isinstance(warm, SplitState) else warm, cold)
+        dual = (warm.u - warm.origin) * per_sample(warm.penalty, warm.u)
+        return self._at(problem, blocks_of(warm), dual, penalties.first(problem))
+
+    def _at(self, problem: Any, blocks: Blocks, dual: Tensor, penalty: Tensor, fitted: bool = True) -> TermState:
+        """The state at a point. If `fitted`, the multipliers of the terms of f are their gradients there."""
+        found, (z, x) = terms(problem), blocks
+        rest = found.all[found.of_g :]
+        images = [term.image(x) if fitted else x.new_zeros(x.shape[0], *term.shape) for term in rest]
+        slopes = [term.function.grad(image) if fitted else image for term, image in zip(rest, images, strict=True)]
+        duals = (*found.split(dual), *slopes)
+        pulls = _times(duals, 1 / penalty)
+        # Over-relaxation would make the first error, which is the whole picture, ring for dozens of iterations.
+        plain, anchor = torch.ones_like(penalty[:, 0]), penalties.anchored(x, duals)
+        return TermState(x, pulls, x, (*found.split(z), *images), pulls, penalty, plain, anchor)
+
+    def _moved(self, problem: Any, state: TermState, blocks: Blocks, dual: Tensor, free: bool = False) -> TermState:
+        return self._at(problem, blocks, dual, state.penalties)
+
+    def step(self, problem: Any, state: TermState) -> TermState:
+        steps, point = _steps(problem, state), state.point
+        move = steps.solve(add_all(_forces(problem, state, point, state.pulls)))
+        ahead, outputs, slopes = torch.sub(point, move, alpha=2), [], []
+        for term, step, pull in zip(terms(problem).all, steps.steps, state.pulls, strict=True):
+            reflected = term.image(ahead) + pull
+            outputs.append(term.function.prox(reflected, step))
+            slopes.append(reflected - outputs[-1])
+        x = point - move
+        ends = (x, *slopes)
+        shares = problem.cached(
+            "relaxations", lambda: [per_sample(state.relaxation, t).to(t.dtype) for t in ends], state.relaxation
+        )
+        point, *pulls = map(torch.lerp, (point, *state.pulls), ends, shares)
+        return state._replace(point=point, pulls=tuple(pulls), x=x, z=tuple(outputs), slopes=tuple(slopes))
+
+    def carried(self, problem: Any) -> tuple[str, ...]:
+        return ("point", "pulls")
+
+    def read(self, problem: Any, state: TermState) -> tuple[Blocks, Tensor]:
+        found, shape = terms(problem), problem.structure.shapes[0]
+        return (found.joined(state.z, shape), state.x), found.joined(_times(state.slopes, state.penalties), shape)
+
+    def is_test(self, problem: Any, iteration: int) -> bool:
+        return iteration in penalties.EPOCHS or (iteration > 40 and iteration % 20 == 0)
+
+    def assess(self, problem: Any, state: TermState) -> Assessment:
+        """The largest of the Lagrangian's gradient over its parts, and of each term's ‖Aᵢx − zᵢ‖ over ‖zᵢ‖."""
+        found, x, tol = terms(problem), state.x, self.tolerance(problem)
+        limits, sizes = torch.finfo(state.penalties.dtype), penalties.sizes(problem)
+        # No residual is resolved beyond some roundings of what it is the difference of.
+        noise = min(_ROUNDINGS * limits.eps / (tol or default_tolerance(problem.dtype)), 1)
+        length = norm(x).maximum(_FLOOR * state.anchor.peak)
+        gaps = torch.stack([norm(term.image(x) - z) for term, z in zip(found.all, state.z, strict=True)], 1)
+        floors = min(_FLOOR, noise) * sizes.sqrt() * length[:, None]
+        primal = relative(gaps, torch.stack([norm(z) for z in state.z], 1).maximum(floors).clamp(min=limits.tiny))
+        forces = _forces(problem, state, x, state.slopes)
+        stiffness = _steps(problem, state).stiffness * length
+        unit = torch.stack([noise * stiffness, *map(norm, forces)]).amax(0).clamp(min=limits.tiny)
+        dual = relative(norm(add_all(forces)), unit)
+        assessment = Assessment(primal.amax(1).maximum(dual), details=(primal, dual))
+        return within_domain(problem, (found.joined(state.z, problem.structure.shapes[0]), x), assessment, tol)
+
+    def adapts(self, problem: Any) -> bool:
+        return True
+
+    def adapt(self, problem: Any, state: TermState, assessment: Assessment, iteration: int) -> tuple[TermState, Tensor]:
+        if iteration not in penalties.EPOCHS:
+            return state, torch.zeros_like(assessment.residual, dtype=torch.bool)
+        now = penalties.anchored(state.x, _times(state.slopes, state.penalties), state.anchor.peak)
+        new = penalties.moved(problem, state.penalties, state.anchor, now, assessment.details, iteration)
+        change = state.penalties / new
+        pulls, slopes = _times(state.pulls, change), _times(state.slopes, change)
+        if iteration >= _PLAIN_STEPS:
+            state = state._replace(relaxation=torch.full_like(state.relaxation, _RELAXATION))
+        return state._replace(pulls=pulls, slopes=slopes, penalties=new, anchor=now), (change != 1).any(1)
+
+    def tunable(self, problem: Any, state: TermState) -> dict[str, Any]:
+        penalty = state.penalties.log().mean(1).exp()
+        value = penalty if self.parameter == "penalty" else 1 / penalty
+        return {self.parameter: value, "relaxation": state.relaxation}
+
+    def _solution(self, problem: Any, outcome: Outcome, blocks: Blocks, dual: Tensor, dtype: torch.dtype) -> Solution:
+        with torch.no_grad():
+            (z, x), y = self.read(problem, outcome.state)
+            step = ratio(norm(z), norm(y))
+            step = step.where((step > 0) & step.isfinite(), 1)
+            origin = z - per_sample(step, y) * y
+            x, relaxation = None if problem.A is None else x, step.new_full((1,), _RELAXATION)
+        state = SplitState(origin, origin, z, z, x, None, step, 1 / step, relaxation, control=outcome.state)
+        return super()._solution(problem, outcome._replace(state=state), blocks, dual, dtype)
+
+    def _guarantee(self, problem: Any, state: Any = None, *run: Any, whole: bool = False) -> Guarantee:
+        return super()._guarantee(problem, None if state is None else state.control, *run, whole=whole)
+
+    def certify(self, problem: Any, state: TermState | None) -> Guarantee:
+        estimated = any(one.estimated for one in majorants(problem)[0])
+        conditions = (
+            true_proxes(problem),
+            both_convex(problem, "step"),
+            Condition("relaxation λ < 2", True, {"λ": _RELAXATION}),
+            Condition("the step's metric is at least ∇²q + Σ βᵢAᵢᴴAᵢ, so free rows make it exact", True, {}, estimated),
+            Condition('"auto" changes the penalties only finitely often: the theorem covers what follows', True),
+        )
+        assumed = (*inner_iterations(problem, False), "the problem has a solution and a multiplier")
+        theorem = f"The convex case in section 4.2 of {PAPER}"
+        return Guarantee(theorem, Promise.OPTIMAL_VALUE, conditions, assumed, problem.batch)
