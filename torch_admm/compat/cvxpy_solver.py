@@ -5,10 +5,10 @@ import functools
 import sys
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torch_admm._core.binding import working_dtype
 from torch_admm._core.extras import declined, optional, retrying
 from torch_admm._core.precision import without_autocast
 from torch_admm.compat._cone_form import Answer, ConeForm, Values
@@ -29,6 +29,7 @@ except ImportError as error:
 _LARGEST_ORDER = 60
 # ADMM will not improve on a residual below this.
 _HOPELESS = 1e-8
+_DTYPES = {name: getattr(torch, name) for name in ("float16", "float32", "float64")}
 
 
 class _Layer:
@@ -89,7 +90,7 @@ class CvxpySolver(SolverInterface):
         if unknown := options.keys() - set(OWN):
             raise TypeError(f"CvxpySolver has no option {min(unknown)!r}. Its options are {', '.join(OWN)}.")
         _settings(options)
-        self.options, self._single = options, False
+        self.options, self._dtype = options, torch.float64
         self.status: Tensor | None = None
 
     def setup(self, ctx: Any) -> None:
@@ -103,19 +104,20 @@ class CvxpySolver(SolverInterface):
 
     def set_params(self, params: list[Any]) -> None:
         # On a CPU, the values arrive in float64 whatever the parameters' dtype.
-        self._single = all(p.dtype != np.float64 for p in params) and any(p.dtype == np.float32 for p in params)
+        floating = [_DTYPES[p.dtype.name] for p in params if p.dtype.name in _DTYPES]
+        self._dtype = functools.reduce(torch.promote_types, floating) if floating else torch.float64
 
     def solve_torch_batch(
         self, P: Tensor | None, q: Tensor, A: Tensor, dims: Any, solver_args: dict[str, Any], needs_grad: bool
     ) -> tuple[Tensor, Tensor, Any]:
         options = {**self.options, **dims.layer.options, **translated(solver_args)}
-        settings, dtype = _settings(options), torch.float32 if self._single else q.dtype
-        tol = default_tolerance(dtype) if settings.tol is None else settings.tol
+        settings, dtype = _settings(options), self._dtype
+        tol = default_tolerance(working_dtype(dtype)) if settings.tol is None else settings.tol
         with without_autocast(q.device), declined(not options.get("kernel", True)):
             answer = retrying(_solve, dims.layer, Values(P, q, A), needs_grad, options, settings, tol)
         self.status = answer.status
         if tol:
-            residual = answer.residual.to(dtype)
+            residual = answer.residual.to(working_dtype(dtype))
             report_solve(
                 self.status, residual, tol, settings.max_iter, settings.on_failure, QP_EXPLANATIONS, "CvxpySolver"
             )
