@@ -1,20 +1,20 @@
 """Seven imaging problems to a relative objective gap of 1e-3, against a primal-dual loop at its best step ratio.
 
-`TORCH_ADMM_SIZES` lists the pictures' sides, which divide 512. It is "128" by default, and "128,512" takes an hour.
+`TORCH_ADMM_SIZES` lists the pictures' sides, which divide 512. It is "128" by default.
 """
 
 import itertools
-import math
 import os
 from collections.abc import Callable, Iterator
 from statistics import geometric_mean
 from typing import Any
 
 import torch
+from deepinv import optim
 from torch import Tensor
 
 import torch_admm as ta
-from benchmarks.harness import Table, fewest, seconds
+from benchmarks.harness import Table, fewest, race, seconds
 from benchmarks.imaging_set import CASES, Case
 
 GAP, LONGEST = 1e-3, 3000
@@ -72,8 +72,6 @@ def _best_step(case: Case, norms: list[float], gap: Callable[[Tensor], float]) -
 
 def _deepinv(case: Case, norms: list[float], step: float, count: int) -> Tensor:
     """deepinv's `PDCP` on the loop's splitting and step. It takes one operator, so the terms are stacked."""
-    from deepinv import optim
-
     shapes = [term.forward(case.zero).shape for term in case.duals]
     sizes, sigma = [shape.numel() for shape in shapes], 1 / (step * len(norms))
 
@@ -117,11 +115,8 @@ def _row(case: Case) -> list[Any]:
     ours, count = fewest(lambda count: _ours(case, count), gap, GAP, 40)
     step, needed = _best_step(case, norms, gap)
     loop = seconds(lambda: _after(needed, _loop(case, norms, step)), 0.7)
-    peer = (
-        fewest(lambda count: _deepinv(case, norms, step, count), gap, GAP, needed, 5.0)[0]
-        if needed < LONGEST
-        else math.inf
-    )
+    counts = [needed, needed + 5, 2 * needed] * (needed < LONGEST)
+    peer = race(lambda count: _deepinv(case, norms, step, count), counts, lambda x: gap(x) <= GAP)[0]
     # A loop that has not arrived is charged only for the iterations that it ran.
     return [ours, count, loop, needed if needed < LONGEST else f"over {needed}", peer, loop / ours]
 

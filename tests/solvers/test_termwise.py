@@ -146,7 +146,7 @@ def test_samples_are_independent_and_bad_data_fail_alone(large):
 def test_states_pass_between_this_path_and_the_plain_iteration(large):
     problem = restoration(RADON, RADON(TRUTH[:1]))
     first = solved(problem)
-    assert solved(problem, init=first, tol=1e-4).iterations.item() <= 3
+    assert solved(problem, init=first, tol=1e-4).iterations.item() == 1
     plain = ta.ADMM(penalty=1.0, tol=0, max_iter=3)(problem, first)
     assert plain.state.control is None
     torch.testing.assert_close(plain.x, first.x, atol=1e-3, rtol=0)

@@ -16,9 +16,10 @@ from torch_admm.solvers.common.scales import LONG_STEP, least_at_zero
 from torch_admm.solvers.termwise.terms import majorants, terms
 
 # The penalties change only at these, so finitely often, which the convergence theorem needs.
-EPOCHS = frozenset({3, 6, 10, 16, 25, 40, *(20 * math.ceil(2.9 * 1.4**k) for k in range(23))})
-# Up to this iteration the dual residual is near 1 whatever the penalties, and so can't guide them.
-_EARLY = 40
+FIRST_EPOCHS = frozenset({3, 6, 10, 16, 25, 39})
+EPOCHS = frozenset(20 * math.ceil(2.9 * 1.4**k) for k in range(23))
+# A quadratic term draws its multiplier in by itself, and so does best with a lower penalty.
+_QUADRATIC = 0.4
 # No term is softer than this share of the stiffest, so a bound that becomes active soon holds again.
 _SOFTEST = 1e-4
 
@@ -62,7 +63,10 @@ def first(problem: Composite) -> Tensor:
         level = level + own * term.function.curvature(like.new_zeros(()).expand(like.shape[0], *term.shape)).mean
     if not (on_host(level) and level.all()):
         level = level.where(level > 0, 2 * _cost_per_square(problem))
-    return (0.6 * level.where(level > 0, 1)[:, None] / size).where(size > 0, 1)
+    penalty = (0.6 * level.where(level > 0, 1)[:, None] / size).where(size > 0, 1)
+    # Most bounds hold few entries, and the others' would only drag.
+    pairs = zip(found.all, penalty.unbind(1), strict=True)
+    return torch.stack([own / 16 if term.function.indicator else own for term, own in pairs], 1)
 
 
 def _cost_per_square(problem: Composite) -> Tensor:
@@ -80,14 +84,18 @@ def _cost_per_square(problem: Composite) -> Tensor:
 
 
 def moved(
-    problem: Composite, penalty: Tensor, then: Anchor, now: Anchor, residuals: tuple[Tensor, Tensor], iteration: int
+    problem: Composite, penalty: Tensor, then: Anchor, now: Anchor, residuals: tuple[Tensor, Tensor] | None
 ) -> Tensor:
-    """The penalties after an epoch. As in `adaptation.travelled`, the residuals later limit the change."""
+    """The penalties after an epoch. As in `adaptation.travelled`, the residuals limit the change.
+
+    The first epochs go without them: the dual one is then near 1 whatever the penalties.
+    """
     move, fields, size = now.x - then.x, terms(problem).fields, sizes(problem)
     strides = torch.stack(lengths(majorants(problem)[0], fields, move), 1)
     travel = torch.stack([norm(new - old) for new, old in zip(now.duals, then.duals, strict=True)], 1)
-    factor = (1.7 * travel / (penalty * strides)).pow(2 / 3).nan_to_num(1.0).clamp(0.1, 10)
-    if iteration > _EARLY:
+    travel[:, terms(problem).of_g :] *= _QUADRATIC
+    factor = (1.7 * travel / (penalty * strides)).pow(0.75).nan_to_num(1.0).clamp(0.1, 10)
+    if residuals is not None:
         factor = factor.clamp(*limits(residuals[0], residuals[1][:, None]))
     new = penalty * factor
     return new.maximum(ratio(_SOFTEST * (new * size).amax(1, keepdim=True), size))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import add_all, norm, per_sample, ratio
+from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Assessment, check_warm_start
 from torch_admm.engine.loop import Outcome
 from torch_admm.engine.solution import Solution
@@ -24,7 +25,7 @@ from torch_admm.solvers.newton import costs
 from torch_admm.solvers.polish.select import Polishing
 from torch_admm.solvers.splitting.state import SplitState, blocks_of
 from torch_admm.solvers.termwise import penalties
-from torch_admm.solvers.termwise.terms import majorants, terms
+from torch_admm.solvers.termwise.terms import Terms, majorants, terms
 from torch_admm.theory.facts import both_convex, inner_iterations, true_proxes
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
 from torch_admm.theory.themelis import PAPER
@@ -84,22 +85,60 @@ def _steps(problem: Any, state: TermState) -> _Steps:
     return problem.cached("termwise steps", build, state.penalties)
 
 
-def _forces(problem: Any, state: TermState, x: Tensor, pulls: Blocks) -> list[Tensor]:
-    """The parts of the Lagrangian's gradient."""
-    found, weights = terms(problem), _steps(problem, state).weights
-    forces = [beta * term.pulled(p, x) for term, beta, p in zip(found.all, weights, pulls, strict=True)]
-    forces += [] if found.quadratic is None else [found.quadratic.grad(x)]
+def _own_forces(found: Terms, x: Tensor) -> list[Tensor]:
+    forces = [] if found.quadratic is None else [found.quadratic.grad(x)]
     return forces if found.tilt is None else [*forces, found.tilt.expand_as(x)]
+
+
+def _forces(problem: Any, state: TermState) -> list[Tensor]:
+    """The parts of the Lagrangian's gradient at the last step's result."""
+    found, x = terms(problem), state.x
+    parts = zip(found.all, _steps(problem, state).weights, state.slopes, strict=True)
+    return [*(beta * term.pulled(slope, x) for term, beta, slope in parts), *_own_forces(found, x)]
+
+
+def _gradient(problem: Any, steps: _Steps, x: Tensor, pulls: Blocks) -> Tensor:
+    """The Lagrangian's gradient, in one pass for each term."""
+    found = terms(problem)
+    force = add_all(own) if (own := _own_forces(found, x)) else None
+    for term, beta, pull in zip(found.all, steps.weights, pulls, strict=True):
+        force = beta * term.pulled(pull, x) if force is None else torch.addcmul(force, beta, term.pulled(pull, x))
+    assert force is not None
+    return force
 
 
 def _times(parts: Blocks, factors: Tensor) -> Blocks:
     return tuple(part * per_sample(factor, part) for part, factor in zip(parts, factors.unbind(1), strict=False))
 
 
+def _rebalanced(problem: Any, state: TermState, residuals: tuple[Tensor, Tensor] | None = None) -> TermState:
+    """The same point and multipliers under the next epoch's penalties."""
+    now = penalties.anchored(state.x, _times(state.slopes, state.penalties), state.anchor.peak)
+    new = penalties.moved(problem, state.penalties, state.anchor, now, residuals)
+    change = state.penalties / new
+    return state._replace(
+        pulls=_times(state.pulls, change), slopes=_times(state.slopes, change), penalties=new, anchor=now
+    )
+
+
+class _Opening(Accelerator[Any]):
+    """Ends the first epochs without a convergence test, which would cost more than an iteration."""
+
+    _iteration = 0
+
+    def advance(self, problem: Any, state: TermState, memory: Any) -> tuple[TermState, Any]:
+        self._iteration += 1
+        state = self.step(problem, state)
+        if self._iteration == _PLAIN_STEPS:
+            state = state._replace(relaxation=torch.full_like(state.relaxation, _RELAXATION))
+        return _rebalanced(problem, state) if self._iteration in penalties.FIRST_EPOCHS else state, memory
+
+
 class Termwise(Polishing):
     """Runs in the place of `ADMM` or `DouglasRachford`, whose states it takes and gives."""
 
     _polish_name = "termwise polish"
+    _resumed = False
 
     def __init__(self, parameter: str, polishing: bool, **options: Any) -> None:
         super().__init__(**options)
@@ -113,11 +152,15 @@ class Termwise(Polishing):
     def _polishes(self) -> bool:
         return self.polishing
 
+    def accelerator(self, problem: Any) -> type[Accelerator]:
+        return _Opening
+
     def _iteration_cost(self, problem: Any) -> int:
         return costs.iteration_cost(problem, structured=True)
 
     def init(self, problem: Any, warm: SplitState | None = None) -> TermState:
         (z, x), dual = problem.start()
+        self._resumed = warm is not None or not problem.blocks[1].default_start
         if warm is None:
             return self._at(problem, (z, x), dual, penalties.first(problem), fitted=not problem.default_dual)
         if isinstance(getattr(warm, "control", None), TermState):
@@ -147,7 +190,7 @@ class Termwise(Polishing):
 
     def step(self, problem: Any, state: TermState) -> TermState:
         steps, point = _steps(problem, state), state.point
-        move = steps.solve(add_all(_forces(problem, state, point, state.pulls)))
+        move = steps.solve(_gradient(problem, steps, point, state.pulls))
         ahead, outputs, slopes = torch.sub(point, move, alpha=2), [], []
         for term, step, pull in zip(terms(problem).all, steps.steps, state.pulls, strict=True):
             reflected = term.image(ahead) + pull
@@ -169,7 +212,7 @@ class Termwise(Polishing):
         return (found.joined(state.z, shape), state.x), found.joined(_times(state.slopes, state.penalties), shape)
 
     def is_test(self, problem: Any, iteration: int) -> bool:
-        return iteration in penalties.EPOCHS or (iteration > 40 and iteration % 20 == 0)
+        return iteration % 20 == 0 or (self._resumed and iteration in (1, 5, 10))
 
     def assess(self, problem: Any, state: TermState) -> Assessment:
         """The largest of the Lagrangian's gradient over its parts, and of each term's ‖Aᵢx − zᵢ‖ over ‖zᵢ‖."""
@@ -181,7 +224,7 @@ class Termwise(Polishing):
         gaps = torch.stack([norm(term.image(x) - z) for term, z in zip(found.all, state.z, strict=True)], 1)
         floors = min(_FLOOR, noise) * sizes.sqrt() * length[:, None]
         primal = relative(gaps, torch.stack([norm(z) for z in state.z], 1).maximum(floors).clamp(min=limits.tiny))
-        forces = _forces(problem, state, x, state.slopes)
+        forces = _forces(problem, state)
         stiffness = _steps(problem, state).stiffness * length
         unit = torch.stack([noise * stiffness, *map(norm, forces)]).amax(0).clamp(min=limits.tiny)
         dual = relative(norm(add_all(forces)), unit)
@@ -194,13 +237,8 @@ class Termwise(Polishing):
     def adapt(self, problem: Any, state: TermState, assessment: Assessment, iteration: int) -> tuple[TermState, Tensor]:
         if iteration not in penalties.EPOCHS:
             return state, torch.zeros_like(assessment.residual, dtype=torch.bool)
-        now = penalties.anchored(state.x, _times(state.slopes, state.penalties), state.anchor.peak)
-        new = penalties.moved(problem, state.penalties, state.anchor, now, assessment.details, iteration)
-        change = state.penalties / new
-        pulls, slopes = _times(state.pulls, change), _times(state.slopes, change)
-        if iteration >= _PLAIN_STEPS:
-            state = state._replace(relaxation=torch.full_like(state.relaxation, _RELAXATION))
-        return state._replace(pulls=pulls, slopes=slopes, penalties=new, anchor=now), (change != 1).any(1)
+        new = _rebalanced(problem, state, assessment.details)
+        return new, (new.penalties != state.penalties).any(1)
 
     def tunable(self, problem: Any, state: TermState) -> dict[str, Any]:
         penalty = state.penalties.log().mean(1).exp()

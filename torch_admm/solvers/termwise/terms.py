@@ -84,12 +84,16 @@ def terms(problem: Composite) -> Terms:
     return problem.cached("terms", build)
 
 
+def _hessian(f: Function, like: Tensor) -> Gram | None:
+    """That of a quadratic. For least squares it takes no product with the operator."""
+    if type(f) is LeastSquares:
+        return f.A.gram(like)
+    return None if (found := form(f, like)) is None else found[0]
+
+
 def _stays(f: Function, fields: Fields, like: Tensor) -> bool:
     """Whether f is a quadratic whose Hessian is a filter, or weighs each of several fields."""
-    if type(f) is LeastSquares:
-        hessian: Gram | None = f.A.gram(like)
-    else:
-        hessian = None if (found := form(f, like)) is None else found[0]
+    hessian = _hessian(f, like)
     exact = isinstance(hessian, ScalarGram | FourierGram) or (isinstance(hessian, DiagonalGram) and like.ndim == 2)
     return exact and hessian is not None and of_gram(hessian, fields, like) is not None
 
@@ -129,7 +133,7 @@ def majorants(problem: Composite) -> tuple[tuple[Majorant, ...], Majorant | None
     def build() -> Any:
         found, like = terms(problem), problem.start()[0][1].detach()
         f = found.quadratic
-        own = None if f is None else of_gram(form(f, like)[0], found.fields, like)  # type: ignore[index]
+        own = None if f is None else of_gram(_hessian(f, like), found.fields, like)  # type: ignore[arg-type]
         return detached((tuple(majorant(term.operator, found.fields, like) for term in found.all), own))
 
     return problem.constant("majorants", build)
@@ -163,9 +167,9 @@ def suits(problem: Composite) -> bool:
         return False
     if max(map(len, Fields.of(modules, like).shapes)) < 2 or (own := _terms_of_g(problem)) is None:
         return False
-    if (quadratic := form(problem.f, like)) is None or not problem.g.true_prox:
+    if (hessian := _hessian(problem.f, like)) is None or not problem.g.true_prox:
         return False
-    system = _weighted([quadratic[0], problem.blocks[1].operator.gram(like)], [1.0, 1.0], like)
+    system = _weighted([hessian, problem.blocks[1].operator.gram(like)], [1.0, 1.0], like)
     if isinstance(_merged(system), ScalarGram | DiagonalGram):
         return False
     rest = [(weight, gram) for weight, gram in system if not isinstance(gram, RankOneGram)]
