@@ -123,11 +123,16 @@ def test_gradients_and_multipliers_are_those_of_newtons_method(request):
         b, weight = RADON(TRUTH[:2]).requires_grad_(), torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
         x = ta.Variable(N, N)
         bound = x <= 0.1 + rand(N, N) / 2
-        ridge = fn.SquaredL2(0.5)(x)
+        kernel = KERNEL.clone().requires_grad_()
+        ridge = fn.SquaredL2(0.5)(x) + fn.SquaredL2()(op.Convolution(kernel, SHAPE, "zero")(x) - TRUTH[2])
         solution = solve(
             ta.Problem(fn.SquaredL2()(RADON(x) - b) + ridge + fn.L1(weight)(op.Wavelet(SHAPE)(x)), [bound])
         )
-        return solution.x, solution.multiplier(bound), *torch.autograd.grad((solution.x * TRUTH[2]).sum(), (b, weight))
+        return (
+            solution.x,
+            solution.multiplier(bound),
+            *torch.autograd.grad((solution.x * TRUTH[2]).sum(), (b, weight, kernel)),
+        )
 
     expected = results(ta.solve)
     request.getfixturevalue("large")
