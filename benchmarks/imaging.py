@@ -124,6 +124,6 @@ def _row(case: Case) -> list[Any]:
 def run(device: torch.device) -> Iterator[Table]:
     header = ["problem", "ours, s", "iterations", "loop, s", "iterations", "deepinv, s", "loop / ours"]
     for n in map(int, os.environ.get("TORCH_ADMM_SIZES", "128").split(",")):
-        rows = [[name, *_row(make(n, device))] for name, make in CASES.items()]
+        rows: list[Any] = [[name, *_row(make(n, device))] for name, make in CASES.items()]
         mean = geometric_mean(row[-1] for row in rows) if all(row[-1] for row in rows) else 0.0
         yield Table(f"Imaging at {n} × {n}", header, [*rows, ["geometric mean", *[""] * 5, mean]])

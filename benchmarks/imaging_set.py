@@ -136,7 +136,7 @@ def resonance(n: int, device: torch.device) -> Case:
 
 
 def poisson(n: int, device: torch.device) -> Case:
-    A = op.Convolution(_bell(9, 1.5), (n, n))
+    A: op.Operator = op.Convolution(_bell(9, 1.5), (n, n))
     counts = torch.poisson(A(100 * _truth(n, 11)).relu(), torch.Generator().manual_seed(0)).to(device)
     A = _cached(A.to(device))
 
@@ -153,7 +153,7 @@ def poisson(n: int, device: torch.device) -> Case:
 
 
 def impulses(n: int, device: torch.device) -> Case:
-    A = op.Convolution(camera_shake(5), (n, n), "reflect")
+    A: op.Operator = op.Convolution(camera_shake(5), (n, n), "reflect")
     clean = A(_truth(n, 12))
     b = torch.where(_random(clean) < 0.2, (_random(clean) < 0.1).float(), clean).to(device)
     A = _cached(A.to(device))

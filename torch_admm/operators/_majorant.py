@@ -48,7 +48,7 @@ class Fields(NamedTuple):
         """The variable itself, or if it is a vector, the arrays that these modules read from it."""
         operators = [module for module in modules if isinstance(module, Operator)]
         ndim = max([2, *(len(found.shape) for A in operators if (found := A._differences()) is not None)])
-        windows = sorted({found for A in operators if (found := A._window()) is not None}) if like.ndim == 2 else []
+        windows = sorted({read for A in operators if (read := A._window()) is not None}) if like.ndim == 2 else []
         ends = [0, *(start + math.prod(shape) for start, shape in windows)]
         tiled = ends == [*(start for start, _ in windows), like.shape[1]]
         return Fields(tuple(shape for _, shape in windows) if tiled else (tuple(like.shape[1:]),), ndim)

@@ -168,8 +168,8 @@ class Termwise(Polishing):
             state = check_warm_start(warm.control, cold)
             return state._replace(anchor=penalties.anchored(state.x, _times(state.slopes, state.penalties)))
         one = x.real.new_ones(problem.batch)
-        cold = SplitState(z, z, z, z, None if problem.A is None else x, None, one, one, one)
-        warm = check_warm_start(warm._replace(control=None) if isinstance(warm, SplitState) else warm, cold)
+        plain = SplitState(z, z, z, z, None if problem.A is None else x, None, one, one, one)
+        warm = check_warm_start(warm._replace(control=None) if isinstance(warm, SplitState) else warm, plain)
         dual = (warm.u - warm.origin) * per_sample(warm.penalty, warm.u)
         return self._at(problem, blocks_of(warm), dual, penalties.first(problem))
 
@@ -251,8 +251,8 @@ class Termwise(Polishing):
             step = ratio(norm(z), norm(y))
             step = step.where((step > 0) & step.isfinite(), 1)
             origin = z - per_sample(step, y) * y
-            x, relaxation = None if problem.A is None else x, step.new_full((1,), _RELAXATION)
-        state = SplitState(origin, origin, z, z, x, None, step, 1 / step, relaxation, control=outcome.state)
+            last, relaxation = None if problem.A is None else x, step.new_full((1,), _RELAXATION)
+        state = SplitState(origin, origin, z, z, last, None, step, 1 / step, relaxation, control=outcome.state)
         return super()._solution(problem, outcome._replace(state=state), blocks, dual, dtype)
 
     def _guarantee(self, problem: Any, state: Any = None, *run: Any, whole: bool = False) -> Guarantee:

@@ -170,10 +170,9 @@ def suits(problem: Composite) -> bool:
     if (hessian := _hessian(problem.f, like)) is None or not problem.g.true_prox:
         return False
     system = _weighted([hessian, problem.blocks[1].operator.gram(like)], [1.0, 1.0], like)
-    if isinstance(_merged(system), ScalarGram | DiagonalGram):
-        return False
+    if (whole := _merged(system)) is not None:
+        # No filter is as tight as a diagonal or a cosine transform that is exact.
+        return isinstance(whole, FourierGram) and len(own) > 1
     rest = [(weight, gram) for weight, gram in system if not isinstance(gram, RankOneGram)]
-    exact = _merged(system) is not None or (
-        len(rest) == len(system) - 1 and (not rest or isinstance(_merged(rest), ScalarGram | FourierGram))
-    )
+    exact = len(rest) == len(system) - 1 and (not rest or isinstance(_merged(rest), ScalarGram | FourierGram))
     return len(own) > 1 or not exact
