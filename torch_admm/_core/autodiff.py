@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -65,8 +66,11 @@ def _outside_inference_mode() -> AbstractContextManager[None]:
     return _leaving_inference_mode() if inside else nullcontext()
 
 
-def private_graph() -> torch.autograd.graph.saved_tensors_hooks:
+def private_graph() -> AbstractContextManager[Any]:
     """Keeps a graph that is not the caller's from the caller's hooks, such as those of activation checkpointing."""
+    if not torch._C._autograd._saved_tensors_hooks_is_enabled():
+        # `torch.func` allows none, even in code that runs out of its sight.
+        return nullcontext()
     return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)
 
 

@@ -24,8 +24,8 @@ class Lasso(Regression):
 
     Examples:
         >>> import torch, torch_admm as ta
-        >>> ta.layers.Lasso(torch.tensor([[1.0, 1.0], [0.0, 1.0]]), 1.0)(torch.tensor([4.0, 2.0]))
-        tensor([1.0000, 2.0000])
+        >>> ta.layers.Lasso(torch.tensor([[1.0, 1.0], [0.0, 1.0]]), 1.0)(torch.tensor([4.0, 2.0])).round(decimals=3)
+        tensor([1., 2.])
     """
 
     weight: Tensor

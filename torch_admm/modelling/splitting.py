@@ -63,7 +63,8 @@ def _form(pieces: list[Piece], linear: Tensor | None, space: Space, batch: int, 
 
 def _is_program(pieces: Sequence[Piece], space: Space) -> bool:
     rows = [piece for piece in pieces if piece.function is None]
-    if not rows or space.numbers.complex or len(space.shape) > 1:
+    # That solver's speed comes from a definite P, so a linear program is left to the general one.
+    if len(rows) in (0, len(pieces)) or space.numbers.complex or len(space.shape) > 1:
         return False
     if not all(
         piece.function is None or (is_quadratic(piece, space) and piece.function.can_slice()) for piece in pieces

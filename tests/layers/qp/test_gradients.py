@@ -144,3 +144,13 @@ def test_the_other_backward_modes_follow_a_changing_penalty(random_qp):
     assert (solution.state.penalty != ta.layers.QP(tol=0, max_iter=1).solve(P, q, *rest).state.penalty).any()
     torch.testing.assert_close(found["checkpoint"], found["unrolled"])
     torch.testing.assert_close(found["truncated"][0], found["unrolled"][0])
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-4])
+def test_a_nearly_flat_linear_cost_has_the_gradient_of_its_vertex_in_single_precision(QP, gap):
+    # The cheapest entry is at its cap, and the next takes the rest of the budget.
+    price, budget = 1 + gap * torch.tensor([2.0, 0.0, 1.0]), torch.ones(1, requires_grad=True)
+    l, u = torch.cat([budget, torch.zeros(3)]), torch.cat([budget, torch.full((3,), 0.6)])
+    x = QP()(torch.zeros(3, 3), price, torch.cat([torch.ones(1, 3), torch.eye(3)]), l, u)
+    torch.testing.assert_close(x, torch.tensor([0.0, 0.6, 0.4]))
+    torch.testing.assert_close(torch.autograd.grad(x[2], budget)[0], torch.ones(1))

@@ -158,7 +158,7 @@ def follow_path(program: QuadraticProgram, start: Point, wanted: Tensor, tol: fl
 def _follow(
     program: QuadraticProgram, barrier: Barrier, at: Iterate, end: Ending, patience: Tensor, tol: float, steps: int
 ) -> Ending:
-    goal = max(exact(program), torch.finfo(program.dtype).eps)
+    goal = exact(program)
     for left in range(steps, 0, -1):
         live = patience > 0
         if not anywhere(live):
