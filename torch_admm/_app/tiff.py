@@ -112,7 +112,7 @@ def _through_pillow(page: Any, data: bytes, path: Path) -> np.ndarray:
         image.seek(page.index)
         base = "L" if image.mode in ("1", "L", "LA") else "RGB"
         # Loading turns it upright.
-        return np.atleast_3d(image.convert(base + "A" * image.has_transparency_data))
+        return np.atleast_3d(np.asarray(image.convert(base + "A" * image.has_transparency_data)))
     except (OSError, ValueError, KeyError) as error:
         kind = f"{_name(page.photometric)} data with {_name(page.compression)} compression"
         raise InputError(f"{path} holds {kind}, which could not be decoded ({error}).") from None

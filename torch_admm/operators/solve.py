@@ -200,7 +200,7 @@ def _differentiable(x: Tensor, residual: Callable[[Tensor], Tensor], solve: Matv
 def _dense_root(x: Tensor, rhs: Tensor, terms: Terms, inverse: Inverse) -> Tensor:
     """`_differentiable`, to any order if the maps are given by tensors and not by code that may close over some."""
     if torch.compiler.is_compiling() or any(isinstance(gram, MatvecGram) for _, gram in terms):
-        return _differentiable(x, lambda x: rhs - SumGram(terms).apply(x), inverse)
+        return _differentiable(x, lambda x: rhs - SumGram(terms).apply(x), inverse.__call__)
     return root_of(x.detach(), rhs, terms, inverse)
 
 
@@ -318,7 +318,9 @@ def _prox_map(store: _Store, A: Operator, b: Tensor, like: Tensor, step: Weight)
         prox = _dense_prox_map(_Store(store.owner, f"{store.prefix} fixed"), gram, b, like, t, detach=True)
         solve = _dense_solver(store, _weighted([gram, ScalarGram(1.0)], [t.detach(), 1.0], like), like)
         if torch.compiler.is_compiling():
-            return lambda v: _differentiable(prox(v.detach()), lambda x: v - x + t * A.adjoint(b - A(x)), solve)
+            return lambda v: _differentiable(
+                prox(v.detach()), lambda x: v - x + t * A.adjoint(b - A(x)), solve.__call__
+            )
         terms = _weighted([gram, ScalarGram(1.0)], [t, 1.0], like)
         push = t * store.cached("pull", lambda: A.adjoint(_as_output(A, b, like)))
         return lambda v: root_of(prox(v.detach()).detach(), v + push, terms, solve)

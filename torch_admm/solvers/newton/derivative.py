@@ -81,7 +81,8 @@ class Factored:
         """Where the solution is not unique the system has none, and the part of the right side at fault is dropped."""
         (weights, solve), algebra, (column, row, _) = self.factor(), self.algebra, self.algebra.units
         W = partial(weighted, algebra.form.pieces, weights)
-        r, e, dx, dy, size, last = first, second, 0, 0, 0, None
+        r, e, last = first, second, None
+        dx = dy = size = first.new_zeros(())
         for _ in range(_REFINEMENTS):
             if adjoint:
                 move = solve(r + algebra.transposed_times(W(e)))

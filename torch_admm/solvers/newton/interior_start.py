@@ -108,7 +108,10 @@ def interior_start(algebra: Matrices, tol: float, most_steps: int) -> Start | No
         costs += added(cost.factors.flatten(1), cost.unknowns.flatten(), program.size)
     q = form.gradient(costs.new_zeros(batch, n)) + algebra.transposed_times(costs[:, :m])
     upper = algebra.p_rows <= algebra.p_columns
-    squares = [sparse.Entries(*[u.unknowns.flatten() + n - m] * 2, w.flatten(1)) for u, w in program.squares]
+    squares = [
+        sparse.Entries(u.unknowns.flatten(), u.unknowns.flatten(), w.flatten(1)).moved(n - m, n - m)
+        for u, w in program.squares
+    ]
     hessian = sparse.Entries(algebra.p_rows[upper], algebra.p_columns[upper], algebra.p[:, upper])
     (P, p), (A, a) = (_merged(one, size) for one in (sparse.joined([hessian, *squares]), _in_variables(algebra, rows)))
     values = torch.cat([t.expand(max(len(p), len(a)), -1) for t in (p, -a)], 1)

@@ -156,11 +156,11 @@ class Newton(Polish[Constrained]):
 
     def _solve(self, algebra: Matrices, start: tuple[Blocks, Tensor], steps: int, stiffness: float) -> Point:
         """Its point, which is zero with an infinite residual for the samples that it does not settle."""
-        form, steps, spent = algebra.form, min(steps, self.solver.max_iter), 0
+        form, steps = algebra.form, min(steps, self.solver.max_iter)
         aim, problem = max(self.tol / 1000, torch.finfo(form.dtype).eps ** 0.75), form.problem
         with promoting(problem):
             x, y = map(finite_part, form.point(*start))
-            stiff = torch.full_like(x[:, :1], stiffness)
+            stiff, spent = torch.full_like(x[:, :1], stiffness), x.new_zeros((), dtype=torch.long)
             if stiffness < _WARM_START and (found := interior_start(algebra, aim, steps)) is not None:
                 x, y = choose(found.solved, found.x, x), choose(found.solved, found.y, y)
                 stiff, spent = stiff.masked_fill(found.solved[:, None], _AT_SOLUTION), found.steps
