@@ -177,3 +177,12 @@ def test_explain_tells_which_problems_take_this_path():
     small = restoration(RADON, RADON(TRUTH))
     for problem in (ta.Problem(fn.SquaredL2()(x - b) + tv), ta.Problem(fn.SquaredL2()(blur(x) - b) + tv), small):
         assert "a penalty for each term" not in ta.explain(problem)
+
+
+def test_a_physics_with_a_kernel_for_each_sample_matches_our_convolution(large):
+    blur, kernels = pytest.importorskip("deepinv.physics").Blur, rand(2, 1, 3, 3) / 4
+    ours, x = op.Convolution(kernels, SHAPE, "reflect"), ta.Variable(1, N, N)
+    b, tv = ours(TRUTH[:2, None]), fn.GroupL2(0.05, dim=-3)(D(x))
+    theirs = op.as_operator(blur(kernels, padding="reflect"))
+    found, expected = (solved(ta.Problem(fn.SquaredL2()(A(x) - b) + tv), tol=1e-4).objective for A in (theirs, ours))
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=0)

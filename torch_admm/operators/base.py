@@ -264,7 +264,7 @@ class Operator(TakesExpressions):
                         return zeros, function(zeros)
                 except NotImplementedError:
                     raise
-                except (RuntimeError, IndexError, TypeError) as error:
+                except (RuntimeError, IndexError, TypeError, AssertionError) as error:
                     failures.append(error)
         name, first = type(self).__name__, failures[0]
         raise ValueError(f"{name} does not take samples of shape {tuple(shape)}: {first}") from first
