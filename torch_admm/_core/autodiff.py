@@ -68,7 +68,7 @@ def _outside_inference_mode() -> AbstractContextManager[None]:
 
 def private_graph() -> AbstractContextManager[Any]:
     """Keeps a graph that is not the caller's from the caller's hooks, such as those of activation checkpointing."""
-    if not torch._C._autograd._saved_tensors_hooks_is_enabled():
+    if not torch._C._autograd._saved_tensors_hooks_is_enabled():  # type: ignore[attr-defined]
         # `torch.func` allows none, even in code that runs out of its sight.
         return nullcontext()
     return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)

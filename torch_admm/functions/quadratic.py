@@ -212,6 +212,7 @@ class Quadratic(Function):
     coercive = flag(lambda self: positive(_extremes(self.P)[0]))
     bounded_below = flag(lambda self: self.coercive or (self.convex and not anywhere(self.q != 0)))
     P: Tensor
+    q: Tensor
 
     def __init__(self, P: Tensor, q: Data = 0.0, *, convex: bool | None = None) -> None:
         super().__init__()

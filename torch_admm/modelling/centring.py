@@ -40,7 +40,7 @@ def centred(pieces: Sequence[Piece], space: Space) -> tuple[list[Piece], Tensor 
         if type(f) is LeastSquares and type(f.A) is Matrix:
             f, node, direct = SquaredL2(center=f.b), applied(f.A, node), False
         if type(f) is Quadratic and direct:
-            P, q = ready(f.P, 3), ready(filled(f.held("q"), space.shape, numbers.like), 2)
+            P, q = ready(f.P, 3), ready(filled(f.q, space.shape, numbers.like), 2)
             P = (P + P.mT) / 2
             rows = P.mean(2)
             mean, pull = rows.mean(1, keepdim=True), q + space.size * level * rows
