@@ -132,7 +132,8 @@ class Newton(Polish[Constrained]):
         algebra = self._matrices(problem, budget // 2)
         if algebra is None or _WARM * costs.step_cost(algebra) > budget:
             return state
-        result, self.point = self._try(problem, algebra, state, _WARM_STEPS, _AT_SOLUTION)
+        steps = min(2 * budget // costs.step_cost(algebra), _WARM_STEPS)
+        result, self.point = self._try(problem, algebra, state, steps, _AT_SOLUTION)
         return result
 
     def _try(
