@@ -24,7 +24,7 @@ from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 import torch_admm as ta
-from benchmarks.harness import Table, seconds, timed
+from benchmarks.harness import Table, peak_megabytes, seconds, timed
 from benchmarks.problem_set import CASES, Case, Data, dynamics
 from torch_admm.compat import CvxpySolver
 
@@ -111,6 +111,19 @@ def _tables(batch: int, solvers: dict[str, dict[str, Solve]], device: torch.devi
     yield table
 
 
+def _all_ten(name: str, batch: int, device: torch.device) -> None:
+    for case in CASES.values():
+        _step(ENTRANTS[name](case), tuple(datum.to(device) for datum in case.data(batch)))
+
+
+def _memory(names: Sequence[str], device: torch.device) -> Table:
+    table = Table("Peak megabytes over the ten problems, above a batch of 1", ["entrant", "batch 64", "batch 640"])
+    for name in names:
+        one, *peaks = (peak_megabytes(_all_ten, name, batch, device) for batch in (1, 64, 640))
+        table.rows.append((name, *(peak - one for peak in peaks)))
+    return table
+
+
 def _control(horizon: int) -> CvxpyLayer:
     A, B = (matrix.numpy() for matrix in dynamics())
     start, x, u = cp.Parameter(6), cp.Variable((horizon + 1, 6)), cp.Variable((horizon, 3))
@@ -147,5 +160,7 @@ def run(device: torch.device) -> Iterator[Table]:
         solvers = {name: {title: ENTRANTS[name](case) for title, case in CASES.items()} for name in names}
         for batch in os.environ.get("BATCHES", "1,64,640").split(","):
             yield from _tables(int(batch), solvers, device)
+    if ours := [name for name in ("ta.Problem", "CvxpySolver") if name in names]:
+        yield _memory(ours, device)
     if "CvxpySolver" in names:
         yield _horizons()
