@@ -15,6 +15,7 @@ NAMES: list[str] = [
     "regression",
     "calls",
     "costs",
+    "launches",
     "nonconvex",
     "spectral",
     "robust_pca",

@@ -14,6 +14,8 @@ from torch._subclasses.fake_tensor import is_fake
 _thread = threading.local()
 # Up to this many entries, NumPy is quicker than torch.
 _FEW = 2**10
+# Up to this many, a GPU passes over a tensor in about the time that Python takes to ask it to.
+_QUICK = 2**20
 _ORDINARY = (Tensor, torch.nn.Parameter)
 
 
@@ -52,6 +54,16 @@ def eager() -> bool:
 def on_host(tensor: Tensor) -> bool:
     """Whether a look at the tensor's values waits for nothing and goes unrecorded, so that it may save work."""
     return eager() and tensor.is_cpu and type(tensor) in _ORDINARY
+
+
+def queued(tensor: Tensor) -> bool:
+    """Whether work on the tensor goes to a device's queue, or to a dispatch mode that stands in for one."""
+    return not torch.compiler.is_compiling() and (not tensor.is_cpu or torch._C._len_torch_dispatch_stack() > 0)
+
+
+def launch_bound(tensor: Tensor) -> bool:
+    """Whether the number of operations on the tensor matters more than their passes over memory."""
+    return queued(tensor) and not recorded() and tensor.numel() <= _QUICK
 
 
 def magnitude(tensor: Tensor) -> float:

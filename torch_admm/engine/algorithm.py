@@ -94,6 +94,10 @@ class Algorithm(QuickModule, Generic[P]):
         """Whether `adapt` is to be called."""
         return False
 
+    def adapts_at(self, problem: P, iteration: int) -> bool:
+        """False if `adapt` would change nothing at this test, which the loop may then leave out."""
+        return True
+
     def adapt(self, problem: P, state: State, assessment: Assessment, iteration: int) -> tuple[State, Tensor]:
         """After a convergence test: the state to go on from, and which samples' parameters changed."""
         raise NotImplementedError

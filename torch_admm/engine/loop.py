@@ -97,11 +97,14 @@ def iterate(
     with _progress_bar(max_iter) if progress else nullcontext() as bar:
         for iteration in range(1, max_iter + 1):
             last = iteration == max_iter
-            test = (last or algorithm.is_test(problem, iteration)) and (stops or (adapts and not last))
-            state, memory = recording.advance(accelerator, problem, state, memory, test or last or history)
-            polished = algorithm.polish(problem, state, iteration) if test and stops and polish else state
+            test = last or algorithm.is_test(problem, iteration)
+            tunes, judges = test and adapts and not last and algorithm.adapts_at(problem, iteration), test and stops
+            state, memory = recording.advance(accelerator, problem, state, memory, tunes or judges or last or history)
+            polished = algorithm.polish(problem, state, iteration) if judges and polish else state
+            if tracker is not None and not (last or progress) and polished is state:
+                judges = judges and iteration >= tracker.due
             state = polished.state if isinstance(polished, Polished) else polished
-            if test or log is not None:
+            if tunes or judges or log is not None:
                 with torch.no_grad():
                     assessment = algorithm.assess(problem, state)
                     assessment = polished.revised(assessment) if isinstance(polished, Polished) else assessment
@@ -109,9 +112,7 @@ def iterate(
                         log.add(algorithm, problem, state, assessment.residual, tracker)
             if bar is not None:
                 bar.update()
-            if not test:
-                continue
-            if tracker is not None:
+            if tracker is not None and judges:
                 if not tracker.enter(state, assessment, problem.finite, tol, iteration) or last:
                     break
                 if bar is not None:
@@ -123,7 +124,7 @@ def iterate(
                     state = where_state(
                         state, take(start, tracker.rows) if tracker.rows is not None else start, tracker.running
                     )
-            if adapts:
+            if tunes:
                 state, changed = algorithm.adapt(problem, state, assessment, iteration)
                 memory = accelerator.forget(problem, state, memory, changed)
     records = None if log is None else log.stacked()

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import download, on_host, transformed, upload
+from torch_admm._core.host import download, on_host, queued, transformed, upload
 from torch_admm._core.tensors import choose, take, tree_map
 from torch_admm.engine.algorithm import Assessment, State
 from torch_admm.engine.solution import Status
@@ -17,6 +17,8 @@ Column = Any
 
 # Slicing costs a pass over the state, so it waits for this share of the batch to finish.
 _DROP_SHARE = 0.2
+# A read of a device is put off by at most this many iterations, or half of those so far if that is more.
+_LONGEST_SKIP = 20
 _MAX_ITER, _DIVERGED, _NON_FINITE = int(Status.MAX_ITER), int(Status.DIVERGED), int(Status.NON_FINITE)
 
 
@@ -44,20 +46,28 @@ def _on_host(assessment: Assessment, finite: Tensor) -> tuple[Assessment, Column
     return Assessment(rows[0], verdict, None if assessment.settled is None else rows[-2] > 0), rows[-1] > 0
 
 
+def _earliest_end(residual: float, tol: float, iteration: int) -> float:
+    """When a relative residual would reach `tol` at its mean rate so far. Most runs slow down, and so end later."""
+    latest = iteration + min(iteration, max(_LONGEST_SKIP, iteration // 2))
+    return 0 if residual <= tol else latest if residual >= 1 else min(iteration * math.log(tol, residual), latest)
+
+
 class Tracker:
     """The status, iteration count and best checked state of every sample.
 
     Attributes:
         rows: The samples that are still in the batch, or None for all.
         any_failed: Whether one of those had failed at the last test.
+        due: The iteration before which a test is not worth waiting for the device.
     """
 
     def __init__(self, start: State, finite: Tensor) -> None:
         self.rows: Tensor | None = None
-        self.any_failed = False
+        self.any_failed, self.due = False, 0.0
         self._batch, self._device, self._rows = finite.shape[0], finite.device, np.arange(finite.shape[0])
         # Under `torch.func` a mask may differ along hidden axes, so it can't become an array or an index.
         self._indexable = not transformed()
+        self._waits = self._indexable and queued(finite)
         self._running: Column = finite
         self._status: Column = _NON_FINITE
         self._iterations: Column = 0
@@ -84,6 +94,8 @@ class Tracker:
             self._save(self._unsaved & ~better)
         self._latest, self._unsaved, self._running = state, better, running & (status == _MAX_ITER)
         self.any_failed = self._any(status > _MAX_ITER)
+        if self._waits:
+            self.due = _earliest_end(float(np.min(residual[self._running], initial=1)), tol, iteration)
         return self._any(self._running)
 
     def _any(self, mask: Column) -> bool:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_admm._core.autodiff import plain
 from torch_admm._core.host import anywhere, readable
 from torch_admm._core.precision import has_float64
 from torch_admm.functions._tall import cross, large, times
@@ -20,8 +21,11 @@ _RESOLVED = 16
 
 def guarded(x: Tensor) -> tuple[Tensor, Tensor]:
     """Matrices with the non-finite ones zeroed, since LAPACK raises on those, and NaN or 0 for each to add later."""
-    poison = (x.detach() * 0).sum((-2, -1), keepdim=True).abs()
-    return torch.where(poison.isnan(), 0, x), poison
+    poison = (x.detach() * 0).sum((-2, -1), keepdim=True)
+    if plain(x) and not x.is_complex():
+        # With no gradient to stop, zeroing just the bad entries will do.
+        return x.nan_to_num(0.0, 0.0, 0.0), poison
+    return torch.where(poison.isnan(), 0, x), poison.abs()
 
 
 def hermitian(x: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import differentiated
+from torch_admm._core.host import launch_bound
 from torch_admm.functions.base import Curvature, Function, Shrinkage
 from torch_admm.functions.scaled import Wrapper
 
@@ -44,7 +45,10 @@ class WithoutWrap(Wrapper):
 
     def prox(self, v: Tensor, step: Tensor | float) -> Tensor:
         # An eager step makes the mask too, so that a compiled one finds it in the cache.
-        inside, mask = self._inside(v), self._mask(v)
+        mask = self._mask(v)
+        if launch_bound(v):
+            return torch.where(self.cached("inside", mask.bool), self.f.prox(v * mask, step), v)
+        inside = self._inside(v)
         z = self.f.prox(inside, step)
         if differentiated(z) or torch.compiler.is_compiling():
             return (z if self.f.keeps_zeros else z * mask) + (v - inside)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import differentiated
-from torch_admm._core.host import anywhere
+from torch_admm._core.host import anywhere, launch_bound
 from torch_admm._core.rules import Gradients, rule, spare
 from torch_admm._core.tensors import Shape, padded, total
 from torch_admm._core.term import as_tensor
@@ -47,7 +47,7 @@ def _root(squares: Tensor) -> Tensor:
 
 
 def _shrink(v: Tensor, t: Tensor, axes: tuple[int, ...]) -> Tensor:
-    size = _dot(v, v, axes).sqrt_()
+    size = torch.linalg.vector_norm(v, 2, axes, keepdim=True) if launch_bound(v) else _dot(v, v, axes).sqrt_()
     size = torch.maximum(size, t.clamp(min=least(v)))
     return torch.addcmul(v, v, torch.div(t, size, out=spare(size)), value=-1)
 

@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torch_admm._core.autodiff import plain
+from torch_admm._core.host import launch_bound
 from torch_admm._core.rules import Gradients, rule, spare
 from torch_admm._core.tensors import ratio, total
 from torch_admm.functions._arguments import Data, check_weight, require_real
@@ -14,7 +16,7 @@ from torch_admm.functions.base import Function
 
 def least(like: Tensor) -> float:
     """The magnitude below which a square underflows. A ratio prox(r)/r taken there is the prox's slope at zero."""
-    return torch.finfo(torch.promote_types(like.dtype, torch.float32)).tiny ** 0.5
+    return torch.finfo(like.dtype if like.dtype in (torch.float64, torch.complex128) else torch.float32).tiny ** 0.5
 
 
 # On a CPU, `torch.where` and a `torch.clamp` to tensors cost as much as 5 to 30 arithmetic passes. These avoid them.
@@ -22,6 +24,8 @@ def least(like: Tensor) -> float:
 
 def between(v: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """`v` clamped to tensor bounds."""
+    if launch_bound(v) and plain(v, lower, upper):
+        return v.clamp(lower, upper)
     v, lower, upper = torch.broadcast_tensors(v, lower, upper)
     raised = torch.maximum(v, lower)
     return torch.minimum(raised, upper, out=spare(raised, upper))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import plain
+from torch_admm._core.host import launch_bound
 from torch_admm._core.tensors import Shape, add_all, real_dtype
 from torch_admm.operators._fft import Cosine, axes
 from torch_admm.operators._tensors import as_shape, check_trailing, inexact
@@ -35,6 +36,9 @@ class Gradient(Operator):
     def forward(self, x: Tensor) -> Tensor:
         shape, ndim = self.output_shape(tuple(x.shape[1:])), len(self.shape)
         x = inexact(x)
+        if self._gathers(x):
+            ahead = x.flatten(-ndim).index_select(-1, self._neighbours(x)[0][0])
+            return ahead.view(x.shape[0], *shape) - x.unsqueeze(-ndim - 1)
         if not plain(x) or x.numel() <= _FEW:
             edges = [x.narrow(dim, 0 if self.periodic else -1, 1) for dim in axes(ndim)]
             return torch.stack([x.diff(dim=dim, append=edges[dim]) for dim in axes(ndim)], -ndim - 1)
@@ -50,6 +54,10 @@ class Gradient(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         shape, ndim = self.input_shape(tuple(y.shape[1:])), len(self.shape)
         y = inexact(y)
+        if self._gathers(y):
+            _, behind, edges = self._neighbours(y)
+            y = y if self.periodic else y.masked_fill(edges[0], 0)
+            return (y.flatten(-ndim - 1).index_select(-1, behind[0]).view(y.shape) - y).sum(-ndim - 1)
         parts = list(zip(axes(ndim), self.shape, y.unbind(-ndim - 1), strict=True))
         if not plain(y):
             return add_all([self._difference_adjoint(part, dim, n) for dim, n, part in parts])
@@ -68,6 +76,22 @@ class Gradient(Operator):
             if self.periodic:
                 x.select(dim, 0).add_(part.select(dim, -1))
         return x
+
+    def _gathers(self, x: Tensor) -> bool:
+        """Whether to fetch the neighbours along all axes at once, by an index that a solve keeps."""
+        return self._constants is not None and launch_bound(x) and plain(x)
+
+    def _neighbours(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For each difference: the entry that it ends at, the difference before it, and whether it wraps around."""
+
+        def build() -> tuple[Tensor, Tensor, Tensor]:
+            count, dims = math.prod(self.shape), range(len(self.shape))
+            places = torch.arange(len(dims) * count, dtype=torch.int32, device=like.device).view(-1, *self.shape)
+            ahead = torch.stack([places[0].roll(-1, dim) for dim in dims])
+            behind, edges = torch.stack([places[dim].roll(1, dim) for dim in dims]), ahead <= places[0]
+            return (ahead if self.periodic else ahead.maximum(places[0])).view(1, -1), behind.view(1, -1), edges[None]
+
+        return self.constant("neighbours", build)
 
     def _difference_adjoint(self, part: Tensor, dim: int, n: int) -> Tensor:
         last, head = part.narrow(dim, -1, 1), part.narrow(dim, 0, n - 1)

@@ -43,17 +43,17 @@ def travelled(
     large penalty itself makes the multiplier move. The samples in `free` go the whole way, with no upper limit. Where
     no term has curvature, the solution's smallest entries set the best penalty, which may be far above any balance.
     """
-    factor = (1.7 * norm(now.dual - then.dual) / (penalty * norm(now.point - then.point))).sqrt()
-    lowest, highest = limits(primal, dual)
+    whole = norm(now.dual - then.dual) / (penalty * norm(now.point - then.point))
+    factor, (lowest, highest) = (1.7 * whole).sqrt(), limits(primal, dual)
     if free is not None:
-        factor, highest = torch.where(free, factor.square() / 1.7, factor), torch.where(free, 10, highest)
+        factor, highest = torch.where(free, whole, factor), highest.masked_fill(free, 10)
     return penalty * factor.nan_to_num(1.0).clamp(lowest, highest)
 
 
 def limits(primal: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
     """The least and the largest factor by which these relative residuals let a penalty change."""
-    lag = (primal / dual).nan_to_num(1.0)
-    return (lag / 100).sqrt().clamp(0.1, 2), (10 * lag).sqrt().clamp(0.5, 10)
+    lag = (primal / dual).nan_to_num(1.0).sqrt()
+    return (lag / 10).clamp(0.1, 2), (10**0.5 * lag).clamp(0.5, 10)
 
 
 class Progress(NamedTuple):

@@ -11,8 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_admm._core.linalg import finite_part
 from torch_admm._core.tensors import choose, norm, per_sample
 from torch_admm.functions import Function, Spectral, Zero
+from torch_admm.operators import Identity, Operator
 from torch_admm.problem import Block, Constrained
 from torch_admm.solvers.common.scales import LONG_STEP, least_at_zero, scale
 
@@ -104,11 +106,24 @@ def spread(problem: Constrained, blocks: Sequence[Tensor]) -> Tensor:
     lengths = []
     for block, origin, x in zip(problem.blocks, origins(problem), blocks, strict=True):
         if origin is not None:
-            gain = block.operator.spectrum(x).largest.sqrt() if block.constrained else 1
-            lengths.append(gain * origin.distance(x))
+            lengths.append(_stretched(block, x, origin.distance(x)) if block.constrained else origin.distance(x))
     return functools.reduce(torch.maximum, lengths)
 
 
 def extent(block: Block, x: Tensor) -> Tensor:
     """What ‖Ax‖ would be if the block's operator had no null space to hide an offset in."""
-    return block.operator.spectrum(x).largest.sqrt() * norm(x)
+    return _stretched(block, x, norm(x))
+
+
+def gains(A: Operator, like: Tensor) -> tuple[Tensor, Tensor]:
+    """‖A‖ and its inverse, which is 0 where A is."""
+
+    def build() -> tuple[Tensor, Tensor]:
+        gain = A.spectrum(like).largest.sqrt()
+        return gain, finite_part(gain.reciprocal())
+
+    return A.constant("gains", build)
+
+
+def _stretched(block: Block, like: Tensor, length: Tensor) -> Tensor:
+    return length if type(block.operator) is Identity else gains(block.operator, like)[0] * length

@@ -156,17 +156,17 @@ def offset_units(
 
     In the constraint's units, `extent` is the iterate's size with any offset, and `spread` one that no offset changes.
     """
-    limits, whole = torch.finfo(primal.dtype), units(scale, primal, dual)
+    limits, least = torch.finfo(primal.dtype), _FLOOR * scale.dual
     extent = torch.maximum(scale.primal, extent).clamp(min=limits.tiny)
     # A spread that is all but rounding, as a flat picture's is, leaves only the offset to measure against.
     length = torch.where(spread > limits.eps**0.75 * extent, _OFFSET * spread, extent)
     noise = _ROUNDINGS * limits.eps / tol * extent
-    share = (torch.maximum(length, noise / _FLOOR) / extent).clamp(max=1)
+    share = (length / extent).clamp(min(_ROUNDINGS * limits.eps / tol / _FLOOR, 1), 1)
     # Without curvature the multiplier's scale is a slope, which no offset changes.
-    floor = torch.maximum(_FLOOR * scale.dual * share.where(scale.curved, 1), penalty * noise)
+    floor = torch.maximum(torch.where(scale.curved, least * share, least), penalty * noise)
     return Units(
-        torch.minimum(whole.primal, torch.maximum(length, noise)).clamp(min=limits.tiny),
-        torch.minimum(whole.dual, torch.maximum(dual, floor)).clamp(min=limits.tiny),
+        length.clamp(noise, torch.maximum(primal, _FLOOR * scale.primal)).clamp(min=limits.tiny),
+        torch.maximum(dual, floor.minimum(least)).clamp(min=limits.tiny),
         share,
     )
 
@@ -178,7 +178,7 @@ def relative(error: Tensor, unit: Tensor) -> Tensor:
 
 def divergence(scale: Scale, primal: Tensor) -> Tensor:
     """`DIVERGED` for the samples whose iterates of norm `primal` have left their scale far behind, or else 0."""
-    return ((primal > _DIVERGED * scale.primal) & scale.primal.bool()) * int(Status.DIVERGED)
+    return (primal > _DIVERGED * scale.primal).logical_and(scale.primal) * int(Status.DIVERGED)
 
 
 def setting(problem: Constrained, name: str, value: Tensor | float) -> Tensor:

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_admm._core.extras import optional
-from torch_admm._core.host import readable, untransformed
+from torch_admm._core.host import download, launch_bound, queued, readable, untransformed, upload
 from torch_admm._core.implicit import Equations, attach_all
 from torch_admm._core.linalg import cholesky_solve, finite_part, times, transposed_times
 from torch_admm._core.precision import has_float64
@@ -19,8 +20,9 @@ from torch_admm.solvers.polish import lasso_small
 
 _SPARE = 8
 _KERNEL_RANK, _KERNEL_ENTRIES = 256, 2**17
-# Samples are factorised in groups of similar support size, with about this many gathered entries.
-_GROUP_ENTRIES = 2**19
+# Samples are factorised in groups of similar support size, with about this many gathered entries: what a CPU's cache
+# holds, and on any other device only what bounds the memory.
+_GROUP_ENTRIES, _QUEUED_GROUP_ENTRIES = 2**19, 2**25
 
 
 @structural
@@ -70,11 +72,12 @@ def _suits_kernel(problem: Composite) -> bool:
 def is_due(problem: Composite, iteration: int | None, watched: bool) -> bool:
     """After the loop, and ever more rarely within it. Many samples wait longer, since their steps are cheap in bulk.
 
+    So do those on a GPU, where a round of pivoting takes as many operations as six steps, and a wait.
     The kernels need no start, so they go first unless the iterations are being `watched`.
     """
     if iteration == 1:
         return not watched and (lasso_small.suits(system(problem)[0], problem.batch) or _suits_kernel(problem))
-    first = 20 if problem.batch <= 16 else 160
+    first = 160 if problem.batch > 16 else 40 if queued(problem.finite) else 20
     return iteration is None or (iteration % first == 0 and (iteration // first).bit_count() == 1)
 
 
@@ -86,12 +89,17 @@ def data(problem: Composite, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return A[(None,) * (3 - A.ndim)].mT.contiguous(), b, weight.clamp(min=0)
 
 
-def reduced_systems(columns: Tensor, support: Tensor) -> Iterator[tuple[Tensor, ...]]:
-    """For each group of samples: which they are, their supports' positions and padding mask, A_SᵀA_S and A_Sᵀ."""
-    sizes, order = support.sum(1).sort(descending=True)
-    counts, (_, n, m), start = sizes.tolist(), columns.shape, 0
-    while start < len(counts) and (k := counts[start]):
-        rows = order[start : start + max(1, _GROUP_ENTRIES // (k * max(k, m)))]
+def reduced_systems(columns: Tensor, support: Tensor, counts: np.ndarray | None = None) -> Iterator[tuple[Tensor, ...]]:
+    """For each group of samples: which they are, their supports' positions and padding mask, A_SᵀA_S and A_Sᵀ.
+
+    `counts` are the supports' sizes, if the caller has read them.
+    """
+    counts = download(support.sum(1)) if counts is None else counts
+    order, (_, n, m), start = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)], columns.shape, 0
+    entries = _QUEUED_GROUP_ENTRIES if queued(support) else _GROUP_ENTRIES
+    while start < len(order):
+        k = int(counts[order[start]])
+        rows = upload(order[start : start + max(1, entries // (k * max(k, m)))], support.device)
         present, index = support[rows].to(columns.dtype).topk(k, sorted=False)
         flat = index if len(columns) == 1 else index + n * rows[:, None]
         chosen = columns.flatten(0, 1).index_select(0, flat.flatten()).view(len(rows), k, m).mul_(present[:, :, None])
@@ -102,9 +110,11 @@ def reduced_systems(columns: Tensor, support: Tensor) -> Iterator[tuple[Tensor, 
         start += len(rows)
 
 
-def _solve(columns: Tensor, support: Tensor, rhs: Tensor, method: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+def _solve(
+    columns: Tensor, support: Tensor, rhs: Tensor, method: Callable[..., Tensor], counts: np.ndarray | None = None
+) -> Tensor:
     solution = torch.zeros_like(rhs)
-    for rows, index, present, gram, _ in reduced_systems(columns, support):
+    for rows, index, present, gram, _ in reduced_systems(columns, support, counts):
         places = (rows[:, None], index)
         solution[places] = method(gram, rhs[places] * present)
     return solution
@@ -164,27 +174,33 @@ def _pivot(start: Tensor, columns: Tensor, b: Tensor, weight: Tensor, rounds: in
     result, found = start.clone(), torch.zeros(len(x), dtype=torch.bool, device=x.device)
     rows, lengths = torch.arange(len(x), device=x.device), columns.norm(dim=2)
     # A solution needs no more entries than A has rows, and a rough start may have thousands.
-    if (most := columns.shape[2] + _SPARE) < x.shape[1] and (x.count_nonzero(1) > most).any():
-        x = x * (x.abs() * lengths >= (x.abs() * lengths).topk(most).values[:, -1:])
-    for _ in range(rounds):
-        pull = times(columns, b - transposed_times(columns, x))
-        noise = 64 * eps * lengths * (b.norm(dim=1, keepdim=True) + (x.abs() * lengths).sum(1, keepdim=True))
-        sign = x.sign()
-        # Off the support this is how far the pull exceeds the weight, and on it how far they differ.
-        inside = ((pull - weight * sign).abs() - noise).mul_(sign.abs()).amax(1)
-        outside, worst = (pull.abs() - weight - noise).mul_(1 - sign.abs()).max(1, keepdim=True)
-        done = (inside <= 0) & (outside[:, 0] <= 0)
-        sign.scatter_add_(1, worst, pull.gather(1, worst).sign() * ((inside[:, None] <= 0) & (outside > 0)))
-        result[rows[done]], found[rows[done]] = x[done].to(start.dtype), True
-        left = (~done).nonzero()[:, 0]
-        if not len(left):
-            break
-        rows, x, sign, pull = (t[left] for t in (rows, x, sign, pull))
-        columns, b, weight, lengths = take((columns, b, weight, lengths), left)
-        move = finite_part(_solve(columns, sign != 0, pull - weight * sign, _damped))
-        # An entry with no weight has no kink to stop at.
-        reach = torch.where((move * sign < 0) & (weight > 0), -x / move, 2)
-        length = reach.amin(1, keepdim=True).clamp(max=1)
+    if (most := columns.shape[2] + _SPARE) < x.shape[1] and (queued(x) or (x.count_nonzero(1) > most).any()):
+        sizes = x.abs() * lengths
+        x = x * (sizes >= sizes.topk(most).values[:, -1:])
+    # An entry with no weight has no kink to stop at.
+    length_of_b, kinked, share = b.norm(dim=1, keepdim=True), weight > 0, 0.25 if launch_bound(x) else 0.75
+    for left in range(rounds, 0, -1):
+        pull, sign = times(columns, b - transposed_times(columns, x)), x.sign()
+        size = (x.abs() * lengths).sum(1, keepdim=True) + length_of_b
+        # On the support this is how far the pull differs from the weight, beyond rounding.
+        excess, support = pull.addcmul(weight, sign, value=-1).abs_().addcmul_(lengths, size, value=-64 * eps), x.bool()
+        balanced = (excess * support).amax(1, keepdim=True) <= 0
+        outside, worst = (excess - weight).masked_fill_(support, 0).max(1, keepdim=True)
+        done = balanced & (outside <= 0)
+        sign.scatter_add_(1, worst, pull.gather(1, worst).sign_().mul_(balanced)).masked_fill_(done, 0)
+        counts = download((support := sign.bool()).sum(1))
+        if left == 1 or np.count_nonzero(counts) <= share * len(counts):
+            result[rows], found[rows] = torch.where(done, x.to(start.dtype), start[rows]), done[:, 0]
+            if left == 1 or not counts.any():
+                break
+            kept, counts = upload(np.flatnonzero(counts), x.device), counts[counts > 0]
+            rows, x, sign, pull, support = (t[kept] for t in (rows, x, sign, pull, support))
+            columns, b, weight, lengths, length_of_b, kinked = take(
+                (columns, b, weight, lengths, length_of_b, kinked), kept
+            )
+        move = finite_part(_solve(columns, support, pull.addcmul_(weight, sign, value=-1), _damped, counts))
+        reach = (x / move).neg_().masked_fill_((move * sign).mul_(kinked) >= 0, 2)
+        length = reach.amin(1, keepdim=True).clamp_(max=1)
         x = torch.addcmul(x, length, move).masked_fill_(reach <= length, 0)
     return result, found
 

@@ -43,11 +43,11 @@ class Control(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """The relative residuals, and the part of the dual one that is rounding."""
+    """The relative residuals, and for a nonconvex run the part of the dual one that is rounding."""
 
     primal: Tensor
     dual: Tensor
-    rounding: Tensor
+    rounding: Tensor | None
 
 
 def certified_step(problem: Constrained, relaxation: Tensor) -> Tensor:
@@ -99,6 +99,7 @@ def settled(state: SplitState, residuals: Residuals, tol: float) -> Tensor | Non
     """False for the samples that have yet to reach their certified step, unless rounding alone exceeds `tol` there."""
     if state.control is None or (certified := state.control.certified) is None:
         return None
+    assert residuals.rounding is not None
     return (state.step <= certified * 1.001) | (residuals.rounding * state.step >= tol / 2 * certified)
 
 
@@ -111,7 +112,7 @@ def adapted(
     changed, state = penalty != state.penalty, state._replace(control=control)
     if penalty is state.penalty:
         return state, changed
-    return with_step(state, torch.where(changed, 1 / penalty, state.step), penalty), changed
+    return with_step(state, torch.where(changed, penalty.reciprocal(), state.step), penalty), changed
 
 
 def _next_penalty(

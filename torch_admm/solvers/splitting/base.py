@@ -16,9 +16,10 @@ from torch_admm.engine.solution import Solution
 from torch_admm.engine.solver import Solver, default_tolerance
 from torch_admm.operators import Identity
 from torch_admm.problem import Blocks, Composite, Constrained
+from torch_admm.solvers.common.adaptation import EPOCHS
 from torch_admm.solvers.common.centring import Centring
 from torch_admm.solvers.common.domain import within_domain
-from torch_admm.solvers.common.offsets import extent, origins, spread
+from torch_admm.solvers.common.offsets import extent, gains, origins, spread
 from torch_admm.solvers.common.scales import Units, divergence, offset_units, relative, scale, setting, units
 from torch_admm.solvers.splitting import auto
 from torch_admm.solvers.splitting.balancing import Balancing
@@ -255,8 +256,7 @@ class Splitting(Centring, Balancing):
         A, differences = problem.blocks[-1].operator, (state.u - state.v, state.u - state.origin)
         own = pulled = [norm(t) for t in differences]
         if state.x is not None and type(A) is not Identity:
-            gain = A.spectrum(state.x).largest.sqrt()
-            pulled = [ratio(norm(A.adjoint(t)), gain) for t in differences]
+            pulled = [norm(A.adjoint(t)) * gains(A, state.x)[1] for t in differences]
         return Norms(norm(state.u), *own, *pulled)
 
     def assess(self, problem: Constrained, state: SplitState) -> Assessment:
@@ -267,7 +267,8 @@ class Splitting(Centring, Balancing):
         hidden = torch.finfo(norms.gap.dtype).eps / 2 * (norms.size + norms.pull) * sizes.curved
         missed = norms.missed if state.drift is None else norms.missed + state.drift
         primal, dual = relative(norms.gap, unit.primal), relative(state.penalty * (missed + hidden), unit.dual)
-        residuals = auto.Residuals(primal, dual, state.penalty * hidden / unit.dual)
+        anneals = getattr(state.control, "certified", None) is not None
+        residuals = auto.Residuals(primal, dual, state.penalty * hidden / unit.dual if anneals else None)
         settled = auto.settled(state, residuals, self._aim(problem))
         assessment = Assessment(torch.maximum(primal, dual), divergence(sizes, norms.size), settled, residuals)
         return within_domain(problem, blocks_of(state), assessment, self.tolerance(problem))
@@ -290,6 +291,10 @@ class Splitting(Centring, Balancing):
 
     def adapts(self, problem: Constrained) -> bool:
         return self.auto
+
+    def adapts_at(self, problem: Constrained, iteration: int) -> bool:
+        # A subclass may have a rule of its own.
+        return iteration in EPOCHS or type(self).adapt is not Splitting.adapt or not is_convex(problem)
 
     def adapt(
         self, problem: Constrained, state: SplitState, assessment: Assessment, iteration: int

@@ -1,0 +1,58 @@
+"""Counts what a GPU would be asked to do. Under a dispatch mode the library takes a GPU's path on any device."""
+
+import collections
+from typing import Any
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+# Their result is a number, or has a shape that depends on values, so the host waits for it.
+_WAITING = {"_local_scalar_dense", "equal", "is_nonzero", "nonzero", "masked_select", "_unique2", "repeat_interleave"}
+_DECOMPOSITIONS = {"_linalg_svd", "_linalg_eigh"}
+_UNDECLARED_VIEWS = {"_unsafe_view", "unsafe_split", "detach_", "squeeze_", "unsqueeze_"}
+
+
+class Launches(TorchDispatchMode):
+    """The operations that are not views, and the reads by the host, each by name.
+
+    Attributes:
+        decompositions: How many of the operations are SVDs or eigendecompositions. Those wait for a GPU as well.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.operations: collections.Counter[str] = collections.Counter()
+        self.reads: collections.Counter[str] = collections.Counter()
+        self.decompositions, self._copies = 0, _Copies(self)
+
+    def __enter__(self) -> "Launches":
+        self._copies.__enter__()
+        return super().__enter__()
+
+    def __exit__(self, *details: Any) -> None:
+        super().__exit__(*details)
+        self._copies.__exit__(*details)
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = func.overloadpacket.__name__
+        if not (func.is_view or name in _UNDECLARED_VIEWS):
+            self.operations[name] += 1
+        masked = name in ("index", "index_put_") and any(i is not None and i.dtype == torch.bool for i in args[1])
+        if name in _WAITING or masked:
+            self.reads[name] += 1
+        self.decompositions += name in _DECOMPOSITIONS
+        return func(*args, **(kwargs or {}))
+
+
+class _Copies(TorchFunctionMode):
+    """On a CPU, a copy to the host never reaches the dispatcher."""
+
+    def __init__(self, launches: Launches) -> None:
+        super().__init__()
+        self.launches = launches
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (name := getattr(func, "__name__", "")) in ("cpu", "tolist"):
+            self.launches.reads[name] += 1
+        return func(*args, **(kwargs or {}))

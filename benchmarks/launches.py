@@ -1,0 +1,90 @@
+"""What a default call asks of a GPU: operations that are not views, and reads by the host. Nothing is timed."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torch_admm as ta
+from benchmarks.counting import Launches
+from benchmarks.harness import Table, without_kernels
+from benchmarks.problem_set import CASES
+
+Job = tuple[Callable[..., Any], tuple[Tensor, ...]]
+
+
+def _normal(*shape: int, seed: int) -> Tensor:
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed))
+
+
+def _scene(size: int = 128) -> Tensor:
+    """Overlapping discs on a ramp."""
+    y, x = torch.meshgrid(*[torch.linspace(-1, 1, size)] * 2, indexing="ij")
+    discs = (
+        level * (torch.hypot(x - a, y - b) < 0.2 + radius.abs()) for a, b, radius, level in _normal(12, 4, seed=0) / 3
+    )
+    return sum(discs, 0.5 + x / 4)
+
+
+def _deblurring() -> Job:
+    kernel = torch.hann_window(9, periodic=False)
+    kernel = torch.outer(kernel, kernel) / kernel.sum().square()
+    blurred = ta.operators.Convolution(kernel, (128, 128))(_scene()[None])[0]
+    return ta.layers.Deblur(kernel, 0.005), (blurred + 0.01 * _normal(128, 128, seed=1),)
+
+
+def _robust_pca() -> Job:
+    low_rank = _normal(8, 100, 5, seed=0) @ _normal(8, 5, 60, seed=1)
+    outliers = 5 * _normal(8, 100, 60, seed=2) * (_normal(8, 100, 60, seed=3) > 1.6)
+    return ta.layers.RobustPCA(), (low_rank + outliers + 0.01 * _normal(8, 100, 60, seed=4),)
+
+
+LAYERS: dict[str, Callable[[], Job]] = {
+    "lasso, 64 × 256, 8 samples": lambda: (
+        ta.layers.Lasso(_normal(64, 256, seed=0) / 8, 0.1),
+        (_normal(8, 64, seed=1),),
+    ),
+    "TV denoising, 128²": lambda: (ta.layers.TVDenoise(0.1), (_scene() + 0.1 * _normal(128, 128, seed=1),)),
+    "deblurring, 128²": _deblurring,
+    "robust PCA, 8 × 100 × 60": _robust_pca,
+}
+# Operations and reads, forward plus backward, of the same jobs at commit 989b02d.
+_RELEASED = dict(zip(LAYERS, [(4_662, 235), (30_848, 98), (36_273, 110), (19_866, 64)], strict=True))
+
+
+def count(call: Callable[..., Any], inputs: tuple[Tensor, ...]) -> tuple[Launches, Launches]:
+    """The forward pass, and the backward pass of a random linear loss on its first output."""
+    leaves = [x.detach().requires_grad_() for x in inputs]
+    with without_kernels():
+        with Launches() as forward:
+            y = call(*leaves)
+        y = y if isinstance(y, Tensor) else y[0]
+        direction = _normal(*y.shape, seed=9).to(y)
+        with Launches() as backward:
+            torch.autograd.grad(y, leaves, direction)
+    return forward, backward
+
+
+def _general() -> Iterator[tuple[str, Job]]:
+    from cvxpylayers.torch import CvxpyLayer
+
+    from torch_admm.compat import CvxpySolver
+
+    for case in (CASES["SVM"], CASES["control"]):
+        data, (problem, parameters, variables) = case.data(8), case.cvxpy()
+        layer = CvxpyLayer(problem, parameters, variables, solver=CvxpySolver())
+        yield f"`ta.Problem`, {case.name}, 8 samples", (lambda *x, own=case: ta.solve(own.problem(*x)).x, data)
+        yield f"`CvxpySolver`, {case.name}, 8 samples", (layer, data)
+
+
+def run(device: torch.device) -> Iterator[Table]:
+    header = ["job", "forward", "reads", "backward", "reads", "SVDs and eigh", "share of released", "of its reads"]
+    table = Table("Operations and host reads of a default call", header)
+    for name, (call, inputs) in (*((name, make()) for name, make in LAYERS.items()), *_general()):
+        call = call.to(device) if isinstance(call, torch.nn.Module) else call
+        passes = count(call, tuple(x.to(device) for x in inputs))
+        counts = [total for one in passes for total in (one.operations.total(), one.reads.total())]
+        shares = [f"{sum(counts[i::2]) / _RELEASED[name][i]:.2f}" if name in _RELEASED else "" for i in (0, 1)]
+        table.rows.append([name, *(f"{n:,}" for n in counts), sum(one.decompositions for one in passes), *shares])
+    yield table
