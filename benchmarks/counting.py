@@ -18,13 +18,14 @@ class Launches(TorchDispatchMode):
 
     Attributes:
         decompositions: How many of the operations are SVDs or eigendecompositions. Those wait for a GPU as well.
+        uploads: How many are copies from the host. Those of a tensor show only if the data are on another device.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self.operations: collections.Counter[str] = collections.Counter()
         self.reads: collections.Counter[str] = collections.Counter()
-        self.decompositions, self._copies = 0, _Copies(self)
+        self.decompositions, self.uploads, self._copies = 0, 0, _Copies(self)
 
     def __enter__(self) -> "Launches":
         self._copies.__enter__()
@@ -42,11 +43,13 @@ class Launches(TorchDispatchMode):
         if name in _WAITING or masked:
             self.reads[name] += 1
         self.decompositions += name in _DECOMPOSITIONS
-        return func(*args, **(kwargs or {}))
+        result = func(*args, **(kwargs or {}))
+        self.uploads += name in ("_to_copy", "copy_") and args[name == "copy_"].is_cpu and not result.is_cpu
+        return result
 
 
 class _Copies(TorchFunctionMode):
-    """On a CPU, a copy to the host never reaches the dispatcher."""
+    """On a CPU, a copy to the host never reaches the dispatcher, nor does one of a list."""
 
     def __init__(self, launches: Launches) -> None:
         super().__init__()
@@ -55,4 +58,5 @@ class _Copies(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if (name := getattr(func, "__name__", "")) in ("cpu", "tolist"):
             self.launches.reads[name] += 1
+        self.launches.uploads += name in ("tensor", "new_tensor")
         return func(*args, **(kwargs or {}))

@@ -12,7 +12,7 @@ from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.holding import resolved
 from torch_admm._core.host import eager, magnitude, on_host
 from torch_admm._core.structure import Slot, Structure, library_only, shelf
-from torch_admm._core.tensors import Shape, real_dtype, total
+from torch_admm._core.tensors import Shape, placed, real_dtype, total
 from torch_admm._core.term import Datum, Term, all_modules, all_tensors, given_as, shallow_copy
 
 Bound = TypeVar("Bound", bound=Any)
@@ -216,7 +216,7 @@ def _values(
                 values.append(number)
                 continue
         if tensor.dtype != dtype or tensor.device != device:
-            tensor = tensor.to(device, dtype, non_blocking=device.type != "cpu")
+            tensor = placed(tensor, device, dtype)
         for clean in screened:
             wanted = wanted and tensor is not clean
         if wanted:

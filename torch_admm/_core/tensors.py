@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torch_admm._core.host import eager
+from torch_admm._core.host import eager, transformed
 
 Shape = tuple[int, ...]
 Tree = TypeVar("Tree")
@@ -20,14 +20,22 @@ def real_dtype(dtype: torch.dtype) -> torch.dtype:
     return _REAL.get(dtype, dtype)
 
 
+def placed(value: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """`value.to(device, dtype)`. A number is filled in there, since a CUDA graph can't capture a copy from the host."""
+    if value.device == device:
+        return value if value.dtype == dtype else value.to(dtype)
+    if value.ndim or not value.is_cpu or value.requires_grad or torch.compiler.is_compiling() or transformed():
+        return value.to(device, dtype, non_blocking=value.is_cpu)
+    return torch.empty((), dtype=dtype, device=device).fill_(value.to(dtype))
+
+
 def per_sample(value: Tensor | float, like: Tensor) -> Tensor:
     """Shape a number or a `(B,)` tensor to broadcast against `like`, in its real dtype. More axes pass as they are."""
     dtype = real_dtype(like.dtype)
     if not isinstance(value, Tensor):
         return torch.full((1,) * like.ndim, value, dtype=dtype, device=like.device)
-    if value.ndim <= 1:
-        value = value.reshape(value.numel(), *(1,) * (like.ndim - 1))
-    return value if value.dtype == dtype and value.device == like.device else value.to(like.device, dtype)
+    value = placed(value, like.device, dtype)
+    return value.reshape(value.numel(), *(1,) * (like.ndim - 1)) if value.ndim <= 1 else value
 
 
 def flat(x: Tensor) -> Tensor:

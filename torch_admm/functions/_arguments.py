@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_admm._core.autodiff import plain
 from torch_admm._core.host import anywhere, gather, readable
-from torch_admm._core.tensors import per_sample
+from torch_admm._core.tensors import per_sample, placed
 from torch_admm._core.term import as_tensor
 
 Data = Tensor | float
@@ -144,7 +144,7 @@ def cast(owner: object, name: str, value: Tensor, like: Tensor) -> Tensor:
     if value.is_complex() and not like.is_complex():
         raise TypeError(f"{type(owner).__name__}'s {name} is complex, so its input must be, but got {like.dtype}.")
     dtype = like.dtype if value.is_complex() or not like.is_complex() else like.real.dtype
-    return value if value.dtype == dtype and value.device == like.device else value.to(like.device, dtype)
+    return placed(value, like.device, dtype)
 
 
 def check_step(step: Data, v: Tensor) -> None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm._core.tensors import Shape, padded
+from torch_admm._core.tensors import Shape, padded, placed
 from torch_admm._core.term import Term
 from torch_admm.modelling.maps import Selection, rows_of
 from torch_admm.operators import Operator
@@ -200,7 +200,7 @@ def filled(value: Value, shape: Shape, like: Tensor) -> Tensor:
 def conformed(value: Tensor, like: Tensor) -> Tensor:
     """`value` in the precision and on the device of a real `like`."""
     dtype = torch.promote_types(like.dtype, torch.complex64) if value.is_complex() else like.dtype
-    return value if value.dtype == dtype and value.device == like.device else value.to(like.device, dtype)
+    return placed(value, like.device, dtype)
 
 
 def joined(parts: Sequence[Tensor], dim: int = 1) -> Tensor:

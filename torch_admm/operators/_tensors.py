@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_admm._core.tensors import Shape, real_dtype
+from torch_admm._core.tensors import Shape, placed, real_dtype
 
 
 def inexact(x: Tensor) -> Tensor:
@@ -26,7 +26,7 @@ def product_dtype(data: Tensor, x: Tensor) -> torch.dtype:
 def widened(data: Tensor, x: Tensor) -> Tensor:
     """`data` in the precision of its product with `x`. Real data stays real."""
     dtype = product_dtype(data, x)
-    return data.to(x.device, dtype if data.is_complex() else real_dtype(dtype))
+    return placed(data, x.device, dtype if data.is_complex() else real_dtype(dtype))
 
 
 def squared(x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_admm._core.binding import slot
 from torch_admm._core.checks import keep_setting
 from torch_admm._core.holding import resolved
-from torch_admm._core.tensors import per_sample
+from torch_admm._core.tensors import per_sample, placed
 from torch_admm._core.term import Datum, Term
 from torch_admm.functions import Function
 from torch_admm.operators import Operator, as_operator
@@ -102,7 +102,7 @@ def attached(problem: Constrained, term: Attached, like: Tensor, name: str) -> A
         tensor = datum.tensor
         if datum.batched and tensor.shape[0] != problem.batch:
             raise ValueError(f"{name} has {tensor.shape[0]} samples, but the problem has {problem.batch}.")
-        return tensor.to(problem.device, slot(datum, problem.dtype).dtype)
+        return placed(tensor, problem.device, slot(datum, problem.dtype).dtype)
 
     return resolved(term).mapped(like.ndim, cast)
 

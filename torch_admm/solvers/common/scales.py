@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_admm._core.host import on_host
 from torch_admm._core.linalg import finite_part
-from torch_admm._core.tensors import detached, norm, per_sample, ratio, real_dtype
+from torch_admm._core.tensors import detached, norm, per_sample, placed, ratio, real_dtype
 from torch_admm.engine.solution import Status
 from torch_admm.functions import Function, Nuclear, Spectral
 from torch_admm.operators import Identity
@@ -188,4 +188,4 @@ def setting(problem: Constrained, name: str, value: Tensor | float) -> Tensor:
         return torch.full((1,), value, dtype=dtype, device=problem.device)
     if value.numel() not in (1, problem.batch):
         raise ValueError(f"{name} has {value.numel()} entries, but the problem has {problem.batch} samples.")
-    return value.reshape(-1).to(problem.device, dtype)
+    return placed(value, problem.device, dtype).reshape(-1)

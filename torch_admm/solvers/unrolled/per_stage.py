@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.holding import substituted
 from torch_admm._core.host import eager
-from torch_admm._core.tensors import real_dtype
+from torch_admm._core.tensors import placed, real_dtype
 from torch_admm._core.term import QuickModule, all_tensors, own_tensors, register, shallow_copy
 from torch_admm.operators import Matrix
 from torch_admm.problem import Composite, Constrained
@@ -116,7 +116,7 @@ def with_weights(last: Constrained, table: nn.ModuleDict, stages: int) -> list[C
     bound = [last] * stages
     for entry in table._modules.values():
         assert isinstance(entry, Copies)
-        values = torch.stack([entry[k].to(last.device, real_dtype(last.dtype)) for k in range(stages)])
+        values = torch.stack([placed(entry[k], last.device, real_dtype(last.dtype)) for k in range(stages)])
         good = values.isfinite()
         last.finite = last.finite & good.all()
         for k, value in enumerate(torch.where(good, values, 0).unbind()[:-1]):
