@@ -8,6 +8,7 @@ import torch
 import torch_admm as ta
 from torch_admm import functions as fn
 from torch_admm import operators as op
+from torch_admm.engine import backward
 from torch_admm.modelling import space
 from torch_admm.operators._majorant import Fields, majorant
 from torch_admm.solvers.polish import select
@@ -138,6 +139,37 @@ def test_gradients_and_multipliers_are_those_of_newtons_method(request):
     request.getfixturevalue("large")
     for found, wanted in zip(results(lambda problem: solved(problem, tol=1e-6)), expected, strict=True):
         torch.testing.assert_close(found, wanted, atol=1e-3, rtol=1e-3)
+
+
+def variation_gradients(layer, y, **options):
+    y, weight = y.clone().requires_grad_(), torch.nn.Parameter(torch.tensor(0.1, dtype=y.dtype))
+    solution = layer(weight, **options).solve(y)
+    losses = (
+        (solution.x * TRUTH.flip(0)).sum(),
+        (op.Gradient(SHAPE, periodic=True).adjoint(solution.dual) * TRUTH).sum(),
+    )
+    return [g for loss in losses for g in torch.autograd.grad(loss, (y, weight), retain_graph=True)]
+
+
+@pytest.mark.parametrize("layer", [ta.layers.TVDenoise, lambda *a, **k: ta.layers.Deblur(KERNEL, *a, **k)])
+def test_the_derivative_of_total_variation_is_that_of_newtons_method(request, monkeypatch, layer):
+    expected = variation_gradients(layer, TRUTH, tol=1e-10)
+    request.getfixturevalue("large")
+    monkeypatch.setattr(backward, "gmres", None)
+    for found, wanted in zip(variation_gradients(layer, TRUTH, tol=1e-8), expected, strict=True):
+        torch.testing.assert_close(found, wanted, atol=1e-4, rtol=1e-4)
+
+
+def test_the_derivative_takes_mapped_cotangents_and_those_of_any_size(large):
+    b = RADON(TRUTH[:2]).requires_grad_()
+    x = solved(restoration(RADON, b)).x
+    cotangents = torch.stack([TRUTH[:2], 1e-200 * TRUTH[:2], TRUTH[:2] * torch.tensor([0, 1.0])[:, None, None]])
+    found = torch.vmap(lambda g: torch.autograd.grad(x, b, g, retain_graph=True)[0])(cotangents)
+    (expected,) = torch.autograd.grad(x, b, TRUTH[:2])
+    for gradient in (found[0], 1e200 * found[1]):
+        torch.testing.assert_close(gradient, expected)
+    assert not found[2, 0].any()
+    torch.testing.assert_close(found[2, 1], expected[1])
 
 
 def test_samples_are_independent_and_bad_data_fail_alone(large):

@@ -110,38 +110,31 @@ def whole_norm(x: Tensor, summed: Linear) -> Tensor:
 
 def _arnoldi(apply: Linear, r: Tensor, tol: float, depth: int, summed: Linear) -> Tensor:
     """The point of least residual in a Krylov space of at most `depth` dimensions."""
-    batch, eps, size = r.shape[0], torch.finfo(r.dtype).eps, whole_norm(r, summed)
+    batch, eps, size = r.shape[0], torch.finfo(r.dtype).eps, whole_norm(r, summed)[:, None]
     basis = r.new_empty(batch, depth + 1, r.shape[1])
-    basis[:, 0] = ratio(r, size[:, None])
-    triangle = r.new_zeros(batch, depth, depth)
-    weights = r.new_zeros(batch, depth)
-    # The product of the Givens rotations so far: one matrix product applies them all to a new column.
-    rotation = r.new_zeros(batch, depth + 1, depth + 1)
-    rotation[:, 0, 0] = 1
-    live = size > tol
-    for k in range(depth):
-        span, w = basis[:, : k + 1], apply(basis[:, k])[:, None]
+    basis[:, 0] = ratio(r, size)
+    # Each row is a column of the Hessenberg matrix.
+    columns = r.new_zeros(batch, depth + 1, depth + 1)
+    for used in range(1, depth + 1):
+        span, w = basis[:, :used], apply(basis[:, used - 1])[:, None]
         column = summed(w @ span.mT)
-        w = w - column @ span
+        w = torch.baddbmm(w, column, span, alpha=-1)
         # A second pass restores the orthogonality that cancellation loses.
         again = summed(w @ span.mT)
-        w = (w - again @ span)[:, 0]
-        column = ((column + again) @ rotation[:, : k + 1, : k + 1].mT)[:, 0]
-        height = whole_norm(w, summed)
-        pivot = torch.hypot(column[:, k], height)
-        live = live & (pivot > 16 * eps)
-        pivot = torch.where(live, pivot, 1)
-        cos, sin = column[:, k] / pivot, height / pivot
-        row = rotation[:, k].clone()
-        rotation[:, k], rotation[:, k + 1] = cos[:, None] * row, -sin[:, None] * row
-        rotation[:, k, k + 1], rotation[:, k + 1, k + 1] = sin, cos
-        triangle[:, : k + 1, k] = choose(live, column, 0)
-        triangle[:, k, k] = pivot
-        weights[:, k] = torch.where(live, size * rotation[:, k, 0], 0)
-        live = live & (size * rotation[:, k + 1, 0].abs() > tol)
-        if k + 1 == depth or (k % _CHECK_INTERVAL == 1 and not anywhere(live)):
-            break
-        basis[:, k + 1] = w * torch.where(live, 1 / height, 0)[:, None]
-    used = k + 1
-    mix = torch.linalg.solve_triangular(triangle[:, :used, :used], weights[:, :used, None], upper=True)
+        w = torch.baddbmm(w, again, span, alpha=-1)[:, 0]
+        height = whole_norm(w, summed)[:, None]
+        columns[:, used - 1, : used + 1] = torch.cat(((column + again)[:, 0], height), 1)
+        if used == depth or used % max(_CHECK_INTERVAL, depth // 8) == 2:
+            # One factorisation at each check takes far fewer operations than a Givens rotation at each step.
+            columns[:, used, :1] = size
+            factor = torch.linalg.qr(columns[:, : used + 1, : used + 1].mT, mode="r").R
+            left = factor[:, :, used].square().flip(1).cumsum(1).flip(1)
+            pivots = factor.diagonal(dim1=1, dim2=2)[:, :used].abs()
+            live = ((left[:, :used] > tol**2) & (pivots > 16 * eps)).cumprod(1) > 0
+            if used == depth or not anywhere(live[:, -1] & (left[:, -1] > tol**2)):
+                break
+        basis[:, used] = w / height.clamp(min=eps)
+    unit = torch.eye(used, dtype=r.dtype, device=r.device)
+    triangle = factor[:, :used, :used].where(live[:, None], unit)
+    mix = torch.linalg.solve_triangular(triangle, factor[:, :used, used:].where(live[:, :, None], 0), upper=True)
     return (mix.mT @ basis[:, :used])[:, 0]

@@ -1,5 +1,7 @@
 """The base of every solver: its common options, and the path from a problem to a `Solution`."""
 
+from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -196,18 +198,15 @@ class Solver(Algorithm[P]):
 
     def differentiate(self, problem: P, state: State) -> tuple[Blocks, Tensor]:
         """The blocks and multiplier of a detached state, with their implicit derivative."""
+        return fixed_point(self, problem, state, self.learned(problem), *self._adjoint_settings(problem))
+
+    def _adjoint_settings(self, problem: P) -> tuple[float, int, Callable[[Tensor], None]]:
+        """The tolerance of an iterative derivative, its most iterations, and what takes its relative residuals."""
         floor = 100 * torch.finfo(problem.dtype).eps
         tol, on_failure = max(self.tolerance(problem) or default_tolerance(problem.dtype), floor), self.on_failure
-        return fixed_point(
-            self,
-            problem,
-            state,
-            self.learned(problem),
-            tol,
-            max(self.max_iter, _MIN_ADJOINT_ITERATIONS),
-            # The Jacobian is that of a point only `tol` from the solution, so the system may be slightly inconsistent.
-            lambda error: report_gradient(error, max(tol, tol**0.5), on_failure),
-        )
+        # The Jacobian is that of a point only `tol` from the solution, so the system may be slightly inconsistent.
+        report = partial(report_gradient, limit=max(tol, tol**0.5), on_failure=on_failure)
+        return tol, max(self.max_iter, _MIN_ADJOINT_ITERATIONS), report
 
     def _solution(self, problem: P, outcome: Outcome, blocks: Blocks, dual: Tensor, dtype: torch.dtype) -> Solution:
         return judged(self, problem, outcome, blocks, dual, dtype)

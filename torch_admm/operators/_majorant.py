@@ -76,14 +76,6 @@ def _filter(response: Tensor, grid: Shape, like: Tensor) -> Matvec:
     return fourier_filter(response.expand(*response.shape[: -len(grid)], *grid), grid, not like.is_complex())
 
 
-def lengths(metrics: Sequence[Majorant], fields: Fields, x: Tensor) -> list[Tensor]:
-    """√⟨x, Mx⟩ for each majorant M, from one transform of each field."""
-    parts = fields.split(x)
-    powers = [squared(fourier(p, min(fields.ndim, p.ndim - 1), norm="ortho") if p.ndim > 1 else p) for p in parts]
-    sums = ([(r * p)[..., None].flatten(1).sum(1) for r, p in zip(M.responses, powers, strict=True)] for M in metrics)
-    return [add_all(own).sqrt() for own in sums]
-
-
 def of_gram(gram: Gram, fields: Fields, like: Tensor) -> Majorant | None:
     """The majorant that a Gram matrix's structure gives, if it does."""
     if isinstance(gram, ScalarGram):

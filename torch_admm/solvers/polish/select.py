@@ -67,8 +67,12 @@ class Polishing(Solver[Constrained]):
         polish = self._polish(problem)
         return state if polish is None else polish.improve(problem, state, iteration)
 
+    def _derivative(self, problem: Constrained, state: State) -> tuple[Blocks, Tensor]:
+        """`differentiate`, where no polish does it."""
+        return super().differentiate(problem, state)
+
     def differentiate(self, problem: Constrained, state: State) -> tuple[Blocks, Tensor]:
-        polish, generic = self._polish(problem), super().differentiate
+        polish, generic = self._polish(problem), self._derivative
         return generic(problem, state) if polish is None else polish.differentiate(problem, state, generic)
 
 

@@ -26,8 +26,9 @@ from torch_admm.solvers.splitting.balancing import Balancing
 from torch_admm.solvers.splitting.kernels import Kernel, kernel
 from torch_admm.solvers.splitting.line_search import LBFGS, Backtracking
 from torch_admm.solvers.splitting.state import Norms, SplitState, blocks_of, relaxed, with_step
+from torch_admm.solvers.termwise import derivative
 from torch_admm.solvers.termwise.solver import Termwise
-from torch_admm.solvers.termwise.terms import is_large, suits
+from torch_admm.solvers.termwise.terms import is_filtered, is_large, suits
 from torch_admm.theory import themelis
 from torch_admm.theory.curvature import revised
 from torch_admm.theory.facts import is_convex, unmet
@@ -105,6 +106,20 @@ class Splitting(Centring, Balancing):
     def _solved(self, problem: Constrained, warm: SplitState | None) -> Solution:
         termwise = self._termwise(problem)
         return super()._solved(problem, warm) if termwise is None else termwise._solved(problem, warm)
+
+    def _derivative(self, problem: Constrained, state: SplitState) -> tuple[Blocks, Tensor]:
+        with torch.no_grad():
+            plain = self._takes_kernels and self.steps_alone and not self.learned(problem) and is_large(problem)
+            suited = plain and derivative.applies(problem) and is_convex(problem) and is_filtered(problem)
+            if suited:
+                (z, x), dual = self.read(problem, state)
+                # Unlike the multiplier that is read, this is a subgradient at z.
+                slope = dual + (state.u - state.v) * per_sample(state.penalty, dual)
+        if not suited:
+            return super()._derivative(problem, state)
+        optimum = derivative.Optimum.of(problem, x, z, slope, state.penalty)
+        blocks, moved = derivative.differentiate(problem, optimum, *self._adjoint_settings(problem))
+        return blocks, dual + (moved - moved.detach())
 
     def accelerator(self, problem: Constrained) -> type[Accelerator]:
         if self.adaptive or self.acceleration == "lbfgs":

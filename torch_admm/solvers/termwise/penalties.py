@@ -9,10 +9,11 @@ from torch import Tensor
 from torch_admm._core.host import on_host
 from torch_admm._core.linalg import finite_part
 from torch_admm._core.tensors import add_all, inner, norm, per_sample, ratio
-from torch_admm.operators._majorant import Fields, Majorant, lengths
+from torch_admm.operators._majorant import Fields, Majorant
 from torch_admm.problem import Blocks, Composite
 from torch_admm.solvers.common.adaptation import limits
 from torch_admm.solvers.common.scales import LONG_STEP, least_at_zero
+from torch_admm.solvers.termwise.metric import metric
 from torch_admm.solvers.termwise.terms import majorants, terms
 
 # The penalties change only at these, so finitely often, which the convergence theorem needs.
@@ -83,16 +84,20 @@ def _cost_per_square(problem: Composite) -> Tensor:
     return finite_part(ratio(add_all([finite_part(term.function(term.image(x))).abs() for term in found]), inner(x, x)))
 
 
-def moved(
-    problem: Composite, penalty: Tensor, then: Anchor, now: Anchor, residuals: tuple[Tensor, Tensor] | None
+def travelled(
+    problem: Composite,
+    penalty: Tensor,
+    then: tuple[Tensor, Blocks],
+    now: tuple[Tensor, Blocks],
+    residuals: tuple[Tensor, Tensor] | None = None,
 ) -> Tensor:
-    """The penalties after an epoch. As in `adaptation.travelled`, the residuals limit the change.
+    """The penalties after an epoch, from the coefficients of x and the multipliers at its two ends.
 
-    The first epochs go without them: the dual one is then near 1 whatever the penalties.
+    As in `adaptation.travelled`, the residuals limit the change. The first epochs go without them: the dual one is then
+    near 1 whatever the penalties.
     """
-    move, fields, size = now.x - then.x, terms(problem).fields, sizes(problem)
-    strides = torch.stack(lengths(majorants(problem)[0], fields, move), 1)
-    travel = torch.stack([norm(new - old) for new, old in zip(now.duals, then.duals, strict=True)], 1)
+    strides, size = metric(problem).lengths(now[0] - then[0]), sizes(problem)
+    travel = torch.stack([norm(new - old) for new, old in zip(now[1], then[1], strict=True)], 1)
     travel[:, terms(problem).of_g :] *= _QUADRATIC
     factor = (1.7 * travel / (penalty * strides)).pow(0.75).nan_to_num(1.0).clamp(0.1, 10)
     if residuals is not None:

@@ -24,8 +24,9 @@ from torch_admm.solvers.common.scales import relative
 from torch_admm.solvers.newton import costs
 from torch_admm.solvers.polish.select import Polishing
 from torch_admm.solvers.splitting.state import SplitState, blocks_of
-from torch_admm.solvers.termwise import penalties
-from torch_admm.solvers.termwise.terms import Terms, majorants, terms
+from torch_admm.solvers.termwise import derivative, penalties
+from torch_admm.solvers.termwise.metric import metric
+from torch_admm.solvers.termwise.terms import majorants, terms
 from torch_admm.theory.facts import both_convex, inner_iterations, true_proxes
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
 from torch_admm.theory.themelis import PAPER
@@ -85,22 +86,17 @@ def _steps(problem: Any, state: TermState) -> _Steps:
     return problem.cached("termwise steps", build, state.penalties)
 
 
-def _own_forces(found: Terms, x: Tensor) -> list[Tensor]:
-    forces = [] if found.quadratic is None else [found.quadratic.grad(x)]
-    return forces if found.tilt is None else [*forces, found.tilt.expand_as(x)]
-
-
 def _forces(problem: Any, state: TermState) -> list[Tensor]:
     """The parts of the Lagrangian's gradient at the last step's result."""
     found, x = terms(problem), state.x
     parts = zip(found.all, _steps(problem, state).weights, state.slopes, strict=True)
-    return [*(beta * term.pulled(slope, x) for term, beta, slope in parts), *_own_forces(found, x)]
+    return [*(beta * term.pulled(slope, x) for term, beta, slope in parts), *found.forces(x)]
 
 
 def _gradient(problem: Any, steps: _Steps, x: Tensor, pulls: Blocks) -> Tensor:
     """The Lagrangian's gradient, in one pass for each term."""
     found = terms(problem)
-    force = add_all(own) if (own := _own_forces(found, x)) else None
+    force = add_all(own) if (own := found.forces(x)) else None
     for term, beta, pull in zip(found.all, steps.weights, pulls, strict=True):
         force = beta * term.pulled(pull, x) if force is None else torch.addcmul(force, beta, term.pulled(pull, x))
     assert force is not None
@@ -114,7 +110,9 @@ def _times(parts: Blocks, factors: Tensor) -> Blocks:
 def _rebalanced(problem: Any, state: TermState, residuals: tuple[Tensor, Tensor] | None = None) -> TermState:
     """The same point and multipliers under the next epoch's penalties."""
     now = penalties.anchored(state.x, _times(state.slopes, state.penalties), state.anchor.peak)
-    new = penalties.moved(problem, state.penalties, state.anchor, now, residuals)
+    then, analysed = state.anchor, metric(problem).analysed
+    ends = (analysed(then.x), then.duals), (analysed(now.x), now.duals)
+    new = penalties.travelled(problem, state.penalties, *ends, residuals)
     change = state.penalties / new
     return state._replace(
         pulls=_times(state.pulls, change), slopes=_times(state.slopes, change), penalties=new, anchor=now
@@ -210,6 +208,12 @@ class Termwise(Polishing):
     def read(self, problem: Any, state: TermState) -> tuple[Blocks, Tensor]:
         found, shape = terms(problem), problem.structure.shapes[0]
         return (found.joined(state.z, shape), state.x), found.joined(_times(state.slopes, state.penalties), shape)
+
+    def _derivative(self, problem: Any, state: TermState) -> tuple[Blocks, Tensor]:
+        if not derivative.applies(problem):
+            return super()._derivative(problem, state)
+        optimum = derivative.Optimum(state.x, state.z, _times(state.slopes, state.penalties), state.penalties)
+        return derivative.differentiate(problem, optimum, *self._adjoint_settings(problem))
 
     def is_test(self, problem: Any, iteration: int) -> bool:
         return iteration % 20 == 0 or (self._resumed and iteration in (1, 5, 10))

@@ -60,6 +60,11 @@ class Terms(NamedTuple):
     tilt: Tensor | None
     fields: Fields
 
+    def forces(self, x: Tensor) -> list[Tensor]:
+        """The gradients of `quadratic` and of the linear term."""
+        forces = [] if self.quadratic is None else [self.quadratic.grad(x)]
+        return forces if self.tilt is None else [*forces, self.tilt.expand_as(x)]
+
     def split(self, z: Tensor) -> list[Tensor]:
         """A tensor like Ax, as one for each term of g."""
         shapes = [term.shape for term in self.all[: self.of_g]]
@@ -84,7 +89,7 @@ def terms(problem: Composite) -> Terms:
     return problem.cached("terms", build)
 
 
-def _hessian(f: Function, like: Tensor) -> Gram | None:
+def hessian_of(f: Function, like: Tensor) -> Gram | None:
     """That of a quadratic. For least squares it takes no product with the operator."""
     if type(f) is LeastSquares:
         return f.A.gram(like)
@@ -93,7 +98,7 @@ def _hessian(f: Function, like: Tensor) -> Gram | None:
 
 def _stays(f: Function, fields: Fields, like: Tensor) -> bool:
     """Whether f is a quadratic whose Hessian is a filter, or weighs each of several fields."""
-    hessian = _hessian(f, like)
+    hessian = hessian_of(f, like)
     exact = isinstance(hessian, ScalarGram | FourierGram) or (isinstance(hessian, DiagonalGram) and like.ndim == 2)
     return exact and hessian is not None and of_gram(hessian, fields, like) is not None
 
@@ -133,7 +138,7 @@ def majorants(problem: Composite) -> tuple[tuple[Majorant, ...], Majorant | None
     def build() -> Any:
         found, like = terms(problem), problem.start()[0][1].detach()
         f = found.quadratic
-        own = None if f is None else of_gram(_hessian(f, like), found.fields, like)  # type: ignore[arg-type]
+        own = None if f is None else of_gram(hessian_of(f, like), found.fields, like)  # type: ignore[arg-type]
         return detached((tuple(majorant(term.operator, found.fields, like) for term in found.all), own))
 
     return problem.constant("majorants", build)
@@ -155,6 +160,22 @@ def is_large(problem: Constrained) -> bool:
     return isinstance(problem, Composite) and math.prod(problem.structure.shapes[1]) > _SMALL
 
 
+def _on_grid(problem: Composite) -> bool:
+    like, modules = problem.start()[0][1], list(problem.modules())
+    if problem.g.smooth or not problem.g.true_prox or any(isinstance(module, _MATRICES) for module in modules):
+        return False
+    return max(map(len, Fields.of(modules, like).shapes)) >= 2 and _terms_of_g(problem) is not None
+
+
+@structural
+def is_filtered(problem: Composite) -> bool:
+    """Whether a problem on a grid has a Hessian and an operator that filters stand for with little or no loss."""
+    if not _on_grid(problem) or (found := terms(problem)).quadratic is None:
+        return False
+    like = problem.start()[0][1]
+    return all(t.operator._differences() or isinstance(t.operator.gram(like), FourierGram) for t in found.all)
+
+
 @structural
 def suits(problem: Composite) -> bool:
     """Whether a large problem is on a grid, and its exact step would be iterative or share one penalty among terms.
@@ -162,13 +183,10 @@ def suits(problem: Composite) -> bool:
     Conjugate gradients stay for matrices and for one dimension, whose conditioning no filter removes, and for a smooth
     problem, which they nearly solve by themselves.
     """
-    like, modules = problem.start()[0][1], list(problem.modules())
-    if problem.g.smooth or any(isinstance(module, _MATRICES) for module in modules):
+    like = problem.start()[0][1]
+    if not _on_grid(problem) or (hessian := hessian_of(problem.f, like)) is None:
         return False
-    if max(map(len, Fields.of(modules, like).shapes)) < 2 or (own := _terms_of_g(problem)) is None:
-        return False
-    if (hessian := _hessian(problem.f, like)) is None or not problem.g.true_prox:
-        return False
+    own = _terms_of_g(problem) or []
     system = _weighted([hessian, problem.blocks[1].operator.gram(like)], [1.0, 1.0], like)
     if (whole := _merged(system)) is not None:
         # No filter is as tight as a diagonal or a cosine transform that is exact.
