@@ -138,8 +138,9 @@ SECOND = {
 @every_case
 def test_second_derivatives_are_right_or_raise(case):
     x, v, h = case.data[0], draw(*case.data.shape[1:], seed=5), 1e-4
-    # A fixed count keeps this quick, and these derivatives raise before its accuracy matters.
-    model = case.fixed(1)
+    # A fixed count keeps this quick, and raises before its accuracy matters. A QP has second derivatives even then.
+    exact = case.name.startswith("QP") and not case.network
+    model = case.model() if exact else case.fixed(1)
 
     def f(x):
         return loss(model(x).square())
@@ -150,7 +151,7 @@ def test_second_derivatives_are_right_or_raise(case):
         except RuntimeError as error:
             assert "second" in str(error), name
             continue
-        assert case.network, name
+        assert case.network or exact, name
         close(found, (f(x + h * v) - 2 * f(x) + f(x - h * v)) / h**2, 1e-4)
 
 
