@@ -83,7 +83,10 @@ class _Restriction(Function):
 class Majorant(NamedTuple):
     """function(x) + ⟨slope, x⟩ + ½⟨x − z, metric (x − z)⟩, with z the section's point. None stands for zero.
 
-    `metric` is a tensor of shape `(1,)` or `(B,)`, which is that multiple of the identity, or a semidefinite operator.
+    Attributes:
+        function: The part that the block's update takes a prox of.
+        slope: A tensor of the block's shape.
+        metric: A semidefinite operator, or a tensor of shape `(1,)` or `(B,)`, which is that multiple of the identity.
     """
 
     function: Function | None

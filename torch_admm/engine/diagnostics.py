@@ -119,6 +119,10 @@ def plot_history(solution: Solution, sample: int = 0) -> Any:
 
     It is not tied to pyplot: save it with `savefig`, or let a notebook show it.
 
+    Args:
+        solution: The result of a solve with `history=True`.
+        sample: The index of the sample to draw.
+
     Examples:
         >>> import torch, torch_admm as ta
         >>> from torch_admm import functions as fn

@@ -41,6 +41,8 @@ class Solution:
         status: For each sample, a `Status` as an integer.
         iterations: For each sample, how many iterations it ran.
         residual: For each sample, the larger of the relative primal and dual residuals.
+        objective: For each sample, the objective at `x`.
+        guarantee: Which theorem covers the run, or which of its conditions fails.
         state: The solver's state. Pass it as `init` to warm-start.
         history: With `history=True`, a dict of `(iterations, B)` tensors: `"residual"`, `"objective"`, the paper's
             `"merit"` function, and the parameters in force. A finished sample repeats its last values.

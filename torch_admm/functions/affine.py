@@ -17,6 +17,11 @@ from torch_admm.operators.solve import solve_normal
 class HalfSpace(Indicator, Rowwise):
     """The set ⟨normal, x⟩ ≤ offset, over a sample or along `dim`.
 
+    Args:
+        normal: It broadcasts against the variable.
+        offset: A number, or a tensor with size 1 along `dim`.
+        dim: The negative axis along which each vector lies. None takes the whole sample as one.
+
     Examples:
         >>> HalfSpace(torch.tensor([1.0, 1.0]), 1.0).prox(torch.tensor([[2.0, 1.0]]), 1.0)
         tensor([[1., 0.]])
@@ -53,7 +58,11 @@ class HalfSpace(Indicator, Rowwise):
 
 
 class Affine(Indicator, Equations):
-    """The set Ax = b. `A` is an operator or a matrix, and its rows may depend on each other if `b` agrees.
+    """The set Ax = b. Rows of A may depend on each other if `b` agrees.
+
+    Args:
+        A: An operator, or a matrix `(m, n)` or `(B, m, n)`.
+        b: It broadcasts against Ax.
 
     Examples:
         >>> Affine(torch.tensor([[1.0, 1.0]]), 1.0).prox(torch.tensor([[2.0, 0.0]]), 1.0)

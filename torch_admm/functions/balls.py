@@ -41,6 +41,10 @@ _sphere = rule("SphereProx", _onto_sphere, _sphere_backward, unsaved=(0,))
 class L2(RowNorm):
     """weight · ‖x‖, the 2-norm of a sample, or the sum of those along `dim`.
 
+    Args:
+        weight: Not negative. A number, or a tensor that broadcasts against the variable with size 1 along `dim`.
+        dim: The negative axis along which each vector lies. None takes the whole sample as one.
+
     Examples:
         >>> L2(1.0).prox(torch.tensor([[3.0, 4.0]]), 1.0)
         tensor([[2.4000, 3.2000]])
@@ -61,6 +65,10 @@ class L2(RowNorm):
 class Sphere(RadialSet):
     """The set ‖x‖ = radius, over a sample or along `dim`. Zero goes to the point with equal positive entries.
 
+    Args:
+        radius: Not negative. A number, or a tensor that broadcasts against the variable with size 1 along `dim`.
+        dim: The negative axis along which each vector lies. None takes the whole sample as one.
+
     Examples:
         >>> Sphere(10.0).prox(torch.tensor([[3.0, 4.0]]), 1.0)
         tensor([[6., 8.]])
@@ -72,6 +80,10 @@ class Sphere(RadialSet):
 
 class L2Ball(RadialSet):
     """The set ‖x‖ ≤ radius, over a sample or along `dim`.
+
+    Args:
+        radius: Not negative. A number, or a tensor that broadcasts against the variable with size 1 along `dim`.
+        dim: The negative axis along which each vector lies. None takes the whole sample as one.
 
     Examples:
         >>> L2Ball(1.0).prox(torch.tensor([[3.0, 4.0], [0.3, 0.4]]), 1.0)
@@ -91,6 +103,9 @@ class L2Ball(RadialSet):
 
 class SecondOrderCone(Indicator, Rowwise):
     """The set ‖x[1:]‖ ≤ x[0], over a sample or along `dim`.
+
+    Args:
+        dim: The negative axis along which each vector lies. None takes the whole sample as one.
 
     Examples:
         >>> SecondOrderCone().prox(torch.tensor([[0.0, 6.0, 8.0]]), 1.0)

@@ -20,6 +20,10 @@ from torch_admm.operators.gram import Gram, diagonal_gram
 class Translated(Wrapper):
     """f(x − center).
 
+    Args:
+        f: Any function.
+        center: It broadcasts against the variable.
+
     Examples:
         >>> Translated(L1(1.0), 2.0).prox(torch.tensor([[2.5, 5.0]]), 1.0)
         tensor([[2., 4.]])
@@ -74,7 +78,12 @@ class Translated(Wrapper):
 
 
 class Tilted(Wrapper):
-    """f(x) + ⟨linear, x⟩ + ridge/2 · ‖x‖². `ridge` ≥ 0 may differ by entry if `f` is separable.
+    """f(x) + ⟨linear, x⟩ + ridge/2 · ‖x‖².
+
+    Args:
+        f: Any function.
+        linear: It broadcasts against the variable.
+        ridge: Not negative. It may differ by entry if `f` is separable.
 
     Examples:
         >>> Tilted(L1(1.0), linear=1.0, ridge=1.0).prox(torch.tensor([[6.0, 1.0]]), 1.0)
@@ -152,6 +161,10 @@ class Tilted(Wrapper):
 class ElasticNet(Tilted):
     """weight · Σ|x| + ridge/2 · ‖x‖².
 
+    Args:
+        weight: Not negative. A number, or a tensor that broadcasts against the variable.
+        ridge: The weight of the square, not negative. It broadcasts against the variable.
+
     Examples:
         >>> ElasticNet(1.0, ridge=1.0).prox(torch.tensor([[5.0, 0.5]]), 1.0)
         tensor([[2., 0.]])
@@ -167,6 +180,10 @@ class ElasticNet(Tilted):
 
 class Composed(Wrapper):
     """f(Ax), for an operator or matrix with AAᴴ = νI and ν > 0, such as an orthogonal transform.
+
+    Args:
+        f: A function of Ax.
+        A: An operator or a matrix, with AAᴴ a positive multiple of the identity.
 
     Examples:
         >>> Composed(L1(1.0), torch.tensor([[1.0, 1.0]])).prox(torch.tensor([[3.0, 2.0]]), 1.0)
@@ -229,6 +246,11 @@ def _shared(name: str) -> Any:
 
 class SeparableSum(Function):
     """Σ fᵢ(xᵢ), where the xᵢ are consecutive slices of the variable along `dim`, of the given `sizes`.
+
+    Args:
+        functions: One function for each slice.
+        sizes: The length of each slice.
+        dim: The negative axis that is sliced.
 
     Examples:
         >>> from torch_admm.functions import NonNegative

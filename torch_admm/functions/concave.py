@@ -29,6 +29,10 @@ class MCP(Concave):
 
     λ is `weight` and γ > 0 is `concavity`. From a step of γ on, the prox is a hard threshold.
 
+    Args:
+        weight: λ, the slope at zero. It broadcasts against the variable.
+        concavity: γ > 0. The larger it is, the nearer the penalty is to `L1`.
+
     Examples:
         >>> MCP(1.0, concavity=2.0).prox(torch.tensor([[0.5, 1.5, 3.0]]), 1.0)
         tensor([[0., 1., 3.]])
@@ -69,6 +73,10 @@ class SCAD(Concave):
     """The smoothly clipped absolute deviation (Fan and Li, 2001).
 
     Its slope is λ = `weight` up to |x| = λ, and falls linearly to zero at |x| = aλ, where a > 1 is `concavity`.
+
+    Args:
+        weight: λ, the slope at zero. It broadcasts against the variable.
+        concavity: a > 1. The larger it is, the nearer the penalty is to `L1`.
 
     Examples:
         >>> SCAD(1.0, concavity=3.0).prox(torch.tensor([[1.5, 2.5, 4.0]]), 1.0)
@@ -116,6 +124,10 @@ class SCAD(Concave):
 class Exponential(Concave):
     """weight · Σ 1 − exp(−θ|x|), with θ = `theta` > 0.
 
+    Args:
+        weight: Not negative. A number, or a tensor that broadcasts against the variable.
+        theta: θ > 0. The larger it is, the nearer the penalty is to `L0`.
+
     Examples:
         >>> Exponential(1.0, theta=5.0).prox(torch.tensor([[1.0, 3.0]]), 1.0)
         tensor([[0.0000, 3.0000]])
@@ -159,6 +171,10 @@ class Exponential(Concave):
 class LogSum(Concave):
     """weight · Σ log(1 + |x|/scale), with `scale` > 0.
 
+    Args:
+        weight: Not negative. A number, or a tensor that broadcasts against the variable.
+        scale: Above 0. Entries well below it are penalised as by `L1`.
+
     Examples:
         >>> LogSum(3.0, scale=1.0).prox(torch.tensor([[3.75, 1.0]]), 1.0)
         tensor([[3., 0.]])
@@ -198,6 +214,10 @@ class LogSum(Concave):
 
 class CappedL1(Concave):
     """weight · Σ min(|x|, cap), with `cap` > 0.
+
+    Args:
+        weight: Not negative. A number, or a tensor that broadcasts against the variable.
+        cap: The magnitude, above 0, from which the penalty is flat.
 
     Examples:
         >>> CappedL1(1.0, cap=2.0).prox(torch.tensor([[2.0, 3.0]]), 1.0)

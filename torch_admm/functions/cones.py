@@ -158,6 +158,9 @@ class _Cone(Indicator, Rowwise):
 class ExponentialCone(_Cone):
     """The closure of the set y·exp(x/y) ≤ z, y > 0, for the entries (x, y, z) of a sample or along `dim`.
 
+    Args:
+        dim: The negative axis, of size 3, along which each cone lies. None takes the whole sample.
+
     Examples:
         >>> ExponentialCone().prox(torch.tensor([[1.0, 2.0, 0.0]]), 1.0).round(decimals=4).abs()
         tensor([[0., 1., 1.]])
@@ -176,7 +179,9 @@ class ExponentialCone(_Cone):
 class PowerCone(_Cone):
     """The set x^α·y^(1−α) ≥ |z|, x ≥ 0, y ≥ 0, for the entries (x, y, z) of a sample or along `dim`.
 
-    `alpha` lies strictly between 0 and 1. It may be a tensor with one value for each cone, and may be learned.
+    Args:
+        alpha: α, strictly between 0 and 1. It may be a tensor with one value for each cone, and may be learned.
+        dim: The negative axis, of size 3, along which each cone lies. None takes the whole sample.
 
     Examples:
         >>> PowerCone(0.5).prox(torch.tensor([[1.0, 1.0, 4.0]]), 1.0)

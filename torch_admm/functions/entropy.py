@@ -31,6 +31,9 @@ def _omega(z: Tensor) -> Tensor:
 class Entropy(Separable):
     """weight · Σ x·log x for x ≥ 0, and ∞ elsewhere. A weight of zero leaves the constraint x ≥ 0.
 
+    Args:
+        weight: Not negative. A number, or a tensor that broadcasts against the variable.
+
     Examples:
         >>> Entropy(1.0).prox(torch.tensor([[2.0, 0.0]]), 1.0)
         tensor([[1.0000, 0.2785]])
@@ -94,6 +97,10 @@ _prox = rule("LogSumExpProx", _softmax_prox, _softmax_backward, unsaved=(1,))
 
 class LogSumExp(Rowwise):
     """weight · log Σ exp x, over a sample, or the sum of those along `dim`.
+
+    Args:
+        weight: Not negative. A number, or a tensor that broadcasts against the variable with size 1 along `dim`.
+        dim: The negative axis along which each vector lies. None takes the whole sample as one.
 
     Examples:
         >>> LogSumExp().prox(torch.tensor([[1.0, 1.0]]), 1.0)

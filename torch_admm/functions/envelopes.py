@@ -19,6 +19,9 @@ class Conjugate(Wrapper):
 
     The prox is exact, by Moreau's identity. The value takes 20 proxes of `f`, and is accurate to about √eps.
 
+    Args:
+        f: A convex function.
+
     Examples:
         >>> from torch_admm.functions import L1
         >>> Conjugate(L1(1.0)).prox(torch.tensor([[3.0, 0.5]]), 1.0)
@@ -70,6 +73,10 @@ class MoreauEnvelope(Wrapper):
 
     It is smooth if `f` is convex, with the Lipschitz constant 1/smoothing. It is also smooth if `f` has a curvature of
     at least −1/γ, as `MCP` with the concavity γ has, and `smoothing` is below γ when it is made.
+
+    Args:
+        f: The function to smooth.
+        smoothing: Above 0. The larger it is, the smoother and lower the result.
 
     Examples:
         >>> from torch_admm.functions import L1
@@ -140,6 +147,10 @@ class MoreauEnvelope(Wrapper):
 
 class SquaredDistance(Wrapper):
     """weight/2 · dist(x, C)², where `f` is the indicator of C. It is smooth if C is convex.
+
+    Args:
+        f: The indicator of C.
+        weight: Not negative. A number, or a tensor that broadcasts against the variable and is the same on each set.
 
     Examples:
         >>> from torch_admm.functions import NonNegative

@@ -30,6 +30,9 @@ class FiniteSet(Indicator):
 
     The prox has a gradient in the values, and one of zero in its input.
 
+    Args:
+        values: The allowed values, a real or complex vector.
+
     Examples:
         >>> FiniteSet([-1.0, 0.0, 2.0]).prox(torch.tensor([[-0.7, 0.9, 1.1]]), 1.0)
         tensor([[-1.,  0.,  2.]])

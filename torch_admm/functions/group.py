@@ -109,9 +109,12 @@ class Lift(Wrapper):
 class Group(Lift):
     """A separable `f` of the 2-norms of groups of entries.
 
-    The groups lie along `dim`, one or more negative axes, and the data of `f` broadcast against the variable with size
-    1 there. With `index`, entry i along the single axis `dim` is in group `index[i]`, and the data of `f` see one entry
-    for each group on that axis. `count` is the number of groups, which is otherwise read from `index`.
+    Args:
+        f: A separable function. Its data broadcast against the variable with size 1 along `dim`.
+        dim: One or more negative axes, along which the groups lie.
+        index: Puts entry i along the single axis `dim` into group `index[i]`. The data of `f` then see one entry for
+            each group on that axis.
+        count: The number of groups, which is otherwise read from `index`.
 
     Examples:
         >>> from torch_admm.functions import L0
@@ -196,9 +199,11 @@ class Group(Lift):
 
 
 class GroupL2(Function):
-    """weight · Σ of the 2-norms along `dim`, one or more negative axes.
+    """weight · Σ of the 2-norms along `dim`.
 
-    `weight` broadcasts against the variable, with size 1 along `dim`.
+    Args:
+        weight: Not negative. A number, or a tensor that broadcasts against the variable with size 1 along `dim`.
+        dim: One or more negative axes, along which the groups lie.
 
     Examples:
         >>> GroupL2(1.0, dim=-1).prox(torch.tensor([[0.0, 0.0], [3.0, 4.0]]), 1.0)

@@ -33,6 +33,9 @@ def _positive_root(b: Tensor, c: Tensor) -> Tensor:
 class LogBarrier(Separable):
     """−weight · Σ log x for x > 0, and ∞ elsewhere. A weight of zero leaves the constraint x ≥ 0.
 
+    Args:
+        weight: Not negative. A number, or a tensor that broadcasts against the variable.
+
     Examples:
         >>> LogBarrier(2.0).prox(torch.tensor([[1.0, -1.0]]), 1.0)
         tensor([[2., 1.]])
@@ -69,6 +72,10 @@ def _minus_log(weight: Tensor, x: Tensor) -> Tensor:
 
 class Poisson(Separable):
     """weight · Σ x − b + b·log(b/x) for x ≥ 0: the Kullback-Leibler divergence from the `counts` b ≥ 0.
+
+    Args:
+        counts: b, not negative. It broadcasts against the variable.
+        weight: Not negative. A number, or a tensor that broadcasts against the variable.
 
     Examples:
         >>> Poisson(torch.tensor([[2.0, 0.0]])).prox(torch.tensor([[2.0, 0.5]]), 1.0)
@@ -112,6 +119,10 @@ class Poisson(Separable):
 
 class Huber(Even):
     """weight · Σ x²/2 up to |x| = δ, and δ(|x| − δ/2) beyond, with δ = `delta` > 0.
+
+    Args:
+        weight: Not negative. A number, or a tensor that broadcasts against the variable.
+        delta: δ > 0, the magnitude at which the square turns into a line.
 
     Examples:
         >>> Huber(1.0, delta=1.0).prox(torch.tensor([[1.0, 5.0]]), 1.0)
@@ -162,6 +173,10 @@ class Huber(Even):
 class Amplitude(Even):
     """weight/2 · Σ (|x| − b)² for the `magnitudes` b ≥ 0: the data term of phase retrieval. Zero gets the phase 1.
 
+    Args:
+        magnitudes: b, not negative. It broadcasts against the variable.
+        weight: Not negative. A number, or a tensor that broadcasts against the variable.
+
     Examples:
         >>> Amplitude(torch.tensor([[15.0]])).prox(torch.tensor([[3 + 4j]]), 1.0)
         tensor([[6.+8.j]])
@@ -201,6 +216,11 @@ class Amplitude(Even):
 
 class Quantile(Function):
     """The pinball loss: weight · Σ max(τe, (τ − 1)e) with e = center − x, for the `level` τ in [0, 1].
+
+    Args:
+        level: τ, in [0, 1]. At ½ the loss is half the absolute error.
+        center: The observations. They broadcast against the variable.
+        weight: Not negative. A number, or a tensor that broadcasts against the variable.
 
     Examples:
         >>> Quantile(0.75).prox(torch.tensor([[-2.0, 0.1, 2.0]]), 1.0)
@@ -262,6 +282,10 @@ class _Margin(Separable):
 class Hinge(_Margin):
     """weight · Σ max(0, 1 − y·x), for `labels` y of ±1.
 
+    Args:
+        labels: The class of each entry, −1 or 1. It broadcasts against the variable.
+        weight: Not negative. A number, or a tensor that broadcasts against the variable.
+
     Examples:
         >>> Hinge(torch.tensor([1.0, 1.0, -1.0])).prox(torch.tensor([[-2.0, 0.5, -3.0]]), 1.0)
         tensor([[-1.,  1., -3.]])
@@ -292,6 +316,10 @@ class Hinge(_Margin):
 
 class Logistic(_Margin):
     """weight · Σ log(1 + exp(−y·x)), for `labels` y of ±1.
+
+    Args:
+        labels: The class of each entry, −1 or 1. It broadcasts against the variable.
+        weight: Not negative. A number, or a tensor that broadcasts against the variable.
 
     Examples:
         >>> Logistic(torch.tensor([1.0])).prox(torch.tensor([[0.0]]), 1.0)

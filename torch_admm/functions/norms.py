@@ -15,6 +15,9 @@ from torch_admm.functions.separable import Even, between, moving
 class L1(Even):
     """weight · Σ|x|, for real or complex `x` of any shape.
 
+    Args:
+        weight: Not negative. A number, or a tensor that broadcasts against the variable.
+
     Examples:
         >>> L1(0.5).prox(torch.tensor([[2.0, 0.25, -1.0]]), 1.0)
         tensor([[ 1.5000,  0.0000, -0.5000]])

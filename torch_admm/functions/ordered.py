@@ -92,7 +92,11 @@ def ascending(v: Tensor) -> Tensor:
 
 
 class TV1D(Rowwise):
-    """weight · Σ|x[i+1] − x[i]| along `dim`, with an exact prox. `weight` broadcasts against the differences.
+    """weight · Σ|x[i+1] − x[i]| along `dim`, with an exact prox.
+
+    Args:
+        weight: Not negative. It broadcasts against the differences.
+        dim: The negative axis of the sequences.
 
     Examples:
         >>> TV1D(0.5).prox(torch.tensor([[0.0, 0.2, 4.0]]), 1.0)
@@ -126,6 +130,10 @@ class TV1D(Rowwise):
 class Monotone(Indicator, Rowwise):
     """The set of sequences along `dim` that never fall, or never rise if `decreasing`: isotonic regression.
 
+    Args:
+        decreasing: Whether the sequences never rise, rather than never fall.
+        dim: The negative axis along which each vector lies. None takes the whole sample as one.
+
     Examples:
         >>> Monotone().prox(torch.tensor([[1.0, 3.0, 2.0]]), 1.0)
         tensor([[1.0000, 2.5000, 2.5000]])
@@ -150,6 +158,9 @@ class Monotone(Indicator, Rowwise):
 
 class SortedL1(Rowwise):
     """Σ wᵢ·|x|₍ᵢ₎ along the last axis, where the i-th largest weight meets the i-th largest magnitude (SLOPE).
+
+    Args:
+        weight: Not negative, with one entry for each position on the last axis, in any order.
 
     Examples:
         >>> SortedL1(torch.tensor([2.0, 1.0])).prox(torch.tensor([[-3.0, 3.5]]), 1.0)

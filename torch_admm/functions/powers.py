@@ -21,6 +21,9 @@ def power(r: Tensor, exponent: Data) -> Tensor:
 class L0(Even):
     """weight · the count of nonzeros. At the threshold the prox gives zero.
 
+    Args:
+        weight: Not negative. A number, or a tensor that broadcasts against the variable.
+
     Examples:
         >>> L0(0.5).prox(torch.tensor([[2.0, 0.9]]), 1.0)
         tensor([[2., 0.]])
@@ -43,6 +46,9 @@ class L0(Even):
 
 class LHalf(Even):
     """weight · Σ|x|^½.
+
+    Args:
+        weight: Not negative. A number, or a tensor that broadcasts against the variable.
 
     Examples:
         >>> LHalf(1.0).prox(torch.tensor([[6.45, 1.4]]), 1.0)
@@ -72,6 +78,10 @@ class LHalf(Even):
 
 class Lp(Even):
     """weight · Σ|x|^p, for a number `p` > 0. It is convex from p = 1 on.
+
+    Args:
+        weight: Not negative. A number, or a tensor that broadcasts against the variable.
+        p: A number above 0, not a tensor.
 
     Examples:
         >>> Lp(1.0, p=3).prox(torch.tensor([[1.25, -14.0]]), 1.0)
@@ -127,6 +137,9 @@ class Lp(Even):
 
 class LTwoThirds(Lp):
     """weight · Σ|x|^⅔.
+
+    Args:
+        weight: Not negative. A number, or a tensor that broadcasts against the variable.
 
     Examples:
         >>> LTwoThirds(2.25).prox(torch.tensor([[4.375, 1.0]]), 1.0)

@@ -51,7 +51,11 @@ class Zero(Function):
 
 
 class SquaredL2(Function):
-    """weight/2 · ‖x − center‖². Both broadcast against the variable, so a weight may also be a mask.
+    """weight/2 · ‖x − center‖².
+
+    Args:
+        weight: Not negative. It broadcasts against the variable, so it may also be a mask.
+        center: It broadcasts against the variable.
 
     Examples:
         >>> SquaredL2(center=torch.tensor([[2.0, 4.0]])).prox(torch.zeros(1, 2), 1.0)
@@ -122,7 +126,11 @@ class Equations(Function):
 
 
 class LeastSquares(Equations):
-    """½‖Ax − b‖². `A` is an operator or a matrix, and `b` broadcasts against Ax.
+    """½‖Ax − b‖².
+
+    Args:
+        A: An operator, or a matrix `(m, n)` or `(B, m, n)`.
+        b: The measurements. They broadcast against Ax.
 
     Examples:
         >>> f = LeastSquares(torch.tensor([[1.0, 1.0]]), torch.tensor([[1.5]]))
@@ -161,7 +169,10 @@ class LeastSquares(Equations):
 
 
 class Linear(Function):
-    """⟨c, x⟩, where `c` broadcasts against the variable.
+    """⟨c, x⟩.
+
+    Args:
+        c: The cost of each entry. It broadcasts against the variable.
 
     Examples:
         >>> Linear(torch.tensor([1.0, -2.0])).prox(torch.zeros(1, 2), 0.5)
@@ -198,10 +209,15 @@ class Linear(Function):
 
 
 class Quadratic(Function):
-    """½⟨x, Px⟩ + ⟨q, x⟩ for `(B, n)` variables. `P` is `(n, n)` or `(B, n, n)`, and only its Hermitian part counts.
+    """½⟨x, Px⟩ + ⟨q, x⟩ for `(B, n)` variables.
 
-    If P has an eigenvalue −λ < 0, a prox exists only for steps below 1/λ. `convex` says whether P is semidefinite. By
-    default that is tested at construction, and a P that is a Parameter counts as not, since training may change it.
+    If P has an eigenvalue −λ < 0, a prox exists only for steps below 1/λ.
+
+    Args:
+        P: `(n, n)` or `(B, n, n)`. Only its Hermitian part counts.
+        q: It broadcasts against the variable.
+        convex: Whether P is semidefinite. By default that is tested at construction, and a P that is a Parameter counts
+            as not, since training may change it.
 
     Examples:
         >>> Quadratic(torch.tensor([[1.0, 0.0], [0.0, -0.5]])).prox(torch.ones(1, 2), 1.0)

@@ -58,8 +58,10 @@ class Wrapper(Function):
 class Scaled(Wrapper):
     """weight · f(x), also written `weight * f`.
 
-    `weight` broadcasts against the variable. It may differ by entry, or by group, if `f` is a sum over those. A weight
-    of zero leaves the domain of `f` as a constraint.
+    Args:
+        f: Any function.
+        weight: Not negative. It broadcasts against the variable, and may differ by entry, or by group, if `f` is a sum
+            over those. Zero leaves the domain of `f` as a constraint.
 
     Examples:
         >>> from torch_admm.functions import L1

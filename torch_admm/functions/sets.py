@@ -61,9 +61,13 @@ clamp = rule("BoxProx", between, _clamp_backward, unsaved=(0,))
 
 
 class Box(Indicator):
-    """The set lower ≤ x ≤ upper. A bound broadcasts against the variable, and may be infinite or None.
+    """The set lower ≤ x ≤ upper.
 
     An entry exactly on a bound passes its gradient to the bound.
+
+    Args:
+        lower: It broadcasts against the variable, and may be −∞. None is no bound.
+        upper: The same, and may be ∞.
 
     Examples:
         >>> Box(0, 1).prox(torch.tensor([[-1.0, 0.5, 2.0]]), 1.0)

@@ -71,6 +71,10 @@ def _onto_l1_ball(v: Tensor, radius: Tensor) -> Tensor:
 class Simplex(Indicator, Rowwise):
     """The set x ≥ 0 with Σx = total, over a sample or along `dim`.
 
+    Args:
+        total: Not negative. A number, or a tensor that broadcasts against the variable with size 1 along `dim`.
+        dim: The negative axis along which each vector lies. None takes the whole sample as one.
+
     Examples:
         >>> Simplex().prox(torch.tensor([[1.0, 0.5, -1.0]]), 1.0)
         tensor([[0.7500, 0.2500, 0.0000]])
@@ -95,6 +99,11 @@ class Simplex(Indicator, Rowwise):
 
 class CappedSimplex(Indicator, Rowwise):
     """The set 0 ≤ x ≤ cap with Σx = total, over a sample or along `dim`. With a whole `total` it is a soft top-k.
+
+    Args:
+        total: Not negative. A number, or a tensor that broadcasts against the variable with size 1 along `dim`.
+        cap: The upper bound on each entry.
+        dim: The negative axis along which each vector lies. None takes the whole sample as one.
 
     Examples:
         >>> CappedSimplex(2.0).prox(torch.tensor([[5.0, 0.5, 0.0]]), 1.0)
@@ -128,6 +137,10 @@ class CappedSimplex(Indicator, Rowwise):
 class L1Ball(RadialSet):
     """The set Σ|x| ≤ radius, over a sample or along `dim`.
 
+    Args:
+        radius: Not negative. A number, or a tensor that broadcasts against the variable with size 1 along `dim`.
+        dim: The negative axis along which each vector lies. None takes the whole sample as one.
+
     Examples:
         >>> L1Ball(1.0).prox(torch.tensor([[1.0, -0.5, 0.1]]), 1.0)
         tensor([[ 0.7500, -0.2500,  0.0000]])
@@ -144,6 +157,10 @@ class L1Ball(RadialSet):
 
 class LInf(RowNorm):
     """weight · max|x|, over a sample or along `dim`.
+
+    Args:
+        weight: Not negative. A number, or a tensor that broadcasts against the variable with size 1 along `dim`.
+        dim: The negative axis along which each vector lies. None takes the whole sample as one.
 
     Examples:
         >>> LInf(1.0).prox(torch.tensor([[3.0, -2.5, 1.0]]), 1.0)

@@ -25,6 +25,10 @@ _sparse_prox = rule("SparseProx", _keep, _keep_backward, unsaved=(0, 1))
 class Sparse(Indicator, Rowwise):
     """The set with at most `k` nonzeros in a sample, or in each vector along `dim`. Ties are broken arbitrarily.
 
+    Args:
+        k: The most nonzeros allowed.
+        dim: The negative axis along which each vector lies. None takes the whole sample as one.
+
     Examples:
         >>> Sparse(2).prox(torch.tensor([[3.0, 1.0, -2.0]]), 1.0)
         tensor([[ 3.,  0., -2.]])

@@ -75,6 +75,9 @@ class Spectral(Lift):
     The data of `f` broadcast against the values, which are `(B, …, 1, min(m, n))` and descend. The derivative of the
     prox is exact at repeated and zero values. It has no second derivative.
 
+    Args:
+        f: A separable function, such as `MCP` or `LHalf`.
+
     Examples:
         >>> from torch_admm.functions import L0
         >>> Spectral(L0(1.0)).prox(torch.tensor([[[3.0, 0.0], [0.0, 1.0]]]), 1.0)
@@ -149,6 +152,9 @@ class Nuclear(Spectral):
     A weight for each singular value, on the last axis, must not descend. The function is then not convex. If
     training puts the weights out of order, the prox stays exact: it pools the values that they would make cross.
 
+    Args:
+        weight: Not negative. A number, `(B, 1, 1)` for one per sample, or one for each singular value on the last axis.
+
     Examples:
         >>> Nuclear(1.0).prox(torch.tensor([[[3.0, 0.0], [0.0, 0.5]]]), 1.0)
         tensor([[[2., 0.],
@@ -189,6 +195,9 @@ class Nuclear(Spectral):
 class Rank(Spectral):
     """The set of `(B, …, m, n)` matrices of rank at most `k`.
 
+    Args:
+        k: The largest rank allowed.
+
     Examples:
         >>> Rank(1).prox(torch.tensor([[[3.0, 0.0], [0.0, 2.0]]]), 1.0)
         tensor([[[3., 0.],
@@ -218,6 +227,9 @@ class Eigen(Wrapper):
 
     The data of `f` broadcast against the values, which are `(B, …, 1, n)` and ascend. The derivative of the prox is
     exact at repeated values. It has no second derivative.
+
+    Args:
+        f: A separable function, such as `L1` or `Box`.
 
     Examples:
         >>> Eigen(L1(1.0)).prox(torch.tensor([[[3.0, 1.0], [-1.0, -2.0]]]), 1.0)
@@ -291,6 +303,9 @@ class PSD(Eigen):
 
 class NegLogDet(Eigen):
     """−weight · log det X for Hermitian positive definite `(B, …, n, n)` matrices, and ∞ at others.
+
+    Args:
+        weight: Not negative. A number, or `(B, 1, 1)` for one per sample.
 
     Examples:
         >>> NegLogDet(2.0).prox(torch.eye(2)[None], 1.0)

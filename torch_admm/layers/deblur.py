@@ -23,6 +23,7 @@ class Deblur(Layer):
         weight: A number, or a tensor that broadcasts against `y`.
         prior: A function of the differences, of shape `(B, 2, H, W)`. By default isotropic total variation.
         solver: By default `ADMM(**options)`.
+        **options: Arguments for the default solver, such as `tol` and `max_iter`.
 
     Examples:
         >>> import torch, torch_admm as ta

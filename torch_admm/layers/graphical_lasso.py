@@ -38,6 +38,7 @@ class GraphicalLasso(Layer):
         weight: A number, or a tensor that broadcasts against S: `(n, n)` per entry, `(B, 1, 1)` per sample.
         diagonal: Whether the sum also covers i = j.
         solver: By default `ADMM(**options)`.
+        **options: Arguments for the default solver, such as `tol` and `max_iter`.
 
     Examples:
         >>> import torch, torch_admm as ta

@@ -14,13 +14,14 @@ from torch_admm.operators import Operator
 class Lasso(Regression):
     """`layer(b)` minimises ½‖Ax − b‖² + weight·‖x‖₁.
 
-    For a real matrix the default solver finishes on the active set, so values and gradients are exact. Where the
+    For a real matrix the default solver polishes on the active set, so values and gradients are exact. Where the
     active columns are dependent, the gradient is the one of least norm.
 
     Args:
         A: A matrix `(…, m, n)` or an operator. Then `b` is `(…, m)` and the result `(…, n)`.
         weight: A number, or a tensor that broadcasts against the result: `(n,)` per coordinate, `(B, 1)` per sample.
         solver: By default `DouglasRachford(**options)`.
+        **options: Arguments for the default solver, such as `tol` and `max_iter`.
 
     Examples:
         >>> import torch, torch_admm as ta

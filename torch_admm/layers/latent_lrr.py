@@ -42,6 +42,7 @@ class LatentLRR(Layer):
         weight: A number, or a tensor of shape `(B, 1, 1)`. Singular values below its root count as noise.
         theta: θ > 0, of the same shapes.
         solver: By default `InertialADMM(**options)`, with the penalty on Y reweighted.
+        **options: Arguments for the default solver, such as `tol` and `max_iter`.
 
     Examples:
         >>> import torch, torch_admm as ta

@@ -24,6 +24,7 @@ class MatrixCompletion(MaskedLayer):
         rank_prior: A function in place of ‖L‖*, such as `Spectral(MCP(…))`. A set such as `Rank(k)` needs no weight,
             and gives the least-squares fit within it.
         solver: By default `ADMM(**options)`.
+        **options: Arguments for the default solver, such as `tol` and `max_iter`.
 
     Examples:
         >>> import torch, torch_admm as ta

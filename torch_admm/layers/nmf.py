@@ -35,6 +35,7 @@ class NMF(Layer):
         ridge: (c₁, c₂), each a number or a tensor of shape `(B, 1, 1)`. A minimiser needs both or neither to be zero.
         solver: By default `InertialADMM(**options)`, with several passes on each factor. With a `penalty` other than
             `"auto"` it takes one gradient step on each, as in Appendix 4 of Hien, Phan and Gillis (2022).
+        **options: Arguments for the default solver, such as `tol` and `max_iter`.
 
     Examples:
         >>> import torch, torch_admm as ta

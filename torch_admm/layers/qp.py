@@ -41,7 +41,7 @@ class QP(Layer):
 
     Args:
         solver: Any solver or `Unrolled` network, which gets `Composite(Quadratic(P, q), Box(l, u), A)`. The default is
-            an ADMM for quadratic programs with certificates and an exact finish.
+            an ADMM for quadratic programs with certificates and an exact polish.
         **options: For the default solver: the options of every `Solver`, `smoothing` and `kernel`. With `smoothing=μ`
             the result stays exact, and the gradients are those of the problem with a log barrier of weight μ on each
             bound. That gives a linear program gradients that are not zero. With the `fast` extra, compiled code solves

@@ -26,6 +26,7 @@ class RobustPCA(MaskedLayer):
         rank_prior: A function in place of ‖L‖*, such as `Spectral(MCP(…))` or `Rank(k)`.
         sparse_prior: A function in place of ‖S‖₁, such as `MCP(…)`, `Sparse(k)` or `GroupL2(1, dim=-2)`.
         solver: By default `ADMM(**options)`.
+        **options: Arguments for the default solver, such as `tol` and `max_iter`.
 
     Examples:
         >>> import torch, torch_admm as ta

@@ -51,6 +51,7 @@ class SparseCode(Regression):
         A: A matrix `(…, m, n)` or an operator. Then `b` is `(…, m)` and the result `(…, n)`.
         prior: Any function.
         solver: By default `DouglasRachford(**options)`.
+        **options: Arguments for the default solver, such as `tol` and `max_iter`.
 
     Examples:
         >>> import torch, torch_admm as ta

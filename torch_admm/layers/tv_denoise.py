@@ -23,6 +23,7 @@ class TVDenoise(Layer):
         ndim: 1 for signals, 2 for images, 3 for volumes.
         isotropic: Sum the 2-norms of each point's differences. Otherwise sum their absolute values.
         solver: By default `ADMM(**options)`.
+        **options: Arguments for the default solver, such as `tol` and `max_iter`.
 
     Examples:
         >>> import torch, torch_admm as ta

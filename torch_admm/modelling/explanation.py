@@ -22,11 +22,15 @@ from torch_admm.solvers.termwise.terms import described
 def explain(problem: Any, **options: Any) -> str:
     """The splitting, the solver, the linear solve and the polish that `solve(problem, **options)` will use, as text.
 
+    Args:
+        problem: A `Problem`, a `Composite` or a `Constrained`.
+        **options: The options of every `Solver`.
+
     Examples:
         >>> import torch, torch_admm as ta
         >>> from torch_admm import functions as fn
         >>> x = ta.Variable(8, name="x")
-        >>> print(*ta.explain(ta.Problem(fn.SquaredL2()(x - 1) + fn.MCP()(x), [x >= 0])).splitlines()[:4], sep="\\n")
+        >>> print(*ta.explain(ta.Problem(fn.SquaredL2()(x - 1) + fn.MCP()(x), [x >= 0])).splitlines()[:4], sep="\n")
         Splitting: f(x) + g(x)
           f: SquaredL2(x - 1)
           g: MCP(x) with x >= 0 (one exact prox)

@@ -344,6 +344,9 @@ class Stack(_Several):
 
     The input is `(B, …)` and the output `(B, len(operators), …)`.
 
+    Args:
+        operators: Operators or matrices that take the same input.
+
     Examples:
         >>> A = Stack([Identity(), 2 * Identity()])
         >>> A(torch.ones(1, 3))
@@ -378,7 +381,11 @@ class Stack(_Several):
 class Concatenate(_Several):
     """The outputs of several operators, of any shapes, flattened and joined into one vector.
 
-    The input is `(B, *shape)` and the output `(B, M)`. `shape` may be left out if an operator knows it.
+    The input is `(B, *shape)` and the output `(B, M)`.
+
+    Args:
+        operators: Operators or matrices that take the same input.
+        shape: That of one sample of the input. It may be left out if an operator knows it.
 
     Examples:
         >>> A = Concatenate([torch.ones(1, 2), Identity()])

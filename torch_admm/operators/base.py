@@ -293,6 +293,10 @@ def as_operator(A: Any, name: str = "A") -> Operator:
 
     An object with the methods `A` and `A_adjoint`, such as a linear physics of deepinv, becomes the operator `A`.
 
+    Args:
+        A: What to convert.
+        name: What an error calls it.
+
     Examples:
         >>> as_operator(torch.tensor([[1.0, 2.0]]))(torch.ones(3, 2)).shape
         torch.Size([3, 1])

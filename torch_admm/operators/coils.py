@@ -13,8 +13,10 @@ from torch_admm.operators.gram import Gram, diagonal_gram
 class Coils(Operator):
     """A picture times each coil's sensitivity: `(B, …, H, W)` to `(B, …, coils, H, W)`.
 
-    `maps` is `(coils, H, W)`, or has further axes that broadcast against the output, as one set for each sample does.
     `Mask(m) @ FFT(shape) @ Coils(maps)` is a scan.
+
+    Args:
+        maps: `(coils, H, W)`, or with further axes that broadcast against the output, as one set for each sample has.
 
     Examples:
         >>> import torch

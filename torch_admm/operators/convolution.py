@@ -101,12 +101,16 @@ class _Filter(Operator):
 class Convolution(_Filter):
     """True convolution over the last `len(shape)` axes, with the kernel's centre at index `size // 2`.
 
-    Input and output are `(B, …, *shape)`. Any further leading axes of the kernel broadcast against the input's: for
-    `(B, C, H, W)` input, `(C, h, w)` is per channel and `(B, 1, h, w)` per sample.
+    Input and output are `(B, …, *shape)`.
 
-    `boundary` says how the signal goes on beyond its edges: `"periodic"`, `"zero"`, `"reflect"` (c b | a b c),
-    `"symmetric"` (b a | a b c) or `"replicate"` (a a | a b c). Periodic systems are solved by the FFT, and the others
-    by conjugate gradients.
+    Periodic systems are solved by the FFT, and the others by conjugate gradients.
+
+    Args:
+        kernel: Any further leading axes broadcast against the input's: for `(B, C, H, W)` input, `(C, h, w)` is per
+            channel and `(B, 1, h, w)` per sample.
+        shape: The sizes of the last axes, on which it acts.
+        boundary: How the signal goes on beyond its edges: `"periodic"`, `"zero"`, `"reflect"` (c b | a b c),
+            `"symmetric"` (b a | a b c) or `"replicate"` (a a | a b c).
 
     Examples:
         >>> blur = Convolution(torch.tensor([1.0, 2.0, 3.0]), (4,))
@@ -199,9 +203,13 @@ class Convolution(_Filter):
 class FilterBank(_Filter):
     """Convolution with each of K filters, stacked on a new axis before the last `len(shape)`, which number 1 to 3.
 
-    The input is `(B, …, *shape)`, `filters` is `(K, *size)` and the output `(B, …, K, *shape)`. Filters that are a
-    Parameter are learned. Centre and `boundary` are as in `Convolution`. With periodic boundaries, systems in the bank
-    or in its adjoint, the synthesis Σ filterₖ ∗ zₖ, are solved by the FFT.
+    The input is `(B, …, *shape)` and the output `(B, …, K, *shape)`. With periodic boundaries, systems in the bank or
+    in its adjoint, the synthesis Σ filterₖ ∗ zₖ, are solved by the FFT.
+
+    Args:
+        filters: `(K, *size)`, shared by all samples. A Parameter is learned.
+        shape: The sizes of the last axes, on which it acts.
+        boundary: As in `Convolution`, like the filters' centre.
 
     Examples:
         >>> bank = FilterBank(torch.nn.Parameter(torch.randn(8, 3, 3)), (16, 16))

@@ -76,7 +76,10 @@ class Zero(_Entrywise):
 
 
 class Diagonal(_Entrywise):
-    """x ↦ diagonal ⊙ x. The diagonal broadcasts against x: for `(B, n)` input, `(n,)` is shared and `(B, n)` is not.
+    """x ↦ diagonal ⊙ x.
+
+    Args:
+        diagonal: It broadcasts against x: for `(B, n)` input, `(n,)` is shared and `(B, n)` is not.
 
     Examples:
         >>> Diagonal(torch.tensor([2.0, 3.0]))(torch.ones(1, 2))
@@ -119,7 +122,8 @@ class Diagonal(_Entrywise):
 class Mask(_Entrywise):
     """Keeps the entries where `mask` is true or nonzero, and sets the rest to zero, even if they are NaN.
 
-    The mask broadcasts against x.
+    Args:
+        mask: It broadcasts against x.
 
     Examples:
         >>> Mask(torch.tensor([True, False]))(torch.tensor([[2.0, torch.nan]]))

@@ -21,8 +21,12 @@ _FEW = 2**12
 class Gradient(Operator):
     """Forward differences along each of the last `len(shape)` axes, stacked on a new axis before them.
 
-    The input is `(B, …, *shape)` and the output `(B, …, len(shape), *shape)`. The difference at the far edge is zero,
-    or wraps around if `periodic`. Systems in its Gram matrix are solved exactly, by the DCT or the FFT.
+    The input is `(B, …, *shape)` and the output `(B, …, len(shape), *shape)`. Systems in its Gram matrix are solved
+    exactly, by the DCT or the FFT.
+
+    Args:
+        shape: The sizes of the last axes, on which it acts.
+        periodic: Whether the difference at the far edge wraps around. Otherwise it is zero.
 
     Examples:
         >>> Gradient((3,))(torch.tensor([[1.0, 4.0, 9.0]]))

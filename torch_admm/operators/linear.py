@@ -14,8 +14,12 @@ from torch_admm.operators.base import Operator
 class Linear(Operator):
     """A linear callable or module, with its adjoint from autograd unless one is given.
 
-    `function` maps `(B, *shape)` to `(B, …)`, treats samples separately and adds no bias. Its tensors may be learned,
-    whether they are a module's parameters or captured from outside.
+    Its tensors may be learned, whether they are a module's parameters or captured from outside.
+
+    Args:
+        function: Maps `(B, *shape)` to `(B, …)`, treats samples separately and adds no bias.
+        shape: That of one sample of the input.
+        adjoint: The adjoint's code. None takes it from autograd.
 
     Examples:
         >>> A = Linear(lambda x: x.cumsum(-1), (3,))

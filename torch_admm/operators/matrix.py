@@ -98,7 +98,10 @@ class _Dense(Operator):
 
 
 class Matrix(_Dense):
-    """x ↦ A·x on the last axis: `(B, …, n)` to `(B, …, m)`. A is `(m, n)` when shared and `(B, m, n)` per sample.
+    """x ↦ A·x on the last axis: `(B, …, n)` to `(B, …, m)`.
+
+    Args:
+        A: `(m, n)` when shared, or `(B, m, n)` with one for each sample.
 
     Examples:
         >>> A = Matrix(torch.tensor([[3.0, 4.0]]))
@@ -114,7 +117,10 @@ class Matrix(_Dense):
 
 
 class LeftProduct(_Dense):
-    """X ↦ A·X for a matrix variable: `(B, …, n, k)` to `(B, …, m, k)`. A is `(m, n)` or `(B, m, n)`.
+    """X ↦ A·X for a matrix variable: `(B, …, n, k)` to `(B, …, m, k)`.
+
+    Args:
+        A: `(m, n)` when shared, or `(B, m, n)` with one for each sample.
 
     Examples:
         >>> LeftProduct(torch.ones(2, 3))(torch.ones(1, 3, 5)).shape
@@ -125,7 +131,10 @@ class LeftProduct(_Dense):
 
 
 class RightProduct(_Dense):
-    """X ↦ X·A for a matrix variable: `(B, …, k, m)` to `(B, …, k, n)`. A is `(m, n)` or `(B, m, n)`.
+    """X ↦ X·A for a matrix variable: `(B, …, k, m)` to `(B, …, k, n)`.
+
+    Args:
+        A: `(m, n)` when shared, or `(B, m, n)` with one for each sample.
 
     Examples:
         >>> RightProduct(torch.ones(2, 3))(torch.ones(1, 5, 2)).shape

@@ -55,10 +55,14 @@ class _Selection(Operator):
 
 
 class Downsample(_Selection):
-    """Keeps every `factor`-th entry, from the first, of the last `len(shape)` axes. `factor` may differ by axis.
+    """Keeps every `factor`-th entry, from the first, of the last `len(shape)` axes.
 
     The input is `(B, …, *shape)`, and each of those axes shrinks to ⌈n / factor⌉. Where the factors divide the sizes,
     systems in `Downsample(…) @ Convolution(…)` are solved in closed form.
+
+    Args:
+        shape: The sizes of the last axes, on which it acts.
+        factor: A whole number, or one for each axis.
 
     Examples:
         >>> import torch
@@ -88,6 +92,11 @@ class Crop(_Selection):
     """Keeps a window of `size`, from `start`, of the last `len(shape)` axes. By default it is the middle one.
 
     The input is `(B, …, *shape)` and the output `(B, …, *size)`. The adjoint pads with zeros.
+
+    Args:
+        shape: The sizes of the last axes, on which it acts.
+        size: The window's size on each of those axes.
+        start: Its first index on each. None centres it.
 
     Examples:
         >>> import torch

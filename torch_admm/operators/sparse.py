@@ -18,8 +18,10 @@ from torch_admm.operators.gram import Gram, MatvecGram, diagonal_gram
 class SparseMatrix(Operator):
     """x ↦ A·x on the last axis, for a sparse `(m, n)` matrix. Gradients reach the stored entries only.
 
-    A is a sparse tensor of any layout, or a SciPy sparse matrix. To learn the entries, or to give each sample its
-    own, pass `values`, `(nnz,)` or `(B, nnz)`: they replace those of A, in row-major order.
+    Args:
+        A: A sparse tensor of any layout, or a SciPy sparse matrix.
+        values: `(nnz,)` or `(B, nnz)`, to learn the entries or to give each sample its own. They replace those of A, in
+            row-major order.
 
     Examples:
         >>> A = SparseMatrix(torch.tensor([[0.0, 2.0], [0.0, 0.0]]).to_sparse())

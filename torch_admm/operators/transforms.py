@@ -59,6 +59,9 @@ class FFT(_Unitary):
     Input and output are `(B, …, *shape)`. The output is complex, and so is a problem's variable. Systems in
     `Mask(m) @ FFT(shape)` are solved exactly.
 
+    Args:
+        shape: The sizes of the last axes, on which it acts.
+
     Examples:
         >>> FFT((4,))(torch.ones(1, 4)).abs()
         tensor([[2., 0., 0., 0.]])
@@ -77,6 +80,9 @@ class DCT(_Unitary):
     """The orthonormal discrete cosine transform, of type II, over the last `len(shape)` axes.
 
     Input and output are `(B, …, *shape)`.
+
+    Args:
+        shape: The sizes of the last axes, on which it acts.
 
     Examples:
         >>> DCT((4,))(torch.ones(1, 4)).abs().round()
@@ -108,9 +114,13 @@ _WAVELETS = {"haar": _daubechies(1)} | {f"db{moments}": _daubechies(moments) for
 class Wavelet(_Unitary):
     """An orthogonal wavelet transform over the last `len(shape)` axes, with periodic boundaries.
 
-    Input and output are `(B, …, *shape)`, with the coarsest approximation in the corner at index 0. `wavelet` is
-    `"haar"` or one of Daubechies's `"db1"` to `"db8"`. Any size works: at an odd length the last entry joins the
-    details unchanged. Each of the `levels` halves every axis that is longer than 1.
+    Input and output are `(B, …, *shape)`, with the coarsest approximation in the corner at index 0. Any size works: at
+    an odd length the last entry joins the details unchanged.
+
+    Args:
+        shape: The sizes of the last axes, on which it acts.
+        wavelet: `"haar"`, or one of Daubechies's `"db1"` to `"db8"`.
+        levels: How often every axis that is longer than 1 is halved.
 
     Examples:
         >>> Wavelet((4,), "haar", levels=2)(torch.tensor([[3.0, 3.0, 1.0, 1.0]])).abs().round()

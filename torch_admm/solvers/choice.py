@@ -50,6 +50,10 @@ def solve(problem: Constrained | Statement, init: Any = None, **options: Any) ->
 def choose_solver(problem: Constrained | Statement, **options: Any) -> Solver:
     """The solver that `solve` would run on this problem, with these options.
 
+    Args:
+        problem: A `Problem`, a `Composite` or a `Constrained`.
+        **options: The options of every `Solver`.
+
     Examples:
         >>> import torch, torch_admm as ta
         >>> from torch_admm import functions as fn, operators as op

@@ -42,6 +42,11 @@ def envelope(problem: Composite, s: Tensor, step: Tensor | float) -> Tensor:
 
     For a step below 1/L it has the minimum of f + g, and DRS in the certified range lowers it at every iteration.
 
+    Args:
+        problem: A `Composite` with no operator.
+        s: The point, `(B, …)`.
+        step: γ: a number, or one for each sample.
+
     Examples:
         >>> import torch, torch_admm as ta
         >>> from torch_admm import functions as fn
