@@ -1,46 +1,90 @@
 site_name: torch_admm
-theme: readthedocs
+theme:
+  name: readthedocs
+  highlightjs: false
+extra_css: [style.css]
 nav:
   - Home: index.md
   - tutorial.md
-  - Reference:
-      - modelling.md
-      - imaging.md
-      - problems.md
-      - solvers.md
-      - guarantees.md
-      - polish.md
-      - functions.md
-      - operators.md
-      - layers.md
-      - qp.md
-      - cvxpy.md
-      - matrix-layers.md
-      - training.md
-      - cli.md
-      - api.md
+  - Gallery:
+      - All examples: gallery/index.md
+      - As a layer:
+          - gallery/portfolio.md
+          - gallery/control_policy.md
+          - gallery/cvxpy_layer.md
+          - gallery/torchvision_model.md
+      - As a solver:
+          - gallery/optimal_transport.md
+          - gallery/sparse_regression.md
+          - gallery/guarantee.md
+          - gallery/tomography.md
+          - gallery/mri.md
+          - gallery/video_background.md
+      - As a network:
+          - gallery/unrolled_network.md
   - Guides:
+      - modelling.md
+      - layers.md
+      - cvxpy.md
+      - imaging.md
+      - training.md
       - convergence.md
       - moving.md
       - pytorch.md
       - scaling.md
-  - Evidence:
+      - extending.md
+  - Reference:
+      - problems.md
+      - solvers.md
+      - functions.md
+      - operators.md
+      - qp.md
+      - matrix-layers.md
+      - cli.md
+      - glossary.md
+      - API:
+          - api/problems.md
+          - api/solvers.md
+          - api/solutions.md
+          - api/layers.md
+          - api/functions.md
+          - api/operators.md
+          - api/hooks.md
+          - api/compat.md
+  - Background:
+      - guarantees.md
+      - polish.md
+      - departures.md
       - benchmarks.md
       - papers.md
       - experiments.md
-  - architecture.md
+      - architecture.md
+exclude_docs: |
+  gallery.py
+  __pycache__/
+hooks: [docs/gallery.py]
 validation:
   omitted_files: warn
   anchors: warn
+markdown_extensions:
+  - pymdownx.highlight: {noclasses: true}
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
 plugins:
   - search
+  - markdown-exec: {ansi: "off"}
   - mkdocstrings:
       handlers:
         python:
           options:
             docstring_style: google
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
-            show_source: false
-            show_root_heading: true
-            show_bases: false
+            docstring_section_style: list
+            filters: ["!^_"]
+            members_order: source
             merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false

@@ -4,7 +4,8 @@ What does it matter whether a theorem covers a run?
 
 Both runs fit a vector with at most five nonzeros, which is a nonconvex problem. The first takes a step inside the range
 of Themelis and Patrinos (2020), so its merit function falls at every iteration. The second takes a far longer step. Its
-guarantee names the condition that fails, and the run never settles.
+guarantee names the condition that fails, and the run never settles. Each step has its own merit function, so compare
+their shapes and not their heights.
 """
 
 import matplotlib.pyplot as plt

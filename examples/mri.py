@@ -3,8 +3,8 @@
 Can a scan that skips three lines in four be recovered?
 
 Six coils see the picture, each with its own complex sensitivity, and the scanner keeps a quarter of the lines of their
-Fourier transforms. Wavelets and total variation fill in the rest. The scan is simulated, and its picture is a photograph
-that comes with Matplotlib, not anatomy.
+Fourier transforms. Wavelets and total variation fill in the rest. The scan is simulated, and its picture is a
+photograph that comes with Matplotlib, not anatomy.
 """
 
 import sys

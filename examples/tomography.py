@@ -2,8 +2,8 @@
 
 Can 24 views of a slice give a clean picture?
 
-Filtered back-projection needs about as many views as the picture has columns, and streaks with fewer. Total variation and
-a bound at zero make up for the missing ones. The slice is a drawing of ellipses.
+Filtered back-projection needs about as many views as the picture has columns, and streaks with fewer. Total variation
+and a bound at zero make up for the missing ones. The slice is a drawing of ellipses.
 """
 
 import sys

@@ -3,8 +3,8 @@
 Does a network read digits better if it knows a rule about them?
 
 Each hand holds ten noisy digits, all different. A small ShuffleNet scores each picture alone. The layer then finds the
-nearest table of probabilities in which every digit is used once, and the network is trained through it. The pictures are
-the digits of Alpaydin and Kaynak, which come with scikit-learn. This needs the `experiments` extra.
+nearest table of probabilities in which every digit is used once, and the network is trained through it. The pictures
+are the digits of Alpaydin and Kaynak, which come with scikit-learn. This needs the `experiments` extra.
 """
 
 import sys

@@ -2,9 +2,9 @@
 
 How many iterations are eight trained stages worth?
 
-`ta.Unrolled` cuts Douglas-Rachford splitting to eight stages, and each learns its step, its relaxation and its weight. The
-task is to recover sparse vectors from half as many measurements. The solver beside it has the best of eight weights at
-each count.
+`ta.Unrolled` cuts Douglas-Rachford splitting to eight stages, and each learns its step, its relaxation and its weight.
+The task is to recover sparse vectors from half as many measurements. The solver beside it has the best of eight weights
+at each count.
 """
 
 import sys

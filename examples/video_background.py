@@ -2,8 +2,9 @@
 
 Which part of a video stands still, if the light changes and something is always in the way?
 
-With one frame in each column, the background is a matrix of low rank, and what moves is sparse. Robust PCA parts the two,
-with nothing to tune. The clip is a photograph that comes with Matplotlib, under a moving light and three drawn balls.
+With one frame in each column, the background is a matrix of low rank, and what moves is sparse. Robust PCA parts the
+two, with nothing to tune. The clip is a photograph that comes with Matplotlib, under a moving light and three drawn
+balls.
 """
 
 import sys
