@@ -66,3 +66,18 @@ def test_loose_bounds_cost_no_more_than_none(QP, dtype, loose):
 def test_a_bound_that_looks_loose_may_hold(QP):
     eye, u = torch.eye(2), torch.tensor([1.0, 1e6])
     assert_close(QP(max_iter=300)((0 * eye).to_sparse(), -torch.ones(2), eye.to_sparse(), 0.0, u), u)
+
+
+@pytest.mark.parametrize("offset", [1e4, 1e6, 1e9, 1e11])
+@pytest.mark.parametrize("layout", [torch.Tensor.to_dense, torch.Tensor.to_sparse])
+def test_an_offset_only_shifts_the_solution(QP, layout, offset):
+    def whole(*shape):
+        """Whole numbers take the offset with no rounding."""
+        return torch.randint(-3, 4, shape).double()
+
+    root, A, q, l, u = whole(6, 6), whole(8, 6), 4 * whole(5, 6), -whole(5, 8).abs() - 1, whole(5, 8).abs() + 1
+    P, shift = root @ root.T + torch.eye(6), offset * torch.tensor([1.0, 1, 1, 1, 0])[:, None].expand(5, 6)
+    near = QP()(P, q.requires_grad_(), A, l, u)
+    far = QP()(layout(P), q - shift @ P, layout(A), l + shift @ A.T, u + shift @ A.T)
+    assert_close(far - shift, near, atol=1e-5 + 1e-14 * offset, rtol=0)
+    assert_close(*(torch.autograd.grad(x[:, 0].sum(), q)[0] for x in (far, near)), atol=1e-5, rtol=0)

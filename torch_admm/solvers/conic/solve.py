@@ -1,6 +1,7 @@
 """Solves a batch of cone programs with one pattern, and differentiates the solutions. All arrays are in float64."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,10 @@ __all__ = ["Matrices", "Result", "Structure", "equilibrate_matrices", "solve"]
 
 # An error that shows that there is a solution, and the most that a ray may have.
 _NEARLY, _RAY_ERROR = 1e-6, 1e-9
+# A residual that no second solve would lower.
+_ROUNDING = 16 * np.finfo(float).eps
+# Bounds lie on an offset if they exceed every slack by this factor.
+_APART = 30
 _CONVERGED, _MAX_ITER, _INFEASIBLE, _UNBOUNDED = map(
     int, (Status.CONVERGED, Status.MAX_ITER, Status.INFEASIBLE, Status.UNBOUNDED)
 )
@@ -99,16 +104,41 @@ def solve(
     known: Matrices | None = None,
 ) -> Result:
     """`entries` holds P's and then A's, `(B or 1, nnz)`. `known` is `equilibrate_matrices` of shared ones."""
+    run = partial(_solve, structure, entries, tol=tol, max_iter=max_iter)
     if (loose := stand_ins(structure, b)) is None:
-        return _solve(structure, entries, q, b, tol, max_iter, known)
-    # Such bounds would set the scale of the start, so they are left out for as long as they hold anyway.
-    result = _solve(structure, entries, q, np.where(loose, np.inf, b), tol, max_iter)
-    with np.errstate(all="ignore"):
-        image = product(entries[:, len(structure.layout.P[0]) :], *structure.layout.A, result.x, structure.m)
-    broken = (loose & (image > b)).any(1) & (result.status == _CONVERGED)
-    if not (needed := loose.any(1) & (broken | np.isin(result.status, (_MAX_ITER, _UNBOUNDED)))).any():
+        result = run(q, b, known=known)
+    else:
+        # Such bounds would set the scale of the start, so they are left out for as long as they hold anyway.
+        result = run(q, np.where(loose, np.inf, b))
+        broken = (loose & (_rows(structure, entries, result.x) > b)).any(1) & (result.status == _CONVERGED)
+        needed = loose.any(1) & (broken | np.isin(result.status, (_MAX_ITER, _UNBOUNDED)))
+        b = np.where(loose & ~needed[:, None], np.inf, b)
+        result = run(q, b) if needed.any() else result
+    if not (far := _on_offset(structure, entries, b, result, tol)).any():
         return result
-    return _solve(structure, entries, q, np.where(loose & ~needed[:, None], np.inf, b), tol, max_iter)
+    origin, (i, j) = np.where(far[:, None], result.x, 0), structure.layout.P
+    with np.errstate(all="ignore"):
+        P = entries[:, : len(i)] / (1 + (i == j))
+        q = q + product(P, i, j, origin, structure.n) + product(P, j, i, origin, structure.n)
+    second = run(q, b - _rows(structure, entries, origin), known=known if loose is None else None)
+    second.x += origin
+    return result if (far & (second.status != _CONVERGED)).any() and result.residual[far].max() <= tol**2 else second
+
+
+def _rows(structure: Structure, entries: ndarray, x: ndarray) -> ndarray:
+    with np.errstate(all="ignore"):
+        return product(entries[:, len(structure.layout.P[0]) :], *structure.layout.A, x, structure.m)
+
+
+def _on_offset(structure: Structure, entries: ndarray, b: ndarray, result: Result, tol: float) -> ndarray:
+    """The samples whose residual, which is relative to b, is above `tol` of their slacks. They are solved again."""
+    far, cones = (result.status == _CONVERGED) & (result.residual > _ROUNDING), slice(structure.layout.cones.zero, None)
+    if not (far.any() and b[:, cones].size):
+        return np.zeros_like(far)
+    sizes, slacks = (
+        np.where(np.isfinite(b), abs(v), 0)[:, cones] for v in (b, b - _rows(structure, entries, result.x))
+    )
+    return far & (result.residual * sizes.max(1) > tol * slacks.max(1)) & (sizes.max(1) > _APART * slacks.max(1))
 
 
 def _solve(

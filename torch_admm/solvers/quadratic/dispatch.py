@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.extras import optional
-from torch_admm._core.host import readable, transformed
+from torch_admm._core.host import anywhere, readable, transformed
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.symbolic import Statement
 from torch_admm._core.tensors import take, tree_map
+from torch_admm._core.term import shallow_copy, swap
 from torch_admm.engine.entry import solving
 from torch_admm.engine.report import report_gradient, report_solve
 from torch_admm.engine.solution import Solution, Status
@@ -22,7 +23,7 @@ from torch_admm.operators import Matrix, SparseMatrix
 from torch_admm.problem import Problem
 from torch_admm.solvers.quadratic.direct import Attempt, attach_direct, attempt, suits
 from torch_admm.solvers.quadratic.gradients import Pair, solve_kkt
-from torch_admm.solvers.quadratic.optimality import Point
+from torch_admm.solvers.quadratic.optimality import Point, on_offset
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 from torch_admm.solvers.quadratic.reuse import Reuse
 from torch_admm.solvers.quadratic.solver import QuadraticADMM, QuadraticState, check_start
@@ -57,25 +58,45 @@ class QuadraticSolver(QuadraticADMM):
     def forward(self, problem: Problem | Statement, init: Any = None) -> Solution:
         # These options ask to see or to differentiate ADMM's iterations.
         plain = self.backward == "implicit" and not (self.history or self.progress or self.smoothing)
-        if not (self.kernel and plain and isinstance(problem, QuadraticProgram)):
+        if not (plain and isinstance(problem, QuadraticProgram)):
             return super().forward(problem, init)
         tol = default_tolerance(problem.q.dtype) if self.tol is None else self.tol
-        if not problem.dense and (sparse := _sparse_module(problem, tol)) is not None:
+        if self.kernel and not problem.dense and (sparse := _sparse_module(problem, tol)) is not None:
             warm = check_start(problem, init.state if isinstance(init, Solution) else init)
             solution = self._sparse_solution(problem, sparse, warm, tol)
             report_solve(solution.status, solution.residual, tol, self.max_iter, self.on_failure, self.explanations)
             return solution
-        if not suits(problem, tol):
-            return super().forward(problem, init)
+        if not (self.kernel and suits(problem, tol)):
+            return self._recentred(problem, super().forward(problem, init), tol)
         warm = check_start(problem, init.state if isinstance(init, Solution) else init)
         found = attempt(problem, None if warm is None else warm.y, tol, self.max_iter, self._kernel_reuse)
         if found is None or (found.solved is not None and not found.solved.any()):
-            return super().forward(problem, warm)
+            return self._recentred(problem, super().forward(problem, warm), tol)
         if found.solved is None:
             return self._direct_solution(problem, found)
         solution = self._shared_solution(problem, found, warm)
         report_solve(solution.status, solution.residual, tol, self.max_iter, self.on_failure, self.explanations)
-        return solution
+        return self._recentred(problem, solution, tol)
+
+    def _recentred(self, problem: QuadraticProgram, first: Solution, tol: float) -> Solution:
+        """Solves again around the first answer wherever an offset, and not the bounds, set the scale of its test."""
+        if not tol or transformed() or not readable(problem.q) or not first.state.z.numel():
+            return first
+        far = on_offset(problem, first.state.z, first.residual, tol) & (first.status == int(Status.CONVERGED))
+        if not anywhere(far):
+            return first
+        with without_autocast(far.device):
+            bound, origin = self.bind(problem), first.state.x.where(far[:, None], 0)
+            level, moved = bound.apply_A(origin), shallow_copy(problem)
+            for name, shift in {"q": bound.apply_P(origin), "l": -level, "u": -level}.items():
+                swap(moved, name, getattr(bound, name) + shift)
+        second = self._solved(self.bind(moved), None)
+        point = Point(second.state.x + origin, second.state.z + level.detach(), second.state.y)
+        x, state = (second.x + origin).to(first.x.dtype), second.state._replace(**point._asdict(), before=point)
+        second = self._packaged(bound, x, second.dual.to(x), state, second.status, second.iterations, second.residual)
+        won = far & ((second.status == int(Status.CONVERGED)) | (first.residual > tol**2))
+        report_solve(second.status * won, second.residual, tol, self.max_iter, self.on_failure, self.explanations)
+        return self._merged(problem, first, second, torch.arange(len(far), device=far.device) + len(far) * won)
 
     def _direct_solution(self, problem: QuadraticProgram, found: Attempt) -> Solution:
         point = found.point

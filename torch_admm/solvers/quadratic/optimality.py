@@ -42,7 +42,7 @@ def pushed_bound(program: QuadraticProgram, y: Tensor) -> Tensor:
 
 
 def errors(program: QuadraticProgram, point: Point) -> Errors:
-    """Each entry of a residual must be small both in the problem's own units and in balanced ones."""
+    """Each entry of a residual must be small both in the problem's own units and in equilibrated ones."""
     (x, z, y), (column, row, curvature), data = point, units(program), sizes(program)
     limits = torch.finfo(program.dtype)
     # Terms that cancel leave their rounding behind, so a size counts as at least this share of them.
@@ -66,6 +66,14 @@ def errors(program: QuadraticProgram, point: Point) -> Errors:
     gap = dot(x, stationarity).abs() + dot(y, pushed_bound(program, y) - Ax).abs()
     value = torch.addcmul(dot(x, Px) + dot(x, program.q).abs(), length, force, value=share).clamp(min=limits.tiny)
     return Errors(torch.cat([primal, dual, gap / value], 1).amax(1), primal, dual, length, force)
+
+
+def on_offset(program: QuadraticProgram, z: Tensor, residual: Tensor, tol: float) -> Tensor:
+    """Whether a residual, which is relative to the rows' values z, is above `tol` of their distance from the bounds."""
+    room = largest(finite_part(torch.cat([program.u.detach() - z, z - program.l.detach()], 1)))[:, 0]
+    bounded = ((program.l != program.u) & (program.l.isfinite() | program.u.isfinite())).any(1)
+    size, rough = largest(z)[:, 0], residual > 16 * torch.finfo(z.dtype).eps
+    return bounded & rough & (size > 30 * room) & (residual * size > tol * room)
 
 
 def sides(program: QuadraticProgram, point: Point) -> Tensor:
