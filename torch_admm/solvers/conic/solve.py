@@ -26,7 +26,7 @@ _NEARLY, _RAY_ERROR = 1e-6, 1e-9
 # A residual that no second solve would lower.
 _ROUNDING = 16 * np.finfo(float).eps
 # Bounds lie on an offset if they exceed every slack by this factor.
-_APART = 30
+_APART, _NO_SPREAD = 30, 2e-12
 _CONVERGED, _MAX_ITER, _INFEASIBLE, _UNBOUNDED = map(
     int, (Status.CONVERGED, Status.MAX_ITER, Status.INFEASIBLE, Status.UNBOUNDED)
 )
@@ -114,9 +114,9 @@ def solve(
         needed = loose.any(1) & (broken | np.isin(result.status, (_MAX_ITER, _UNBOUNDED)))
         b = np.where(loose & ~needed[:, None], np.inf, b)
         result = run(q, b) if needed.any() else result
-    if not (far := _on_offset(structure, entries, b, result, tol)).any():
+    if not (far := (share := _offset_share(structure, entries, b, result, tol)) > 0).any():
         return result
-    origin, (i, j) = np.where(far[:, None], result.x, 0), structure.layout.P
+    origin, (i, j) = np.where(far[:, None], share[:, None] * result.x, 0), structure.layout.P
     with np.errstate(all="ignore"):
         P = entries[:, : len(i)] / (1 + (i == j))
         q = q + product(P, i, j, origin, structure.n) + product(P, j, i, origin, structure.n)
@@ -130,15 +130,21 @@ def _rows(structure: Structure, entries: ndarray, x: ndarray) -> ndarray:
         return product(entries[:, len(structure.layout.P[0]) :], *structure.layout.A, x, structure.m)
 
 
-def _on_offset(structure: Structure, entries: ndarray, b: ndarray, result: Result, tol: float) -> ndarray:
-    """The samples whose residual, which is relative to b, is above `tol` of their slacks. They are solved again."""
-    far, cones = (result.status == _CONVERGED) & (result.residual > _ROUNDING), slice(structure.layout.cones.zero, None)
-    if not (far.any() and b[:, cones].size):
-        return np.zeros_like(far)
-    sizes, slacks = (
-        np.where(np.isfinite(b), abs(v), 0)[:, cones] for v in (b, b - _rows(structure, entries, result.x))
+def _offset_share(structure: Structure, entries: ndarray, b: ndarray, result: Result, tol: float) -> ndarray:
+    """How much of x is an offset, where the residual, which is relative to b, is above `tol` of the slacks. Else 0."""
+    rough, cones = (
+        (result.status <= _MAX_ITER) & (result.residual > _ROUNDING),
+        slice(structure.layout.cones.zero, None),
     )
-    return far & (result.residual * sizes.max(1) > tol * slacks.max(1)) & (sizes.max(1) > _APART * slacks.max(1))
+    if not (rough.any() and b[:, cones].size):
+        return np.zeros(len(b))
+    with np.errstate(all="ignore"):
+        both = b, b - _rows(structure, entries, result.x)
+        size, slack = (np.where(np.isfinite(b), abs(v), 0)[:, cones].max(1) for v in both)
+        spread = slack / size
+    # Where a polished point touches every bound, the slacks are only its error.
+    tight = (result.residual <= tol**2) & (spread < _NO_SPREAD)
+    return np.where(rough & ~tight & (spread < np.minimum(1 / _APART, result.residual / tol)), 1 - spread, 0)
 
 
 def _solve(

@@ -84,7 +84,7 @@ def snapped(program: QuadraticProgram, side: Tensor, x: Tensor, y: Tensor) -> Fo
 
 
 def next_guess(side: Tensor, y: Tensor, z: Tensor, low: Tensor, high: Tensor, fixed: Tensor) -> Tensor:
-    """Release the active rows whose multiplier pulls, and hold the free ones that are out of bounds."""
+    """Release the active rows whose multiplier pulls, and activate the free ones that are out of bounds."""
     return torch.where(side != 0, side * ((y * side > 0) | fixed), (z - z.clamp(low, high)).sign())
 
 
@@ -118,10 +118,10 @@ def correct_guess(program: QuadraticProgram, side: Tensor, y: Tensor) -> Found:
         level, pushes = finite_part(l), y * equal
         force = force + program.apply_At(base.stiff * level - pushes)
     free = forward_solve(base.factor, force)
-    unheld = times(base.rows, free)
+    unconstrained = times(base.rows, free)
     # Without some play, rounding would move a row that only touches its bound in and out for ever.
     row = units(program).row
-    play = 1000 * torch.finfo(free.dtype).eps * largest(unheld * row) / row
+    play = 1000 * torch.finfo(free.dtype).eps * largest(unconstrained * row) / row
     low, high, fixed = l - play, u + play, l == u
     if base.stiff is not None:
         low, high, fixed = low.masked_fill(equal, -torch.inf), high.masked_fill(equal, torch.inf), fixed & ~equal
@@ -130,7 +130,7 @@ def correct_guess(program: QuadraticProgram, side: Tensor, y: Tensor) -> Found:
     for _ in range(_GUESSES):
         side = guess
         system = reduce(base, side != 0, system)
-        y = system.multipliers(unheld + centre - torch.where(side > 0, u, l))
+        y = system.multipliers(unconstrained + centre - torch.where(side > 0, u, l))
         moved = free - transposed_times(base.rows, y)
         z = times(base.rows, moved)
         guess = next_guess(side, y, z, low, high, fixed).where(base.usable.unsqueeze(1), 0)

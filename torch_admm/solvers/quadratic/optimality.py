@@ -47,18 +47,18 @@ def errors(program: QuadraticProgram, point: Point) -> Errors:
     limits = torch.finfo(program.dtype)
     # Terms that cancel leave their rounding behind, so a size counts as at least this share of them.
     share = limits.eps**0.2
-    balanced, Px, Ax = x * column, program.apply_P(x), program.apply_A(x)
+    equilibrated, Px, Ax = x * column, program.apply_P(x), program.apply_A(x)
     gradient = Px + program.q
     stationarity = gradient + program.apply_At(y)
 
-    length = torch.maximum(largest(torch.cat([balanced, z * row], 1)), data.length).clamp(min=limits.tiny)
+    length = torch.maximum(largest(torch.cat([equilibrated, z * row], 1)), data.length).clamp(min=limits.tiny)
     scale = length / row
     primal = largest((Ax - z) / largest(z).clamp(share * scale, scale))
 
     terms = torch.maximum(Px.abs(), program.q.abs())
     force = (terms / column).amax(1, keepdim=True)
     # With no linear cost nothing is unbounded, and x itself may set the size.
-    cancelled = torch.minimum(share * largest(torch.cat([balanced * curvature, y / row], 1)), force / share)
+    cancelled = torch.minimum(share * largest(torch.cat([equilibrated * curvature, y / row], 1)), force / share)
     force = torch.maximum(force, cancelled.where(data.cost > 0, share * length)).clamp(min=limits.tiny)
     scale = force * column
     dual = largest(stationarity / terms.amax(1, keepdim=True).clamp(share * scale, scale))

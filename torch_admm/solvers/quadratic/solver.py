@@ -20,10 +20,10 @@ from torch_admm.engine.solver import Solver, default_tolerance
 from torch_admm.problem import Blocks, Problem
 from torch_admm.solvers.common.certificates import verdicts
 from torch_admm.solvers.quadratic.equilibration import sizes, typical_lengths, units
-from torch_admm.solvers.quadratic.finish import finish, finish_matrix_free
 from torch_admm.solvers.quadratic.gradients import attach_kkt, attach_smoothed
 from torch_admm.solvers.quadratic.krylov import IterativeUpdate, iterative_update
 from torch_admm.solvers.quadratic.optimality import Errors, Point, errors
+from torch_admm.solvers.quadratic.polish import polish_dense, polish_matrix_free
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 from torch_admm.solvers.quadratic.rays import ProgramRays
 from torch_admm.solvers.quadratic.reuse import Reuse
@@ -50,7 +50,7 @@ class QuadraticState(NamedTuple):
     """The point, in the problem's own units.
 
     Attributes:
-        penalty: Each sample's multiple of the balanced penalties, or 0 if ADMM has not run.
+        penalty: Each sample's multiple of the equilibrated penalties, or 0 if ADMM has not run.
         before: The point before the last step. Their difference tends to a certificate where there is no solution.
         finished: Whether the polish has nothing more to try.
         verdict: A failing `Status` that the polish has proven, or 0.
@@ -180,10 +180,10 @@ class QuadraticADMM(Solver[QuadraticProgram]):
         start = state.point if wide is problem else tree_map(Tensor.double, state.point)
         tol = self.tolerance(problem)
         if problem.dense:
-            end, done = finish(wide, start, wanted, tol, patient=iteration < _PATIENCE)
+            end, done = polish_dense(wide, start, wanted, tol, patient=iteration < _PATIENCE)
         else:
             # A failed try is costly, so the tries thin out.
-            end, done = finish_matrix_free(
+            end, done = polish_matrix_free(
                 wide, start, wanted, tol, eager=(iteration // _TEST_INTERVAL).bit_count() == 1
             )
         (point, error), verdict = end

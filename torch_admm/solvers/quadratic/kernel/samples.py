@@ -10,7 +10,17 @@ import numba
 from numpy import ndarray
 
 from torch_admm._core.kernels import axpy, compiled, dot, entry, inlined
-from torch_admm.solvers.quadratic.kernel.dual import HIGH, LOW, MULTIPLIER, PLAY, PRIORITY, RIDGE, VALUE, descend, hold
+from torch_admm.solvers.quadratic.kernel.dual import (
+    HIGH,
+    LOW,
+    MULTIPLIER,
+    PLAY,
+    PRIORITY,
+    RIDGE,
+    VALUE,
+    activate,
+    descend,
+)
 from torch_admm.solvers.quadratic.kernel.elimination import eliminate, solve, solve_transposed
 from torch_admm.solvers.quadratic.kernel.vectors import COLUMNS, LANES, ROWS
 
@@ -152,7 +162,7 @@ def _solve(
     y: ndarray,
     limit: int,
     table: ndarray,
-    held: ndarray,
+    active: ndarray,
     factor: ndarray,
     work: ndarray,
 ) -> tuple[float, int]:
@@ -169,7 +179,7 @@ def _solve(
         table[PRIORITY, j] = 1 / math.sqrt(abs(kkt[pivots + j, pivots + j]) + table[RIDGE, j])
         table[MULTIPLIER, j] = y[i] if abs(y[i] * (u[i] if y[i] > 0 else l[i])) < math.inf else 0.0
         if table[MULTIPLIER, j] != 0 or l[i] == u[i]:
-            size = hold(kkt, pivots, table, held, factor, size, j, math.copysign(1.0, y[i]))
+            size = activate(kkt, pivots, table, active, factor, size, j, math.copysign(1.0, y[i]))
     for k in range(n):
         x[k], vector[k] = 0.0, q[k]
     for i in range(m):
@@ -190,7 +200,7 @@ def _solve(
             reach = max(reach, abs(table[VALUE, j]) / scales[_ROW, rows[j]])
         for j in range(count):
             table[PLAY, j] = _PLAY * reach * scales[_ROW, rows[j]]
-        size, taken = descend(kkt, pivots, count, table, held, factor, size, max(limit - steps, 0))
+        size, taken = descend(kkt, pivots, count, table, active, factor, size, max(limit - steps, 0))
         steps += taken
         for j in range(count):
             vector[pivots + j], y[rows[j]] = table[MULTIPLIER, j] - y[rows[j]], table[MULTIPLIER, j]
@@ -227,7 +237,7 @@ def solve_samples(
     residual: ndarray,
     steps: ndarray,
     table: ndarray,
-    held: ndarray,
+    active: ndarray,
     factor: ndarray,
     work: ndarray,
 ) -> None:
@@ -252,7 +262,7 @@ def solve_samples(
                 y[s],
                 limit,
                 table,
-                held,
+                active,
                 factor,
                 work,
             )

@@ -29,7 +29,9 @@ from torch_admm.solvers.quadratic.schur import whitened
 _NEAR, _GUESSES, _KRYLOV_STEPS = 1e-3, 4, 1000
 
 
-def finish(program: QuadraticProgram, point: Point, wanted: Tensor, tol: float, patient: bool) -> tuple[Ending, Tensor]:
+def polish_dense(
+    program: QuadraticProgram, point: Point, wanted: Tensor, tol: float, patient: bool
+) -> tuple[Ending, Tensor]:
     """The best that the polish finds for the `wanted` samples, and for which of them it has nothing more to try.
 
     It first corrects ADMM's guess of the active rows. Where that fails it follows the interior-point path, unless it is
@@ -59,10 +61,10 @@ def finish(program: QuadraticProgram, point: Point, wanted: Tensor, tol: float, 
     return Ending(tree_map(lambda new, old: choose(hard, new, old), best, end.found), path.verdict), done | hard
 
 
-def finish_matrix_free(
+def polish_matrix_free(
     program: QuadraticProgram, point: Point, wanted: Tensor, tol: float, eager: bool
 ) -> tuple[Ending, Tensor]:
-    """`finish` without factors: a few guesses, each solved by MINRES. They wait for convergence unless `eager`."""
+    """Without factors: a few guesses, each solved by MINRES. They wait for convergence unless `eager`."""
     best, verdict = (point, errors(program, point)), torch.zeros_like(wanted, dtype=torch.long)
     converged = best[1].residual <= tol
     if not anywhere(wanted & (converged | (eager & (best[1].residual <= _NEAR)))):
