@@ -16,6 +16,7 @@ NAMES: list[str] = [
     "calls",
     "costs",
     "launches",
+    "sharing",
     "nonconvex",
     "spectral",
     "robust_pca",

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import differentiated, forward_mode, levels
+from torch_admm._core.buffers import Buffers
+from torch_admm._core.crowding import Crowding, give_way
 from torch_admm._core.host import eager, hidden_axes, transformed
 from torch_admm._core.precision import exact_products, without_autocast
 from torch_admm._core.tensors import add_all, detached
@@ -171,7 +173,9 @@ class _Attach(torch.autograd.Function):
             raise RuntimeError(_SECOND_DERIVATIVE)
         if rules.axes and rules.axes != hidden_axes(*residuals):
             raise RuntimeError(_OTHER_TRANSFORMS)
-        results = _linear(rules.solve_adjoint, rules.solve, grads, residuals)
+        with Buffers(), Crowding():
+            give_way(residuals)
+            results = _linear(rules.solve_adjoint, rules.solve, grads, residuals)
         if not (transformed() or torch._C._autograd._get_current_graph_task_keep_graph()):
             rules.release()
         return (None,) * (1 + rules.outputs) + results + (None,) * len(rules.sources)

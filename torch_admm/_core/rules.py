@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import differentiated, levels, plain
+from torch_admm._core.buffers import room
 from torch_admm._core.host import eager, transformed
 from torch_admm._core.precision import exact_products, without_autocast
 
@@ -195,4 +196,6 @@ _add_scaled = rule("AddScaled", torch.addcmul, _add_scaled_backward, unsaved=(0,
 def add_scaled(x: Tensor, factor: Tensor, direction: Tensor) -> Tensor:
     """x + factor·direction for a real factor. Its backward makes two passes over memory, and `addcmul`'s five."""
     learned = eager() and factor.requires_grad and direction.numel() >= _LARGE
-    return (_add_scaled if learned else torch.addcmul)(x, factor, direction)
+    if learned:
+        return _add_scaled(x, factor, direction)
+    return torch.addcmul(x, factor, direction, out=room(direction, x, factor))

@@ -7,15 +7,23 @@ PyTorch's, which spin for milliseconds after each operation. So the job runs on 
 import ctypes
 import threading
 from collections.abc import Callable
+from typing import Any
 
 import torch
 
+
+def native(name: str, result: Any, *arguments: Any) -> Any:
+    """A C function of the libraries that PyTorch has loaded, or None if they have none of that name."""
+    try:
+        function = getattr(ctypes.CDLL(torch._C.__file__), name)
+    except (OSError, AttributeError):
+        return None
+    function.argtypes, function.restype = arguments, result
+    return function
+
+
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-try:
-    _openmp = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    _openmp.argtypes, _openmp.restype = (_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
-except (OSError, AttributeError):
-    _openmp = None  # type: ignore[assignment]
+_openmp = native("GOMP_parallel", None, _Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
 
 
 def in_parallel(job: Callable[[int], None], count: int) -> None:

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 import torch
 
+from torch_admm._core.buffers import Buffers
+from torch_admm._core.crowding import Crowding, give_way
 from torch_admm._core.extras import retrying
 from torch_admm._core.precision import exact_products, is_exact
 
@@ -14,7 +16,8 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _exactly(method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    with exact_products():
+    with exact_products(), Buffers(), Crowding():
+        give_way(args)
         return retrying(method, *args, **kwargs)
 
 

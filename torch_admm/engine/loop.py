@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_admm._core.crowding import follow_load
 from torch_admm._core.host import readable, recorded
 from torch_admm._core.tensors import flat, leaves, take
 from torch_admm.engine.acceleration import Accelerator
@@ -103,13 +104,14 @@ def iterate(
             polished = algorithm.polish(problem, state, iteration) if judges and polish else state
             if tracker is not None and not (last or progress) and polished is state:
                 judges = judges and iteration >= tracker.due
-            state = polished.state if isinstance(polished, Polished) else polished
+            state, polished = (polished.state, polished) if isinstance(polished, Polished) else (polished, None)
             if tunes or judges or log is not None:
                 with torch.no_grad():
                     assessment = algorithm.assess(problem, state)
-                    assessment = polished.revised(assessment) if isinstance(polished, Polished) else assessment
+                    assessment = assessment if polished is None else polished.revised(assessment)
                     if log is not None:
                         log.add(algorithm, problem, state, assessment.residual, tracker)
+            follow_load()
             if bar is not None:
                 bar.update()
             if tracker is not None and judges:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.checks import check_choice, check_count
+from torch_admm._core.crowding import give_way, hold_threads
 from torch_admm._core.host import transformed
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.symbolic import Statement
@@ -119,6 +120,8 @@ class Solver(Algorithm[P]):
         if isinstance(problem, Statement):
             return problem._solved_by(self, init)
         bound = self.bind(problem)
+        if not torch.compiler.is_compiling() and give_way(bound.tensors()) and (self.fused or not bound.is_closed()):
+            hold_threads()
         warm, tol = init.state if isinstance(init, Solution) else init, self.tolerance(bound)
 
         def again(index: Tensor) -> Solution:

@@ -5,11 +5,12 @@ from torch import Tensor
 from torch.nn.functional import conv2d
 from torch.nn.grad import conv2d_weight
 
+from torch_admm._core.buffers import room
 from torch_admm._core.host import readable
 from torch_admm._core.rules import spare
 
 # From this many multiplications on, a product repays the cost of choosing how to do it.
-_LARGE = 2**26
+_LARGE, _PIECE = 2**26, 2**18
 # Without it, oneDNN sums a weight's gradient in one long chain: three times slower than BLAS, and a digit less exact.
 _HAS_AVX512 = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
@@ -39,11 +40,22 @@ def _as_images(x: Tensor) -> Tensor:
 
 def times(x: Tensor, small: Tensor) -> Tensor:
     """x @ small, for a tall `x`."""
+    out = room(x, small, shape=(*x.shape[:-1], small.shape[-1])) if x.shape[:-2] == small.shape[:-2] else None
     if not _suits_convolution(x, small):
-        return x @ small
-    kernel = small.mT.reshape(small.shape[-1], -1, 1, 1)
-    # A view could not be edited in place once an autograd function had returned it.
-    return conv2d(_as_images(x), kernel).permute(0, 2, 3, 1).reshape(*x.shape[:-1], -1).detach()
+        # A view could not be edited in place once an autograd function had returned it.
+        return x @ small if out is None else torch.matmul(x, small, out=out).detach()
+    kernel = small.mT.reshape(small.shape[-1], -1, 1, 1).contiguous()
+
+    def product(rows: Tensor) -> Tensor:
+        return conv2d(_as_images(rows), kernel).permute(0, 2, 3, 1).reshape(*rows.shape[:-1], -1)
+
+    if out is None:
+        return product(x).detach()
+    # A convolution takes no buffer, so each of its results is kept small enough for the allocator to reuse.
+    height = max(_PIECE // small.shape[-1], 1)
+    for rows, place in zip(x.split(height, -2), out.split(height, -2), strict=True):
+        place.copy_(product(rows))
+    return out.detach()
 
 
 def cross(x: Tensor, y: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import plain
+from torch_admm._core.buffers import room
 from torch_admm._core.host import launch_bound
 from torch_admm._core.rules import Gradients, rule, spare
 from torch_admm._core.tensors import ratio, total
@@ -27,7 +28,7 @@ def between(v: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     if launch_bound(v) and plain(v, lower, upper):
         return v.clamp(lower, upper)
     v, lower, upper = torch.broadcast_tensors(v, lower, upper)
-    raised = torch.maximum(v, lower)
+    raised = torch.maximum(v, lower, out=room(v, lower))
     return torch.minimum(raised, upper, out=spare(raised, upper))
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import differentiated, plain
+from torch_admm._core.buffers import room
 from torch_admm._core.extras import KernelError, kernel_for
 from torch_admm._core.host import anywhere, eager, readable
 from torch_admm._core.implicit import attach
@@ -385,5 +386,5 @@ def _multiply_add(start: Tensor, matrix: Tensor, x: Tensor) -> Tensor:
     # `len` would fix the batch size of an exported network.
     fits = x.ndim == 2 and (start.shape[0] == 1 or start.shape[0] == x.shape[0])
     if fits and matrix.shape[0] == 1 and start.dtype == matrix.dtype == x.dtype:
-        return torch.addmm(start, x, matrix[0].mT)
+        return torch.addmm(start, x, matrix[0].mT, out=room(x, start, matrix, shape=(x.shape[0], matrix.shape[1])))
     return start + multiply(matrix, x)

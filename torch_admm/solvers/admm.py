@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_admm._core.buffers import room
 from torch_admm._core.rules import spare
 from torch_admm._core.structure import structural
 from torch_admm._core.tensors import norm, per_sample, ratio
@@ -85,13 +86,13 @@ class ADMM(Splitting):
     def evaluate(self, problem: Constrained, state: SplitState, s: Tensor) -> SplitState:
         first, last = problem.blocks
         x, u = _closest(last, s, state, state.x)
-        reflected = torch.lerp(s, u, 2.0)
+        reflected = torch.lerp(s, u, 2.0, out=room(u, s))
         if state.z is None:
             z, v = None, first.function.prox(reflected, state.step)
         else:
             target = torch.sub(problem.b, reflected, out=spare(reflected, problem.b))
             z, image = _closest(first, target, state, state.z)
-            v = problem.b - image
+            v = torch.sub(problem.b, image, out=room(image, problem.b))
         drift = None
         if state.drift is not None:
             moves = zip(problem.blocks, methods(problem), (z, x), (state.z, state.x), strict=True)

@@ -6,6 +6,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from torch_admm._core.buffers import room
 from torch_admm._core.tensors import per_sample
 from torch_admm.engine.solution import Solution
 from torch_admm.problem import Composite, Constrained, Problem
@@ -74,7 +75,7 @@ class DouglasRachford(Splitting):
 
     def evaluate(self, problem: Composite, state: SplitState, s: Tensor) -> SplitState:  # type: ignore[override]
         u = problem.f.prox(s, state.step)
-        v = problem.g.prox(torch.lerp(s, u, 2.0), state.step)
+        v = problem.g.prox(torch.lerp(s, u, 2.0, out=room(u, s)), state.step)
         return state._replace(origin=s, u=u, v=v)
 
     def shortened(self, before: SplitState, step: Tensor) -> SplitState:

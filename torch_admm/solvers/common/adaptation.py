@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_admm._core.buffers import difference
 from torch_admm._core.tensors import norm
 
 # How many times longer than the certified step the first step of a nonconvex run is.
@@ -43,7 +44,7 @@ def travelled(
     large penalty itself makes the multiplier move. The samples in `free` go the whole way, with no upper limit. Where
     no term has curvature, the solution's smallest entries set the best penalty, which may be far above any balance.
     """
-    whole = norm(now.dual - then.dual) / (penalty * norm(now.point - then.point))
+    whole = norm(difference(now.dual, then.dual)) / (penalty * norm(difference(now.point, then.point)))
     factor, (lowest, highest) = (1.7 * whole).sqrt(), limits(primal, dual)
     if free is not None:
         factor, highest = torch.where(free, whole, factor), highest.masked_fill(free, 10)

@@ -10,7 +10,7 @@ from torch_admm.engine.acceleration import Anderson
 from torch_admm.problem import Constrained
 from torch_admm.solvers.common import adaptation
 from torch_admm.solvers.common.scales import scale
-from torch_admm.solvers.splitting.state import SplitState, blocks_of, with_step
+from torch_admm.solvers.splitting.state import SplitState, blocks_of, multiplier, with_step
 from torch_admm.theory import curvature, themelis
 from torch_admm.theory.facts import is_convex, negative_part
 
@@ -122,7 +122,7 @@ def _next_penalty(
     penalty, (primal, dual, _) = state.penalty, residuals
     if iteration in adaptation.EPOCHS:
         then = control.anchor
-        now = adaptation.Anchor(_point(problem, state), (state.u - state.origin).mul_(per_sample(penalty, state.u)))
+        now = adaptation.Anchor(_point(problem, state), multiplier(state))
         control = control._replace(anchor=now)
         if iteration > 1:
             moved = adaptation.travelled(penalty, then, now, primal, dual, (primal > tol) & ~scale(problem).curved)

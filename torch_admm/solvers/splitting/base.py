@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torch_admm._core.buffers import difference
 from torch_admm._core.checks import keep_setting
 from torch_admm._core.host import anywhere
 from torch_admm._core.precision import without_autocast
@@ -25,7 +26,7 @@ from torch_admm.solvers.splitting import auto
 from torch_admm.solvers.splitting.balancing import Balancing
 from torch_admm.solvers.splitting.kernels import Kernel, kernel
 from torch_admm.solvers.splitting.line_search import LBFGS, Backtracking
-from torch_admm.solvers.splitting.state import Norms, SplitState, blocks_of, relaxed, with_step
+from torch_admm.solvers.splitting.state import Norms, SplitState, blocks_of, multiplier, relaxed, with_step
 from torch_admm.solvers.termwise import derivative
 from torch_admm.solvers.termwise.solver import Termwise
 from torch_admm.solvers.termwise.terms import is_filtered, is_large, suits
@@ -173,7 +174,7 @@ class Splitting(Centring, Balancing):
         return state._replace(origin=state.s, u=state.s, v=state.s)
 
     def read(self, problem: Constrained, state: SplitState) -> tuple[Blocks, Tensor]:
-        return blocks_of(state), (state.u - state.origin) * per_sample(state.penalty, state.u)
+        return blocks_of(state), multiplier(state)
 
     def shortened(self, before: SplitState, step: Tensor) -> SplitState:
         """The state from which the adaptive algorithm repeats an iteration with a shorter step."""
@@ -268,7 +269,7 @@ class Splitting(Centring, Balancing):
     def _norms(self, problem: Constrained, state: SplitState) -> Norms:
         if (found := self._kernel(problem, state)) is not None:
             return found.norms(problem, state)
-        A, differences = problem.blocks[-1].operator, (state.u - state.v, state.u - state.origin)
+        A, differences = problem.blocks[-1].operator, (difference(state.u, state.v), difference(state.u, state.origin))
         own = pulled = [norm(t) for t in differences]
         if state.x is not None and type(A) is not Identity:
             pulled = [norm(A.adjoint(t)) * gains(A, state.x)[1] for t in differences]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_admm._core.buffers import difference
 from torch_admm._core.rules import add_scaled, spare
 from torch_admm._core.tensors import per_sample
 from torch_admm.problem import Blocks
@@ -64,9 +65,15 @@ def blocks_of(state: SplitState) -> Blocks:
     return state.v if state.z is None else state.z, state.u if state.x is None else state.x
 
 
+def multiplier(state: SplitState) -> Tensor:
+    """y = β(u − origin)."""
+    pull, penalty = difference(state.u, state.origin), per_sample(state.penalty, state.u)
+    return torch.mul(pull, penalty, out=spare(pull, penalty) if len(pull) >= len(penalty) else None)
+
+
 def relaxed(state: SplitState) -> Tensor:
     """s⁺ = s + λ(v − u)."""
-    move, relaxation = state.v - state.u, per_sample(state.relaxation, state.u)
+    move, relaxation = difference(state.v, state.u), per_sample(state.relaxation, state.u)
     out = spare(move, state.origin, relaxation)
     return (
         add_scaled(state.origin, relaxation, move)
@@ -77,7 +84,7 @@ def relaxed(state: SplitState) -> Tensor:
 
 def with_step(state: SplitState, step: Tensor, penalty: Tensor) -> SplitState:
     """The state with another step. It keeps u and the multiplier, so a solution stays one."""
-    pull, share = state.u - state.origin, per_sample(1 - step / state.step, state.u)
+    pull, share = difference(state.u, state.origin), per_sample(1 - step / state.step, state.u)
     reused = spare(pull, state.s, state.origin, share)
     s, origin = add_scaled(state.s, share, pull), torch.addcmul(state.origin, share, pull, out=reused)
     return state._replace(s=s, origin=origin, step=step, penalty=penalty)
