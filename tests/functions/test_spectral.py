@@ -3,6 +3,7 @@ import torch
 from torch.nn import Parameter
 from torch.testing import assert_close
 
+from benchmarks.counting import Launches
 from torch_admm import functions as fn
 
 
@@ -13,6 +14,11 @@ def tensor(values):
 def with_values(values, rows, dtype=torch.float64):
     u, v = (torch.linalg.qr(torch.randn(n, len(values), dtype=dtype)).Q for n in (rows, len(values)))
     return ((u * torch.as_tensor(values, dtype=torch.float64)) @ v.mH)[None]
+
+
+def through_svd(v, t):
+    u, s, vh = torch.linalg.svd(v, full_matrices=False)
+    return (u * (s - t).relu()[:, None]) @ vh
 
 
 def test_repeated_zero_values():
@@ -57,10 +63,6 @@ def test_a_large_float32_matrix_is_as_accurate_as_through_svd(decades, kept, tra
     x, threshold = with_values(values, 7500).float(), values[kept - 1 : kept + 1].mean().float()
     x = x.mT.contiguous() if transpose else x
     g = torch.randn_like(x)
-
-    def through_svd(v, t):
-        u, s, vh = torch.linalg.svd(v, full_matrices=False)
-        return (u * (s - t).relu()[:, None]) @ vh
 
     def both(prox, dtype):
         inputs = [t.to(dtype).requires_grad_() for t in (x.clone(), threshold.clone())]
@@ -108,3 +110,25 @@ def test_rank_and_orthogonal_projections():
     assert_close(torch.linalg.svdvals(x - fn.Rank(2).prox(x, 1.0)), tensor([[1, 0, 0]]))
     squares, v = torch.linalg.eigh(x.mT @ x)
     assert_close(fn.Orthogonal().prox(x, 1.0), x @ (v * squares.rsqrt()[:, None]) @ v.mT)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+@pytest.mark.parametrize("shape", [(40, 40), (50, 33), (20, 200)])
+@pytest.mark.parametrize(("decades", "kept"), [(1, 5), (6, 5), (5, 16)])
+def test_a_gpu_takes_one_eigh_for_matrices_that_its_svd_would_loop_over(decades, kept, shape, dtype):
+    values = torch.logspace(0, -decades, min(shape)).double()
+    x = with_values(values, max(shape), torch.promote_types(dtype, torch.float64)).to(dtype)
+    x, threshold = (x if shape[0] >= shape[1] else x.mT), float(values[kept - 1 : kept + 1].mean())
+    g = torch.randn_like(x)
+
+    def both(prox, v):
+        y = prox(v.requires_grad_(), threshold)
+        return y.detach(), torch.autograd.grad(y, v, g.to(v))[0]
+
+    with Launches() as launches:
+        found = both(fn.Nuclear().prox, x.clone())
+    assert launches.decompositions == launches.operations["_linalg_eigh"] == 1
+    exact = both(through_svd, x.to(torch.promote_types(dtype, torch.float64)))
+    assert (found[0] - exact[0]).norm() < 2e-6
+    # The gradient is as sensitive to the data's rounding as the values that are kept are small.
+    assert (found[1] - exact[1]).norm() < (1e-5 + 1e-7 / threshold) * exact[1].norm()

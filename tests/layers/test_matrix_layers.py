@@ -45,8 +45,9 @@ def test_degenerate_data_give_finite_results_and_gradients(call, matrix, dtype):
     M = MATRICES[matrix]().to(dtype).requires_grad_()
     outputs = CALLS[call](M)
     with warnings.catch_warnings():
-        # A factorisation of such data may not be unique, and the backward pass says so.
-        warnings.simplefilter("ignore" if "NMF" in call else "error", ConvergenceWarning)
+        # A factorisation of such data may not be unique, nor an exact completion's multiplier. The backward says so.
+        degenerate = "NMF" in call or (call, matrix) == ("completion", "rank one")
+        warnings.simplefilter("ignore" if degenerate else "error", ConvergenceWarning)
         sum(output.sum() for output in outputs).backward()
     assert all(output.isfinite().all() and output.dtype == dtype for output in outputs) and M.grad.isfinite().all()
 

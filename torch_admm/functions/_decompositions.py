@@ -7,16 +7,20 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_admm._core.autodiff import plain
-from torch_admm._core.host import anywhere, readable
+from torch_admm._core.host import anywhere, on_host, readable
 from torch_admm._core.precision import has_float64
 from torch_admm.functions._tall import cross, large, times
 
 Change = Callable[[Tensor], Tensor]
 
+# From this many rows for each column, it pays never to form U.
+TALL = 3
 # Entries of a tall matrix taken at a time, so that their double-precision copy stays in the cache.
 _CHUNK = 2**18
 # XᴴX in the precision of X gives the singular values within this factor of the largest as accurately as `svd` does.
 _RESOLVED = 16
+# On CUDA, `svd` takes a batch at once only up to this many rows and columns. Since PyTorch 2.12 `eigh` takes any.
+_BATCHED_SVD = 32
 
 
 def guarded(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,8 +50,17 @@ def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
     return values.unsqueeze(-2) + poison, vectors
 
 
+def prefers_eigh(x: Tensor) -> bool:
+    """Whether a GPU would loop over these matrices in `svd`, and XᴴX in double precision would be as accurate."""
+    looped = not on_host(x) and x.shape[-2] > _BATCHED_SVD
+    return looped and x.real.dtype == torch.float32 and has_float64(x.device)
+
+
 def _wide_gram(x: Tensor) -> Tensor:
     """The lower triangle of XᴴX in double precision, where squaring costs single-precision data no accuracy."""
+    if not on_host(x):
+        x = x.to(torch.complex128 if x.is_complex() else torch.float64)
+        return x.mH @ x
     half = x.shape[-1] // 2
     left = corner = x.new_zeros(())
     for chunk in x.split(max(_CHUNK // x.shape[-1], 256), -2):
@@ -95,10 +108,10 @@ def _through_gram(x: Tensor, change: Change) -> tuple[Tensor, Tensor] | None:
 
 
 def right_svd(x: Tensor, change: Change) -> tuple[Tensor, Tensor]:
-    """The singular values of tall matrices as a row, and V: as accurate as from `svd` wherever `change` keeps them."""
-    if large(x) and (found := _through_gram(x, change)) is not None:
+    """The singular values as a row, and V: as accurate as from `svd` wherever `change` keeps them. For m ≥ n."""
+    if large(x) and x.shape[-2] >= TALL * x.shape[-1] and (found := _through_gram(x, change)) is not None:
         return found
-    if x.is_cpu and x.real.dtype == torch.float32 and readable(x):
+    if prefers_eigh(x) or (x.is_cpu and x.real.dtype == torch.float32 and readable(x)):
         s, v = _from_gram(_wide_gram(x))
         return s.float(), v.to(x.dtype)
     return svd(torch.linalg.qr(x, mode="r").R)[1:]

@@ -2,6 +2,7 @@
 
 Each rule takes the matrix, the new values `p`, the slope of the map from old to new, and the decomposition. The
 derivative in the matrix comes from divided differences, which stay finite at ties, where that of `svd` does not.
+They are worked out with the value, since an implicit backward pass applies one derivative many times.
 """
 
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_admm._core.autodiff import differentiated
 from torch_admm._core.host import gather, transformed
 from torch_admm._core.rules import Gradients, rule, spare
 from torch_admm.functions._decompositions import hermitian
@@ -40,24 +42,37 @@ def _diagonal(x: Tensor) -> Tensor:
     return x.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-2)
 
 
-def _compose(x: Tensor, p: Tensor, slope: Tensor, u: Tensor, s: Tensor, v: Tensor) -> Tensor:
+def _compose(x: Tensor, p: Tensor, u: Tensor, v: Tensor, *rates: Tensor) -> Tensor:
     return (u * p) @ v.mH
 
 
 def _singular_backward(
-    needs: Sequence[bool], grad: Tensor, y: None, x: None, p: Tensor, slope: Tensor, u: Tensor, s: Tensor, v: Tensor
+    needs: Sequence[bool], grad: Tensor, y: None, x: None, p: None, u: Tensor, v: Tensor, *rates: Tensor
 ) -> Gradients:
     turned = grad @ v
     m = u.mH @ turned
     if not needs[0]:
         return None, _diagonal(m)
-    even, noise = hermitian(m), _noise(s)
-    spin = _quotient(p.mT + p, s.mT + s, (slope.mT + slope) / 2, noise)
-    core = _divided_differences(s, p, slope) * even + spin * (m - even)
+    direct, crossed, *gain = rates
+    inside = u @ torch.addcmul(direct * m, crossed, m.mH)
+    return (torch.addcmul(inside, turned, *gain) if gain else inside) @ v.mH, _diagonal(m)
+
+
+def with_singular_values(x: Tensor, p: Tensor, slope: Tensor, u: Tensor, s: Tensor, v: Tensor) -> Tensor:
+    """U·diag(p)·Vᴴ, for x = U·diag(s)·Vᴴ with no more columns than rows."""
+    if not differentiated(x):
+        return _singular(x, p, u, v)
+    new, noise = p.detach(), _noise(s)
+    # The derivative multiplies the Hermitian part of Uᴴ·dx·V by the first, and the rest of it by the second.
+    stretch, spin = (
+        _divided_differences(s, new, slope),
+        _quotient(new.mT + new, s.mT + s, (slope.mT + slope) / 2, noise),
+    )
+    direct, crossed = (stretch + spin) / 2, (stretch - spin) / 2
     if u.shape[-2] == u.shape[-1]:
-        return u @ core @ v.mH, _diagonal(m)
-    gain = _quotient(p, s, slope, noise)
-    return (u @ (core - m * gain) + turned * gain) @ v.mH, _diagonal(m)
+        return _singular(x, p, u, v, direct, crossed)
+    gain = _quotient(new, s, slope, noise)
+    return _singular(x, p, u, v, direct - gain, crossed, gain)
 
 
 def eigen_jacobian(p: Tensor, slope: Tensor, q: Tensor, s: Tensor) -> Tensor:
@@ -69,54 +84,73 @@ def eigen_jacobian(p: Tensor, slope: Tensor, q: Tensor, s: Tensor) -> Tensor:
 
 
 def _eigen_backward(
-    needs: Sequence[bool], grad: Tensor, y: None, x: None, p: Tensor, slope: Tensor, q: Tensor, s: Tensor, _: Tensor
+    needs: Sequence[bool], grad: Tensor, y: None, x: None, p: None, q: Tensor, _: None, *rates: Tensor
 ) -> Gradients:
     m = hermitian(q.mH @ grad @ q)
-    return q @ (_divided_differences(s, p, slope) * m) @ q.mH if needs[0] else None, _diagonal(m)
+    return q @ (rates[0] * m) @ q.mH if needs[0] else None, _diagonal(m)
 
 
-def _leading(x: Tensor, active: Tensor) -> int | None:
-    """How many leading values hold all the active ones, if so few that thin products are cheaper."""
+def with_eigenvalues(x: Tensor, p: Tensor, slope: Tensor, q: Tensor, s: Tensor) -> Tensor:
+    """Q·diag(p)·Qᴴ, for x = Q·diag(s)·Qᴴ."""
+    return _eigen(x, p, q, q, *([_divided_differences(s, p.detach(), slope)] if differentiated(x) else []))
+
+
+def _leading(x: Tensor, *rows: Tensor) -> int | None:
+    """How many leading places hold all that is not zero in the rows, if so few that thin products are cheaper."""
     if not large(x) or transformed():
         return None
+    active = torch.stack(torch.broadcast_tensors(*rows)) != 0
     ranks = torch.arange(1, active.shape[-1] + 1, device=active.device)
     # One is kept in any case, so that a NaN reaches the result.
     count = max(int(gather((active * ranks).amax())), 1)
     return count if 2 * count < active.shape[-1] else None
 
 
-def _shrink(x: Tensor, p: Tensor, slope: Tensor, s: Tensor, v: Tensor) -> Tensor:
-    scaled, rank = v * (p / torch.where(s == 0, 1, s)), _leading(x, p != 0)
+def _shrink(x: Tensor, p: Tensor, s: Tensor, v: Tensor, *rates: Tensor) -> Tensor:
+    scaled, rank = v * (p / s.clamp(min=torch.finfo(s.dtype).tiny)), _leading(x, p)
     return times(x, scaled @ v.mH) if rank is None else times(times(x, v[..., :rank]), scaled[..., :rank].mH)
 
 
 def _shrink_backward(
-    needs: Sequence[bool], grad: Tensor, y: None, x: Tensor, p: Tensor, slope: Tensor, s: Tensor, v: Tensor
+    needs: Sequence[bool], grad: Tensor, y: None, x: Tensor, p: Tensor, s: Tensor, v: Tensor, *rates: Tensor
 ) -> Gradients:
-    # The result is X·W, where W = V·diag(p/s)·Vᴴ is a function of XᴴX.
-    noise = _noise(s).clamp(min=torch.finfo(s.dtype).tiny)
-    gain, size = _quotient(p, s, slope, noise), torch.maximum(s, noise)
     n = v.mH @ cross(x, grad) @ v
+    in_values = _diagonal(n) / _sizes(s)[0] if needs[1] else None
     if not needs[0]:
-        return None, _diagonal(n) / size
-    # The divided differences of p/s in s², in a form that divides only by the larger value of each pair.
-    excess = _divided_differences(s, p, slope) - torch.where(size.mT < size, gain.mT, gain)
-    k = excess / torch.maximum(size.mT, size) * ((n + n.mH) / (size.mT + size))
-    rank = _leading(x, (p != 0) | (slope != 0))
+        return None, in_values
+    slope, gain, bend, sums = rates
+    k, rank = bend * ((n + n.mH) / sums), _leading(x, p, slope)
     if rank is None or 3 * rank > s.shape[-1]:
-        return _add(times(grad, (v * gain) @ v.mH), times(x, v @ k @ v.mH)), _diagonal(n) / size
+        return _add(times(grad, (v * gain) @ v.mH), times(x, v @ k @ v.mH)), in_values
     # K is zero outside its leading rows and columns.
     head, tail = v[..., :rank], v[..., rank:]
     both = times(x, torch.cat(torch.broadcast_tensors(v @ k[..., :rank], head), -1))
     left = both + pad(times(grad, head * gain[..., :rank]), (0, rank))
     right = torch.cat(torch.broadcast_tensors(head.mH, k[..., :rank, rank:] @ tail.mH), -2)
-    return times(left, right), _diagonal(n) / size
+    return times(left, right), in_values
+
+
+def _sizes(s: Tensor) -> tuple[Tensor, Tensor]:
+    """The values as divisors, and the least of those."""
+    noise = _noise(s).clamp(min=torch.finfo(s.dtype).tiny)
+    return torch.maximum(s, noise), noise
+
+
+def with_smaller_singular_values(x: Tensor, p: Tensor, slope: Tensor, s: Tensor, v: Tensor) -> Tensor:
+    """`with_singular_values` without U, as X·V·diag(p/s)·Vᴴ, where p is zero if s is."""
+    if not differentiated(x):
+        return _smaller(x, p, s, v)
+    new, (size, noise) = p.detach(), _sizes(s)
+    gain = _quotient(new, s, slope, noise)
+    # The divided differences of p/s in s², in a form that divides only by the larger value of each pair.
+    excess = _divided_differences(s, new, slope) - torch.where(size.mT < size, gain.mT, gain)
+    return _smaller(x, p, s, v, slope, gain, excess / torch.maximum(size.mT, size), size.mT + size)
 
 
 def _add(temporary: Tensor, other: Tensor) -> Tensor:
     return torch.add(temporary, other, out=spare(temporary, other))
 
 
-with_singular_values = rule("SpectralProx", _compose, _singular_backward, twice=False, unsaved=(0, 1))
-with_eigenvalues = rule("EigenProx", _compose, _eigen_backward, twice=False, unsaved=(0, 1))
-with_smaller_singular_values = rule("SpectralProx", _shrink, _shrink_backward, twice=False, unsaved=(0,))
+_singular = rule("SpectralProx", _compose, _singular_backward, twice=False, unsaved=(1, 2))
+_eigen = rule("EigenProx", _compose, _eigen_backward, twice=False, unsaved=(1, 2, 4))
+_smaller = rule("SpectralProx", _shrink, _shrink_backward, twice=False)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import wraps
 from typing import Any, cast
 
@@ -11,11 +10,12 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import differentiated, gradients
 from torch_admm._core.host import anywhere
+from torch_admm._core.precision import without_autocast
 from torch_admm._core.tensors import Shape, total
 from torch_admm.functions import _spectral_rules as rules
 from torch_admm.functions._arguments import Data, is_exempt, require_axes, require_inexact, trusted
 from torch_admm.functions._cone_form import ConeProgram, Entries
-from torch_admm.functions._decompositions import eigh, guarded, hermitian, right_svd, svd
+from torch_admm.functions._decompositions import TALL, eigh, guarded, hermitian, prefers_eigh, right_svd, svd
 from torch_admm.functions.base import Curvature, Function, flag
 from torch_admm.functions.group import Lift, check_separable
 from torch_admm.functions.losses import LogBarrier
@@ -28,16 +28,13 @@ from torch_admm.functions.sparse import Sparse
 
 Map = Callable[[Tensor], Tensor]
 
-# From this many rows for each column, it pays never to form U.
-_TALL = 3
-
 
 def _without_autocast(method: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """Keeps the products in a method of a matrix `v` at that matrix's precision."""
 
     @wraps(method)
     def run(self: Function, v: Tensor, *arguments: Any, **keywords: Any) -> Tensor:
-        with nullcontext() if v.is_meta else torch.autocast(v.device.type, enabled=False):
+        with without_autocast(v.device):
             return method(self, v, *arguments, **keywords)
 
     return run
@@ -111,7 +108,7 @@ class Spectral(Lift):
         require_axes(self, x, 2)
         if x.shape[-2] < x.shape[-1]:
             return self._apply_map(x.mT, change, slope).mT
-        if self.f.keeps_zeros and x.shape[-2] >= _TALL * x.shape[-1]:
+        if self.f.keeps_zeros and (x.shape[-2] >= TALL * x.shape[-1] or prefers_eigh(x)):
             s, v = right_svd(x.detach(), change)
             return rules.with_smaller_singular_values(x, *_mapped(change, slope, x, s), s, v)
         u, s, v = svd(x.detach())
@@ -269,7 +266,7 @@ class Eigen(Wrapper):
         v = self._hermitian(v)
         s, q = eigh(v.detach())
         new, slope = _mapped(lambda e: self.f.prox(e, step), lambda e: self.f._slope(e, step), v, s)
-        return hermitian(rules.with_eigenvalues(v, new, slope, q, s, q))
+        return hermitian(rules.with_eigenvalues(v, new, slope, q, s))
 
     def _jacobian(self, v: Tensor, step: Data) -> Tensor:
         s, q = eigh(self._hermitian(v))
