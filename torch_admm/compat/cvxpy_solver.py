@@ -57,6 +57,14 @@ def _settings(options: dict[str, Any]) -> ADMM:
     return ADMM(**{name: value for name, value in options.items() if name != "kernel"})
 
 
+def _refuse_graph(grad: Tensor) -> None:
+    """cvxpylayers cuts the graph of its backward pass, so a second derivative would silently leave the solve out."""
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "A CvxpyLayer has no second derivative. Leave out create_graph=True, or state the problem as a ta.Problem."
+        )
+
+
 class CvxpySolver(SolverInterface):
     """Solves and differentiates a `CvxpyLayer`'s problem: `CvxpyLayer(..., solver=CvxpySolver())`.
 
@@ -116,6 +124,9 @@ class CvxpySolver(SolverInterface):
         with without_autocast(q.device), declined(not options.get("kernel", True)):
             answer = retrying(_solve, dims.layer, Values(P, q, A), needs_grad, options, settings, tol)
         self.status = answer.status
+        # `q` is a view of the tensor through which the backward pass will go.
+        if needs_grad and q._base is not None and q._base.requires_grad:
+            q._base.register_hook(_refuse_graph)
         if tol:
             residual = answer.residual.to(working_dtype(dtype))
             report_solve(

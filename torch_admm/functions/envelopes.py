@@ -7,11 +7,17 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere, readable
+from torch_admm._core.rules import rule
 from torch_admm._core.tensors import choose, inner, norm, per_sample, total
 from torch_admm._core.term import all_tensors
 from torch_admm.functions._arguments import Data, above, as_step, check_range, check_weight
 from torch_admm.functions.base import Curvature, Function, bound, flag, positive
 from torch_admm.functions.scaled import Wrapper, narrowed
+
+# A value whose maximiser is held fixed has the right gradient, but not the right curvature.
+_first_order = rule(
+    "The value of Conjugate", torch.clone, lambda needs, grad, y, _: (grad + 0 * y.nan_to_num(),), twice=False
+)
 
 
 class Conjugate(Wrapper):
@@ -50,7 +56,7 @@ class Conjugate(Wrapper):
                 x, step = choose(done, x, moved), torch.where(done, step, 16 * step)
         x = self.f.prox(x + per_sample(step, y) * y.detach(), step)
         finite = done | ((slack == 0) & self.f.bounded_below)
-        return torch.where(finite, inner(x, y) - self.f(x), math.inf)
+        return torch.where(finite, _first_order(inner(x, y) - self.f(x)), math.inf)
 
     def prox(self, v: Tensor, step: Data) -> Tensor:
         def build() -> tuple[Tensor, Tensor]:

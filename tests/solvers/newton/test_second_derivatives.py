@@ -6,6 +6,7 @@ from torch.autograd import grad, gradgradcheck
 from torch.testing import assert_close
 
 import torch_admm as ta
+import torch_admm.compat
 from torch_admm import functions as fn
 
 F64 = torch.float64
@@ -49,3 +50,57 @@ def test_a_third_derivative_raises():
     with pytest.raises(RuntimeError, match="no second derivative"):
         for _ in range(3):
             value = grad(value, A, create_graph=True)[0].square().sum()
+
+
+def program(root, q, A, lower, upper):
+    solution = ta.layers.QP().solve(root @ root.mT, 3 * q, A, -lower.abs(), upper.abs())
+    return solution.x, solution.dual, solution.objective
+
+
+def groups_on_a_simplex(A, b, weight):
+    x = ta.Variable(2, 2)
+    cost = fn.Huber(1.0, 0.7)(A @ x.reshape(-1) - b) + fn.GroupL2(weight.sigmoid())(x) + fn.Entropy(0.3)(x)
+    solution = ta.solve(ta.Problem(cost, [fn.Simplex()(x)]), tol=1e-8)
+    return solution.x, solution.objective
+
+
+def nonconvex(A, b, weight):
+    x = ta.Variable(4)
+    cost = fn.SquaredL2()(A @ x - b) + fn.LogSum(weight.sigmoid() / 4, 2.0)(x) + fn.LInf(0.1)(x.diff())
+    return ta.solve(ta.Problem(cost + fn.SquaredL2()(x)), tol=1e-8).x
+
+
+@pytest.mark.parametrize(
+    ("solve", "shapes"),
+    [
+        (program, [(4, 6), (2, 4), (2, 5, 4), (5,), (2, 5)]),
+        (groups_on_a_simplex, [(6, 4), (2, 6), ()]),
+        (nonconvex, [(6, 4), (2, 6), ()]),
+    ],
+)
+def test_second_derivatives_in_every_input(solve, shapes):
+    assert gradgradcheck(solve, draw(*shapes), eps=1e-4, atol=1e-5, fast_mode=True)
+
+
+def through_cvxpy(b):
+    cp, layers = pytest.importorskip("cvxpy"), pytest.importorskip("cvxpylayers.torch")
+    x, p = cp.Variable(4), cp.Parameter(4)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - p)), [cp.norm(x) <= 0.5])
+    return layers.CvxpyLayer(problem, [p], [x], solver=ta.compat.CvxpySolver(kernel=False))(b)[0]
+
+
+def semidefinite(b):
+    X = ta.Variable(2, 2)
+    return ta.solve(ta.Problem(fn.SquaredL2()(X - b.reshape(2, 2)), [fn.PSD()(X), X[0, 0] == 1])).x
+
+
+@pytest.mark.parametrize(
+    "call",
+    [through_cvxpy, semidefinite, fn.Conjugate(fn.SquaredL2()), ta.layers.Lasso(torch.eye(4), 0.1, polish=False)],
+    ids=["CVXPY", "a matrix function", "a conjugate's value", "no polish"],
+)
+def test_a_missing_second_derivative_raises_and_is_not_left_out_of_a_sum(call):
+    (b,) = draw((1, 4))
+    value = call(b).sum() + b.square().sum()
+    with pytest.raises(RuntimeError, match="second"):
+        grad(grad(value, b, create_graph=True)[0].square().sum(), b)
