@@ -22,11 +22,10 @@ from torch_admm._core.krylov import peak
 from torch_admm._core.tensors import add_all, choose, norm, per_sample, ratio, tree_map
 from torch_admm.functions import Function
 from torch_admm.functions.base import Shrinkage
-from torch_admm.functions.group import _dot
 from torch_admm.functions.separable import least
 from torch_admm.problem import Blocks, Composite
 from torch_admm.solvers.termwise import penalties
-from torch_admm.solvers.termwise.sweep import Slope, Sweep, accumulated, as_norms, counted
+from torch_admm.solvers.termwise.sweep import Slope, Sweep, along, as_norms, counted, lengths, reuse
 from torch_admm.solvers.termwise.terms import Term, terms
 
 _RELAXATION, _PLAIN_STEPS = 1.7, 2
@@ -90,14 +89,16 @@ def differentiate(
 def _of_norms(norms: Shrinkage, v: Tensor, step: Tensor) -> Slope:
     """The Jacobian of the projection on the balls: the identity inside one, and a tangential shrinking outside."""
     t = per_sample(step, v) * norms.weight.relu()
-    size = (_dot(v, v, norms.axes).sqrt() if norms.axes else v.abs()).clamp(min=least(v))
+    size = lengths(v, norms.axes).clamp(min=least(v))
     lost = (t / size).clamp(max=1)
-    normal = v * ((1 - lost).sign() * lost.sqrt() / size)
-    return lambda r: accumulated(r * lost, normal, _along(normal, r, norms.axes), -1)
+    normal, out = v * ((1 - lost).sign() * lost.sqrt() / size), reuse()
 
+    def product(r: Tensor) -> Tensor:
+        radial = along(normal, r, norms.axes)
+        r = torch.mul(r, lost, out=out(r))
+        return torch.addcmul(r, normal, radial, value=-1, out=out(r))
 
-def _along(normal: Tensor, r: Tensor, axes: tuple[int, ...]) -> Tensor:
-    return _dot(normal, r, axes) if axes else (normal.conj() * r).real
+    return product
 
 
 def _of_any(f: Function, v: Tensor, step: Tensor) -> Slope:

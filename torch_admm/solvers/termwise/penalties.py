@@ -26,15 +26,16 @@ _SOFTEST = 1e-4
 
 
 class Anchor(NamedTuple):
-    """x and the multipliers at the end of the last epoch, and the largest ‖x‖ at the end of any."""
+    """The coefficients of x and the multipliers at the end of the last epoch, and the largest ‖x‖ at the end of any."""
 
     x: Tensor
     duals: Blocks
     peak: Tensor
 
 
-def anchored(x: Tensor, duals: Blocks, peak: Tensor | None = None) -> Anchor:
-    return Anchor(x, duals, norm(x) if peak is None else peak.maximum(norm(x)))
+def anchored(problem: Composite, x: Tensor, duals: Blocks, last: Anchor | None = None) -> Anchor:
+    size = metric(problem).norm(x)
+    return Anchor(x, duals, size if last is None else last.peak.maximum(size))
 
 
 def _mean(one: Majorant, fields: Fields) -> Tensor:
@@ -87,8 +88,8 @@ def _cost_per_square(problem: Composite) -> Tensor:
 def travelled(
     problem: Composite,
     penalty: Tensor,
-    then: tuple[Tensor, Blocks],
-    now: tuple[Tensor, Blocks],
+    then: Anchor | tuple[Tensor, Blocks],
+    now: Anchor | tuple[Tensor, Blocks],
     residuals: tuple[Tensor, Tensor] | None = None,
 ) -> Tensor:
     """The penalties after an epoch, from the coefficients of x and the multipliers at its two ends.

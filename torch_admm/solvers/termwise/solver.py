@@ -11,13 +11,11 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import add_all, norm, per_sample, ratio
-from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Assessment, check_warm_start
 from torch_admm.engine.loop import Outcome
+from torch_admm.engine.recording import Leaps, Recording
 from torch_admm.engine.solution import Solution
 from torch_admm.engine.solver import default_tolerance
-from torch_admm.operators._dense import Matvec
-from torch_admm.operators._majorant import total
 from torch_admm.problem import Blocks
 from torch_admm.solvers.common.domain import within_domain
 from torch_admm.solvers.common.scales import relative
@@ -26,6 +24,7 @@ from torch_admm.solvers.polish.select import Polishing
 from torch_admm.solvers.splitting.state import SplitState, blocks_of
 from torch_admm.solvers.termwise import derivative, penalties
 from torch_admm.solvers.termwise.metric import metric
+from torch_admm.solvers.termwise.sweep import Sweep, as_norms, counted, slope_of
 from torch_admm.solvers.termwise.terms import majorants, terms
 from torch_admm.theory.facts import both_convex, inner_iterations, true_proxes
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
@@ -61,75 +60,68 @@ class TermState(NamedTuple):
     anchor: penalties.Anchor
 
 
-class _Steps(NamedTuple):
-    """What follows from the penalties: M⁻¹, ‖M‖, and each penalty to broadcast against x, and its inverse."""
-
-    solve: Matvec
-    stiffness: Tensor
-    weights: list[Tensor]
-    steps: list[Tensor]
-
-
-def _metric(problem: Any, penalty: Tensor) -> Blocks:
-    own, hessian = majorants(problem)
-    parts = [one.times(beta) for one, beta in zip(own, penalty.unbind(1), strict=True)]
-    return total(parts if hessian is None else [hessian, *parts]).responses
-
-
-def _steps(problem: Any, state: TermState) -> _Steps:
-    def build() -> _Steps:
-        metric, each = _metric(problem, state.penalties), state.penalties.unbind(1)
-        solve = terms(problem).fields.filter([r.reciprocal().nan_to_num(0.0, 0.0) for r in metric], state.x)
-        stiffness = torch.stack([r[..., None].flatten(1).amax(1) for r in metric]).amax(0)
-        return _Steps(solve, stiffness, [per_sample(beta, state.x) for beta in each], [1 / beta for beta in each])
-
-    return problem.cached("termwise steps", build, state.penalties)
-
-
-def _forces(problem: Any, state: TermState) -> list[Tensor]:
-    """The parts of the Lagrangian's gradient at the last step's result."""
-    found, x = terms(problem), state.x
-    parts = zip(found.all, _steps(problem, state).weights, state.slopes, strict=True)
-    return [*(beta * term.pulled(slope, x) for term, beta, slope in parts), *found.forces(x)]
-
-
-def _gradient(problem: Any, steps: _Steps, x: Tensor, pulls: Blocks) -> Tensor:
-    """The Lagrangian's gradient, in one pass for each term."""
+def _forces(problem: Any, x: Tensor, pulls: Blocks, penalty: Tensor) -> list[Tensor]:
+    """The parts of the Lagrangian's gradient."""
     found = terms(problem)
-    force = add_all(own) if (own := found.forces(x)) else None
-    for term, beta, pull in zip(found.all, steps.weights, pulls, strict=True):
-        force = beta * term.pulled(pull, x) if force is None else torch.addcmul(force, beta, term.pulled(pull, x))
-    assert force is not None
-    return force
+    pulled = tuple(term.pulled(pull, x) for term, pull in zip(found.all, pulls, strict=True))
+    return [*_times(pulled, penalty), *found.forces(x)]
 
 
 def _times(parts: Blocks, factors: Tensor) -> Blocks:
     return tuple(part * per_sample(factor, part) for part, factor in zip(parts, factors.unbind(1), strict=False))
 
 
-def _rebalanced(problem: Any, state: TermState, residuals: tuple[Tensor, Tensor] | None = None) -> TermState:
-    """The same point and multipliers under the next epoch's penalties."""
-    now = penalties.anchored(state.x, _times(state.slopes, state.penalties), state.anchor.peak)
-    then, analysed = state.anchor, metric(problem).analysed
-    ends = (analysed(then.x), then.duals), (analysed(now.x), now.duals)
-    new = penalties.travelled(problem, state.penalties, *ends, residuals)
-    change = state.penalties / new
-    return state._replace(
-        pulls=_times(state.pulls, change), slopes=_times(state.slopes, change), penalties=new, anchor=now
-    )
+def _anchor(problem: Any, x: Tensor, duals: Blocks, last: penalties.Anchor | None = None) -> penalties.Anchor:
+    return penalties.anchored(problem, metric(problem).analysed(x), duals, last)
 
 
-class _Opening(Accelerator[Any]):
-    """Ends the first epochs without a convergence test, which would cost more than an iteration."""
+def _tilt(problem: Any) -> Tensor | None:
+    """The gradient of what stays of f, at zero."""
 
-    _iteration = 0
+    def build() -> Tensor | None:
+        forces = terms(problem).forces(torch.zeros_like(problem.start()[0][1]))
+        return add_all(forces) if forces else None
 
-    def advance(self, problem: Any, state: TermState, memory: Any) -> tuple[TermState, Any]:
-        self._iteration += 1
-        state = self.step(problem, state)
-        if self._iteration == _PLAIN_STEPS:
-            state = state._replace(relaxation=torch.full_like(state.relaxation, _RELAXATION))
-        return _rebalanced(problem, state) if self._iteration in penalties.FIRST_EPOCHS else state, memory
+    return problem.cached("tilt", build)
+
+
+class _Run:
+    """Takes the steps between two looks at one solve, and ends its first epochs, which need no convergence test."""
+
+    def __init__(self) -> None:
+        self.iteration = 0
+
+    def __call__(self, problem: Any, state: TermState, count: int) -> TermState:
+        found, anchor = terms(problem), state.anchor
+        own, norms = zip(*map(as_norms, found.all), strict=True)
+        sweep = Sweep(problem, own, _tilt(problem), state.point, tuple(map(counted, state.pulls, norms)))
+
+        def take(penalty: Tensor) -> None:
+            sweep.under(penalty, list(map(slope_of, own, norms, penalty.reciprocal().unbind(1), sweep.pulls)))
+
+        take(state.penalties)
+        for left in range(count, 0, -1):
+            if self.iteration in penalties.FIRST_EPOCHS:
+                then, anchor = anchor, penalties.anchored(problem, sweep.point.clone(), sweep.duals(), anchor)
+                sweep.rescale(new := penalties.travelled(problem, sweep.penalties, then, anchor))
+                take(new)
+            # Over-relaxation would make the first error, which is the whole picture, ring for dozens of iterations.
+            relaxation = _RELAXATION if self.iteration >= _PLAIN_STEPS else 1.0
+            self.iteration += 1
+            if left > 1:
+                sweep.advance(relaxation)
+        reflected, steps = sweep.reflections(relaxation), sweep.penalties.reciprocal().unbind(1)
+        outputs = [term.function.prox(r, step) for term, r, step in zip(own, reflected, steps, strict=True)]
+        sweep.relax(slopes := tuple(map(torch.sub, reflected, outputs)), relaxation)
+        point = sweep.metric.synthesised(sweep.point)
+        x = sweep.metric.synthesised(torch.add(sweep.point, sweep.move, alpha=relaxation - 1))
+        for i, term in enumerate(found.all):
+            if term is not own[i]:
+                # The differences that are free take their values.
+                image = term.image(x)
+                outputs[i] = outputs[i] + (image - counted(image, norms[i]))
+        rate = torch.full_like(state.relaxation, relaxation)
+        return TermState(point, tuple(sweep.pulls), x, tuple(outputs), slopes, sweep.penalties, rate, anchor)
 
 
 class Termwise(Polishing):
@@ -150,8 +142,8 @@ class Termwise(Polishing):
     def _polishes(self) -> bool:
         return self.polishing
 
-    def accelerator(self, problem: Any) -> type[Accelerator]:
-        return _Opening
+    def _recording(self, problem: Any) -> Recording:
+        return Leaps(_Run())
 
     def _iteration_cost(self, problem: Any) -> int:
         return costs.iteration_cost(problem, structured=True)
@@ -164,7 +156,7 @@ class Termwise(Polishing):
         if isinstance(getattr(warm, "control", None), TermState):
             cold = self._at(problem, (z, x), dual, x.real.new_ones(problem.batch, len(terms(problem).all)), False)
             state = check_warm_start(warm.control, cold)
-            return state._replace(anchor=penalties.anchored(state.x, _times(state.slopes, state.penalties)))
+            return state._replace(anchor=_anchor(problem, state.point, _times(state.pulls, state.penalties)))
         one = x.real.new_ones(problem.batch)
         plain = SplitState(z, z, z, z, None if problem.A is None else x, None, one, one, one)
         warm = check_warm_start(warm._replace(control=None) if isinstance(warm, SplitState) else warm, plain)
@@ -179,18 +171,18 @@ class Termwise(Polishing):
         slopes = [term.function.grad(image) if fitted else image for term, image in zip(rest, images, strict=True)]
         duals = (*found.split(dual), *slopes)
         pulls = _times(duals, 1 / penalty)
-        # Over-relaxation would make the first error, which is the whole picture, ring for dozens of iterations.
-        plain, anchor = torch.ones_like(penalty[:, 0]), penalties.anchored(x, duals)
+        plain, anchor = torch.ones_like(penalty[:, 0]), _anchor(problem, x, duals)
         return TermState(x, pulls, x, (*found.split(z), *images), pulls, penalty, plain, anchor)
 
     def _moved(self, problem: Any, state: TermState, blocks: Blocks, dual: Tensor, free: bool = False) -> TermState:
         return self._at(problem, blocks, dual, state.penalties)
 
     def step(self, problem: Any, state: TermState) -> TermState:
-        steps, point = _steps(problem, state), state.point
-        move = steps.solve(_gradient(problem, steps, point, state.pulls))
+        basis, point = metric(problem), state.point
+        gradient = add_all(_forces(problem, point, state.pulls, state.penalties))
+        move = basis.synthesised(ratio(basis.analysed(gradient), basis.of(state.penalties)))
         ahead, outputs, slopes = torch.sub(point, move, alpha=2), [], []
-        for term, step, pull in zip(terms(problem).all, steps.steps, state.pulls, strict=True):
+        for term, step, pull in zip(terms(problem).all, (1 / state.penalties).unbind(1), state.pulls, strict=True):
             reflected = term.image(ahead) + pull
             outputs.append(term.function.prox(reflected, step))
             slopes.append(reflected - outputs[-1])
@@ -228,8 +220,8 @@ class Termwise(Polishing):
         gaps = torch.stack([norm(term.image(x) - z) for term, z in zip(found.all, state.z, strict=True)], 1)
         floors = min(_FLOOR, noise) * sizes.sqrt() * length[:, None]
         primal = relative(gaps, torch.stack([norm(z) for z in state.z], 1).maximum(floors).clamp(min=limits.tiny))
-        forces = _forces(problem, state)
-        stiffness = _steps(problem, state).stiffness * length
+        forces = _forces(problem, x, state.slopes, state.penalties)
+        stiffness = metric(problem).of(state.penalties).amax(1) * length
         unit = torch.stack([noise * stiffness, *map(norm, forces)]).amax(0).clamp(min=limits.tiny)
         dual = relative(norm(add_all(forces)), unit)
         assessment = Assessment(primal.amax(1).maximum(dual), details=(primal, dual))
@@ -241,8 +233,10 @@ class Termwise(Polishing):
     def adapt(self, problem: Any, state: TermState, assessment: Assessment, iteration: int) -> tuple[TermState, Tensor]:
         if iteration not in penalties.EPOCHS:
             return state, torch.zeros_like(assessment.residual, dtype=torch.bool)
-        new = _rebalanced(problem, state, assessment.details)
-        return new, (new.penalties != state.penalties).any(1)
+        now = _anchor(problem, state.point, _times(state.pulls, state.penalties), state.anchor)
+        new = penalties.travelled(problem, state.penalties, state.anchor, now, assessment.details)
+        pulls, slopes = (_times(parts, state.penalties / new) for parts in (state.pulls, state.slopes))
+        return state._replace(pulls=pulls, slopes=slopes, penalties=new, anchor=now), (new != state.penalties).any(1)
 
     def tunable(self, problem: Any, state: TermState) -> dict[str, Any]:
         penalty = state.penalties.log().mean(1).exp()

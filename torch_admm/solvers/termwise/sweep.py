@@ -1,15 +1,17 @@
 """Many steps of `Termwise` with no graph: in place, and with x kept in the Fourier basis between them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import transformed
+from torch_admm._core.autodiff import plain
 from torch_admm._core.structure import library_only
 from torch_admm._core.tensors import flat, norm, padded, per_sample
 from torch_admm.functions.base import Shrinkage
+from torch_admm.functions.separable import least
 from torch_admm.operators import Convolution, Gradient, Identity, Operator
 from torch_admm.operators.algebra import Product
 from torch_admm.operators.gram import FourierGram
@@ -21,11 +23,9 @@ from torch_admm.solvers.termwise.terms import Term, hessian_of, shaped, terms
 Slope = Callable[[Tensor], Tensor]
 
 
-def accumulated(total: Tensor, first: Tensor, second: Tensor, sign: int = 1) -> Tensor:
-    """`total.addcmul_`, for which `vmap` has no rule."""
-    if transformed():
-        return total.add_(first * second, alpha=sign)
-    return total.addcmul_(first, second, value=sign)
+def reuse() -> Callable[[Tensor], Tensor | None]:
+    """`rules.spare` for a loop with no graph, decided once."""
+    return (lambda temporary: temporary) if plain() else (lambda temporary: None)
 
 
 def as_norms(term: Term) -> tuple[Term, Shrinkage | None]:
@@ -36,7 +36,7 @@ def as_norms(term: Term) -> tuple[Term, Shrinkage | None]:
     A = term.operator
     if type(A) is not Gradient or len(A.shape) != norms.free:
         return term, None
-    return term._replace(operator=Gradient(A.shape)), norms
+    return term._replace(operator=A.cached("unwrapped", lambda: Gradient(A.shape))), norms
 
 
 def counted(y: Tensor, norms: Shrinkage | None) -> Tensor:
@@ -45,6 +45,32 @@ def counted(y: Tensor, norms: Shrinkage | None) -> Tensor:
     for axis in range(free):
         y.select(-free - 1, axis).select(axis - free, -1).zero_()
     return y
+
+
+def slope_of(term: Term, norms: Shrinkage | None, step: Tensor, like: Tensor) -> Slope:
+    """That of a term from `as_norms`. For a sum of norms it is the projection on balls."""
+    out = reuse()
+    if norms is None:
+        return lambda r: torch.sub(r, term.function.prox(r, step), out=out(r))
+    radius = per_sample(step, like) * norms.weight.relu()
+    floor = radius.clamp(min=least(like))
+
+    def project(r: Tensor) -> Tensor:
+        size = lengths(r, norms.axes)
+        size = torch.maximum(size, floor, out=out(size))
+        return torch.mul(r, torch.div(radius, size, out=out(size)), out=out(r))
+
+    return project
+
+
+def lengths(v: Tensor, axes: tuple[int, ...]) -> Tensor:
+    return along(v, v, axes).sqrt_()
+
+
+def along(u: Tensor, v: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """The real inner product of each pair of groups, or with no axes, of entries."""
+    product = u * v if not u.is_complex() else torch.addcmul(u.real * v.real, u.imag, v.imag)
+    return product.sum(axes, keepdim=True) if axes else product
 
 
 class _Route(NamedTuple):
@@ -74,10 +100,6 @@ class _Route(NamedTuple):
         return y if self.outer is None else self.outer.adjoint(y)
 
 
-def _towards(x: Tensor, end: Tensor, share: float) -> Tensor:
-    return x.add_(end - x, alpha=share) if transformed() else x.lerp_(end, share)
-
-
 def _complex(coefficients: Tensor) -> Tensor:
     return torch.view_as_complex(coefficients.view(len(coefficients), -1, 2))
 
@@ -97,7 +119,11 @@ class Sweep:
         self, problem: Composite, own: Sequence[Term], tilt: Tensor | None, point: Tensor, pulls: Blocks
     ) -> None:
         self.metric, self.tilt, f = metric(problem), tilt, terms(problem).quadratic
-        self.routes = [_Route.of(term, self.metric, point) for term in own]
+        self.out = reuse()
+        self.routes = [
+            problem.cached(f"route {i}", partial(_Route.of, term, self.metric, point), term.operator)
+            for i, term in enumerate(own)
+        ]
         hessian = None if f is None else hessian_of(f, point)
         self.filters = isinstance(hessian, FourierGram)
         # A Hessian that weighs entries needs the point itself.
@@ -117,54 +143,60 @@ class Sweep:
 
     def rescale(self, penalties: Tensor) -> None:
         """Make `pulls` those of the same multipliers under other penalties."""
-        for pull, change in zip(self.pulls, (self.penalties / penalties).unbind(1), strict=True):
-            pull.mul_(per_sample(change, pull))
+        changes = (self.penalties / penalties).unbind(1)
+        self.pulls = [torch.mul(p, per_sample(c, p), out=self.out(p)) for p, c in zip(self.pulls, changes, strict=True)]
 
     def duals(self) -> Blocks:
         return tuple(p * per_sample(beta, p) for p, beta in zip(self.pulls, self.penalties.unbind(1), strict=True))
 
     def _gradient(self) -> Tensor:
         """The coefficients of the Lagrangian's gradient."""
-        force, owned, spectra = self.tilt, False, []
+        force, spectra, out = self.tilt, [], self.out
         if self.weighs is not None and self.entries is not None:
-            force, owned = self.weighs(self.entries), True
-            force = force if self.tilt is None else force.add_(self.tilt)
+            force = self.weighs(self.entries) if force is None else self.weighs(self.entries) + force
         for route, weight, pull in zip(self.routes, self.weights, self.pulls, strict=True):
             pulled = route.adjoint(pull)
             if route.response is not None:
                 spectra.append((weight, _complex(self.metric.analysed(pulled))))
             elif force is None:
-                force, owned = weight * pulled, True
+                force = weight * pulled
             else:
-                force, owned = accumulated(force, weight, pulled) if owned else force.addcmul(weight, pulled), True
-        total = torch.zeros_like(self.point) if force is None else self.metric.analysed(force)
-        total = total.expand_as(self.point).contiguous() if not owned else total
+                force = torch.addcmul(force, weight, pulled, out=None if force is self.tilt else out(force))
+        if force is None or force is self.tilt:
+            total = torch.zeros_like(self.point) + (0 if force is None else self.metric.analysed(force))
+        else:
+            total = self.metric.analysed(force)
         for weight, spectrum in spectra:
-            accumulated(_complex(total), weight, spectrum)
-        return accumulated(total, self.metric.hessian, self.point) if self.filters else total  # type: ignore[arg-type]
+            total = flat(torch.addcmul(pairs := _complex(total), weight, spectrum, out=out(pairs)))
+        if self.filters and self.metric.hessian is not None:
+            total = torch.addcmul(total, self.metric.hessian, self.point, out=out(total))
+        return total
 
     def reflections(self, relaxation: float) -> list[Tensor]:
         """Take the step in x, and give each term's reflected point."""
-        self.move = self._gradient().mul_(self.gain)
+        out, gradient = self.out, self._gradient()
+        self.move = torch.mul(gradient, self.gain, out=out(gradient))
         spectrum = torch.sub(self.point, self.move, alpha=2)
-        self.point.sub_(self.move, alpha=relaxation)
+        self.point = torch.sub(self.point, self.move, alpha=relaxation, out=out(self.point))
         ahead = self.metric.synthesised(spectrum)
         if self.entries is not None:
-            _towards(self.entries, ahead, relaxation / 2)
+            self.entries = torch.lerp(self.entries, ahead, relaxation / 2, out=out(self.entries))
         reflected = []
         for route, pull in zip(self.routes, self.pulls, strict=True):
             x = ahead if route.response is None else self.metric.synthesised(flat(_complex(spectrum) * route.response))
             reflected.append(route.forward(x) + pull)
         return reflected
 
+    def relax(self, slopes: Iterable[Tensor], relaxation: float) -> None:
+        pairs = zip(self.pulls, slopes, strict=True)
+        self.pulls = [torch.lerp(pull, slope, relaxation, out=self.out(pull)) for pull, slope in pairs]
+
     def advance(self, relaxation: float) -> None:
-        for pull, slope, reflected in zip(self.pulls, self.slopes, self.reflections(relaxation), strict=True):
-            _towards(pull, slope(reflected), relaxation)
+        self.relax((slope(r) for slope, r in zip(self.slopes, self.reflections(relaxation), strict=True)), relaxation)
 
     def measured(self, relaxation: float) -> Tensor:
         """`advance`, which gives how far each term's `pull` had to go, `(B, terms)`."""
-        gaps = []
-        for pull, slope, reflected in zip(self.pulls, self.slopes, self.reflections(relaxation), strict=True):
-            gaps.append(norm(change := slope(reflected).sub_(pull)))
-            pull.add_(change, alpha=relaxation)
-        return torch.stack(gaps, 1)
+        slopes = [slope(r) for slope, r in zip(self.slopes, self.reflections(relaxation), strict=True)]
+        gaps = torch.stack([norm(slope - pull) for slope, pull in zip(slopes, self.pulls, strict=True)], 1)
+        self.relax(slopes, relaxation)
+        return gaps
