@@ -30,7 +30,7 @@ from torch_admm.theory.facts import both_convex, inner_iterations, true_proxes
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
 from torch_admm.theory.themelis import PAPER
 
-_RELAXATION, _PLAIN_STEPS = 1.7, 6
+_RELAXATION, _PLAIN_STEPS = 1.7, 3
 # An image below this share of what its operator could make of x is measured against that share. So is x, of its peak.
 _FLOOR = 0.01
 _ROUNDINGS = 4
@@ -101,12 +101,12 @@ class _Run:
 
         take(state.penalties)
         for left in range(count, 0, -1):
-            if self.iteration in penalties.FIRST_EPOCHS:
+            if epoch := self.iteration in penalties.FIRST_EPOCHS:
                 then, anchor = anchor, penalties.anchored(problem, sweep.point.clone(), sweep.duals(), anchor)
                 sweep.rescale(new := penalties.travelled(problem, sweep.penalties, then, anchor))
                 take(new)
-            # Over-relaxation would make the first error, which is the whole picture, ring for dozens of iterations.
-            relaxation = _RELAXATION if self.iteration >= _PLAIN_STEPS else 1.0
+            # Over-relaxation would make a jump, at the start or with new penalties, ring for dozens of iterations.
+            relaxation = 1.0 if epoch or self.iteration < _PLAIN_STEPS else _RELAXATION
             self.iteration += 1
             if left > 1:
                 sweep.advance(relaxation)
