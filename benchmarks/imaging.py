@@ -1,6 +1,6 @@
 """Seven imaging problems to a relative objective gap of 1e-3, against a primal-dual loop at its best step ratio.
 
-`TORCH_ADMM_SIZES` lists the pictures' sides, which divide 512. It is "128" by default.
+`TORCH_ADMM_SIZES` lists the pictures' sides, which divide 512. It is "128,512" by default.
 """
 
 import itertools
@@ -53,21 +53,22 @@ def _after(count: int, iterates: Iterator[Tensor]) -> Tensor:
     return next(itertools.islice(iterates, count - 1, None))
 
 
-def _best_step(case: Case, norms: list[float], gap: Callable[[Tensor], float]) -> tuple[float, int]:
-    """The step, a power of two, that needs the fewest iterations, and their number."""
+def _best_step(case: Case, norms: list[float], gap: Callable[[Tensor], float], near: int | None) -> tuple[int, int]:
+    """The power of two that as a step needs the fewest iterations, and their number. The search starts `near` one."""
 
     def needed(power: int, most: int) -> int:
         iterates = itertools.islice(_loop(case, norms, 2.0**power), 4, most, 5)
         return next((5 * k for k, x in enumerate(iterates, 1) if gap(x) <= GAP), LONGEST)
 
-    power = min(range(-12, 7, 2), key=lambda p: gap(_after(60, _loop(case, norms, 2.0**p))))
+    powers = range(-12, 7, 2) if near is None else (near - 2, near, near + 2)
+    power = min(powers, key=lambda p: gap(_after(60, _loop(case, norms, 2.0**p))))
     best, first = needed(power, LONGEST), power
     for direction in (-1, 1):
         while (count := needed(power + direction, best)) < best:
             best, power = count, power + direction
         if power != first:
             break
-    return 2.0**power, best
+    return power, best
 
 
 def _deepinv(case: Case, norms: list[float], step: float, count: int) -> Tensor:
@@ -106,14 +107,16 @@ def _deepinv(case: Case, norms: list[float], step: float, count: int) -> Tensor:
     return model(case.zero, None)
 
 
-def _row(case: Case) -> list[Any]:
-    least, norms = float(case.objective(_ours(case, 1000, 1e-5))), _norms(case)
+def _row(case: Case, name: str, powers: dict[str, int]) -> list[Any]:
+    """`powers` keeps each problem's best step from one size to the next."""
+    least, norms = float(case.objective(_ours(case, 1000, 3e-5))), _norms(case)
 
     def gap(x: Tensor) -> float:
         return float(case.objective(x)) / least - 1
 
     ours, count = fewest(lambda count: _ours(case, count), gap, GAP, 40)
-    step, needed = _best_step(case, norms, gap)
+    powers[name], needed = _best_step(case, norms, gap, powers.get(name))
+    step = 2.0 ** powers[name]
     loop = seconds(lambda: _after(needed, _loop(case, norms, step)), 0.7)
     counts = [needed, needed + 5, 2 * needed] * (needed < LONGEST)
     peer = race(lambda count: _deepinv(case, norms, step, count), counts, lambda x: gap(x) <= GAP)[0]
@@ -123,7 +126,8 @@ def _row(case: Case) -> list[Any]:
 
 def run(device: torch.device) -> Iterator[Table]:
     header = ["problem", "ours, s", "iterations", "loop, s", "iterations", "deepinv, s", "loop / ours"]
-    for n in map(int, os.environ.get("TORCH_ADMM_SIZES", "128").split(",")):
-        rows: list[Any] = [[name, *_row(make(n, device))] for name, make in CASES.items()]
+    powers: dict[str, int] = {}
+    for n in map(int, os.environ.get("TORCH_ADMM_SIZES", "128,512").split(",")):
+        rows: list[Any] = [[name, *_row(make(n, device), name, powers)] for name, make in CASES.items()]
         mean = geometric_mean(row[-1] for row in rows) if all(row[-1] for row in rows) else 0.0
         yield Table(f"Imaging at {n} × {n}", header, [*rows, ["geometric mean", *[""] * 5, mean]])

@@ -8,11 +8,12 @@ import torch
 import torch_admm as ta
 from torch_admm import functions as fn
 from torch_admm import operators as op
+from torch_admm._core import extras
 from torch_admm.engine import backward
 from torch_admm.modelling import space
 from torch_admm.operators._majorant import Fields, majorant
 from torch_admm.solvers.polish import select
-from torch_admm.solvers.termwise import terms
+from torch_admm.solvers.termwise import derivative, terms
 from torch_admm.solvers.termwise.solver import TermState
 
 N = 8
@@ -170,6 +171,64 @@ def test_the_derivative_takes_mapped_cotangents_and_those_of_any_size(large):
         torch.testing.assert_close(gradient, expected)
     assert not found[2, 0].any()
     torch.testing.assert_close(found[2, 1], expected[1])
+
+
+def second_order(b):
+    x, w = ta.Variable(N, N), ta.Variable(2, N, N)
+    first, second = fn.GroupL2(0.1, dim=-3)(D(x) - w), fn.GroupL2(0.05, dim=(-4, -3))(D(w))
+    return ta.Problem(fn.SquaredL2()(x - b) + first + second)
+
+
+def anisotropic(b):
+    x = ta.Variable(N, N)
+    return ta.Problem(fn.Poisson(5 * b)(OPERATORS["periodic blur"](x)) + fn.L1(0.05)(D(x)), [x >= 0.1])
+
+
+def by_planes(b):
+    x = ta.Variable(2, N, N)
+    fit = fn.SquaredL2()(OPERATORS["mask"](x - torch.stack((b, b.mT), 1)))
+    return ta.Problem(fit + fn.GroupL2(0.05, dim=-3)(D(x)) + fn.L1(0.01)(x - 0.2))
+
+
+@pytest.mark.parametrize("kernel", [False, True])
+@pytest.mark.parametrize("state", [second_order, anisotropic, by_planes])
+def test_steps_in_place_and_their_derivative_are_those_of_the_plain_step(large, monkeypatch, state, kernel):
+    calls = []
+    if kernel:
+        loops = pytest.importorskip("torch_admm.solvers.termwise.variation_kernel")
+        monkeypatch.setattr(extras, "_WORTHWHILE", 0)
+        monkeypatch.setattr(loops, "_push", lambda *a, push=loops._push: calls.append(push(*a)))
+    b = (TRUTH[:2] + 0.1).requires_grad_()
+    early, late = (ta.solve(state(b.detach()), tol=0, max_iter=count).state.control for count in (42, 50))
+    problem = ta.ADMM().bind(state(b.detach()))
+    for _ in range(8):
+        early = ta.ADMM()._termwise(problem).step(problem, early)
+    torch.testing.assert_close((early.x, early.slopes, early.pulls), (late.x, late.slopes, late.pulls))
+
+    def gradient():
+        x = solved(state(b), tol=1e-6).x
+        return torch.autograd.grad((x[0] if isinstance(x, tuple) else x).square().sum(), b)
+
+    found = gradient()
+    monkeypatch.setattr(derivative, "applies", lambda problem: False)
+    torch.testing.assert_close(found, gradient(), atol=5e-3, rtol=5e-3)
+    assert bool(calls) == kernel
+
+
+@pytest.mark.parametrize("lines", [(N,), (N, 1), (N, N)])
+def test_a_scan_matches_the_normal_equations_however_it_is_sampled(large, lines):
+    A = op.Mask(rand(*lines) < 0.6) @ op.FFT(SHAPE) @ op.Coils(rand(2, N, N) + 1j * rand(2, N, N, seed=1))
+    b, x = (rand(1, 2, N, N) + 1j * rand(1, 2, N, N, seed=2)).requires_grad_(), ta.Variable(N, N, complex=True)
+    a, d = (torch.from_numpy(matrix(one, torch.complex128)) for one in (A, D))
+    # With no weight on it, the rough term only selects this path.
+    problem = ta.Problem(fn.SquaredL2()(A(x) - b) + fn.Huber(0.5, delta=1e3)(D(x)) + fn.L1(0.0)(x))
+    found, expected = (
+        solved(problem, tol=1e-7).x.flatten(),
+        torch.linalg.solve(a.mH @ a + 0.5 * d.mH @ d, a.mH @ b.flatten()),
+    )
+    torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
+    gradients = (torch.autograd.grad(one.abs().square().sum(), b) for one in (found, expected))
+    torch.testing.assert_close(*gradients, atol=1e-4, rtol=0)
 
 
 def test_samples_are_independent_and_bad_data_fail_alone(large):

@@ -71,7 +71,9 @@ def magnitude(tensor: Tensor) -> float:
     if tensor.numel() <= _FEW and tensor.dtype in (torch.float32, torch.float64):
         entries = tensor.numpy(force=True)
         return math.sqrt(np.vdot(entries, entries))
-    return torch.linalg.vector_norm(tensor.detach()).item()
+    tensor = tensor.detach()
+    # The norm of complex numbers is a hundred times slower than that of their parts.
+    return torch.linalg.vector_norm(torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor).item()
 
 
 def readable(tensor: Tensor) -> bool:

@@ -125,7 +125,7 @@ def shelf(module: nn.Module, tensors: list[Tensor]) -> dict[Any, Any] | None:
     """The store that all modules share which differ from this one only in their values. `tensors` receives those.
 
     It is None under a trace or a transform, and for a module with a user's code or with settings that may change
-    unseen, such as a list.
+    unseen, such as an object of another class.
     """
     parts: list[Any] = []
     return _shelf(parts) if eager() and _describe(module, parts, tensors) else None
@@ -143,7 +143,9 @@ def _shelf(parts: list[Any]) -> dict[Any, Any] | None:
     try:
         found = _shelves.get(key)
     except TypeError:
-        return None
+        # The key is made anew at each call, so it may hold what a list holds now.
+        frozen = [(list, *part) if type(part) is list else part for part in parts]
+        return _shelf(frozen) if any(type(part) is list for part in parts) else None
     if found is None and _is_plain(key):
         if len(_shelves) >= _MOST_SHELVES:
             _shelves.clear()

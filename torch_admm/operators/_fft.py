@@ -24,6 +24,14 @@ def fourier(x: Tensor, ndim: int, *, inverse: bool = False, norm: str = "backwar
     return (torch.fft.ifftn if inverse else torch.fft.fftn)(x, dim=axes(ndim), norm=norm)
 
 
+def fast_length(n: int) -> int:
+    """The least even length from `n` on with no prime factor above 7."""
+    length = n + n % 2
+    while 210 ** length.bit_length() % length:
+        length += 2
+    return length
+
+
 def transfer(kernel: Tensor, shape: Shape) -> Tensor:
     """The full spectrum of periodic convolution with `kernel`. A kernel larger than `shape` wraps around."""
     for dim, n in zip(axes(len(shape)), shape, strict=True):

@@ -12,7 +12,7 @@ from torch_admm._core.autodiff import differentiated
 from torch_admm._core.precision import convolve
 from torch_admm._core.rules import rule
 from torch_admm._core.tensors import Shape, real_dtype
-from torch_admm.operators._fft import axes, transfer
+from torch_admm.operators._fft import axes, fast_length, transfer
 from torch_admm.operators._tensors import (
     as_shape,
     broadcast_sample,
@@ -77,11 +77,14 @@ class _Filter(Operator):
             raise ValueError(f"boundary must be one of {', '.join(map(repr, _BOUNDARIES))}, but got {boundary!r}.")
         self.shape, self.boundary = as_shape("shape", shape), boundary
 
+    def _places(self, n: int, size: int, like: Tensor) -> Tensor:
+        return self.cached(f"places {n} {size}", lambda: copied_places(n, size, self.boundary, like.device))
+
     def _extend(self, x: Tensor, sizes: Sequence[int]) -> Tensor:
         if self.boundary == "zero":
             return pad(x, [p for k in reversed(sizes) for p in (k - 1 - k // 2, k // 2)])
         for dim, n, size in zip(axes(len(self.shape)), self.shape, sizes, strict=True):
-            sources, before = copied_places(n, size, self.boundary, x.device), size - 1 - size // 2
+            sources, before = self._places(n, size, x), size - 1 - size // 2
             x = torch.cat((x.index_select(dim, sources[:before]), x, x.index_select(dim, sources[before + n :])), dim)
         return x
 
@@ -90,7 +93,7 @@ class _Filter(Operator):
             before = size - 1 - size // 2
             head, x, tail = x.split([before, n, size // 2], dim)
             if self.boundary != "zero":
-                sources = copied_places(n, size, self.boundary, x.device)
+                sources = self._places(n, size, x)
                 x = x.index_add(dim, torch.cat((sources[:before], sources[before + n :])), torch.cat((head, tail), dim))
         return x
 
@@ -134,8 +137,10 @@ class Convolution(_Filter):
         if self.boundary == "periodic":
             return self._circular(x, self.shape, adjoint=False)
         sizes = self.kernel.shape[-len(self.shape) :]
-        x = self._extend(x, sizes)
-        x = self._circular(x, tuple(x.shape[-len(sizes) :]), adjoint=False)
+        x, room = self._extend(x, sizes), self._room()
+        if x.shape[-len(sizes) :] != room:
+            x = pad(x, [p for dim in reversed(axes(len(room))) for p in (0, room[dim] - x.shape[dim])])
+        x = self._circular(x, room, adjoint=False)
         for dim, n, size in zip(axes(len(sizes)), self.shape, sizes, strict=True):
             x = x.narrow(dim, size - 1 - size // 2, n)
         return x
@@ -145,8 +150,18 @@ class Convolution(_Filter):
         if self.boundary == "periodic":
             return self._circular(y, self.shape, adjoint=True)
         sizes = self.kernel.shape[-len(self.shape) :]
-        y = pad(y, [p for k in reversed(sizes) for p in (k - 1 - k // 2, k // 2)])
-        return self._fold(self._circular(y, tuple(y.shape[-len(sizes) :]), adjoint=True), sizes)
+        room, dims = self._room(), axes(len(sizes))
+        before = [k - 1 - k // 2 for k in sizes]
+        y = pad(y, [p for dim in reversed(dims) for p in (before[dim], room[dim] - self.shape[dim] - before[dim])])
+        y = self._circular(y, room, adjoint=True)
+        for dim in dims:
+            y = y.narrow(dim, 0, self.shape[dim] + sizes[dim] - 1)
+        return self._fold(y, sizes)
+
+    def _room(self) -> Shape:
+        """The shape in which an extended signal is transformed."""
+        sizes = self.kernel.shape[-len(self.shape) :]
+        return tuple([fast_length(n + int(size) - 1) for n, size in zip(self.shape, sizes, strict=True)])
 
     def _circular(self, x: Tensor, shape: Shape, adjoint: bool) -> Tensor:
         dtype = product_dtype(self.kernel, x)

@@ -16,16 +16,17 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import pullback, untracked_derivatives
+from torch_admm._core.extras import retrying
 from torch_admm._core.host import anywhere, readable
 from torch_admm._core.implicit import attach_all
 from torch_admm._core.krylov import peak
 from torch_admm._core.tensors import add_all, choose, norm, per_sample, ratio, tree_map
 from torch_admm.functions import Function
 from torch_admm.functions.base import Shrinkage
-from torch_admm.functions.separable import least
 from torch_admm.problem import Blocks, Composite
 from torch_admm.solvers.termwise import penalties
-from torch_admm.solvers.termwise.sweep import Slope, Sweep, along, as_norms, counted, lengths, reuse
+from torch_admm.solvers.termwise.slopes import Balls, Slope, as_norms, counted
+from torch_admm.solvers.termwise.sweep import Sweep
 from torch_admm.solvers.termwise.terms import Term, terms
 
 _RELAXATION, _PLAIN_STEPS = 1.7, 2
@@ -63,6 +64,9 @@ def differentiate(
 ) -> tuple[Blocks, Tensor]:
     """The problem's blocks and multiplier at the optimum, with their derivative in its tensors."""
     found, x, frozen = terms(problem), optimum.x, problem.detached()
+    with torch.no_grad():
+        # Under a transform of the backward pass they might be split otherwise.
+        terms(frozen)
     outputs, duals = [], []
     for term, z, dual, beta in zip(found.all, optimum.z, optimum.duals, optimum.penalties.unbind(1), strict=True):
         reflected = z + dual / per_sample(beta, z)
@@ -73,7 +77,7 @@ def differentiate(
     residuals = (-add_all([*forces, *found.forces(x)]), *map(torch.zeros_like, outputs), *gaps)
 
     def solve(*sources: Tensor | None) -> Blocks:
-        results, error = _solved(frozen, optimum, sources, tol, max_iter)
+        results, error = retrying(_solved, frozen, optimum, sources, tol, max_iter)
         report(error)
         return results
 
@@ -84,21 +88,6 @@ def differentiate(
         values = (x, *(value + (t - t.detach()) for value, t in zip(rest, (*outputs, *duals), strict=True)))
     shape = problem.structure.shapes[0]
     return (found.joined(values[1:], shape), x), found.joined(values[1 + count :], shape)
-
-
-def _of_norms(norms: Shrinkage, v: Tensor, step: Tensor) -> Slope:
-    """The Jacobian of the projection on the balls: the identity inside one, and a tangential shrinking outside."""
-    t = per_sample(step, v) * norms.weight.relu()
-    size = lengths(v, norms.axes).clamp(min=least(v))
-    lost = (t / size).clamp(max=1)
-    normal, out = v * ((1 - lost).sign() * lost.sqrt() / size), reuse()
-
-    def product(r: Tensor) -> Tensor:
-        radial = along(normal, r, norms.axes)
-        r = torch.mul(r, lost, out=out(r))
-        return torch.addcmul(r, normal, radial, value=-1, out=out(r))
-
-    return product
 
 
 def _of_any(f: Function, v: Tensor, step: Tensor) -> Slope:
@@ -125,7 +114,7 @@ class _Model(NamedTuple):
         step = 1 / beta
         wide = per_sample(step, self.z)
         v = torch.addcmul(self.z, wide, self.dual)
-        linear = _of_any(self.term.function, v, step) if self.norms is None else _of_norms(self.norms, v, step)
+        linear = _of_any(self.term.function, v, step) if self.norms is None else Balls(self.norms, step, v, v)
         if self.e is None or self.b is None:
             return linear, None
         offset = linear(self.e * wide - self.b) - self.e * wide
@@ -154,7 +143,10 @@ def _solved(
     zero = unit * 0
     a, *rest = (None if t is None else ratio(t, per_sample(unit, t)) for t in sources)
     models = _models(problem, optimum, rest)
-    x, *pulls = (per_sample(zero, t).to(t.dtype).expand_as(t).contiguous() for t in (optimum.x, *optimum.z))
+    x, *pulls = (
+        torch.zeros_like(t, memory_format=torch.contiguous_format) + per_sample(zero, t)
+        for t in (optimum.x, *optimum.z)
+    )
     tilt = x if a is None else x - a
     sweep = Sweep(problem, [model.term for model in models], tilt, x, tuple(pulls))
     roots, pushed = penalties.sizes(problem).sqrt(), norm(tilt)
@@ -174,8 +166,8 @@ def _solved(
         if iteration % _INTERVAL and iteration < max_iter:
             sweep.advance(relaxation)
         else:
-            gaps = sweep.measured(relaxation) * sweep.penalties * roots
-            error = ratio(norm(gaps).hypot(sweep.metric.norm(sweep.move * sweep.stiffness)), size)
+            force, gaps = sweep.measured(relaxation)
+            error = ratio(force.hypot(norm(gaps * sweep.penalties * roots)), size)
             better, now = error < best, (sweep.point, *sweep.duals())
             if kept is not None:
                 now = tree_map(lambda new, old: choose(better & live, new, old), now, kept)  # noqa: B023

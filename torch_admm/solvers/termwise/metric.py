@@ -63,7 +63,7 @@ class Metric:
 
     def lengths(self, coefficients: Tensor) -> Tensor:
         """√⟨x, Mᵢx⟩ for each term, `(B, terms)`."""
-        return (self.responses * (coefficients.square() * self.shares)[:, None]).sum(2).sqrt()
+        return (self.responses @ (coefficients.square() * self.shares)[..., None])[..., 0].sqrt()
 
     def norm(self, coefficients: Tensor) -> Tensor:
         return (coefficients.square() * self.shares).sum(1).sqrt()
@@ -87,12 +87,13 @@ class Metric:
         if not grid:
             return flat(x)
         transform = torch.fft.rfftn if self.real else torch.fft.fftn
-        return flat(transform(x.reshape(len(x), -1, *grid), dim=axes(len(grid)), norm="forward"))
+        x = x if x.shape[-len(grid) :] == grid else x.reshape(x.shape[0], -1, *grid)
+        return torch.view_as_real(transform(x, None, axes(len(grid)), "forward")).flatten(1)
 
     def _inverse(self, coefficients: Tensor, grid: Shape) -> Tensor:
         if self.real and not grid:
             return coefficients
-        z = torch.view_as_complex(coefficients.view(len(coefficients), -1, *self._kept(grid, grid), 2))
+        z = torch.view_as_complex(coefficients.view(coefficients.shape[0], -1, *self._kept(grid, grid), 2))
         inverse = torch.fft.irfftn if self.real else torch.fft.ifftn
         return inverse(z, grid, axes(len(grid)), "forward") if grid else z
 

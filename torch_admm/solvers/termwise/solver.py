@@ -24,7 +24,8 @@ from torch_admm.solvers.polish.select import Polishing
 from torch_admm.solvers.splitting.state import SplitState, blocks_of
 from torch_admm.solvers.termwise import derivative, penalties
 from torch_admm.solvers.termwise.metric import metric
-from torch_admm.solvers.termwise.sweep import Sweep, as_norms, counted, slope_of
+from torch_admm.solvers.termwise.slopes import as_norms, counted, slope_of
+from torch_admm.solvers.termwise.sweep import Sweep
 from torch_admm.solvers.termwise.terms import majorants, terms
 from torch_admm.theory.facts import both_convex, inner_iterations, true_proxes
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
@@ -94,10 +95,11 @@ class _Run:
     def __call__(self, problem: Any, state: TermState, count: int) -> TermState:
         found, anchor = terms(problem), state.anchor
         own, norms = zip(*map(as_norms, found.all), strict=True)
+        functions = [term.function for term in own]
         sweep = Sweep(problem, own, _tilt(problem), state.point, tuple(map(counted, state.pulls, norms)))
 
         def take(penalty: Tensor) -> None:
-            sweep.under(penalty, list(map(slope_of, own, norms, penalty.reciprocal().unbind(1), sweep.pulls)))
+            sweep.under(penalty, list(map(slope_of, functions, norms, penalty.reciprocal().unbind(1), sweep.pulls)))
 
         take(state.penalties)
         for left in range(count, 0, -1):
@@ -110,9 +112,11 @@ class _Run:
             self.iteration += 1
             if left > 1:
                 sweep.advance(relaxation)
-        reflected, steps = sweep.reflections(relaxation), sweep.penalties.reciprocal().unbind(1)
-        outputs = [term.function.prox(r, step) for term, r, step in zip(own, reflected, steps, strict=True)]
-        sweep.relax(slopes := tuple(map(torch.sub, reflected, outputs)), relaxation)
+        ahead, outputs, slopes = sweep.descend(relaxation), [], []
+        for i, (f, step) in enumerate(zip(functions, sweep.penalties.reciprocal().unbind(1), strict=True)):
+            outputs.append(f.prox(reflected := sweep.reflected(i, *ahead), step))
+            slopes.append(reflected - outputs[i])
+            sweep.relax(i, slopes[i], relaxation)
         point = sweep.metric.synthesised(sweep.point)
         x = sweep.metric.synthesised(torch.add(sweep.point, sweep.move, alpha=relaxation - 1))
         for i, term in enumerate(found.all):
@@ -121,7 +125,7 @@ class _Run:
                 image = term.image(x)
                 outputs[i] = outputs[i] + (image - counted(image, norms[i]))
         rate = torch.full_like(state.relaxation, relaxation)
-        return TermState(point, tuple(sweep.pulls), x, tuple(outputs), slopes, sweep.penalties, rate, anchor)
+        return TermState(point, tuple(sweep.pulls), x, tuple(outputs), tuple(slopes), sweep.penalties, rate, anchor)
 
 
 class Termwise(Polishing):

@@ -1,107 +1,22 @@
 """Many steps of `Termwise` with no graph: in place, and with x kept in the Fourier basis between them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_admm._core.autodiff import plain
-from torch_admm._core.structure import library_only
-from torch_admm._core.tensors import flat, norm, padded, per_sample
-from torch_admm.functions.base import Shrinkage
-from torch_admm.functions.separable import least
-from torch_admm.operators import Convolution, Gradient, Identity, Operator
-from torch_admm.operators.algebra import Product
-from torch_admm.operators.gram import FourierGram
+from torch_admm._core.tensors import flat, norm, per_sample
+from torch_admm.operators.gram import FourierGram, ScalarGram
 from torch_admm.problem import Blocks, Composite
-from torch_admm.solvers.termwise.metric import Metric, metric
-from torch_admm.solvers.termwise.terms import Term, hessian_of, shaped, terms
-
-# From a term's reflected point r, which it may overwrite, to r − prox(r).
-Slope = Callable[[Tensor], Tensor]
-
-
-def reuse() -> Callable[[Tensor], Tensor | None]:
-    """`rules.spare` for a loop with no graph, decided once."""
-    return (lambda temporary: temporary) if plain() else (lambda temporary: None)
-
-
-def as_norms(term: Term) -> tuple[Term, Shrinkage | None]:
-    """The term as a sum of norms, if it is one. Differences that it leaves free are taken out of its operator."""
-    norms = term.function._shrinkage() if library_only(term.function) else None
-    if norms is None or not norms.free:
-        return term, norms
-    A = term.operator
-    if type(A) is not Gradient or len(A.shape) != norms.free:
-        return term, None
-    return term._replace(operator=A.cached("unwrapped", lambda: Gradient(A.shape))), norms
-
-
-def counted(y: Tensor, norms: Shrinkage | None) -> Tensor:
-    """A copy with zeros for the differences that the norms leave free."""
-    y, free = y.clone(), 0 if norms is None else norms.free
-    for axis in range(free):
-        y.select(-free - 1, axis).select(axis - free, -1).zero_()
-    return y
-
-
-def slope_of(term: Term, norms: Shrinkage | None, step: Tensor, like: Tensor) -> Slope:
-    """That of a term from `as_norms`. For a sum of norms it is the projection on balls."""
-    out = reuse()
-    if norms is None:
-        return lambda r: torch.sub(r, term.function.prox(r, step), out=out(r))
-    radius = per_sample(step, like) * norms.weight.relu()
-    floor = radius.clamp(min=least(like))
-
-    def project(r: Tensor) -> Tensor:
-        size = lengths(r, norms.axes)
-        size = torch.maximum(size, floor, out=out(size))
-        return torch.mul(r, torch.div(radius, size, out=out(size)), out=out(r))
-
-    return project
-
-
-def lengths(v: Tensor, axes: tuple[int, ...]) -> Tensor:
-    return along(v, v, axes).sqrt_()
-
-
-def along(u: Tensor, v: Tensor, axes: tuple[int, ...]) -> Tensor:
-    """The real inner product of each pair of groups, or with no axes, of entries."""
-    product = u * v if not u.is_complex() else torch.addcmul(u.real * v.real, u.imag, v.imag)
-    return product.sum(axes, keepdim=True) if axes else product
-
-
-class _Route(NamedTuple):
-    """A term's operator as `outer` after a periodic convolution, with this `response`. Either may be None."""
-
-    outer: Operator | None
-    response: Tensor | None
-    image: tuple[int, ...]
-    shape: tuple[int, ...]
-
-    @staticmethod
-    def of(term: Term, basis: Metric, like: Tensor) -> "_Route":
-        A, image = term.operator, tuple(term.operator.output_shape(basis.shape))
-        outer, inner = (A.outer, A.inner) if type(A) is Product else (None, A)
-        periodic = type(inner) is Convolution and inner.boundary == "periodic" and basis.grids == [inner.shape]
-        if not (periodic and isinstance(inner, Convolution)) or inner.kernel.is_complex():
-            return _Route(None if type(A) is Identity else A, None, image, term.shape)
-        values = padded(inner._response(like, inner.shape).values, like.ndim)
-        values = values[..., : inner.shape[-1] // 2 + 1] if basis.real else values
-        return _Route(outer, values.expand(len(values), *basis.shape[:-1], -1).flatten(1), image, term.shape)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return shaped(x if self.outer is None else self.outer(x), self.shape)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        y = shaped(y, self.image)
-        return y if self.outer is None else self.outer.adjoint(y)
+from torch_admm.solvers.termwise.metric import metric
+from torch_admm.solvers.termwise.routes import Route
+from torch_admm.solvers.termwise.slopes import Slope, reuse
+from torch_admm.solvers.termwise.terms import Term, hessian_of, terms
 
 
 def _complex(coefficients: Tensor) -> Tensor:
-    return torch.view_as_complex(coefficients.view(len(coefficients), -1, 2))
+    return torch.view_as_complex(coefficients.view(coefficients.shape[0], -1, 2))
 
 
 class Sweep:
@@ -109,7 +24,7 @@ class Sweep:
 
     Attributes:
         point: The coefficients of where the next step in x starts,
-        pulls: and the multipliers over their penalties that it takes.
+        pulls: and the multipliers over their penalties that it takes. It overwrites those that it was given.
         move: The coefficients of the last step in x, before relaxation, with the sign of the gradient.
     """
 
@@ -118,28 +33,28 @@ class Sweep:
     def __init__(
         self, problem: Composite, own: Sequence[Term], tilt: Tensor | None, point: Tensor, pulls: Blocks
     ) -> None:
-        self.metric, self.tilt, f = metric(problem), tilt, terms(problem).quadratic
-        self.out = reuse()
+        self.metric, self.tilt, self.out, f = metric(problem), tilt, reuse(), terms(problem).quadratic
         self.routes = [
-            problem.cached(f"route {i}", partial(_Route.of, term, self.metric, point), term.operator)
+            problem.cached(f"route {i}", partial(Route.of, term, self.metric, point), term.operator)
             for i, term in enumerate(own)
         ]
-        hessian = None if f is None else hessian_of(f, point)
-        self.filters = isinstance(hessian, FourierGram)
+        hessian = None if f is None else problem.cached("hessian", lambda: hessian_of(f, point))
+        self.filter = self.metric.hessian if isinstance(hessian, ScalarGram | FourierGram) else None
         # A Hessian that weighs entries needs the point itself.
-        self.weighs = None if hessian is None or self.filters else hessian.apply
+        self.weighs = None if hessian is None or self.filter is not None else hessian.apply
         self.entries = None if self.weighs is None else point.clone()
-        self.point, self.pulls = self.metric.analysed(point).clone(), [pull.clone() for pull in pulls]
+        self.point, self.pulls = self.metric.analysed(point).clone(), list(pulls)
+        self.force = torch.empty_like(point, memory_format=torch.contiguous_format)
 
     def under(self, penalties: Tensor, slopes: Sequence[Slope]) -> None:
         """Take these penalties, and the terms' slopes at their inverses. The caller sees to `pulls`."""
-        self.penalties, self.slopes, self.stiffness = penalties, slopes, self.metric.of(penalties)
-        self.gain = self.stiffness.reciprocal().nan_to_num_(0.0, 0.0)
-        wide = penalties.view(*penalties.shape, *(1,) * len(self.metric.shape))
+        self.penalties, self.slopes, each = penalties, slopes, penalties.unbind(1)
+        self.gain = self.metric.of(penalties).reciprocal_().nan_to_num_(0.0, 0.0)
         self.weights = [
-            beta if route.response is None else route.response.conj() * beta.view(-1, 1)
-            for route, beta in zip(self.routes, wide.unbind(1), strict=True)
+            per_sample(beta, self.force) if route.response is None else route.response.conj() * beta[:, None]
+            for route, beta in zip(self.routes, each, strict=True)
         ]
+        self.kernels = list(map(Route.kernel, self.routes, slopes, self.pulls, each))
 
     def rescale(self, penalties: Tensor) -> None:
         """Make `pulls` those of the same multipliers under other penalties."""
@@ -151,52 +66,57 @@ class Sweep:
 
     def _gradient(self) -> Tensor:
         """The coefficients of the Lagrangian's gradient."""
-        force, spectra, out = self.tilt, [], self.out
+        out, force = self.out, self.force.zero_() if self.tilt is None else self.tilt
+        # The first pass copies the tilt, and the others work in place.
+        room = out(self.force)
         if self.weighs is not None and self.entries is not None:
-            force = self.weighs(self.entries) if force is None else self.weighs(self.entries) + force
+            force = torch.add(force, self.weighs(self.entries), out=room)
+        for route, weight, pull, kernel in zip(self.routes, self.weights, self.pulls, self.kernels, strict=True):
+            if kernel is not None:
+                kernel.push(force := force if force is room else self.force.copy_(force))
+                if route.rest is not None:
+                    force.addcmul_(weight, route.rest.adjoint(pull))
+            elif route.response is None:
+                force = torch.addcmul(force, weight, route.adjoint(pull), out=room)
+        total = self.metric.analysed(force)
+        total = total if self.metric.filtered else total.clone()
         for route, weight, pull in zip(self.routes, self.weights, self.pulls, strict=True):
-            pulled = route.adjoint(pull)
             if route.response is not None:
-                spectra.append((weight, _complex(self.metric.analysed(pulled))))
-            elif force is None:
-                force = weight * pulled
-            else:
-                force = torch.addcmul(force, weight, pulled, out=None if force is self.tilt else out(force))
-        if force is None or force is self.tilt:
-            total = torch.zeros_like(self.point) + (0 if force is None else self.metric.analysed(force))
-        else:
-            total = self.metric.analysed(force)
-        for weight, spectrum in spectra:
-            total = flat(torch.addcmul(pairs := _complex(total), weight, spectrum, out=out(pairs)))
-        if self.filters and self.metric.hessian is not None:
-            total = torch.addcmul(total, self.metric.hessian, self.point, out=out(total))
-        return total
+                pairs, spectrum = _complex(total), _complex(self.metric.analysed(route.adjoint(pull)))
+                total = flat(torch.addcmul(pairs, weight, spectrum, out=out(pairs)))
+        return total if self.filter is None else torch.addcmul(total, self.filter, self.point, out=out(total))
 
-    def reflections(self, relaxation: float) -> list[Tensor]:
-        """Take the step in x, and give each term's reflected point."""
+    def descend(self, relaxation: float, kept: bool = True) -> tuple[Tensor, Tensor]:
+        """Take the step in x. Gives the point twice as far on, and its coefficients. `move` is lost unless `kept`."""
         out, gradient = self.out, self._gradient()
-        self.move = torch.mul(gradient, self.gain, out=out(gradient))
-        spectrum = torch.sub(self.point, self.move, alpha=2)
-        self.point = torch.sub(self.point, self.move, alpha=relaxation, out=out(self.point))
-        ahead = self.metric.synthesised(spectrum)
+        move = torch.mul(gradient, self.gain, out=out(gradient))
+        self.point = torch.sub(self.point, move, alpha=relaxation, out=out(self.point))
+        spectrum = torch.sub(self.point, move, alpha=2 - relaxation, out=None if kept else out(move))
+        self.move, ahead = move, self.metric.synthesised(spectrum)
         if self.entries is not None:
             self.entries = torch.lerp(self.entries, ahead, relaxation / 2, out=out(self.entries))
-        reflected = []
-        for route, pull in zip(self.routes, self.pulls, strict=True):
-            x = ahead if route.response is None else self.metric.synthesised(flat(_complex(spectrum) * route.response))
-            reflected.append(route.forward(x) + pull)
-        return reflected
+        return ahead, spectrum
 
-    def relax(self, slopes: Iterable[Tensor], relaxation: float) -> None:
-        pairs = zip(self.pulls, slopes, strict=True)
-        self.pulls = [torch.lerp(pull, slope, relaxation, out=self.out(pull)) for pull, slope in pairs]
+    def reflected(self, i: int, ahead: Tensor, spectrum: Tensor) -> Tensor:
+        """Where the prox of a term is to be taken."""
+        route = self.routes[i]
+        x = ahead if route.response is None else self.metric.synthesised(flat(_complex(spectrum) * route.response))
+        return route.forward(x) + self.pulls[i]
 
-    def advance(self, relaxation: float) -> None:
-        self.relax((slope(r) for slope, r in zip(self.slopes, self.reflections(relaxation), strict=True)), relaxation)
+    def relax(self, i: int, slope: Tensor, relaxation: float) -> None:
+        self.pulls[i] = torch.lerp(self.pulls[i], slope, relaxation, out=self.out(self.pulls[i]))
 
-    def measured(self, relaxation: float) -> Tensor:
-        """`advance`, which gives how far each term's `pull` had to go, `(B, terms)`."""
-        slopes = [slope(r) for slope, r in zip(self.slopes, self.reflections(relaxation), strict=True)]
-        gaps = torch.stack([norm(slope - pull) for slope, pull in zip(slopes, self.pulls, strict=True)], 1)
-        self.relax(slopes, relaxation)
-        return gaps
+    def advance(self, relaxation: float, kept: bool = False) -> None:
+        ahead, spectrum = self.descend(relaxation, kept)
+        for i, (route, kernel) in enumerate(zip(self.routes, self.kernels, strict=True)):
+            if kernel is None:
+                self.relax(i, self.slopes[i](self.reflected(i, ahead, spectrum)), relaxation)
+            else:
+                kernel.advance(ahead, None if route.rest is None else route.rest(ahead), relaxation)
+
+    def measured(self, relaxation: float) -> tuple[Tensor, Tensor]:
+        """`advance`, which gives the norm of the gradient, and how far each term's `pull` had to go, `(B, terms)`."""
+        before = [pull.clone() for pull in self.pulls]
+        self.advance(relaxation, kept=True)
+        gaps = [norm(torch.sub(old, new, out=self.out(old))) for old, new in zip(before, self.pulls, strict=True)]
+        return self.metric.norm(self.move * self.metric.of(self.penalties)), torch.stack(gaps, 1) / relaxation

@@ -13,6 +13,7 @@ from torch_admm._core.tensors import Shape, detached
 from torch_admm.functions import Function, LeastSquares, SeparableSum, SquaredL2, Tilted, Zero
 from torch_admm.functions._reshaped import Reshaped
 from torch_admm.operators import Concatenate, Identity, LeftProduct, Matrix, Operator, RightProduct, SparseMatrix, Stack
+from torch_admm.operators._lines import by_lines
 from torch_admm.operators._majorant import Fields, Majorant, majorant, of_gram
 from torch_admm.operators.gram import DiagonalGram, FourierGram, Gram, RankOneGram, ScalarGram
 from torch_admm.operators.solve import _merged, _weighted
@@ -106,8 +107,8 @@ def _stays(f: Function, fields: Fields, like: Tensor) -> bool:
 def _terms_of_f(f: Function, like: Tensor) -> list[Term]:
     shape = tuple(like.shape[1:])
     if type(f) is LeastSquares:
-        squares = SquaredL2(1.0, f.b)
-        return [Term(squares.with_tensors([like.real.new_ones(()), f.b]), f.A, tuple(f.A.output_shape(shape)))]
+        A, b = by_lines(f.A, f.b)
+        return [Term(SquaredL2(1.0, b).with_tensors([like.real.new_ones(()), b]), A, tuple(A.output_shape(shape)))]
     return [Term(*part) for part in getattr(f, "_summands", list)()] or [Term(f, Identity(), shape)]
 
 

@@ -1,0 +1,79 @@
+"""How a `Sweep` applies a term's operator: through the spectrum that it has, by a kernel, or as it is."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.autodiff import plain
+from torch_admm._core.extras import kernel_for
+from torch_admm._core.host import on_host
+from torch_admm._core.tensors import Shape, padded
+from torch_admm.operators import Convolution, Gradient, Identity, Mask, Operator
+from torch_admm.operators._dense import Matvec
+from torch_admm.operators.algebra import Product, Sum
+from torch_admm.solvers.termwise.metric import Metric
+from torch_admm.solvers.termwise.slopes import Balls, Slope
+from torch_admm.solvers.termwise.terms import Term, shaped
+
+
+class Route(NamedTuple):
+    """A term's operator, as `forward` after a periodic convolution if that has a `response`.
+
+    Attributes:
+        start: If the operator is the differences of planes plus another operator or none, where those begin in x,
+        rest: and that other operator.
+    """
+
+    forward: Matvec
+    adjoint: Matvec
+    response: Tensor | None = None
+    start: int | None = None
+    rest: Operator | None = None
+
+    @staticmethod
+    def of(term: Term, basis: Metric, like: Tensor) -> "Route":
+        A = term.operator
+        outer, inner = (A.outer, A.inner) if type(A) is Product else (Identity(), A)
+        image = tuple(A.output_shape(basis.shape))
+        response = _response(inner, basis, like)
+        forward, adjoint = _products(A if response is None else outer, like)
+        if image != term.shape:
+            return Route(lambda x: shaped(forward(x), term.shape), lambda y: adjoint(shaped(y, image)), response)
+        first, rest = (A.first, A.second) if type(A) is Sum else (A, None)
+        return Route(forward, adjoint, response, _start_of_planes(first), rest)
+
+    def kernel(self, slope: Slope, pull: Tensor, penalty: Tensor) -> Any:
+        """The CPU kernel for this term, if it has one."""
+        if self.start is None or not (isinstance(slope, Balls) and on_host(pull) and plain(pull)):
+            return None
+        whole = tuple(range(1 - pull.ndim, -2))
+        groups: dict[Shape, int] = {whole: pull.shape[1:-2].numel(), (-3,): 2, (): 1}
+        group = groups.get(tuple(sorted(slope.axes)))
+        if group is None or slope.radius.shape[1:].numel() > 1:
+            return None
+        loops = kernel_for(pull, "torch_admm.solvers.termwise.variation_kernel")
+        return loops and loops.Variation(pull, self.start, group, penalty, slope.radius.to(pull.dtype), slope.at)
+
+
+def _response(A: Operator, basis: Metric, like: Tensor) -> Tensor | None:
+    """That of a periodic convolution, at each of the complex coefficients of x."""
+    if type(A) is not Convolution or A.boundary != "periodic" or basis.grids != [A.shape] or A.kernel.is_complex():
+        return None
+    values = padded(A._response(like, A.shape).values, like.ndim)
+    values = values[..., : A.shape[-1] // 2 + 1] if basis.real else values
+    return values.expand(len(values), *basis.shape[:-1], -1).flatten(1)
+
+
+def _products(A: Operator, like: Tensor) -> tuple[Matvec, Matvec]:
+    if type(A) is Mask:
+        # An iterate has no NaN to hide, and on a CPU a product is many times faster than `where`.
+        ones = A.mask.to(like.real.dtype)
+        return (lambda x: torch.mul(x, ones),) * 2
+    return A, A.adjoint
+
+
+def _start_of_planes(A: Operator) -> int | None:
+    outer, window = (A.outer, A.inner._window()) if type(A) is Product else (A, (0, ()))
+    planar = type(outer) is Gradient and not outer.periodic and len(outer.shape) == 2 and min(outer.shape) > 1
+    return window[0] if planar and window is not None else None
