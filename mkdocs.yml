@@ -27,6 +27,7 @@ nav:
       - layers.md
       - cvxpy.md
       - imaging.md
+      - learned-prior.md
       - training.md
       - convergence.md
       - moving.md

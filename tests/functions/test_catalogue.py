@@ -22,7 +22,8 @@ def private_copy(f, like):
 
 def test_every_public_function_is_listed(catalogue):
     public = {getattr(fn, name) for name in fn.__all__} - {fn.Function, fn.Curvature}
-    assert {type(entry.make()) for entry in catalogue} == public
+    # Its prox is too slow for the table's thousands of calls, so it has a file of its own.
+    assert {type(entry.make()) for entry in catalogue} | {fn.LearnedPrior} == public
     assert len(public) >= 50
     manual = (Path(__file__).parents[2] / "docs" / "functions.md").read_text(encoding="utf-8")
     assert [kind.__name__ for kind in public if f"| `{kind.__name__}(" not in manual] == []

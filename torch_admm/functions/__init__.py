@@ -15,6 +15,7 @@ from torch_admm.functions.losses import Amplitude, Hinge, Huber, LogBarrier, Log
 from torch_admm.functions.norms import L1
 from torch_admm.functions.ordered import TV1D, Monotone, SortedL1
 from torch_admm.functions.powers import L0, LHalf, Lp, LTwoThirds
+from torch_admm.functions.prior import LearnedPrior
 from torch_admm.functions.quadratic import LeastSquares, Linear, Quadratic, SquaredL2, Zero
 from torch_admm.functions.scaled import Scaled
 from torch_admm.functions.sets import Box, NonNegative
@@ -58,6 +59,7 @@ __all__ = [
     "LHalf",
     "LInf",
     "LTwoThirds",
+    "LearnedPrior",
     "LeastSquares",
     "Linear",
     "LogBarrier",

@@ -186,6 +186,9 @@ class OfRealPart(Wrapper):
     def grad(self, x: Tensor) -> Tensor:
         return self.f.grad(x.real).to(x.dtype)
 
+    def _tangents(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        return [(value, slope.to(x.dtype)) for value, slope in self.f._tangents(x.real)]
+
     def curvature(self, like: Tensor) -> Curvature:
         own = self.f.curvature(like.real)
         if self.confined:

@@ -132,6 +132,8 @@ class Function(TakesExpressions):
     true_prox: bool = True
     iterative: bool = False
     open_domain: bool = False
+    # Its prox costs many gradients, so `solve` takes a method that needs none.
+    _by_gradient: bool = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -199,6 +201,10 @@ class Function(TakesExpressions):
         """The same for a weight, which acts as zero where it is below it."""
         weight = self.cached(name, lambda: floored(cast(self, name, getattr(self, name), like)), like.dtype)
         return conform(self, name, weight, like)
+
+    def _tangents(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """The value and the gradient of each summand of a smooth function, which may share their work."""
+        return [(self(x), self.grad(x))]
 
     def _slope(self, v: Tensor, step: Data) -> Tensor:
         """The derivative of a prox whose Jacobian is diagonal, at each entry of a real `v`."""

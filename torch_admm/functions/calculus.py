@@ -133,7 +133,13 @@ class Tilted(Wrapper):
         return self.f.prox(kept * v + push, shorter)
 
     def grad(self, x: Tensor) -> Tensor:
-        return self.f.grad(x) + self._datum("linear", x) + self._weight(x, "ridge") * x
+        return self.f.grad(x) + self._added_grad(x)
+
+    def _added_grad(self, x: Tensor) -> Tensor:
+        return self._datum("linear", x) + self._weight(x, "ridge") * x
+
+    def _tangents(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        return [*self.f._tangents(x), (total(self._added(x)), self._added_grad(x))]
 
     def curvature(self, like: Tensor) -> Curvature:
         own, ridge = self.f.curvature(like), Curvature.of(like, *[self._weight(like, "ridge")] * 3)

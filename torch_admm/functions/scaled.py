@@ -99,6 +99,12 @@ class Scaled(Wrapper):
     def grad(self, x: Tensor) -> Tensor:
         return self._weight(x) * self.f.grad(x)
 
+    def _tangents(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        if not self._uniform(x):
+            return super()._tangents(x)
+        weight = self._weight(x)
+        return [(weight.reshape(-1) * value, weight * slope) for value, slope in self.f._tangents(x)]
+
     def curvature(self, like: Tensor) -> Curvature:
         inner, weight = self.f.curvature(like), self._weight(like)
         low, high = bound(weight, like, torch.amin), bound(weight, like)

@@ -12,6 +12,7 @@ from torch_admm.operators.solve import _factorisable, _merged, _weighted
 from torch_admm.problem import Block, Composite, Constrained
 from torch_admm.solvers.choice import choose_solver
 from torch_admm.solvers.common.subproblem import Method, form, method
+from torch_admm.solvers.forward_backward import ForwardBackward
 from torch_admm.solvers.polish.select import describe
 from torch_admm.solvers.quadratic.dispatch import QuadraticSolver
 from torch_admm.solvers.splitting.base import Splitting
@@ -48,7 +49,9 @@ def explain(problem: Any, **options: Any) -> str:
     else:
         bound = solver.bind(lowered).detached()
         name, termwise = type(solver).__name__, solver._termwise(bound) if isinstance(solver, Splitting) else None
-        if termwise is None:
+        if isinstance(solver, ForwardBackward):
+            linear = "none, since each step takes the gradient of the smooth terms"
+        elif termwise is None:
             updates = [_update(block, x) for block, x in zip(bound.blocks, bound.start()[0], strict=True)]
             linear = "; ".join(dict.fromkeys(filter(None, updates))) or "none"
         else:

@@ -107,6 +107,9 @@ class SmoothSum(Function):
     def grad(self, x: Tensor) -> Tensor:
         return add_all(part.back(part.f.grad(image), x) for part, image in self._images(x))
 
+    def _tangents(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        return [(v, part.back(slope, x)) for part, image in self._images(x) for v, slope in part.f._tangents(image)]
+
     def quadratic(self, like: Tensor) -> tuple[Gram, Tensor] | None:
         if self.iterative:
             return None

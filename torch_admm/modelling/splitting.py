@@ -19,6 +19,7 @@ from torch_admm.modelling.pieces import Piece, Pieces
 from torch_admm.modelling.program_form import ProgramForm
 from torch_admm.modelling.space import Space, is_matrix
 from torch_admm.modelling.variation import with_best_differences, with_joint_differences
+from torch_admm.solvers.forward_backward import holds_costly_prox
 
 # The solver of dense quadratic programs works in n³, which beyond this size pays only if the data are as dense.
 _LARGEST_PROGRAM, _LARGEST_DENSE_PROGRAM, _MOST_ENTRIES = 300, 2048, 2**24
@@ -52,6 +53,9 @@ def _form(pieces: list[Piece], linear: Tensor | None, space: Space, batch: int, 
         pieces = bundled(pieces, space)
     if space.numbers.complex:
         pieces = [*pieces, *_kept_real(pieces, space)]
+    smooth, rough = ([piece for piece in pieces if piece.smooth == side] for side in (True, False))
+    if holds_costly_prox(p.function for p in smooth if p.function is not None) and owners(rough, space) is not None:
+        return CompositeForm(space, smooth, linear, rough).plus(constant)
     if takes.many_blocks and (coupled := _coupled(pieces, linear, space)) is not None:
         return coupled.plus(constant)
     several = takes.operator and len(space.unknowns) > 1 and linear is None

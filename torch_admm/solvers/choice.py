@@ -14,12 +14,15 @@ from torch_admm.problem import Composite, Constrained
 from torch_admm.solvers.admm import ADMM, methods
 from torch_admm.solvers.common.subproblem import Method
 from torch_admm.solvers.douglas_rachford import DouglasRachford
+from torch_admm.solvers.forward_backward import ForwardBackward, may_suit, suits
 from torch_admm.solvers.inertial import InertialADMM
 from torch_admm.solvers.proximal import ProximalADMM
 from torch_admm.solvers.sequential import SequentialADMM
 from torch_admm.theory import blocks as theory
 from torch_admm.theory import couplings, themelis
 from torch_admm.theory.facts import is_convex
+
+_COMMON_OPTIONS = set(Solver.__init__.__kwdefaults__ or ())
 
 
 def solve(problem: Constrained | Statement, init: Any = None, **options: Any) -> Solution:
@@ -69,7 +72,8 @@ def choose_solver(problem: Constrained | Statement, **options: Any) -> Solver:
 
 
 def _is_plain(problem: Constrained) -> bool:
-    return isinstance(problem, Composite) and problem.A is None
+    """Whether `DouglasRachford` is the choice, whatever the values."""
+    return isinstance(problem, Composite) and problem.A is None and not may_suit(problem)
 
 
 def _for_blocks(problem: Constrained, options: dict[str, Any]) -> Solver:
@@ -78,6 +82,11 @@ def _for_blocks(problem: Constrained, options: dict[str, Any]) -> Solver:
 
 
 def _chosen(bound: Constrained, options: dict[str, Any]) -> Solver:
+    if isinstance(bound, Composite) and may_suit(bound):
+        if options.get("acceleration") is None and options.keys() <= _COMMON_OPTIONS and suits(bound):
+            return ForwardBackward(**options)
+        if bound.A is None:
+            return DouglasRachford(**options)
     hows = methods(bound)
     if bound.two_blocks:
         return ProximalADMM(**options) if Method.LINEARISED in hows or _beyond_admm(bound) else ADMM(**options)

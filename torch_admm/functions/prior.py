@@ -1,0 +1,165 @@
+"""A learned energy of pictures."""
+
+from importlib import resources
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from torch_admm._core.checks import check_count
+from torch_admm._core.tensors import Shape, padded, total
+from torch_admm._core.term import shallow_copy
+from torch_admm.functions._arguments import Data, above, cast, check_broadcast, check_range, require_axes
+from torch_admm.functions._pooled_filters import ORBIT, Bank, waves
+from torch_admm.functions.base import Curvature, Function
+from torch_admm.functions.smooth import Smooth
+
+# The potentials follow the noise level between these, and beyond them only scale with it.
+_LOWEST, _MIDDLE, _HIGHEST = 10 / 255, 25 / 255, 45 / 255
+# Covers the rounding of the bounds in single precision.
+_MARGIN = 1 + 1e-5
+
+
+class _Potentials(NamedTuple):
+    """σ²a, σ²b, and the factor from pooled squares to u. Each is `(N, pools, 1, 1)`, for N pictures or for 1."""
+
+    growing: Tensor
+    bounded: Tensor
+    sharpness: Tensor
+
+
+class LearnedPrior(Function):
+    """A smooth nonconvex energy of grey pictures: σ² Σ aⱼ log(1 + uⱼ) + bⱼ uⱼ/(1 + uⱼ), over pixels and pools j.
+
+    Each uⱼ is a weighted sum of the squares of filters' responses to x/σ. The minimiser of ½‖x − y‖² + prior(x) removes
+    noise of standard deviation σ from y.
+
+    A sample is `(…, H, W)`, and its pictures count one by one, as do the real and the imaginary part of a complex one.
+    A new prior has Gabor filters. `pretrained` gives the one that `docs/learned-prior.md` describes.
+
+    Args:
+        noise: σ, for pixels in [0, 1]: a number, or a tensor with one value for each picture, as `(…, 1, 1)`.
+        filters: The number of filters, a multiple of 8.
+        pools: The number of pools, a multiple of 4.
+        size: The filters' side, which is odd.
+
+    Examples:
+        >>> import torch, torch_admm as ta
+        >>> from torch_admm import functions as fn
+        >>> clean = torch.linspace(0, 1, 32).expand(1, 32, 32)
+        >>> noisy = clean + 0.1 * torch.randn(1, 32, 32, generator=torch.Generator().manual_seed(0))
+        >>> x = ta.Variable(1, 32, 32)
+        >>> solution = ta.solve(ta.Problem(fn.SquaredL2()(x - noisy) + LearnedPrior.pretrained(0.1)(x)))
+        >>> bool((solution.x - clean).std() < 0.025), solution.guarantee.holds
+        (True, True)
+    """
+
+    smooth = iterative = bounded_below = definable = True
+    _by_gradient = True
+    noise: Tensor
+
+    def __init__(self, noise: Data = _MIDDLE, *, filters: int = 64, pools: int = 32, size: int = 9) -> None:
+        super().__init__()
+        for name, value, unit in (("filters", filters, 2 * ORBIT), ("pools", pools, ORBIT)):
+            if check_count(name, value) % unit:
+                raise ValueError(f"{name} must be a multiple of {unit}, but got {value}.")
+        if check_count("size", size) < 3 or size % 2 == 0:
+            raise ValueError(f"size must be odd and at least 3, but got {size}.")
+        self.register_data("noise", check_range("noise", noise, strict=True))
+        if self.noise.shape[-2:].numel() != 1:
+            raise ValueError(
+                f"noise must have one value for each picture, as (…, 1, 1), but has {tuple(self.noise.shape)}."
+            )
+        pairs, own = filters // (2 * ORBIT), torch.arange(pools // ORBIT)
+        # Each pool starts on one pair of filters, and any further ones on the same pair at a higher threshold.
+        log_mixing = torch.full((ORBIT, len(own), pairs, 2), -5.5)
+        log_mixing[0, own, own % pairs] = -1.5 * (own // pairs).to(log_mixing)[:, None]
+        self.coefficients = nn.Parameter(waves(pairs, size))
+        self.log_mixing = nn.Parameter(log_mixing.flatten(2))
+        # The logarithms of a, of b and of a factor on u, as polynomials in log σ.
+        potentials = torch.zeros(3, 3, len(own))
+        potentials[0] = torch.tensor([0.3 / pools, 0.3 / pools, 1.5]).log()[:, None]
+        self.potentials = nn.Parameter(potentials)
+
+    @classmethod
+    def pretrained(cls, noise: Data = _MIDDLE) -> Self:
+        """The prior with the weights that come with the package. They are frozen: `requires_grad_()` frees them."""
+        prior = cls(noise)
+        with (resources.files(__package__) / "prior.pt").open("rb") as file:
+            weights = torch.load(file, map_location="cpu", weights_only=True)
+        for name, value in weights.items():
+            getattr(prior, name).requires_grad_(False).copy_(value)
+        return prior
+
+    def check_shape(self, shape: Shape) -> None:
+        if len(shape) < 2:
+            raise ValueError(f"LearnedPrior needs samples of shape (…, height, width), but got {tuple(shape)}.")
+        check_broadcast(self, "noise", self.noise, (1, *shape))
+
+    def _bank(self, x: Tensor) -> Bank:
+        names = ("coefficients", "log_mixing")
+        return self.cached("bank", lambda: Bank.of(*(cast(self, n, getattr(self, n), x) for n in names)), x.dtype)
+
+    def _potentials(self, noise: Tensor) -> _Potentials:
+        level = (noise.clamp(_LOWEST, _HIGHEST) / _MIDDLE).log().reshape(-1, 1, 1)
+        constant, slope, bend = cast(self, "potentials", self.potentials, noise)
+        values = (constant + level * (slope + level * bend)).exp().repeat(1, 1, ORBIT)[..., None, None]
+        variance = noise.reshape(-1, 1, 1, 1).square()
+        return _Potentials(variance * values[:, 0], variance * values[:, 1], values[:, 2] / variance)
+
+    def _pictures(self, x: Tensor) -> tuple[Tensor, _Potentials]:
+        """x as real `(B, …, H, W)` pictures, and their potentials."""
+        require_axes(self, x, 2)
+        noise = padded(self._datum("noise", x), x.ndim)
+        x = x.expand(torch.broadcast_shapes(x.shape, noise.shape))
+        if x.is_complex():
+            x, noise = torch.stack([x.real, x.imag], 1), noise[:, None]
+        shape = x.shape[:-2] if noise.numel() != 1 else (1,) * (x.ndim - 2)
+
+        def build() -> _Potentials:
+            return self._potentials(above(noise).expand(*shape, 1, 1))
+
+        return x, self.cached(f"potentials {tuple(shape)}", build, x.dtype)
+
+    def _evaluated(self, pictures: Tensor, potentials: _Potentials) -> tuple[Tensor, Tensor, Tensor]:
+        """The value, the filters' responses, and each pool's 1/(1 + u)."""
+        bank = self._bank(pictures)
+        responses = bank.responses(pictures.flatten(0, -3))
+        u = bank.pooled(responses * responses) * potentials.sharpness
+        inverse = (1 + u).reciprocal()
+        logs, shares = (part.sum((2, 3), keepdim=True) for part in (inverse.log(), u * inverse))
+        values = potentials.bounded * shares - potentials.growing * logs
+        return total(values.sum(1).view(pictures.shape[:-2])), responses, inverse
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._evaluated(*self._pictures(x))[0]
+
+    def _tangents(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
+        pictures, potentials = self._pictures(x)
+        bank, (value, responses, inverse) = self._bank(pictures), self._evaluated(pictures, potentials)
+        growing, bounded = (2 * potentials.sharpness * weight for weight in potentials[:2])
+        slope = bank.adjoint(responses * bank.spread(inverse * (inverse * bounded + growing))).view(pictures.shape)
+        return [(value, torch.complex(*slope.unbind(1)) if x.is_complex() else slope)]
+
+    def grad(self, x: Tensor) -> Tensor:
+        return self._tangents(x)[0][1]
+
+    def prox(self, v: Tensor, step: Data) -> Tensor:
+        """Newton's method from `v`. The minimiser is global if step · |curvature().lower| < 1, and otherwise local."""
+        # Newton's method makes graphs of its own, which must not be kept for later calls.
+        uncached = shallow_copy(self)
+        uncached._memo = None
+        return Smooth(uncached.forward).prox(v, step)
+
+    @torch.no_grad()
+    def curvature(self, like: Tensor) -> Curvature:
+        """Proven bounds. The Lipschitz constant is attained at a flat picture."""
+        pictures, (growing, bounded, sharpness) = self._pictures(like)
+
+        def spectrum(weights: Tensor) -> Tensor:
+            values = self._bank(pictures).spectrum((2 * sharpness * weights).flatten(1), *like.shape[-2:])
+            return values.reshape(1 if len(values) == 1 else len(pictures), -1)
+
+        # In any direction, log(1 + ‖z‖²) has a curvature from −1/4 to 2, and ‖z‖²/(1 + ‖z‖²) from −1/2 to 2.
+        upper, lower = spectrum(growing + bounded), spectrum(growing / 8 + bounded / 4)
+        return Curvature(-_MARGIN * lower.amax(1), _MARGIN * upper.amax(1), upper.mean(1) / 2)
