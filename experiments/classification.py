@@ -1,7 +1,7 @@
 """A torchvision classifier with a total-variation layer after its first convolution, beside the same one without."""
 
 import inspect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -30,6 +30,7 @@ class Config(Training):
         noise: The standard deviation of the noise that is added to them, for pixels in [0, 1].
         stages: The stages of the total-variation layer.
         weight: Its first weight, which each channel then learns.
+        seeds: Run once with each of these as `seed`, which draws the split, the noise and the first weights.
     """
 
     data: str | None = None
@@ -41,6 +42,7 @@ class Config(Training):
     noise: float = 0.1
     stages: int = 3
     weight: float = 0.05
+    seeds: list[int] | None = None
 
 
 def _torchvision_set(config: Config) -> Any:
@@ -93,8 +95,7 @@ def _classifier(config: Config, classes: int, smoothed: bool) -> nn.Module:
     return model.to(config.device)
 
 
-def run(config: Config) -> dict[str, Any]:
-    config.require_positive("images", "side", "stages", "weight", "noise")
+def _compare(config: Config) -> dict[str, Any]:
     images, labels = (part.to(config.device) for part in _labelled(config))
     tenth = len(images) // 10
     training, held_out = split(len(images), 3 * tenth, config)
@@ -124,3 +125,32 @@ def run(config: Config) -> dict[str, Any]:
     with figure(config, "curves", columns=2) as axes:
         draw_curves(axes, runs, "accuracy")
     return {"test_images": len(test), **runs}
+
+
+def run(config: Config) -> dict[str, Any]:
+    config.require_positive("images", "side", "stages", "weight", "noise")
+    if config.seeds is None:
+        return _compare(config)
+    if len(set(config.seeds)) < max(len(config.seeds), 2) or min(config.seeds) < 0:
+        raise InputError(f"seeds must be null, or two or more different numbers from 0, but got {config.seeds}.")
+    runs = [_compare(replace(config, seed=s, seeds=None, output=str(config.folder / f"seed{s}"))) for s in config.seeds]
+    names = ("plain", "with_layer")
+    accuracies = torch.tensor([[one[name]["accuracy"] for name in names] for one in runs])
+    gains = accuracies.diff()
+    with figure(config, "accuracy") as axis:
+        axis.plot(names, accuracies.T, marker="o")
+        axis.set(ylabel="test accuracy of each seed")
+    return {
+        "test_images": runs[0]["test_images"],
+        **{
+            name: {"accuracy": mean, "parameters": runs[0][name]["parameters"]}
+            for name, mean in zip(names, accuracies.mean(0), strict=True)
+        },
+        "gain": gains.mean(),
+        "gain_standard_error": gains.std() / len(runs) ** 0.5,
+        "runs": [
+            {"seed": seed, "model": name, "last_loss": one[name]["loss"][-1], **one[name]}
+            for seed, one in zip(config.seeds, runs, strict=True)
+            for name in names
+        ],
+    }

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 import torch_admm as ta
-from experiments.common import InputError, figure, progress
+from experiments.common import InputError, Settings, figure, progress
 from experiments.common.data import load_arrays
 from experiments.common.restoration import crops, log_error, pictures, psnr, with_noise
 from experiments.common.training import Training, draw_curves, train
@@ -73,14 +73,14 @@ class LearnedDeblur(ta.Layer):
         return x[0]
 
 
-def _kernels(config: Config) -> Tensor:
+def load_kernels(path: str | None, config: Settings) -> Tensor:
     """The kernels, each with a sum of 1, padded about their centres to one size."""
-    if config.kernels is None:
+    if path is None:
         found = list(torch.rand(4, 5, 5, generator=config.generator(4)) ** 6)
     else:
-        found = [torch.from_numpy(k).float() for k in load_arrays(config.kernels).values() if k.dtype.kind in "uif"]
+        found = [torch.from_numpy(k).float() for k in load_arrays(path).values() if k.dtype.kind in "uif"]
     if not found or not all(k.ndim == 2 and k.isfinite().all() and k.sum() > 0 for k in found):
-        raise InputError(f"{config.kernels} must hold only finite kernels with two axes and a positive sum.")
+        raise InputError(f"{path} must hold only finite kernels with two axes and a positive sum.")
     side = max(max(k.shape) for k in found)
     margins = [[m for n in k.shape[::-1] for m in (side // 2 - n // 2, side - n - side // 2 + n // 2)] for k in found]
     return torch.stack([pad(k / k.sum(), margin) for k, margin in zip(found, margins, strict=True)]).to(config.device)
@@ -89,7 +89,7 @@ def _kernels(config: Config) -> Tensor:
 def run(config: Config) -> dict[str, Any]:
     config.require_positive("noise", "crop", "stages", "filters", "size", "group", "tv_weights", "tv_tol")
     training, validation, test = pictures(config, config.data, config.test_data, config.validation, config.crop)
-    kernels = _kernels(config)
+    kernels = load_kernels(config.kernels, config)
     try:
         layer = LearnedDeblur(config).to(config.device)
     except ValueError as error:

@@ -53,6 +53,13 @@ def crops(images: Sequence[Tensor], count: int, side: int, generator: torch.Gene
     return torch.stack([one() for _ in range(count)])
 
 
+def centres(images: Sequence[Tensor], side: int) -> Tensor:
+    """The square in the middle of each image."""
+    if small := [tuple(image.shape) for image in images if min(image.shape) < side]:
+        raise InputError(f"side is {side}, but there is a picture of size {small[0]}.")
+    return torch.stack([x[(x.shape[0] - side) // 2 :, (x.shape[1] - side) // 2 :][:side, :side] for x in images])
+
+
 def with_noise(image: Tensor, level: float, generator: torch.Generator) -> Tensor:
     """The image plus white Gaussian noise, neither clipped nor rounded."""
     return image + level * torch.randn(image.shape, generator=generator).to(image)

@@ -101,7 +101,7 @@ def test_padded_kernels_blur_as_the_given_ones(tmp_path):
     given = [torch.rand(shape) for shape in ((3, 3), (2, 5), (6, 4))]
     np.savez(tmp_path / "kernels.npz", *(kernel.numpy() for kernel in given))
     x = torch.rand(1, 9, 9)
-    for kernel, padded in zip(given, deblurring._kernels(deblurring.Config(kernels=str(tmp_path))), strict=True):
+    for kernel, padded in zip(given, deblurring.load_kernels(str(tmp_path), Training()), strict=True):
         torch.testing.assert_close(op.Convolution(padded, (9, 9))(x), op.Convolution(kernel / kernel.sum(), (9, 9))(x))
 
 
