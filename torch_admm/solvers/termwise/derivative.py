@@ -32,9 +32,9 @@ from torch_admm.solvers.termwise.terms import Term, terms
 _RELAXATION, _PLAIN_STEPS = 1.7, 2
 _EPOCHS = frozenset({4, 8, 16, 24, 40, 64, 104, 168})
 _INTERVAL = 8
-# The Jacobians are those of a point only near the solution, and the slower the iteration, the further from it. So the
-# tolerance grows by `tol` in this many iterations, up to a limit.
-_PATIENCE, _LOOSEST = 5, 50
+# The Jacobians are those of a point only near the solution, and the slower the iteration, the further from it. So once
+# the later half of a run gains less than a factor, the tolerance grows by `tol` in some iterations, up to a limit.
+_FAST, _PATIENCE, _LOOSEST = 8, 5, 50
 _STALL = 200
 
 
@@ -160,7 +160,7 @@ def _solved(
 
     size, anchor = take(optimum.penalties + zero[:, None]), (sweep.point.clone(), sweep.duals())
     best, live, kept = torch.full_like(size, torch.inf), size > 0, None
-    mark, marked = best, 0
+    mark, marked, history = best, 0, [best]
     for iteration in range(1, max_iter + 1):
         relaxation = _RELAXATION if iteration > _PLAIN_STEPS else 1.0
         if iteration % _INTERVAL and iteration < max_iter:
@@ -172,7 +172,9 @@ def _solved(
             if kept is not None:
                 now = tree_map(lambda new, old: choose(better & live, new, old), now, kept)  # noqa: B023
             kept, best = (now[0].clone(), *now[1:]), error.where((better & live) | best.isinf(), best)
-            live = live & (best > tol * min(iteration / _PATIENCE, _LOOSEST, tol**-0.5))
+            history.append(best)
+            loose = tol * min(iteration / _PATIENCE, _LOOSEST, tol**-0.5)
+            live = live & (best > tol) & ((best > loose) | (history[(len(history) - 1) // 2] > _FAST * best))
             if iteration >= max(marked + _STALL, 1.5 * marked):
                 live, mark, marked = live & (best < 0.95 * mark), best, iteration
             if not anywhere(live):
