@@ -1,10 +1,11 @@
 """Counts what a GPU would be asked to do. Under a dispatch mode the library takes a GPU's path on any device."""
 
 import collections
+from contextlib import ExitStack
 from typing import Any
+from unittest import mock
 
 import torch
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 # Their result is a number, or has a shape that depends on values, so the host waits for it.
@@ -25,15 +26,32 @@ class Launches(TorchDispatchMode):
         super().__init__()
         self.operations: collections.Counter[str] = collections.Counter()
         self.reads: collections.Counter[str] = collections.Counter()
-        self.decompositions, self.uploads, self._copies = 0, 0, _Copies(self)
+        self.decompositions, self.uploads, self._patches = 0, 0, ExitStack()
 
     def __enter__(self) -> "Launches":
-        self._copies.__enter__()
+        # On a CPU these never reach the dispatcher, and a function mode would be off in a backward pass.
+        for owner, name in (
+            (torch.Tensor, "cpu"),
+            (torch.Tensor, "tolist"),
+            (torch.Tensor, "new_tensor"),
+            (torch, "tensor"),
+        ):
+            self._patches.enter_context(mock.patch.object(owner, name, self._counted(name, getattr(owner, name))))
         return super().__enter__()
 
     def __exit__(self, *details: Any) -> None:
         super().__exit__(*details)
-        self._copies.__exit__(*details)
+        self._patches.close()
+
+    def _counted(self, name: str, copy: Any) -> Any:
+        def call(*args: Any, **kwargs: Any) -> Any:
+            if name.endswith("tensor"):
+                self.uploads += 1
+            else:
+                self.reads[name] += 1
+            return copy(*args, **kwargs)
+
+        return call
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.overloadpacket.__name__
@@ -46,17 +64,3 @@ class Launches(TorchDispatchMode):
         result = func(*args, **(kwargs or {}))
         self.uploads += name in ("_to_copy", "copy_") and args[name == "copy_"].is_cpu and not result.is_cpu
         return result
-
-
-class _Copies(TorchFunctionMode):
-    """On a CPU, a copy to the host never reaches the dispatcher, nor does one of a list."""
-
-    def __init__(self, launches: Launches) -> None:
-        super().__init__()
-        self.launches = launches
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if (name := getattr(func, "__name__", "")) in ("cpu", "tolist"):
-            self.launches.reads[name] += 1
-        self.launches.uploads += name in ("tensor", "new_tensor")
-        return func(*args, **(kwargs or {}))

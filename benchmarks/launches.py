@@ -50,7 +50,7 @@ LAYERS: dict[str, Callable[[], Job]] = {
     "robust PCA, 8 × 100 × 60": _robust_pca,
 }
 # Operations and reads, forward plus backward, of the same jobs at commit 989b02d.
-_RELEASED = dict(zip(LAYERS, [(4_662, 235), (30_848, 98), (36_273, 110), (19_866, 64)], strict=True))
+_RELEASED = dict(zip(LAYERS, [(4_662, 236), (30_848, 98), (36_273, 110), (19_866, 64)], strict=True))
 
 
 def count(call: Callable[..., Any], inputs: tuple[Tensor, ...]) -> tuple[Launches, Launches]:

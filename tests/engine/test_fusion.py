@@ -1,19 +1,50 @@
+import collections
 import functools
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 
 import torch_admm as ta
+from tests.pytorch.table import BY_NAME, close, draw, evaluate, learned, loss, reference
 from torch_admm import functions as fn
 from torch_admm.engine import fusion
 
 
-def test_fused_equals_eager_over_many_iterations_and_calls(recwarn):
-    for weight in (0.1, 0.3):
-        y = torch.rand(2, 9, 12, dtype=torch.float64)
-        eager, fused = (ta.layers.TVDenoise(weight, tol=0, max_iter=60, fused=flag)(y) for flag in (False, True))
-        torch.testing.assert_close(fused, eager, atol=1e-12, rtol=0)
+def test_inductor_equals_eager_in_the_step_the_test_and_the_backward_pass_over_many_calls(recwarn, monkeypatch):
+    calls, compiled = collections.Counter(), fusion._compiled
+    monkeypatch.setattr(fusion, "_compiled", lambda part: calls.update([part.__name__]) or compiled(part))
+    for seed, weight in enumerate((0.02, 0.05)):
+        layers = (ta.layers.TVDenoise(learned(weight), tol=1e-9, polish=False, fused=flag) for flag in (False, True))
+        eager, fused = (evaluate(layer, draw(1, 9, 12, seed=seed)) for layer in layers)
+        close(fused, eager, 1e-8)
     assert not [warning for warning in recwarn if "fused" in str(warning.message)]
+    assert calls["step"] > calls["assess"] > calls["_image"] == 2
+
+
+def test_a_fused_backward_pass_runs_twice_and_in_forward_mode(monkeypatch):
+    monkeypatch.setattr(fusion, "_compiled", functools.partial(torch.compile, backend="aot_eager", fullgraph=True))
+    case = BY_NAME["DouglasRachford"]
+    model, x = case.model(fused=True, polish=False), case.data.clone().requires_grad_()
+    value = loss(model(x))
+    for _ in range(2):
+        close(torch.autograd.grad(value, x, retain_graph=True)[0], reference(case.name)[1])
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(loss(model(forward_ad.make_dual(case.data, case.data)))).tangent
+    close(tangent, (reference(case.name)[1] * case.data).sum())
+
+
+def test_inductor_compiles_a_whole_model_with_a_network_and_a_solve():
+    class Model(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.network, self.denoise = BY_NAME["Unrolled-DouglasRachford"].model(), ta.layers.TVDenoise(0.05, ndim=1)
+
+        def forward(self, x):
+            return self.denoise(self.network(x.tanh())).sin()
+
+    model, x = Model(), draw(3, 5)
+    close(evaluate(model, x, torch.compile(model)), evaluate(model, x), 1e-8)
 
 
 def test_a_step_that_does_not_compile_warns_once_and_runs(recwarn):
@@ -45,4 +76,4 @@ def test_a_shrinking_batch_is_compiled_only_a_few_times(monkeypatch):
     eager, fused = (ta.layers.Lasso(A, 1.0, polish=False, fused=flag).solve(b) for flag in (False, True))
     torch.testing.assert_close(fused.x, eager.x, atol=1e-5, rtol=0)
     assert len(eager.iterations.unique()) > 5
-    assert 1 <= len(graphs) <= 3
+    assert 1 <= len(graphs) <= 6

@@ -9,7 +9,7 @@ from tests.pytorch.table import CASES, NETWORKS, close, draw, evaluate, over
 with_networks = over([*CASES, *NETWORKS[1:]])
 # The other models decompose a matrix, and PyTorch reads whether that succeeded.
 capturable = over(["TVDenoise", "Deblur", "LearnedDenoise", "Unrolled-Deblur"])
-both_modes = pytest.mark.parametrize("backward", ["unrolled"])
+both_modes = pytest.mark.parametrize("backward", ["implicit", "unrolled"])
 
 
 def counted(model, x):

@@ -1,11 +1,14 @@
 """Matrix-free linear solves, each sample with its own scalars and its own stopping test."""
 
+import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import anywhere, readable
+from torch_admm._core.crowding import follow_load
+from torch_admm._core.host import anywhere, download, readable
 from torch_admm._core.tensors import choose, flat, inner, norm, per_sample, ratio
 
 Linear = Callable[[Tensor], Tensor]
@@ -56,12 +59,19 @@ def cg(
 
 
 def gmres(
-    apply: Linear, rhs: Tensor, tol: float, max_iter: int, enough: float = 0, summed: Linear = lambda own: own
+    apply: Linear,
+    rhs: Tensor,
+    tol: float,
+    max_iter: int,
+    enough: float = 0,
+    summed: Linear = lambda own: own,
+    waits: bool = True,
 ) -> tuple[Tensor, Tensor]:
     """Solve a real `(B, n)` system by restarted GMRES. Returns the best solution and its relative residual.
 
     A singular system gets a finite answer. A sample whose right side is zero gets zero. One that is slow to converge
     may stop at the residual `enough`. Where each process holds a part of the vectors, `summed` adds up their products.
+    Unless it `waits` for the device to learn when to stop, it takes `max_iter` iterations.
     """
 
     def dot(x: Tensor, y: Tensor) -> Tensor:
@@ -77,8 +87,11 @@ def gmres(
     deepest = min(rhs.shape[1], max_iter, max(_SHALLOW, min(_DEEPEST, _BASIS_ENTRIES // max(rhs.numel(), 1))))
     depth, spent = deepest if rhs.shape[1] <= 4 * _SHALLOW else min(deepest, _SHALLOW), 0
     cycles: list[tuple[Tensor, Tensor]] = []
-    while spent < max_iter and anywhere(live):
-        move = _arnoldi(apply, choose(live, r, 0), tol / 2, depth, summed)
+    # With a basis of the whole space, a second cycle only mends the first one's rounding.
+    max_iter = min(max_iter, 2 * depth) if depth == rhs.shape[1] and not waits else max_iter
+    worst, due = float(not waits or anywhere(live)), 0.0
+    while spent < max_iter and worst:
+        move = _arnoldi(apply, choose(live, r, 0), tol / 2, depth, summed, due if waits else depth)
         # Minimising over the last cycles' moves too keeps most of what a restart forgets.
         image = apply(move)
         for old_move, old_image in cycles:
@@ -95,8 +108,16 @@ def gmres(
         cycles = [*cycles[1 - _SHALLOW :], (move, image)]
         if depth == deepest and len(cycles) == 1:
             live = live & ~stalled
-        if anywhere(stalled):
+        if not waits:
+            continue
+        # One read tells both, with the sign for a stall.
+        signed = download((error * live).nan_to_num(0.0).copysign(0.5 - stalled.to(error.dtype)))
+        worst, stalls = float(abs(signed).max()), np.signbit(signed).any()
+        if stalls:
             depth, cycles = min(4 * depth, deepest), []
+        # No look within a cycle is worth a wait before the mean rate so far would have brought the end.
+        due = spent * (math.log(tol, worst) - 1) if 0 < worst < 1 and tol and not stalls else 0
+        follow_load()
     return x * size * top, error
 
 
@@ -108,8 +129,8 @@ def whole_norm(x: Tensor, summed: Linear) -> Tensor:
     return own if (total := summed(squares)) is squares else total.sqrt()
 
 
-def _arnoldi(apply: Linear, r: Tensor, tol: float, depth: int, summed: Linear) -> Tensor:
-    """The point of least residual in a Krylov space of at most `depth` dimensions."""
+def _arnoldi(apply: Linear, r: Tensor, tol: float, depth: int, summed: Linear, due: float) -> Tensor:
+    """The point of least residual in a Krylov space of at most `depth` dimensions, and at least `due` of those."""
     batch, eps, size = r.shape[0], torch.finfo(r.dtype).eps, whole_norm(r, summed)[:, None]
     basis = r.new_empty(batch, depth + 1, r.shape[1])
     basis[:, 0] = ratio(r, size)
@@ -124,7 +145,7 @@ def _arnoldi(apply: Linear, r: Tensor, tol: float, depth: int, summed: Linear) -
         w = torch.baddbmm(w, again, span, alpha=-1)[:, 0]
         height = whole_norm(w, summed)[:, None]
         columns[:, used - 1, : used + 1] = torch.cat(((column + again)[:, 0], height), 1)
-        if used == depth or used % max(_CHECK_INTERVAL, depth // 8) == 2:
+        if used == depth or (used >= due and used % max(_CHECK_INTERVAL, depth // 8) == 2):
             # One factorisation at each check takes far fewer operations than a Givens rotation at each step.
             columns[:, used, :1] = size
             factor = torch.linalg.qr(columns[:, : used + 1, : used + 1].mT, mode="r").R

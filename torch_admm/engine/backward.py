@@ -1,6 +1,6 @@
 """The derivative of a run that kept no graph: that of its fixed point, or of a few further steps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torch_admm._core.implicit import attach_all
 from torch_admm._core.krylov import gmres, whole_norm
 from torch_admm._core.tensors import pack, tree_map, unpack
 from torch_admm.engine.algorithm import Algorithm, P, State, unknowns, with_unknowns
+from torch_admm.engine.fusion import fused_pullback
 from torch_admm.problem import Blocks, Problem
 
 
@@ -51,13 +52,14 @@ def fixed_point(
     learned: dict[str, Any],
     tol: float,
     max_iter: int,
-    report: Callable[[Tensor], None],
+    report: Callable[[Tensor], None] | None,
+    fused: bool = False,
 ) -> tuple[Blocks, Tensor]:
     """The state's blocks and multiplier, with the derivative that the equation z = step(z) gives them.
 
     One step with a graph reaches every tensor that the problem touches, and the parameters in `learned`. The backward
     pass solves (I − Jᵀ)w = Rᵀg, for the step's Jacobian J and the Jacobian R of what is read from it, and hands its
-    relative residuals to `report`.
+    relative residuals to `report`. With none it takes `max_iter` iterations, and never waits for the device.
     """
     names = algorithm.carried(problem)
     point = unknowns(state, names)
@@ -77,17 +79,25 @@ def fixed_point(
     pull = pullback(lambda *z: step_and_read(frozen, state, z), point)
     unread = (None,) * (len(images) - count)
 
+    def transposed(cotangents: Sequence[Tensor | None]) -> Tensors:
+        return pull((*cotangents, *unread))
+
+    product = fused_pullback(algorithm, frozen, state, transposed) if fused else transposed
+
     def invert(jacobian: Callable[[Tensors], Tensors], rhs: Tensors, source: Tensors) -> Tensors:
         b, summed = pack(rhs), algorithm.summed
-        solution, error = gmres(lambda w: w - pack(jacobian(unpack(w, point))), b, tol, max_iter, 10 * tol, summed)
-        # Where the step absorbs all of `source`, the right side is mere rounding, and may have no solution.
-        size, noise = whole_norm(b, summed), 1e3 * torch.finfo(error.dtype).eps * whole_norm(pack(source), summed)
-        report(torch.where(size > noise, error, 0))
+        solution, error = gmres(
+            lambda w: w - pack(jacobian(unpack(w, point))), b, tol, max_iter, 10 * tol, summed, report is not None
+        )
+        if report is not None:
+            # Where the step absorbs all of `source`, the right side is mere rounding, and may have no solution.
+            noise = 1e3 * torch.finfo(error.dtype).eps * whole_norm(pack(source), summed)
+            report(torch.where(whole_norm(b, summed) > noise, error, 0))
         return unpack(solution, point)
 
     def solve_adjoint(*grads: Tensor | None) -> tuple[Tensor | None, ...]:
         rhs, source = pull((*(None,) * count, *grads)), tuple(g for g in grads[:-1] if g is not None)
-        return (*invert(lambda w: pull((*w, *unread)), rhs, source or rhs), *grads)
+        return (*invert(product, rhs, source or rhs), *grads)
 
     def solve(*tangents: Tensor) -> Tensors:
         # The pullback is linear, so its own pullback is the Jacobian.

@@ -1,15 +1,18 @@
-"""Compiles a step with `torch.compile`, and falls back to the eager one where that fails."""
+"""Compiles a step, its test and its derivative with `torch.compile`, and falls back to eager ones where that fails."""
 
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
-from torch_admm.engine.acceleration import Step
-from torch_admm.engine.algorithm import Algorithm, State
+from torch_admm._core.autodiff import Pullback, Tensors, pullback
+from torch_admm._core.host import eager
+from torch_admm.engine.algorithm import Algorithm, State, unknowns, with_unknowns
 from torch_admm.problem import Problem
+
+Value = TypeVar("Value")
 
 _SETTINGS = {
     # Every kind of problem is a variant of one compiled function, so the default limit of 8 is soon reached.
@@ -18,34 +21,68 @@ _SETTINGS = {
     "force_nn_module_property_static_shapes": False,
     "force_parameter_static_shapes": False,
 }
-_uncompilable: set[tuple[type, ...]] = set()
+_PARTS = {"step": "the step", "assess": "the convergence test"}
+_uncompilable: set[tuple[Any, ...]] = set()
 
 
 @functools.cache
-def _compiled(step: Callable[..., State]) -> Callable[..., State]:
-    return torch.compile(step, fullgraph=True)
+def _compiled(function: Callable[..., Value]) -> Callable[..., Value]:
+    return torch.compile(function, fullgraph=True)
 
 
-def fuse(algorithm: Algorithm, problem: Problem) -> Step:
-    """The algorithm's step, compiled. It warns once for each kind of problem on which that fails."""
-    kind = (type(algorithm), *(type(module) for module in problem.modules()))
+def _kind(part: str, algorithm: Algorithm, problem: Problem) -> tuple[Any, ...]:
+    return (type(algorithm), *(type(module) for module in problem.modules()), part)
+
+
+def _attempt(kind: tuple[Any, ...], compiled: Callable[[], Value], plain: Callable[[], Value]) -> Value:
+    """The compiled call, or else the plain one, with one warning for each kind of problem."""
+    # A problem whose step does not compile has had its warning.
+    if kind in _uncompilable or (*kind[:-1], _PARTS["step"]) in _uncompilable:
+        return plain()
+    try:
+        with torch._dynamo.config.patch(_SETTINGS):
+            return compiled()
+    except Exception as error:
+        # If the plain call fails too, the fault is the problem's and not the compiler's.
+        result = plain()
+        _uncompilable.add(kind)
+        reason = next(iter(str(error).strip().splitlines()), type(error).__name__)
+        warnings.warn(f"fused=True could not compile {kind[-1]}, so it runs eagerly: {reason}", stacklevel=3)
+        return result
+
+
+def fuse(algorithm: Algorithm, problem: Problem, name: str = "step") -> Callable[[Any, State], Any]:
+    """The algorithm's `step` or `assess`, compiled."""
+    kind, method = _kind(_PARTS[name], algorithm, problem), getattr(type(algorithm), name)
     warmed: list[Any] = [None]
 
-    def step(problem: Problem, state: State) -> State:
-        # The first step on each copy of the problem fills its caches, which a trace must only read.
-        if kind in _uncompilable or problem is not warmed[0]:
+    def call(problem: Problem, state: State) -> Any:
+        arguments = (algorithm, problem, state)
+        # The first call on each copy of the problem fills its caches, which a trace must only read.
+        if problem is not warmed[0]:
             warmed[0] = problem
-            return algorithm.step(problem, state)
-        try:
-            compiled = _compiled(type(algorithm).step)
-            with torch._dynamo.config.patch(_SETTINGS):
-                return compiled(algorithm, problem, state)
-        except Exception as error:
-            # If the eager step fails too, the fault is the problem's and not the compiler's.
-            state = algorithm.step(problem, state)
-            _uncompilable.add(kind)
-            reason = next(iter(str(error).strip().splitlines()), type(error).__name__)
-            warnings.warn(f"fused=True could not compile the step, so it runs eagerly: {reason}", stacklevel=2)
-            return state
+            return method(*arguments)
+        return _attempt(kind, lambda: _compiled(method)(*arguments), lambda: method(*arguments))
 
-    return step
+    return call
+
+
+def _image(algorithm: Algorithm, problem: Problem, state: State, names: tuple[str, ...], *point: Any) -> Tensors:
+    return unknowns(algorithm.step(problem, with_unknowns(state, names, point)), names)
+
+
+def fused_pullback(algorithm: Algorithm, problem: Problem, state: State, plain: Pullback) -> Pullback:
+    """`plain`, the transposed Jacobian of a step on its unknowns, compiled. An eager step has filled the caches."""
+    names = algorithm.carried(problem)
+    point = unknowns(state, names)
+
+    def compiled() -> Pullback:
+        # The graph is run many times, so its backward pass must not overwrite what the forward one saved.
+        with torch._functorch.config.patch(donated_buffer=False):
+            pull = pullback(functools.partial(_compiled(_image), algorithm, problem, state, names), point)
+            # That pass is compiled when it first runs.
+            with torch.no_grad():
+                pull(point)
+        return lambda cotangents: (pull if eager() and not torch.is_grad_enabled() else plain)(cotangents)
+
+    return _attempt(_kind("the backward pass", algorithm, problem), compiled, lambda: plain)

@@ -1,5 +1,6 @@
 """The one loop that every solver runs on."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -77,11 +78,12 @@ def iterate(
     recording: Recording,
     finite_only: bool = False,
     unjudged: bool = False,
+    assess: Callable[[Any, State], Assessment] | None = None,
 ) -> Outcome:
     """Run every sample until it converges, fails or reaches `max_iter`. With `tol=0` the count is fixed.
 
     A `finite_only` run of a fixed count adapts nothing, and judges only whether its result is finite. An `unjudged` one
-    gives just its state and history, and leaves `fixed_count` to the caller.
+    gives just its state and history, and leaves `fixed_count` to the caller. `assess` stands in for the algorithm's.
     """
     algorithm, whole, start = accelerator.algorithm, problem, state
     stops = tol > 0 and readable(problem.finite)
@@ -107,7 +109,7 @@ def iterate(
             state, polished = (polished.state, polished) if isinstance(polished, Polished) else (polished, None)
             if tunes or judges or log is not None:
                 with torch.no_grad():
-                    assessment = algorithm.assess(problem, state)
+                    assessment = (assess or algorithm.assess)(problem, state)
                     assessment = assessment if polished is None else polished.revised(assessment)
                     if log is not None:
                         log.add(algorithm, problem, state, assessment.residual, tracker)

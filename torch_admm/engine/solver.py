@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_admm._core.checks import check_choice, check_count
 from torch_admm._core.crowding import give_way, hold_threads
-from torch_admm._core.host import transformed
+from torch_admm._core.host import queued, readable, transformed
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.symbolic import Statement
 from torch_admm._core.tensors import choose, detached, take, tree_map
@@ -30,7 +30,7 @@ from torch_admm.problem import Blocks, Problem
 from torch_admm.theory.guarantee import Condition, Guarantee
 
 _BACKWARD_MODES = ("implicit", "unrolled", "checkpoint", "truncated")
-_MIN_ADJOINT_ITERATIONS = 1000
+_MIN_ADJOINT_ITERATIONS, _MIN_FIXED_ADJOINT_ITERATIONS = 1000, 64
 
 
 class Solver(Algorithm[P]):
@@ -47,7 +47,8 @@ class Solver(Algorithm[P]):
             otherwise further steps from the solution, which leave its value as it is.
         on_failure: `"warn"`, `"raise"` or `"ignore"`, for samples that do not converge.
         acceleration: None or `"anderson"`. `DouglasRachford` and `ADMM` also take `"lbfgs"`.
-        fused: Compile the step with `torch.compile`. The first call on each kind of problem takes seconds.
+        fused: Compile the step, the convergence test and the step of the implicit backward pass with `torch.compile`.
+            The first call on each kind of problem takes seconds.
         history: Record every iteration in `Solution.history`.
         progress: Show a progress bar.
     """
@@ -180,7 +181,10 @@ class Solver(Algorithm[P]):
 
     def stepper(self, problem: P) -> Step:
         """`step`, compiled if that was asked for."""
-        return fuse(self, problem) if self.fused and not transformed() else self.step
+        return fuse(self, problem) if self._fuses(problem) else self.step
+
+    def _fuses(self, problem: P) -> bool:
+        return self.fused and not transformed()
 
     def _iterate(self, problem: P, state: State, unjudged: bool = False) -> Outcome:
         return iterate(
@@ -194,6 +198,7 @@ class Solver(Algorithm[P]):
             progress=self.progress,
             recording=self._recording(problem),
             unjudged=unjudged,
+            assess=fuse(self, problem, "assess") if self._fuses(problem) else None,
         )
 
     def _recording(self, problem: P) -> Recording:
@@ -201,12 +206,18 @@ class Solver(Algorithm[P]):
 
     def differentiate(self, problem: P, state: State) -> tuple[Blocks, Tensor]:
         """The blocks and multiplier of a detached state, with their implicit derivative."""
-        return fixed_point(self, problem, state, self.learned(problem), *self._adjoint_settings(problem))
+        settings = self._adjoint_settings(problem)
+        return fixed_point(self, problem, state, self.learned(problem), *settings, fused=self._fuses(problem))
 
-    def _adjoint_settings(self, problem: P) -> tuple[float, int, Callable[[Tensor], None]]:
-        """The tolerance of an iterative derivative, its most iterations, and what takes its relative residuals."""
+    def _adjoint_settings(self, problem: P) -> tuple[float, int, Callable[[Tensor], None] | None]:
+        """The tolerance of an iterative derivative, its most iterations, and what takes its relative residuals.
+
+        A fixed count never waits for a device. There nothing takes them, and the derivative runs a fixed count too.
+        """
         floor = 100 * torch.finfo(problem.dtype).eps
         tol, on_failure = max(self.tolerance(problem) or default_tolerance(problem.dtype), floor), self.on_failure
+        if self.tol == 0 and self.steps_alone and queued(problem.finite) and readable(problem.finite):
+            return tol, max(2 * self.max_iter, _MIN_FIXED_ADJOINT_ITERATIONS), None
         # The Jacobian is that of a point only `tol` from the solution, so the system may be slightly inconsistent.
         report = partial(report_gradient, limit=max(tol, tol**0.5), on_failure=on_failure)
         return tol, max(self.max_iter, _MIN_ADJOINT_ITERATIONS), report

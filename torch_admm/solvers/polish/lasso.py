@@ -77,7 +77,7 @@ def is_due(problem: Composite, iteration: int | None, watched: bool) -> bool:
     """
     if iteration == 1:
         return not watched and (lasso_small.suits(system(problem)[0], problem.batch) or _suits_kernel(problem))
-    first = 160 if problem.batch > 16 else 40 if queued(problem.finite) else 20
+    first = 160 if problem.batch > 16 else 50 if queued(problem.finite) else 20
     return iteration is None or (iteration % first == 0 and (iteration // first).bit_count() == 1)
 
 
@@ -181,7 +181,7 @@ def _pivot(start: Tensor, columns: Tensor, b: Tensor, weight: Tensor, rounds: in
     length_of_b, kinked, share = b.norm(dim=1, keepdim=True), weight > 0, 0.25 if launch_bound(x) else 0.75
     for left in range(rounds, 0, -1):
         pull, sign = times(columns, b - transposed_times(columns, x)), x.sign()
-        size = (x.abs() * lengths).sum(1, keepdim=True) + length_of_b
+        size = torch.linalg.vector_norm(x * lengths, 1, 1, keepdim=True) + length_of_b
         # On the support this is how far the pull differs from the weight, beyond rounding.
         excess, support = pull.addcmul(weight, sign, value=-1).abs_().addcmul_(lengths, size, value=-64 * eps), x.bool()
         balanced = (excess * support).amax(1, keepdim=True) <= 0

@@ -2,12 +2,13 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import anywhere, readable, transformed
+from torch_admm._core.host import anywhere, queued, readable, transformed, unread
 from torch_admm._core.implicit import Equations, attach_all
 from torch_admm._core.linalg import finite_part, largest
 from torch_admm._core.precision import without_autocast
@@ -93,8 +94,10 @@ def _attach(
     def solve(a: Tensor | None, b: Tensor | None) -> Pair:
         check()
         a, b = torch.zeros_like(x) if a is None else a, torch.zeros_like(y) if b is None else b
-        pair, error = _respond(frozen, point, stiffness, a, b)
-        report(error if doubt is None else error + doubt * ((a != 0).any(1) | (b != 0).any(1)))
+        # A fixed count never waits for a device, so there every refinement is made and none is reported on.
+        with unread() if queued(x) and not frozen.may_wait else nullcontext():
+            pair, error = _respond(frozen, point, stiffness, a, b)
+            report(error if doubt is None else error + doubt * ((a != 0).any(1) | (b != 0).any(1)))
         return pair
 
     # The system is symmetric, so it is its own adjoint.

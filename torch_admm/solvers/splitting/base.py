@@ -10,7 +10,7 @@ from torch_admm._core.checks import keep_setting
 from torch_admm._core.host import anywhere
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.tensors import norm, per_sample, ratio
-from torch_admm.engine.acceleration import Accelerator, Step
+from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Assessment, check_warm_start
 from torch_admm.engine.recording import Leaps, Recording
 from torch_admm.engine.solution import Solution
@@ -160,8 +160,8 @@ class Splitting(Centring, Balancing):
         # A checkpoint's two passes should round alike, and the second is in torch.
         return found if found is None or found.large or not (self.fused or self.backward == "checkpoint") else None
 
-    def stepper(self, problem: Constrained) -> Step:
-        return self.step if self.fused and self._kernel(problem) else super().stepper(problem)
+    def _fuses(self, problem: Constrained) -> bool:
+        return super()._fuses(problem) and not self._kernel(problem)
 
     def _recording(self, problem: Constrained) -> Recording:
         leaps = self.backward == "implicit" and self._kernel(problem)

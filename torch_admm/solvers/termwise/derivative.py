@@ -60,9 +60,12 @@ def applies(problem: Any) -> bool:
 
 
 def differentiate(
-    problem: Any, optimum: Optimum, tol: float, max_iter: int, report: Callable[[Tensor], None]
+    problem: Any, optimum: Optimum, tol: float, max_iter: int, report: Callable[[Tensor], None] | None
 ) -> tuple[Blocks, Tensor]:
-    """The problem's blocks and multiplier at the optimum, with their derivative in its tensors."""
+    """The problem's blocks and multiplier at the optimum, with their derivative in its tensors.
+
+    With no `report` of its residuals it takes `max_iter` iterations, and never waits for the device.
+    """
     found, x, frozen = terms(problem), optimum.x, problem.detached()
     with torch.no_grad():
         # Under a transform of the backward pass they might be split otherwise.
@@ -77,8 +80,9 @@ def differentiate(
     residuals = (-add_all([*forces, *found.forces(x)]), *map(torch.zeros_like, outputs), *gaps)
 
     def solve(*sources: Tensor | None) -> Blocks:
-        results, error = retrying(_solved, frozen, optimum, sources, tol, max_iter)
-        report(error)
+        results, error = retrying(_solved, frozen, optimum, sources, tol, max_iter, report is not None)
+        if report is not None:
+            report(error)
         return results
 
     count = len(outputs)
@@ -121,12 +125,12 @@ class _Model(NamedTuple):
         return lambda r: linear(r).add_(offset), offset
 
 
-def _models(problem: Composite, optimum: Optimum, sources: Sequence[Any]) -> list[_Model]:
+def _models(problem: Composite, optimum: Optimum, sources: Sequence[Any], waits: bool) -> list[_Model]:
     models, count = [], len(optimum.z)
     for term, z, dual, e, b in zip(
         terms(problem).all, optimum.z, optimum.duals, sources[:count], sources[count:], strict=True
     ):
-        if any(t is not None and anywhere(t != 0) for t in (e, b)):
+        if any(t is not None and (not waits or anywhere(t != 0)) for t in (e, b)):
             models.append(_Model(term, None, z, dual, *(torch.zeros_like(z) if t is None else t for t in (e, b))))
             continue
         own, norms = as_norms(term)
@@ -135,14 +139,14 @@ def _models(problem: Composite, optimum: Optimum, sources: Sequence[Any]) -> lis
 
 
 def _solved(
-    problem: Composite, optimum: Optimum, sources: Sequence[Tensor | None], tol: float, max_iter: int
+    problem: Composite, optimum: Optimum, sources: Sequence[Tensor | None], tol: float, max_iter: int, waits: bool
 ) -> tuple[Blocks, Tensor]:
     """x, z and the multipliers for the sources (a, e, b), and the relative residual at which each sample stopped."""
     unit = torch.stack([peak(t) for t in sources if t is not None]).amax(0)
     # Under `vmap` this carries the mapped axis to all that is changed in place.
     zero = unit * 0
     a, *rest = (None if t is None else ratio(t, per_sample(unit, t)) for t in sources)
-    models = _models(problem, optimum, rest)
+    models = _models(problem, optimum, rest, waits)
     x, *pulls = (
         torch.zeros_like(t, memory_format=torch.contiguous_format) + per_sample(zero, t)
         for t in (optimum.x, *optimum.z)
@@ -177,7 +181,7 @@ def _solved(
             live = live & (best > tol) & ((best > loose) | (history[(len(history) - 1) // 2] > _FAST * best))
             if iteration >= max(marked + _STALL, 1.5 * marked):
                 live, mark, marked = live & (best < 0.95 * mark), best, iteration
-            if not anywhere(live):
+            if waits and not anywhere(live):
                 break
         if iteration in _EPOCHS:
             then, anchor = anchor, (sweep.point.clone(), sweep.duals())
