@@ -42,7 +42,9 @@ def by_lines(A: Operator, b: Tensor) -> tuple[Operator, Tensor]:
     mask, transform = scan.outer, scan.inner
     if type(mask) is not Mask or type(transform) is not FFT or len(shape := transform.shape) != 2:
         return A, b
-    if mask.mask.shape[:-2].numel() > 1 or b.shape[-2:] != shape or transformed() or not readable(mask.mask):
+    # Decided once for a solve: masks that differ by sample look shared when only one sample is left.
+    several = mask.constant("several masks", lambda: mask.mask.shape[:-2].numel() > 1)
+    if several or b.shape[-2:] != shape or transformed() or not readable(mask.mask):
         return A, b
     grid = mask.mask.bool().reshape(mask.mask.shape[-2:]).expand(shape)
     for dim, along in ((-1, -2), (-2, -1)):
