@@ -4,6 +4,7 @@ import math
 import warnings
 from functools import partial
 
+import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -104,3 +105,13 @@ def test_a_bad_sample_changes_no_other(case, seed, dtype, kind, stride):
         y, dx, *shared = results(model, torch.cat([x, bad]), len(x))
     assert not dx[-1].any()
     close((y, dx[:-1], *shared), results(model, x), TOL[dtype])
+
+
+@pytest.mark.parametrize(("polish", "scale", "offset"), [(None, 1, 1e6), (False, 1, 1e4), (False, 1e6, 0)])
+def test_a_norm_beside_a_constraint_is_solved_in_any_units(polish, scale, offset, monkeypatch):
+    monkeypatch.setattr("torch_admm.solvers.polish.newton.interior_start", lambda *_: None)
+    normal, y = torch.tensor([[1.0, 2.0, -1.0]]).double(), torch.tensor([[3.0, 1.0, 0.0], [1.0, 4.0, 2.0]]).double()
+    x = ta.Variable(3)
+    problem = ta.Problem(fn.L2()(x - (scale * y + offset)), [normal @ x <= scale + 2 * offset])
+    projection = y - (y @ normal.T - 1) * normal / 6
+    close((ta.ADMM(polish=polish)(problem).x - offset) / scale, projection, 1e-4)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_admm._core.linalg import finite_part
 from torch_admm._core.tensors import choose, norm, per_sample
-from torch_admm.functions import Function, Spectral, Zero
+from torch_admm.functions import Function, SeparableSum, Spectral, Zero
 from torch_admm.operators import Identity, Operator
 from torch_admm.problem import Block, Constrained
 from torch_admm.solvers.common.scales import LONG_STEP, least_at_zero, scale
@@ -86,9 +86,11 @@ def _origin(problem: Constrained, block: Block) -> Origin:
     far = zero + per_sample(_FAR * sizes.primal.where(sizes.primal > 0, _FAR), zero)
     low, high = f.prox(-far, step).detach(), f.prox(far, step).detach()
     no_floor, no_ceiling = low == -far, high == far
-    if f.indicator and f.separable:
+    if (f.indicator and f.separable) or isinstance(f, SeparableSum):
         bound = torch.where(no_ceiling, low, high)
-        point = torch.where(no_floor != no_ceiling, bound, zero if point is None else point)
+        # A cone or a half-space leaves a far point far away, and has no bound to measure from.
+        one_sided = (no_floor != no_ceiling) & (100 * bound.abs() < far.abs())
+        point = torch.where(one_sided, bound, zero if point is None else point)
     ignored = no_floor & no_ceiling
     # To a function that ignores everything, no part of the solution is more of an offset than another.
     return Origin(point, choose(ignored.flatten(1).all(1), torch.ones_like(ignored), ~ignored).to(step.dtype))

@@ -121,9 +121,12 @@ def _slope(block: Block, like: Tensor, target: Tensor) -> Tensor:
     """How fast a block's function rises as the block moves towards `target` in the constraint."""
     A = block.operator
     x = ratio(A.adjoint(target), per_sample(A.spectrum(like).largest, like))
-    f = block.function
-    rise = f(x) if isinstance(f, Nuclear) else f(x) - f(torch.zeros_like(x))
-    return finite_part(ratio(rise.abs(), norm(A(x))))
+    f, length, zero = block.function, norm(A(x)), torch.zeros_like(x)
+    if any(getattr(part, "indicator", False) for part in f.modules()):
+        # A constraint among its parts would hide the slope of the others behind ∞.
+        x, zero = (f.prox(point, LONG_STEP**-2) for point in (x, zero))
+    rise = f(x) if isinstance(f, Nuclear) else f(x) - f(zero)
+    return finite_part(ratio(rise.abs(), length))
 
 
 class Units(NamedTuple):

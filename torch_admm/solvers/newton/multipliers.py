@@ -17,7 +17,7 @@ from torch_admm.solvers.common.certificates import verdicts
 from torch_admm.solvers.newton.algebra import Matrices, weighted
 from torch_admm.solvers.newton.lagrangian import Lagrangian
 from torch_admm.solvers.newton.rays import FormRays
-from torch_admm.solvers.newton.sizes import FLOOR, Sizes, measured, sizes, spread
+from torch_admm.solvers.newton.sizes import FLOOR, Sizes, kinks, measured, sizes, spread
 
 # A subproblem is left after this many steps, solved or not.
 _PATIENCE = 30
@@ -74,12 +74,12 @@ class _Subproblem(NamedTuple):
 class _Run:
     """The samples that are still in the batch, at the point x with the image Ax, and (z, y) from the subproblem."""
 
-    _PER_SAMPLE = ("q", "natural", "x", "image", "z", "y", "slope", "sub", "best", "running")
+    _PER_SAMPLE = ("q", "natural", "kinks", "x", "image", "z", "y", "slope", "sub", "best", "running")
 
     def __init__(self, algebra: Matrices, x: Tensor, y: Tensor, wanted: Tensor, aim: float, stiffness: Tensor) -> None:
         self.algebra, self.aim, self.eps, self.running = algebra, aim, torch.finfo(x.dtype).eps, wanted
         self.q = algebra.form.gradient(torch.zeros_like(x))
-        self.natural = sizes(algebra, self.q)
+        self.natural, self.kinks = sizes(algebra, self.q), kinks(algebra, self.q)
         self.x, self.image, self.slope = x, algebra.times(x), algebra.hessian_times(x) + self.q
         length, force = measured(algebra.units, self.natural, x, self.image, y, self.slope, aim)
         cold = stiffness == 1
@@ -87,7 +87,9 @@ class _Run:
             torch.maximum(length, cold * self.natural.length),
             torch.maximum(force, cold * self.natural.force),
         )
-        scale = force / spread(algebra.units, Sizes(length, force))
+        scale = force / spread(
+            algebra.units, Sizes(length, force), self.image + cold * length / algebra.units.row, self.kinks
+        )
         # On a large offset, the rounding that ρ magnifies is large beside the force.
         highest = (self.eps**-0.33 * force / (scale * length)).clamp(min=10)
         self.sub = _Subproblem.at(x, y, scale, torch.minimum(stiffness, highest))
@@ -110,8 +112,10 @@ class _Run:
         (column, row, _), x, z, y, sub, aim = self.algebra.units, self.x, self.z, self.y, self.sub, self.aim
         stationarity, pull = (self.slope + self.algebra.transposed_times(y)) / column, sub.sigma * (x - sub.x) * column
         length, force = measured(self.algebra.units, self.natural, x, z, y, self.slope, aim)
-        extent = spread(self.algebra.units, Sizes(length, force))
-        scale = force / extent
+        extent = spread(self.algebra.units, Sizes(length, force), self.image, self.kinks)
+        scale, curved = force / extent, largest(self.algebra.units.curvature) > 0
+        # Without curvature an offset comes to light late, and the stiffness must give way as the scale catches up.
+        self.highest = (self.eps**-0.45 * extent / length).clamp(min=10).masked_fill(curved, torch.inf)
         # A large ρ magnifies the rounding of z in y, and a point must not pass by that luck.
         rounding = self.eps * sub.penalty * length / force
         # A solution far larger than the data must still meet the constraints to the data's own accuracy.
@@ -144,7 +148,7 @@ class _Run:
         """Gives the masked samples their next subproblem."""
         # The multipliers grow with the penalty, so it follows them only so far.
         scale = torch.minimum(scale, 10 * self.sub.penalty / self.sub.stiffness)
-        new = _Subproblem.at(self.x, self.y, scale, self.sub.stiffer())
+        new = _Subproblem.at(self.x, self.y, scale, torch.minimum(self.sub.stiffer(), self.highest))
         self.sub = tree_map(lambda new, old: choose(solved, new, old), new, self.sub)
 
     def keep(self, index: Tensor) -> None:

@@ -13,6 +13,8 @@ from torch_admm.solvers.newton.pieces import Piece, extreme
 
 # A solution or multiplier below this share of its scale is measured against that share, not against itself.
 FLOOR = 1e-5
+# A length is an offset if it is this many times the distance from the kinks, unless that is only rounding.
+_APART, _NO_SPREAD = 30, 2e-12
 
 
 class Sizes(NamedTuple):
@@ -34,16 +36,20 @@ def cost(pieces: list[Piece], rows: Tensor) -> Tensor:
     return sum(values, rows.new_zeros(len(rows)))[:, None]
 
 
+def _rest(pieces: list[Piece], zero: Tensor) -> Tensor:
+    """Where each function is least, or else the point of its domain that is nearest to zero."""
+    rests = []
+    for piece in pieces:
+        step = zero.new_full((1,), extreme(zero) ** (0.5 if piece.function.bounded_below else -2))
+        rests.append(piece.own(zero) if piece.smooth else piece.prox(piece.own(zero), step))
+    return finite_part(torch.cat(rests, 1))
+
+
 def sizes(algebra: MatrixFree, q: Tensor) -> Sizes:
     (column, row, curvature), pieces = algebra.units, algebra.form.pieces
     zero = q.new_zeros(len(q), algebra.form.height)
-    rests, slopes = [], []
-    for piece in pieces:
-        # Where a function is least, or else the point of its domain that is nearest to zero.
-        step = q.new_full((1,), extreme(q) ** (0.5 if piece.function.bounded_below else -2))
-        rests.append(piece.own(zero) if piece.smooth else piece.prox(piece.own(zero), step))
-        slopes.append(piece.grad(piece.own(zero)) if piece.smooth else piece.own(zero))
-    rest, slope = finite_part(torch.cat(rests, 1)), finite_part(torch.cat(slopes, 1))
+    slopes = [piece.grad(piece.own(zero)) if piece.smooth else piece.own(zero) for piece in pieces]
+    rest, slope = _rest(pieces, zero), finite_part(torch.cat(slopes, 1))
     pull = largest((q + algebra.transposed_times(slope)) / column)
     length = largest(rest * row)
     if not bool((length > 0).all()):
@@ -68,6 +74,21 @@ def measured(units: Units, natural: Sizes, x: Tensor, z: Tensor, y: Tensor, slop
     return Sizes(length, torch.maximum(force, FLOOR * natural.force * (natural.length / length).clamp(max=1)))
 
 
-def spread(units: Units, own: Sizes) -> Tensor:
-    """A point's length without any offset of the data: no more than how far its force moves the quadratic."""
-    return torch.minimum(own.length, own.force / largest(units.curvature))
+def kinks(algebra: MatrixFree, q: Tensor) -> Tensor:
+    """For each row where its function is least, and its two bounds, `(B, 3, rows)`. NaN if it is smooth."""
+    pieces, zero = algebra.form.pieces, q.new_zeros(len(q), algebra.form.height)
+    bounds = (onto_domains(pieces, zero + side * extreme(q)) for side in (1, -1))
+    blanks = torch.cat([piece.own(zero) + (torch.nan if piece.smooth else 0) for piece in pieces], 1)
+    return torch.stack([_rest(pieces, zero), *bounds], 1).nan_to_num(torch.inf) + blanks[:, None]
+
+
+def spread(units: Units, own: Sizes, z: Tensor, kinks: Tensor) -> Tensor:
+    """A point's length without any offset of the data.
+
+    That is no more than how far its force moves the quadratic, or with none, than many times its distance from the
+    kinks. A point that lies on all of them, to rounding, tells nothing by that.
+    """
+    distance = largest(finite_part((z[:, None] - kinks).abs().amin(1)) * units.row)
+    reach = (_APART * distance).where(distance > _NO_SPREAD * own.length, own.length)
+    curvature = largest(units.curvature)
+    return torch.minimum(own.length, (own.force / curvature).where(curvature > 0, reach))
