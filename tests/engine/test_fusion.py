@@ -6,8 +6,9 @@ import torch
 from torch.autograd import forward_ad
 
 import torch_admm as ta
-from tests.pytorch.table import BY_NAME, close, draw, evaluate, learned, loss, reference
+from tests.pytorch.table import BY_NAME, close, draw, evaluate, kernel, learned, loss, reference
 from torch_admm import functions as fn
+from torch_admm import operators as op
 from torch_admm.engine import fusion
 
 
@@ -32,6 +33,27 @@ def test_a_fused_backward_pass_runs_twice_and_in_forward_mode(monkeypatch):
     with forward_ad.dual_level():
         tangent = forward_ad.unpack_dual(loss(model(forward_ad.make_dual(case.data, case.data)))).tangent
     close(tangent, (reference(case.name)[1] * case.data).sum())
+
+
+def test_a_problem_on_a_grid_fuses_its_own_step_and_that_of_its_derivative(monkeypatch, recwarn):
+    def compiled(part):
+        calls.append((part.__name__, torch._C._current_graph_task_id() >= 0))
+        return torch.compile(part, backend="eager", fullgraph=True)
+
+    def solve(y, fused):
+        x = ta.Variable(33, 33)
+        fit = fn.SquaredL2()(op.Convolution(kernel, (33, 33))(x) - y)
+        return ta.solve(
+            ta.Problem(fit + fn.GroupL2(0.1, dim=-3)(op.Gradient((33, 33))(x)), [x >= 0]), tol=1e-3, fused=fused
+        ).x
+
+    calls = []
+    monkeypatch.setattr(fusion, "_compiled", compiled)
+    eager, fused = (
+        evaluate(torch.nn.Module(), draw(1, 33, 33), functools.partial(solve, fused=f)) for f in (False, True)
+    )
+    close(fused, eager, 1e-10)
+    assert {("_advance", False), ("_advance", True)} <= set(calls) and not recwarn
 
 
 def test_inductor_compiles_a_whole_model_with_a_network_and_a_solve():

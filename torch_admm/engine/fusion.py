@@ -30,8 +30,8 @@ def _compiled(function: Callable[..., Value]) -> Callable[..., Value]:
     return torch.compile(function, fullgraph=True)
 
 
-def _kind(part: str, algorithm: Algorithm, problem: Problem) -> tuple[Any, ...]:
-    return (type(algorithm), *(type(module) for module in problem.modules()), part)
+def _kind(part: str, owner: Any, problem: Problem) -> tuple[Any, ...]:
+    return (owner, *(type(module) for module in problem.modules()), part)
 
 
 def _attempt(kind: tuple[Any, ...], compiled: Callable[[], Value], plain: Callable[[], Value]) -> Value:
@@ -53,7 +53,7 @@ def _attempt(kind: tuple[Any, ...], compiled: Callable[[], Value], plain: Callab
 
 def fuse(algorithm: Algorithm, problem: Problem, name: str = "step") -> Callable[[Any, State], Any]:
     """The algorithm's `step` or `assess`, compiled."""
-    kind, method = _kind(_PARTS[name], algorithm, problem), getattr(type(algorithm), name)
+    kind, method = _kind(_PARTS[name], type(algorithm), problem), getattr(type(algorithm), name)
     warmed: list[Any] = [None]
 
     def call(problem: Problem, state: State) -> Any:
@@ -65,6 +65,12 @@ def fuse(algorithm: Algorithm, problem: Problem, name: str = "step") -> Callable
         return _attempt(kind, lambda: _compiled(method)(*arguments), lambda: method(*arguments))
 
     return call
+
+
+def fused_call(part: str, problem: Problem, function: Callable[..., Value], *arguments: Any) -> Value:
+    """`function(*arguments)`, compiled. It is the `part` of a solve of this problem that a warning would name."""
+    kind = _kind(part, function, problem)
+    return _attempt(kind, lambda: _compiled(function)(*arguments), lambda: function(*arguments))
 
 
 def _image(algorithm: Algorithm, problem: Problem, state: State, names: tuple[str, ...], *point: Any) -> Tensors:
@@ -85,4 +91,4 @@ def fused_pullback(algorithm: Algorithm, problem: Problem, state: State, plain: 
                 pull(point)
         return lambda cotangents: (pull if eager() and not torch.is_grad_enabled() else plain)(cotangents)
 
-    return _attempt(_kind("the backward pass", algorithm, problem), compiled, lambda: plain)
+    return _attempt(_kind("the backward pass", type(algorithm), problem), compiled, lambda: plain)

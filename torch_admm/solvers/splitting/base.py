@@ -101,7 +101,9 @@ class Splitting(Centring, Balancing):
                 return None
             if (polish := self._polish(frozen := problem.detached())) is not None and polish.goes_first(frozen):
                 return None
-        options = {name: getattr(self, name) for name in ("tol", "max_iter", "on_failure", "history", "progress")}
+        options = {
+            name: getattr(self, name) for name in ("tol", "max_iter", "on_failure", "history", "progress", "fused")
+        }
         return Termwise(self.parameter, self.polishing, **options)
 
     def _solved(self, problem: Constrained, warm: SplitState | None) -> Solution:
@@ -119,7 +121,7 @@ class Splitting(Centring, Balancing):
         if not suited:
             return super()._derivative(problem, state)
         optimum = derivative.Optimum.of(problem, x, z, slope, state.penalty)
-        blocks, moved = derivative.differentiate(problem, optimum, *self._adjoint_settings(problem))
+        blocks, moved = derivative.differentiate(problem, optimum, *self._adjoint_settings(problem), self.fused)
         return blocks, dual + (moved - moved.detach())
 
     def accelerator(self, problem: Constrained) -> type[Accelerator]:

@@ -60,7 +60,7 @@ def applies(problem: Any) -> bool:
 
 
 def differentiate(
-    problem: Any, optimum: Optimum, tol: float, max_iter: int, report: Callable[[Tensor], None] | None
+    problem: Any, optimum: Optimum, tol: float, max_iter: int, report: Callable[[Tensor], None] | None, fused: bool
 ) -> tuple[Blocks, Tensor]:
     """The problem's blocks and multiplier at the optimum, with their derivative in its tensors.
 
@@ -80,7 +80,7 @@ def differentiate(
     residuals = (-add_all([*forces, *found.forces(x)]), *map(torch.zeros_like, outputs), *gaps)
 
     def solve(*sources: Tensor | None) -> Blocks:
-        results, error = retrying(_solved, frozen, optimum, sources, tol, max_iter, report is not None)
+        results, error = retrying(_solved, frozen, optimum, sources, tol, max_iter, report is not None, fused)
         if report is not None:
             report(error)
         return results
@@ -139,7 +139,13 @@ def _models(problem: Composite, optimum: Optimum, sources: Sequence[Any], waits:
 
 
 def _solved(
-    problem: Composite, optimum: Optimum, sources: Sequence[Tensor | None], tol: float, max_iter: int, waits: bool
+    problem: Composite,
+    optimum: Optimum,
+    sources: Sequence[Tensor | None],
+    tol: float,
+    max_iter: int,
+    waits: bool,
+    fused: bool,
 ) -> tuple[Blocks, Tensor]:
     """x, z and the multipliers for the sources (a, e, b), and the relative residual at which each sample stopped."""
     unit = torch.stack([peak(t) for t in sources if t is not None]).amax(0)
@@ -152,7 +158,7 @@ def _solved(
         for t in (optimum.x, *optimum.z)
     )
     tilt = x if a is None else x - a
-    sweep = Sweep(problem, [model.term for model in models], tilt, x, tuple(pulls))
+    sweep = Sweep(problem, [model.term for model in models], tilt, x, tuple(pulls), fused)
     roots, pushed = penalties.sizes(problem).sqrt(), norm(tilt)
 
     def take(penalty: Tensor) -> Tensor:

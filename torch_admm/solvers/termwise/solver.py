@@ -89,14 +89,14 @@ def _tilt(problem: Any) -> Tensor | None:
 class _Run:
     """Takes the steps between two looks at one solve, and ends its first epochs, which need no convergence test."""
 
-    def __init__(self) -> None:
-        self.iteration = 0
+    def __init__(self, fused: bool) -> None:
+        self.iteration, self.fused = 0, fused
 
     def __call__(self, problem: Any, state: TermState, count: int) -> TermState:
         found, anchor = terms(problem), state.anchor
         own, norms = zip(*map(as_norms, found.all), strict=True)
         functions = [term.function for term in own]
-        sweep = Sweep(problem, own, _tilt(problem), state.point, tuple(map(counted, state.pulls, norms)))
+        sweep = Sweep(problem, own, _tilt(problem), state.point, tuple(map(counted, state.pulls, norms)), self.fused)
 
         def take(penalty: Tensor) -> None:
             sweep.under(penalty, list(map(slope_of, functions, norms, penalty.reciprocal().unbind(1), sweep.pulls)))
@@ -147,7 +147,7 @@ class Termwise(Polishing):
         return self.polishing
 
     def _recording(self, problem: Any) -> Recording:
-        return Leaps(_Run())
+        return Leaps(_Run(self.fused))
 
     def _iteration_cost(self, problem: Any) -> int:
         return costs.iteration_cost(problem, structured=True)
@@ -209,7 +209,7 @@ class Termwise(Polishing):
         if not derivative.applies(problem):
             return super()._derivative(problem, state)
         optimum = derivative.Optimum(state.x, state.z, _times(state.slopes, state.penalties), state.penalties)
-        return derivative.differentiate(problem, optimum, *self._adjoint_settings(problem))
+        return derivative.differentiate(problem, optimum, *self._adjoint_settings(problem), self.fused)
 
     def is_test(self, problem: Any, iteration: int) -> bool:
         return iteration % 20 == 0 or (self._resumed and iteration in (1, 5, 10))

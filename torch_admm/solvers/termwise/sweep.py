@@ -6,7 +6,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torch_admm._core.host import eager
 from torch_admm._core.tensors import flat, norm, per_sample
+from torch_admm.engine.fusion import fused_call
 from torch_admm.operators.gram import FourierGram, ScalarGram
 from torch_admm.problem import Blocks, Composite
 from torch_admm.solvers.termwise.metric import metric
@@ -31,8 +33,9 @@ class Sweep:
     move: Tensor
 
     def __init__(
-        self, problem: Composite, own: Sequence[Term], tilt: Tensor | None, point: Tensor, pulls: Blocks
+        self, problem: Composite, own: Sequence[Term], tilt: Tensor | None, point: Tensor, pulls: Blocks, fused: bool
     ) -> None:
+        self.problem, self.fused = problem, fused and eager()
         self.metric, self.tilt, self.out, f = metric(problem), tilt, reuse(), terms(problem).quadratic
         self.routes = [
             problem.cached(f"route {i}", partial(Route.of, term, self.metric, point), term.operator)
@@ -55,6 +58,7 @@ class Sweep:
             for route, beta in zip(self.routes, each, strict=True)
         ]
         self.kernels = list(map(Route.kernel, self.routes, slopes, self.pulls, each))
+        self.warm = False
 
     def rescale(self, penalties: Tensor) -> None:
         """Make `pulls` those of the same multipliers under other penalties."""
@@ -107,6 +111,14 @@ class Sweep:
         self.pulls[i] = torch.lerp(self.pulls[i], slope, relaxation, out=self.out(self.pulls[i]))
 
     def advance(self, relaxation: float, kept: bool = False) -> None:
+        # The first step under new penalties fills the caches, which a trace must only read.
+        if self.fused and self.warm and not (kept or any(self.kernels)):
+            fused_call("the step", self.problem, Sweep._advance, self, relaxation, kept)
+        else:
+            self._advance(relaxation, kept)
+        self.warm = True
+
+    def _advance(self, relaxation: float, kept: bool) -> None:
         ahead, spectrum = self.descend(relaxation, kept)
         for i, (route, kernel) in enumerate(zip(self.routes, self.kernels, strict=True)):
             if kernel is None:
