@@ -19,6 +19,7 @@ nav:
           - gallery/guarantee.md
           - gallery/tomography.md
           - gallery/mri.md
+          - gallery/learned_prior.md
           - gallery/video_background.md
       - As a network:
           - gallery/unrolled_network.md

@@ -29,6 +29,7 @@ FINDINGS = {
     "control_policy": lambda e: e.costs[e.steps] < e.costs[0] < e.baseline,
     "cvxpy_layer": lambda e: (e.ours - e.theirs).abs().max() < 1e-2 > (e.our_gradient - e.their_gradient).abs().max(),
     "guarantee": lambda e: [(s.guarantee.holds, s.residual < 1e-3) for s in e.solutions.values()] == [(1, 1), (0, 0)],
+    "learned_prior": lambda e: gain(e.psnr) > 0 and e.solution.guarantee.holds,
     "mri": lambda e: gain(e.psnr) > 2,
     "optimal_transport": lambda e: abs(e.costs["exact"] - monotone_transport_cost(e)) < 1e-5 < e.costs["entropic"],
     "portfolio": lambda e: gain(e.scores) > 0.01,
