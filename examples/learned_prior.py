@@ -26,7 +26,7 @@ blurred = blur(truth) + 0.02 * torch.randn(1, n, n)
 x, weights = ta.Variable(n, n), torch.tensor([0.5, 1.0, 2.0])
 priors = {
     "total variation": fn.GroupL2(0.002, dim=-3)(op.Gradient((n, n))(x)),
-    "learned prior": 0.1 * fn.LearnedPrior.pretrained(0.04)(x),
+    "learned prior": 0.15 * fn.LearnedPrior.pretrained(0.04)(x),
 }
 
 pictures, psnr = {"blurred": blurred[0]}, {}

@@ -6,6 +6,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.testing import assert_close
 
+import torch_admm as ta
 from torch_admm import operators as op
 from torch_admm.operators.gram import ScalarGram
 from torch_admm.operators.solve import least_squares_prox, solve_normal
@@ -173,3 +174,17 @@ def test_a_solve_is_one_graph(name):
 def test_everything_stays_on_the_device_and_nothing_is_read(name):
     with FakeTensorMode(), torch.no_grad():
         assert loss_of(name)(torch.empty(3, 4, device="cuda"), torch.empty(2, 4, 4, device="cuda")).is_cuda
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])
+@pytest.mark.parametrize("least", [1.0, 0.02, 1e-5, 0.0])
+def test_least_squares_with_a_large_flat_matrix_matches_its_small_system(dtype, least):
+    wide = torch.promote_types(dtype, torch.float64)
+    U, V = (torch.linalg.qr(torch.randn(rows, 16, dtype=wide)).Q for rows in (16, 4096))
+    A = ((U * torch.linspace(1, least, 16).double()) @ V.mH).requires_grad_()
+    b, v = torch.randn(2, 16, dtype=wide), torch.randn(2, 4096, dtype=wide)
+    expected = v + torch.linalg.solve(A @ A.mH + torch.eye(16).double() / 50, (b - v @ A.T).T).T @ A.conj()
+    found = ta.functions.LeastSquares(A.to(dtype), b.to(dtype)).prox(v.to(dtype), 50.0).to(wide)
+    gradients = (torch.autograd.grad(x.abs().square().sum(), A)[0] for x in (found, expected))
+    for ours, theirs in ((found, expected), gradients):
+        assert (ours - theirs).norm() < (1e-4 if dtype == torch.float32 else 1e-10) * theirs.norm()

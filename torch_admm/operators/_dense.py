@@ -7,17 +7,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import anywhere, readable
-from torch_admm._core.tensors import inner, norm, padded, per_sample, probe, ratio
+from torch_admm._core.host import anywhere, on_host, readable
+from torch_admm._core.tensors import inner, norm, padded, per_sample, probe, ratio, real_dtype
 from torch_admm.operators._tensors import multiply, squared
 
 Matvec = Callable[[Tensor], Tensor]
+# Singular values this far apart cost a Gram matrix four of float64's digits.
+_CLOSE = 100
 
 
 class Eigen(NamedTuple):
     """G = V·diag(values)·Vᴴ, with orthonormal columns in V. Each tensor has a first axis of 1 or B.
 
-    If G is AᴴA, then A = U·diag(√values)·Vᴴ, and V is thin where A is wide. Values at rounding level are zero.
+    If G is AᴴA, then A = U·diag(√values)·Vᴴ, and V is thin where A is wide. Values at rounding level are zero, and
+    so may be their columns of a thin V.
     """
 
     values: Tensor
@@ -45,10 +48,30 @@ def eigen_of_matrix(matrix: Tensor) -> Eigen:
     return Eigen(_denoised(values, matrix.shape[-1], kept), V)
 
 
+def _eigen_of_flat(factor: Tensor) -> Eigen | None:
+    """The same through AAᴴ, for a large flat matrix whose nonzero singular values are close enough to lose nothing."""
+    (m, n), dtype = factor.shape[-2:], factor.dtype
+    if not (on_host(factor) and n >= 8 * m and m * n >= 2**16):
+        return None
+    factor = factor.to(torch.promote_types(dtype, torch.float64))
+    if not (gram := factor @ factor.mH).isfinite().all():
+        return None
+    U = torch.linalg.eigh(gram).eigenvectors.flip(-1)
+    V = factor.mH @ U
+    singular = torch.linalg.vector_norm(V, dim=1)
+    large = singular > singular[:, :1] / _CLOSE
+    if not (large | (singular < (4 + math.sqrt(n)) * torch.finfo(dtype).eps * singular[:, :1])).all():
+        return None
+    V *= singular.reciprocal().where(large, 0)[:, None]
+    return Eigen((singular * large).square().to(real_dtype(dtype)), V.to(dtype).resolve_conj(), U.to(dtype))
+
+
 def eigen_of_factor(factor: Tensor) -> Eigen:
     """The eigenpairs of AᴴA. They come from the SVD of A, since forming AᴴA would square the condition number."""
-    factor, kept = _finite(factor)
     wide = factor.shape[-2] < factor.shape[-1]
+    if wide and (found := _eigen_of_flat(padded(factor.detach(), 3))) is not None:
+        return found
+    factor, kept = _finite(factor)
     left, singular, right = torch.linalg.svd(factor.mH if wide else factor, full_matrices=False)
     U, V = (right.mH, left) if wide else (left, right.mH)
     values = _denoised(singular, max(factor.shape[-2:]), kept).square()
