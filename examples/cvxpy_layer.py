@@ -1,6 +1,6 @@
 """A CVXPY layer, moved by one argument
 
-What changes when an existing `CvxpyLayer` gets `solver=CvxpySolver()`?
+What changes when an existing CVXPY layer is given our back end?
 
 The layer fits a robust regression with nonnegative coefficients. Both back ends give the same answers and gradients, up
 to the default one's tolerance. This needs the `cvxpy` extra, and its first run compiles the solver.

@@ -1,4 +1,4 @@
-"""Functions with a value, a prox and exact derivatives. `docs/functions.md` lists them."""
+"""Functions with a value, a prox and exact derivatives."""
 
 from torch_admm.functions.affine import Affine, HalfSpace
 from torch_admm.functions.balls import L2, L2Ball, SecondOrderCone, Sphere
