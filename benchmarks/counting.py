@@ -1,6 +1,7 @@
 """Counts what a GPU would be asked to do. Under a dispatch mode the library takes a GPU's path on any device."""
 
 import collections
+import functools
 from contextlib import ExitStack
 from typing import Any
 from unittest import mock
@@ -10,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 # Their result is a number, or has a shape that depends on values, so the host waits for it.
 _WAITING = {"_local_scalar_dense", "equal", "is_nonzero", "nonzero", "masked_select", "_unique2", "repeat_interleave"}
-_DECOMPOSITIONS = {"_linalg_svd", "_linalg_eigh"}
+_DECOMPOSITIONS = {"_linalg_svd", "_linalg_eigh", "linalg_eig", "linalg_pinv", "linalg_lstsq", "_linalg_check_errors"}
 _UNDECLARED_VIEWS = {"_unsafe_view", "unsafe_split", "detach_", "squeeze_", "unsqueeze_"}
 
 
@@ -18,7 +19,7 @@ class Launches(TorchDispatchMode):
     """The operations that are not views, and the reads by the host, each by name.
 
     Attributes:
-        decompositions: How many of the operations are SVDs or eigendecompositions. Those wait for a GPU as well.
+        decompositions: How many of the operations are decompositions that wait for a GPU, to learn whether they failed.
         uploads: How many are copies from the host. Those of a tensor show only if the data are on another device.
     """
 
@@ -44,12 +45,16 @@ class Launches(TorchDispatchMode):
         self._patches.close()
 
     def _counted(self, name: str, copy: Any) -> Any:
+        @functools.wraps(copy)
         def call(*args: Any, **kwargs: Any) -> Any:
+            counts = self.uploads, self.reads[name]
+            result = copy(*args, **kwargs)
+            # A function mode comes back here within that call, which must count once.
             if name.endswith("tensor"):
-                self.uploads += 1
+                self.uploads = counts[0] + 1
             else:
-                self.reads[name] += 1
-            return copy(*args, **kwargs)
+                self.reads[name] = counts[1] + 1
+            return result
 
         return call
 

@@ -50,7 +50,7 @@ LAYERS: dict[str, Callable[[], Job]] = {
     "robust PCA, 8 × 100 × 60": _robust_pca,
 }
 # Operations and reads, forward plus backward, of the same jobs at commit 989b02d.
-_RELEASED = dict(zip(LAYERS, [(4_662, 236), (30_848, 98), (36_273, 110), (19_866, 64)], strict=True))
+RELEASED = dict(zip(LAYERS, [(4_662, 236), (30_848, 98), (36_273, 110), (19_866, 64)], strict=True))
 
 
 def count(call: Callable[..., Any], inputs: tuple[Tensor, ...]) -> tuple[Launches, Launches]:
@@ -79,12 +79,12 @@ def _general() -> Iterator[tuple[str, Job]]:
 
 
 def run(device: torch.device) -> Iterator[Table]:
-    header = ["job", "forward", "reads", "backward", "reads", "SVDs and eigh", "share of released", "of its reads"]
+    header = ["job", "forward", "reads", "backward", "reads", "decompositions", "share of released", "of its reads"]
     table = Table("Operations and host reads of a default call", header)
     for name, (call, inputs) in (*((name, make()) for name, make in LAYERS.items()), *_general()):
         call = call.to(device) if isinstance(call, torch.nn.Module) else call
         passes = count(call, tuple(x.to(device) for x in inputs))
         counts = [total for one in passes for total in (one.operations.total(), one.reads.total())]
-        shares = [f"{sum(counts[i::2]) / _RELEASED[name][i]:.2f}" if name in _RELEASED else "" for i in (0, 1)]
+        shares = [f"{sum(counts[i::2]) / RELEASED[name][i]:.2f}" if name in RELEASED else "" for i in (0, 1)]
         table.rows.append([name, *(f"{n:,}" for n in counts), sum(one.decompositions for one in passes), *shares])
     yield table

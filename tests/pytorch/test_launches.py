@@ -5,6 +5,7 @@ import torch
 
 import torch_admm as ta
 from benchmarks.counting import Launches
+from benchmarks.launches import LAYERS, RELEASED, count
 from tests.pytorch.table import close, draw, evaluate, over, reference
 from torch_admm import functions as fn
 from torch_admm import operators as op
@@ -16,6 +17,13 @@ def test_the_counter_sees_operations_and_reads_but_no_views():
         (x.mT[1:].unsqueeze(0) + 1).sum().item(), x[x > 0], x.cpu()
     assert counted.operations == {"add": 1, "sum": 1, "_local_scalar_dense": 1, "gt": 1, "index": 1}
     assert counted.reads.total() == 3
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_default_call_takes_half_of_the_released_operations_and_reads(name):
+    passes, (operations, reads) = count(*LAYERS[name]()), RELEASED[name]
+    assert 2 * sum(one.operations.total() for one in passes) <= operations
+    assert 2 * sum(one.reads.total() for one in passes) <= reads
 
 
 @over(["Lasso", "SparseCode", "TVDenoise", "Deblur", "RobustPCA", "ADMM", "InertialADMM"])

@@ -174,7 +174,8 @@ class Convolution(_Filter):
         return self.cached(f"filter {adjoint} {x.is_complex()}", build)(x)
 
     def _response(self, like: Tensor, shape: Shape) -> FourierGram:
-        return FourierGram(transfer(widened(self.kernel, like), shape), shape, not self.kernel.is_complex())
+        values = self.cached(f"response {shape} {like.dtype}", lambda: transfer(widened(self.kernel, like), shape))
+        return FourierGram(values, shape, not self.kernel.is_complex())
 
     def input_shape(self, output: Shape | None = None) -> Shape:
         return self.shape if output is None else self.output_shape(output)

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import pullback, untracked_derivatives
 from torch_admm._core.extras import retrying
-from torch_admm._core.host import anywhere, readable
+from torch_admm._core.host import anywhere, queued, readable
 from torch_admm._core.implicit import attach_all
 from torch_admm._core.krylov import peak
 from torch_admm._core.tensors import add_all, choose, norm, per_sample, ratio, tree_map
@@ -187,7 +187,9 @@ def _solved(
             live = live & (best > tol) & ((best > loose) | (history[(len(history) - 1) // 2] > _FAST * best))
             if iteration >= max(marked + _STALL, 1.5 * marked):
                 live, mark, marked = live & (best < 0.95 * mark), best, iteration
-            if waits and not anywhere(live):
+            # A finished sample keeps its result, so a long run on a device may look at every other test.
+            looks = waits and not (queued(live) and iteration > 4 * _INTERVAL and iteration % (2 * _INTERVAL))
+            if looks and not anywhere(live):
                 break
         if iteration in _EPOCHS:
             then, anchor = anchor, (sweep.point.clone(), sweep.duals())
