@@ -21,7 +21,7 @@ from torch_admm.solvers.termwise.terms import described
 
 @torch.no_grad()
 def explain(problem: Any, **options: Any) -> str:
-    """The splitting, the solver, the linear solve and the polish that `solve(problem, **options)` will use, as text.
+    r"""The splitting, the solver, the linear solve and the polish that `solve(problem, **options)` will use, as text.
 
     Args:
         problem: A `Problem`, a `Composite` or a `Constrained`.

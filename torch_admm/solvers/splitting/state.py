@@ -68,7 +68,7 @@ def blocks_of(state: SplitState) -> Blocks:
 def multiplier(state: SplitState) -> Tensor:
     """y = β(u − origin)."""
     pull, penalty = difference(state.u, state.origin), per_sample(state.penalty, state.u)
-    return torch.mul(pull, penalty, out=spare(pull, penalty) if len(pull) >= len(penalty) else None)
+    return torch.mul(pull, penalty, out=spare(pull, penalty) if pull.shape[0] >= penalty.shape[0] else None)
 
 
 def relaxed(state: SplitState) -> Tensor:
