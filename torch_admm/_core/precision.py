@@ -28,7 +28,15 @@ def has_float64(device: torch.device) -> bool:
     """Whether the device computes in double precision. Apple's GPUs and some of Intel's don't."""
     if device.type == "xpu":
         return torch.xpu.get_device_properties(device).has_fp64
-    return device.type != "mps"
+    return device.type in ("cpu", "cuda", "meta") or (device.type != "mps" and _makes_float64(device))
+
+
+@functools.cache
+def _makes_float64(device: torch.device) -> bool:
+    try:
+        return torch.ones(1, dtype=torch.float64, device=device).dtype == torch.float64
+    except (TypeError, RuntimeError):
+        return False
 
 
 def autocasting(device: torch.device) -> bool:

@@ -96,7 +96,8 @@ class Newton(Polish[Constrained]):
             return self._after_loop(problem, state)
         self._iterations = iteration
         if iteration == 1 and self.point is not None and self.algebra is not None:
-            return self._result(problem, self.algebra.form, state, self.point)
+            # Without float64 the derivative is that of a step from here, so its size must suit the solution.
+            return self._result(problem, self.algebra.form, state, self.point, self.point.x.dtype != torch.float64)
         if iteration % _FIRST or (iteration // _FIRST).bit_count() != 1:
             return state
         if iteration < 4 * _FIRST and (self.point is not None or costs.is_benign(problem)):

@@ -1,0 +1,76 @@
+"""Whole solves and backward passes on a simulated device, with and without float64, against the CPU."""
+
+import contextlib
+import multiprocessing
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import pytest
+import torch
+from torch import nn
+
+import torch_admm as ta
+from tests.pytorch import simulated, stated
+from tests.pytorch.simulated import DEVICE
+from tests.pytorch.table import BY_NAME, close, evaluate, reference
+from torch_admm._core.tensors import leaves
+
+pytestmark = pytest.mark.skipif(not simulated.AVAILABLE, reason="this PyTorch has no devices written in Python")
+PROBLEMS = stated.SMALL | stated.IMAGING
+
+
+@pytest.fixture(scope="module", params=[torch.float64, torch.float32], ids=["with float64", "without"])
+def run(request):
+    """Calls a function of this module with the device's widest dtype, in the process that has the device."""
+    dtype, spawn = request.param, multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn, simulated.install, (dtype == torch.float64,)) as process:
+        yield lambda function, *args: process.submit(strictly, function, dtype, *args).result()
+
+
+def strictly(function, *args):
+    warnings.simplefilter("error", ta.ConvergenceWarning)
+    torch.manual_seed(0)
+    function(*args)
+
+
+def agrees(found, expected, dtype):
+    assert {(t.device.type, t.real.dtype) for t in found} == {(DEVICE, dtype)}
+    close([t.cpu() for t in found], expected, 2e-3 if dtype == torch.float64 else 1e-2)
+
+
+def model_agrees(dtype, name):
+    case = BY_NAME[name]
+    agrees(evaluate(case.model().to(DEVICE, dtype), case.data.to(DEVICE, dtype)), reference(name), dtype)
+
+
+def problem_agrees(dtype, state, x):
+    def solve(x):
+        solution = ta.solve(state(x), tol=1e-4)
+        assert solution.objective.isfinite().all() and str(solution.guarantee)
+        return torch.cat([t.flatten(1) for t in leaves(solution.x)], 1)
+
+    agrees(evaluate(nn.Module(), x.to(DEVICE, dtype), solve), evaluate(nn.Module(), x, solve), dtype)
+
+
+def refuses_what_a_gpu_would(dtype):
+    x, on_cpu = torch.ones(2, device=DEVICE), torch.ones(2)
+    for wrong in (lambda: x + on_cpu, lambda: torch.stack([x[0], on_cpu[0]]), lambda: on_cpu[x > 0], x.numpy):
+        with pytest.raises((RuntimeError, TypeError)):
+            wrong()
+    with pytest.raises(TypeError) if dtype == torch.float32 else contextlib.nullcontext():
+        x.double()
+    assert (x + on_cpu[0]).tolist() == [2, 2]
+
+
+def test_the_device_refuses_what_a_gpu_would(run):
+    run(refuses_what_a_gpu_would)
+
+
+@pytest.mark.parametrize("name", BY_NAME)
+def test_a_model_on_a_second_device(run, name):
+    run(model_agrees, name)
+
+
+@pytest.mark.parametrize("state", PROBLEMS, ids=lambda state: state.__name__)
+def test_a_problem_on_a_second_device(run, state):
+    run(problem_agrees, state, PROBLEMS[state])
