@@ -80,7 +80,7 @@ def _run(arguments: argparse.Namespace) -> None:
         from torch_admm._app.check import run_check
 
         if not run_check(device):
-            raise InputError(f"some layers give other results on {device} than on the CPU.")
+            raise InputError(f"some layers fail on {device}, or give other results than on the CPU.")
     else:
         from torch_admm._app.restore import restore_file
 
