@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from torch_admm._core.versions import OLD_TORCH
+
 
 @pytest.fixture(autouse=True)
 def _seeded():
@@ -21,3 +23,7 @@ def data_dir():
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a CUDA device")
+    if item.get_closest_marker("fake_cuda") and (OLD_TORCH or not torch.backends.cuda.is_built()):
+        pytest.skip("fake CUDA tensors need a recent CUDA build of PyTorch")
+    if item.get_closest_marker("full_graph") and OLD_TORCH:
+        pytest.skip("compiling the library needs PyTorch 2.13 or later")

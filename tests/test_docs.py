@@ -13,6 +13,7 @@ import pytest
 
 import torch_admm as ta
 import torch_admm.testing
+from torch_admm._core.versions import OLD_TORCH
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -32,10 +33,19 @@ def _elsewhere(tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
 
 
+def can_run(block):
+    """Without an extra the rest of the page is skipped. An old PyTorch leaves out just the export."""
+    if "from cvxpylayers" in block:
+        pytest.importorskip("cvxpylayers")
+    return not (OLD_TORCH and "torch.export" in block)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, capsys):
     text, names = page.read_text("utf-8"), {"__name__": "example"}
     for block in BLOCK.finditer(text):
+        if not can_run(block[1]):
+            continue
         # Blank lines in front make a traceback point at the page's own line.
         exec(compile("\n" * text.count("\n", 0, block.start(1)) + block[1], str(page), "exec"), names)
         printed = capsys.readouterr().out
@@ -74,4 +84,5 @@ def outdated(name):
 def test_the_code_that_a_released_page_has_lost_runs(name):
     names = {"__name__": "example"}
     for i, block in enumerate(outdated(name)):
-        exec(compile(block, f"block {i} of the released {name}", "exec"), names)
+        if can_run(block):
+            exec(compile(block, f"block {i} of the released {name}", "exec"), names)

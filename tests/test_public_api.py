@@ -4,7 +4,7 @@
 """
 
 import enum
-import importlib
+import importlib.util
 import inspect
 import json
 from pathlib import Path
@@ -108,6 +108,8 @@ def released_modules():
 
 def test_every_released_name_takes_the_same_calls():
     now, released = api(), released_api()
+    if importlib.util.find_spec("cvxpylayers") is None:
+        del released["torch_admm.compat.CvxpySolver"]
     assert not [name for name, old in released.items() if name not in now or not accepts(now[name], old)]
     assert set(now) == set(released), "New names: run this file as a script to record them."
 

@@ -10,6 +10,7 @@ from torch_admm._core.binding import analyse, bind
 from torch_admm._core.structure import Structure, library_only
 from torch_admm._core.tensors import Shape, add_all, inner, norm, take
 from torch_admm._core.term import Datum, Term, all_tensors, shallow_copy, swap
+from torch_admm._core.versions import for_fft
 from torch_admm.functions import Function, Smooth
 from torch_admm.functions.base import check_child
 from torch_admm.operators import Identity, Operator, Zero
@@ -314,7 +315,7 @@ class Constrained(Problem):
 def _fill_start(owner: Term, name: str, shape: Shape, zero: Tensor) -> None:
     given = getattr(owner, name)
     batch = given.shape[0] if given is not None and given.ndim > len(shape) else 1
-    swap(owner, name, (zero if given is None else given.to(zero.dtype)).expand(batch, *shape))
+    swap(owner, name, for_fft((zero if given is None else given.to(zero.dtype)).expand(batch, *shape)))
 
 
 def _check_broadcast(name: str, tensor: Tensor | None, shape: Shape) -> None:

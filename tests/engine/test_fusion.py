@@ -11,6 +11,8 @@ from torch_admm import functions as fn
 from torch_admm import operators as op
 from torch_admm.engine import fusion
 
+pytestmark = pytest.mark.full_graph
+
 
 def test_inductor_equals_eager_in_the_step_the_test_and_the_backward_pass_over_many_calls(recwarn, monkeypatch):
     calls, compiled = collections.Counter(), fusion._compiled

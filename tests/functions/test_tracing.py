@@ -18,6 +18,7 @@ from torch_admm import functions as fn
         fn.TV1D,
     ],
 )
+@pytest.mark.full_graph
 def test_a_function_built_inside_a_full_graph(make):
     def run(v, w):
         return make(w).prox(v, 0.7)
@@ -38,7 +39,7 @@ def test_checkpointing_and_batched_gradients(entry):
         assert_close(torch.autograd.grad(x, v, torch.stack([g, -g]), is_grads_batched=True)[0][1], -expected)
 
 
-@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need the CUDA build of torch")
+@pytest.mark.fake_cuda
 def test_a_prox_stays_on_the_device_and_reads_no_value(entry):
     f, shape = entry.make(), entry.draw().shape
     if f.iterative:

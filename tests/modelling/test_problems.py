@@ -13,6 +13,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import torch_admm as ta
 from torch_admm import functions as fn
 from torch_admm import operators as op
+from torch_admm._core.versions import OLD_TORCH
 
 
 def noise(*shape, dtype=torch.float64):
@@ -300,7 +301,7 @@ def test_torch_func_and_fake_cuda_tensors():
     centring = torch.eye(4).double() - 0.25
     torch.testing.assert_close(torch.func.vmap(torch.func.jacrev(project))(Y)[1], centring, atol=1e-5, rtol=0)
     options = {"tol": 0, "max_iter": 2}
-    if torch.backends.cuda.is_built():
+    if torch.backends.cuda.is_built() and not OLD_TORCH:
         with FakeTensorMode():
             assert project(torch.zeros(4, device="cuda")).is_cuda
 

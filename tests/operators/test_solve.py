@@ -163,13 +163,14 @@ def test_torch_func_agrees_with_autograd(name):
 
 
 @pytest.mark.parametrize("name", ["matrix", "convolution"])
+@pytest.mark.full_graph
 def test_a_solve_is_one_graph(name):
     loss, w, v = loss_of(name), rand(3, 4).requires_grad_(), rand(2, 4, 4)
     traced = torch.compile(loss, fullgraph=True, backend="eager")(w, v)
     assert_close(torch.autograd.grad(traced, w), torch.autograd.grad(loss(w, v), w))
 
 
-@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need the CUDA build of torch")
+@pytest.mark.fake_cuda
 @pytest.mark.parametrize("name", BUILDERS)
 def test_everything_stays_on_the_device_and_nothing_is_read(name):
     with FakeTensorMode(), torch.no_grad():

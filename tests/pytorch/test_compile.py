@@ -10,8 +10,10 @@ from torch import nn
 from torch._dynamo.testing import CompileCounter
 
 import torch_admm as ta
+from tests.pytorch.stated import cones
 from tests.pytorch.table import BY_NAME, CASES, NETWORKS, close, draw, evaluate, matrix, over, reference
 from torch_admm import functions as fn
+from torch_admm._core.versions import OLD_TORCH
 
 
 @pytest.fixture(autouse=True)
@@ -47,16 +49,42 @@ def test_a_problem_built_in_compiled_code():
 
 # Tracing takes seconds, so one splitting and one block ADMM stand for the six.
 @over(["Unrolled-ADMM", "Unrolled-InertialADMM"])
+@pytest.mark.full_graph
 def test_a_network_compiles_as_one_graph(case):
     model = case.model()
     backend = "aot_eager" if case is NETWORKS[1] else "eager"
     close(evaluate(model, case.data, torch.compile(model, fullgraph=True, backend=backend)), reference(case.name), 1e-9)
 
 
+@pytest.mark.skipif(not OLD_TORCH, reason="this PyTorch compiles the library")
+def test_an_old_pytorch_runs_a_network_eagerly_and_says_what_it_cannot_do():
+    case, message = BY_NAME["Unrolled-ADMM"], r"needs PyTorch 2\.13 or later"
+    model, x = Host(case.model()), case.data
+    close(evaluate(model, x, torch.compile(model, backend="aot_eager")), reference(case.name), 1e-12)
+    for call in (model, lambda x: fn.L1(0.1).prox(x, 1.0)):
+        torch.compiler.reset()
+        with pytest.raises(RuntimeError, match=message):
+            torch.compile(call, fullgraph=True, backend="eager")(x)
+    for strict in (True, False):
+        with pytest.raises(RuntimeError, match=message):
+            torch.export.export(model, (x,), strict=strict)
+    with pytest.warns(UserWarning, match=message):
+        close(ta.layers.Lasso(matrix(), 0.3, polish=False, fused=True)(x), reference("Lasso")[0], 1e-4)
+
+
+@pytest.mark.skipif(not OLD_TORCH, reason="only an old compiler needs to be kept out")
+def test_a_stated_problem_in_compiled_code():
+    def solve(b):
+        return 2 * ta.solve(cones(b * 2 / 2)).x
+
+    b = draw(2, 6)
+    close(evaluate(nn.Module(), b, torch.compile(solve, backend="aot_eager")), evaluate(nn.Module(), b, solve))
+
+
 @over(["Lasso", "Unrolled-DouglasRachford"])
 def test_new_batch_sizes_and_weights_stop_recompiling(case):
     model, counter, counts = Host(case.model()), CompileCounter(), []
-    compiled = torch.compile(model, backend=counter, fullgraph=case.network)
+    compiled = torch.compile(model, backend=counter, fullgraph=case.network and not OLD_TORCH)
     for batch in range(2, 8):
         with torch.no_grad():
             model.inner.layer.weight.fill_(0.1 * batch)
@@ -67,6 +95,7 @@ def test_new_batch_sizes_and_weights_stop_recompiling(case):
 
 
 @over(["Unrolled-DouglasRachford", "Unrolled-InertialADMM", "LearnedDenoise"])
+@pytest.mark.full_graph
 def test_a_network_is_exported_saved_and_loaded(case):
     model, file = case.model(), io.BytesIO()
     torch.export.save(torch.export.export(model, (case.data,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}]), file)
@@ -75,6 +104,7 @@ def test_a_network_is_exported_saved_and_loaded(case):
     close(torch.export.load(file).module()(x), model(x), 1e-9)
 
 
+@pytest.mark.full_graph
 def test_a_fixed_count_is_exported_and_a_convergence_test_is_refused():
     case = BY_NAME["TVDenoise"]
     model, x = case.fixed(2), draw(*case.data.shape, seed=3)

@@ -5,18 +5,20 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_admm as ta
+from benchmarks.problem_set import CASES as PROBLEMS
 from tests.pytorch.modes import Watch
 from tests.pytorch.table import CASES, NETWORKS, close, draw, evaluate, every_case, loss, matrix, over, reference
 from torch_admm import functions as fn
-from torch_admm._core import precision, term
+from torch_admm._core import extras, precision, term
 from torch_admm.engine.tracker import Tracker
+from torch_admm.solvers.newton import widening
 from torch_admm.solvers.polish import select
 from torch_admm.solvers.polish.regression import ActiveSet, WideRegression
 
 with_networks = over([*CASES, *NETWORKS[1:]])
 
 
-@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="fake CUDA tensors need a CUDA build of PyTorch")
+@pytest.mark.fake_cuda
 @with_networks
 def test_fake_cuda_tensors_meet_no_other_device_and_are_never_read(case):
     model = case.fixed(2).float()
@@ -84,6 +86,17 @@ def test_exact_finishes_do_without_float64_where_there_is_none(case, monkeypatch
         found = evaluate(model, x)
     close(found, reference(case.name), 1e-3)
     assert torch.float64 not in watch.dtypes
+
+
+def test_without_float64_a_sample_that_newtons_method_settles_alone_has_the_right_gradient(monkeypatch):
+    def gradient(dtype):
+        mean, root = PROBLEMS["Markowitz"].data(2, dtype)
+        x = ta.solve(PROBLEMS["Markowitz"].problem(mean.requires_grad_(), root)).x
+        return torch.autograd.grad(loss(x), mean)
+
+    monkeypatch.setattr(widening, "has_float64", lambda device: False)
+    with extras.declined():
+        close(gradient(torch.float32), gradient(torch.float64), 1e-2)
 
 
 def test_numbers_move_to_a_device_with_no_float64(monkeypatch):

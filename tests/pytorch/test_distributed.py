@@ -107,6 +107,7 @@ def test_a_lost_rank_is_an_error_on_the_other(found, fate):
 
 
 def test_the_example_config_runs_on_two_ranks(tmp_path):
+    pytest.importorskip("experiments.common.runner")
     options = ["--short", "--output", str(tmp_path), "--init_method", f"file://{tmp_path}/store"]
     torchrun(tmp_path, "-m", "experiments", "configs/consensus.yaml", *options)
     results = json.loads((tmp_path / "results.json").read_text())

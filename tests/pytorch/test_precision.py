@@ -13,13 +13,16 @@ from torch_admm import functions as fn
 from torch_admm import operators as op
 from torch_admm._core import precision
 
+# The setting that lets a CPU round. Older versions of PyTorch allow it only bfloat16.
+ROUNDING = "high" if hasattr(torch.backends, "fp32_precision") else "medium"
+
 
 @pytest.fixture
 def tf32():
     before = torch.get_float32_matmul_precision()
-    torch.set_float32_matmul_precision("high")
+    torch.set_float32_matmul_precision(ROUNDING)
     yield
-    assert torch.get_float32_matmul_precision() == "high"
+    assert torch.get_float32_matmul_precision() == ROUNDING
     torch.set_float32_matmul_precision(before)
 
 
@@ -61,7 +64,7 @@ def test_tf32_changes_no_result_beyond_tol(case, tf32):
             found = model(x)
         torch.set_float32_matmul_precision("highest")
         close(found, model(x), 1e-4)
-    torch.set_float32_matmul_precision("high")
+    torch.set_float32_matmul_precision(ROUNDING)
 
 
 def test_tf32_spares_the_products_in_a_users_function_and_the_gradient(tf32):

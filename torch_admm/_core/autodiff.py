@@ -96,7 +96,12 @@ def linearize(value: Callable[..., Tensor], *xs: Tensor) -> tuple[Tensors, Calla
     if functional():
         with _outside_inference_mode(), torch.enable_grad():
             slopes, pull = torch.func.vjp(partial(gradients, value), *xs)[:2]
-        return tuple(s.detach() for s in slopes), lambda directions: tuple(h.detach() for h in pull(directions))
+
+        def pulled(directions: Tensors) -> Tensors:
+            with _outside_inference_mode():
+                return tuple(h.detach() for h in pull(directions))
+
+        return tuple(s.detach() for s in slopes), pulled
     with torch.enable_grad(), private_graph():
         points = [x.requires_grad_() for x in xs]
         slopes = gradients(value, *points)

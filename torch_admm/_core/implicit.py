@@ -13,6 +13,7 @@ from torch_admm._core.host import eager, hidden_axes, transformed
 from torch_admm._core.precision import exact_products, without_autocast
 from torch_admm._core.tensors import add_all, detached
 from torch_admm._core.term import Term, all_tensors
+from torch_admm._core.versions import OLD_TORCH
 
 Solve = Callable[..., tuple[Any, ...]]
 
@@ -159,7 +160,8 @@ class _Attach(torch.autograd.Function):
         residuals = inputs[1 + ctx.rules.outputs : len(inputs) - len(ctx.rules.sources)]
         ctx.save_for_backward(*residuals)
         ctx.save_for_forward(*residuals)
-        ctx.set_materialize_grads(False)
+        # The `vmap` rule of older versions of PyTorch can't take a gradient of None.
+        ctx.set_materialize_grads(OLD_TORCH and not isinstance(ctx, _AttachEagerly._backward_cls))
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_admm._core.crowding import follow_load
 from torch_admm._core.host import anywhere, download, readable
+from torch_admm._core.linalg import qr_triangle
 from torch_admm._core.tensors import choose, flat, inner, norm, per_sample, ratio
 
 Linear = Callable[[Tensor], Tensor]
@@ -148,7 +149,7 @@ def _arnoldi(apply: Linear, r: Tensor, tol: float, depth: int, summed: Linear, d
         if used == depth or (used >= due and used % max(_CHECK_INTERVAL, depth // 8) == 2):
             # One factorisation at each check takes far fewer operations than a Givens rotation at each step.
             columns[:, used, :1] = size
-            factor = torch.linalg.qr(columns[:, : used + 1, : used + 1].mT, mode="r").R
+            factor = qr_triangle(columns[:, : used + 1, : used + 1].mT)
             left = factor[:, :, used].square().flip(1).cumsum(1).flip(1)
             pivots = factor.diagonal(dim1=1, dim2=2)[:, :used].abs()
             live = ((left[:, :used] > tol**2) & (pivots > 16 * eps)).cumprod(1) > 0

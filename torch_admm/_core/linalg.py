@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import gather, transformed
+from torch_admm._core.versions import OLD_TORCH
 
 
 def times(matrix: Tensor, x: Tensor) -> Tensor:
@@ -43,6 +44,11 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     # LAPACK wants columns, so the transpose is copied as it lies.
     factor, info = torch.linalg.cholesky_ex(matrix.mT if matrix.is_contiguous() else matrix)
     return factor, info == 0
+
+
+def qr_triangle(matrix: Tensor) -> Tensor:
+    """The R of a QR decomposition. The `vmap` of older versions of PyTorch fails unless Q is formed too."""
+    return torch.linalg.qr(matrix, mode="reduced" if OLD_TORCH and transformed() else "r").R
 
 
 def diagonal(matrix: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torch_admm._core.precision import has_float64
 from torch_admm._core.saving import separate
 from torch_admm._core.structure import recalled
 from torch_admm._core.tensors import take
+from torch_admm._core.versions import hidden_from_old_compilers
 
 Module = TypeVar("Module", bound=nn.Module)
 Value = TypeVar("Value")
@@ -164,6 +165,8 @@ class Term(KeepsNumbers):
         # A parametrization makes a subclass that adds no code to the term.
         if not cls.__module__.startswith(("torch_admm.", "torch.nn.")) and "sliceable" not in vars(cls):
             cls.sliceable = False
+        if cls.__module__.startswith("torch_admm.") and "__init__" in vars(cls):
+            cls.__init__ = hidden_from_old_compilers(cls.__init__)  # type: ignore[method-assign]
 
     def register_data(self, name: str, value: Any, *, infinite: bool = False) -> None:
         """Keep a number, tensor or Parameter as `self.<name>`. `infinite` says that ±∞ is valid, as in a bound.

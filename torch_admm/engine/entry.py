@@ -11,6 +11,7 @@ from torch_admm._core.buffers import Buffers
 from torch_admm._core.crowding import Crowding, give_way
 from torch_admm._core.extras import retrying
 from torch_admm._core.precision import exact_products, is_exact
+from torch_admm._core.versions import hidden_from_old_compilers
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -40,4 +41,4 @@ def solving(method: Method) -> Method:
         watched = torch.compiler.is_compiling() or "torch._dynamo" in sys.modules
         return (_uncompiled if watched else _exactly)(method, self, *args, **kwargs)
 
-    return call  # type: ignore[return-value]
+    return hidden_from_old_compilers(call)  # type: ignore[return-value]

@@ -9,6 +9,7 @@ import torch
 
 from torch_admm._core.autodiff import Pullback, Tensors, pullback
 from torch_admm._core.host import eager
+from torch_admm._core.versions import OLD_TORCH, TOO_OLD
 from torch_admm.engine.algorithm import Algorithm, State, unknowns, with_unknowns
 from torch_admm.problem import Problem
 
@@ -16,7 +17,7 @@ Value = TypeVar("Value")
 
 _SETTINGS = {
     # Every kind of problem is a variant of one compiled function, so the default limit of 8 is soon reached.
-    "recompile_limit" if torch.__version__ >= "2.7" else "cache_size_limit": 256,
+    "recompile_limit": 256,
     # A problem's data are buffers, whose batch shrinks as samples finish.
     "force_nn_module_property_static_shapes": False,
     "force_parameter_static_shapes": False,
@@ -40,6 +41,8 @@ def _attempt(kind: tuple[Any, ...], compiled: Callable[[], Value], plain: Callab
     if kind in _uncompilable or (*kind[:-1], _PARTS["step"]) in _uncompilable:
         return plain()
     try:
+        if OLD_TORCH:
+            raise RuntimeError(TOO_OLD)
         with torch._dynamo.config.patch(_SETTINGS):
             return compiled()
     except Exception as error:

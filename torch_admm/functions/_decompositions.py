@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from torch_admm._core.autodiff import plain
 from torch_admm._core.host import anywhere, on_host, readable
+from torch_admm._core.linalg import qr_triangle
 from torch_admm._core.precision import has_float64
 from torch_admm.functions._tall import cross, large, times
 
@@ -114,4 +115,4 @@ def right_svd(x: Tensor, change: Change) -> tuple[Tensor, Tensor]:
     if prefers_eigh(x) or (x.is_cpu and x.real.dtype == torch.float32 and readable(x)):
         s, v = _from_gram(_wide_gram(x))
         return s.float(), v.to(x.dtype)
-    return svd(torch.linalg.qr(x, mode="r").R)[1:]
+    return svd(qr_triangle(x))[1:]

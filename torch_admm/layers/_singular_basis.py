@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_admm._core.linalg import qr_triangle
 from torch_admm._core.rules import Gradients, rule
 from torch_admm._core.tensors import ratio
 from torch_admm.functions._decompositions import svd
@@ -17,7 +18,7 @@ def _noise(s: Tensor) -> Tensor:
 def decompose(D: Tensor) -> tuple[Tensor, Tensor]:
     """The singular values as a row, with rounding set to zero, and V. Neither has a graph."""
     # R has the same V, and spares forming a tall U.
-    _, s, v = svd(torch.linalg.qr(D.detach(), mode="r").R if D.shape[-2] > D.shape[-1] else D.detach())
+    _, s, v = svd(qr_triangle(D.detach()) if D.shape[-2] > D.shape[-1] else D.detach())
     # An infinite value makes all others look like rounding, so its sample must fail.
     return s * (s > _noise(s)), v
 

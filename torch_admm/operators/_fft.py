@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_admm._core.autodiff import differentiated, plain
 from torch_admm._core.rules import Gradients, factor_gradient, rule, spare
 from torch_admm._core.tensors import Shape, real_dtype
+from torch_admm._core.versions import fft
 from torch_admm.operators._tensors import inexact
 
 
@@ -21,7 +22,7 @@ def fourier(x: Tensor, ndim: int, *, inverse: bool = False, norm: str = "backwar
     """The full FFT, which unlike PyTorch's accepts an empty batch."""
     if x.numel() == 0:
         return x.to(torch.promote_types(x.dtype, torch.complex64))
-    return (torch.fft.ifftn if inverse else torch.fft.fftn)(x, dim=axes(ndim), norm=norm)
+    return (fft.ifftn if inverse else fft.fftn)(x, dim=axes(ndim), norm=norm)
 
 
 def fast_length(n: int) -> int:
@@ -64,18 +65,18 @@ def fourier_filter(values: Tensor, shape: Shape, real: bool) -> Callable[[Tensor
         if x.numel() == 0:
             return x * (values.real if real else values).sum()
         if by_columns and plain(x) and x.dtype == values.dtype and x.shape[:-2] == values.shape[:-2]:
-            z = torch.fft.fft(torch.fft.rfft(x), dim=-2)
+            z = fft.fft(fft.rfft(x), dim=-2)
             torch.view_as_real(z).mul_(pairs)
-            return torch.fft.irfft(torch.fft.ifft(z, dim=-2, norm="forward"), shape[-1], norm="forward")
-        z = torch.fft.rfftn(x, dim=dims) if real else torch.fft.fftn(x, dim=dims)
+            return fft.irfft(fft.ifft(z, dim=-2, norm="forward"), shape[-1], norm="forward")
+        z = fft.rfftn(x, dim=dims) if real else fft.fftn(x, dim=dims)
         fits = values.ndim <= z.ndim and all(a in (1, b) for a, b in zip(values.shape[::-1], z.shape[::-1]))  # noqa: B905
         if plain(x, values) and fits and real_dtype(z.dtype) == real_dtype(values.dtype):
             z.mul_(values) if pairs is None else torch.view_as_real(z).mul_(pairs)
         else:
             z = z * values if pairs is None else torch.view_as_complex((torch.view_as_real(z) * pairs).contiguous())
         if real:
-            return torch.fft.irfftn(z, s=shape, dim=dims, norm="forward")
-        return torch.fft.ifftn(z, dim=dims, norm="forward")
+            return fft.irfftn(z, s=shape, dim=dims, norm="forward")
+        return fft.ifftn(z, dim=dims, norm="forward")
 
     return apply
 
@@ -83,9 +84,9 @@ def fourier_filter(values: Tensor, shape: Shape, real: bool) -> Callable[[Tensor
 def _filtered(x: Tensor, gain: Tensor, shape: Shape, change: Callable[[Tensor], Tensor] = lambda z: z) -> Tensor:
     """The signal whose half spectrum is `change` of that of `x`, times `gain`. Both act on real pairs."""
     dims = axes(len(shape))
-    parts = change(torch.view_as_real(torch.fft.rfftn(x, dim=dims)))
+    parts = change(torch.view_as_real(fft.rfftn(x, dim=dims)))
     parts = torch.mul(parts, gain, out=spare(parts, gain)).contiguous()
-    return torch.fft.irfftn(torch.view_as_complex(parts), s=shape, dim=dims, norm="forward")
+    return fft.irfftn(torch.view_as_complex(parts), s=shape, dim=dims, norm="forward")
 
 
 def _gain(t: Tensor, values: Tensor, shape: Shape) -> Tensor:
@@ -119,7 +120,7 @@ def fourier_prox(values: Tensor, pull: Tensor, shape: Shape) -> Callable[[Tensor
     Its backward takes two real transforms. Autograd's takes a complex one too, and several passes for the step.
     """
     half = values[..., : shape[-1] // 2 + 1]
-    pairs, spectrum = torch.stack((half, half), -1), torch.view_as_real(torch.fft.rfftn(pull, dim=axes(len(shape))))
+    pairs, spectrum = torch.stack((half, half), -1), torch.view_as_real(fft.rfftn(pull, dim=axes(len(shape))))
 
     def prox(v: Tensor, t: Tensor) -> Tensor:
         gain = _gain(t.detach(), pairs, shape)
@@ -190,7 +191,7 @@ def _cosine_filter(values: Tensor, shape: Shape) -> Callable[[Tensor], Tensor]:
             return torch.complex(apply(x.real), apply(x.imag))
         if x.numel() == 0:
             return x
-        spectra = [torch.fft.rfftn(reorder(x, order), dim=dims)]
+        spectra = [fft.rfftn(reorder(x, order), dim=dims)]
         for dim in reversed(dims[:-1]):
             spectra += [z.index_select(dim, opposite[dim]) for z in spectra]
         # The FFT is of real data, so negating the last frequency is conjugating with all the others negated.
@@ -198,7 +199,7 @@ def _cosine_filter(values: Tensor, shape: Shape) -> Callable[[Tensor], Tensor]:
         total = weights[0] * factors[0]
         for weight, z in zip(weights[1:], factors[1:], strict=True):
             total = torch.addcmul(total, weight, z)
-        return reorder(torch.fft.irfftn(total, s=shape, dim=dims, norm="forward"), back)
+        return reorder(fft.irfftn(total, s=shape, dim=dims, norm="forward"), back)
 
     return apply
 
@@ -216,13 +217,13 @@ def _cosine_table(n: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 def _cosine(x: Tensor, twiddle: Tensor) -> Tensor:
     n = x.shape[-1]
-    z = torch.fft.rfft(torch.cat((x[..., ::2], x[..., 1::2].flip(-1)), -1)) * twiddle
+    z = fft.rfft(torch.cat((x[..., ::2], x[..., 1::2].flip(-1)), -1)) * twiddle
     return torch.cat((z.real, -z.imag[..., 1 : (n + 1) // 2].flip(-1)), -1)
 
 
 def _inverse_cosine(y: Tensor, twiddle: Tensor) -> Tensor:
     n = y.shape[-1]
     mirrored = torch.cat((torch.zeros_like(y[..., :1]), -y[..., (n + 1) // 2 :].flip(-1)), -1)
-    x = torch.fft.irfft(torch.complex(y[..., : n // 2 + 1], mirrored) / twiddle, n)
+    x = fft.irfft(torch.complex(y[..., : n // 2 + 1], mirrored) / twiddle, n)
     k = torch.arange(n, device=y.device)
     return x.index_select(-1, torch.where(k % 2 == 0, k // 2, n - 1 - k // 2))

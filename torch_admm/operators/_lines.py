@@ -1,10 +1,10 @@
 """Least squares on whole lines of a spectrum, as in Cartesian MRI, which needs no transform along those lines."""
 
-import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere, readable, transformed
 from torch_admm._core.tensors import Shape
+from torch_admm._core.versions import fft
 from torch_admm.operators.algebra import Product
 from torch_admm.operators.base import Operator
 from torch_admm.operators.entrywise import Mask
@@ -22,11 +22,11 @@ class _Lines(Operator):
         self.whole, self.shape, self.dim, self.kept = whole, shape, dim, kept
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.fft.fft(x, dim=self.dim, norm="ortho").index_select(self.dim, self.kept)
+        return fft.fft(x, dim=self.dim, norm="ortho").index_select(self.dim, self.kept)
 
     def adjoint(self, y: Tensor) -> Tensor:
         spectrum = y.new_zeros(*y.shape[:-2], *self.shape).index_copy_(self.dim, self.kept, y)
-        return torch.fft.ifft(spectrum, dim=self.dim, norm="ortho")
+        return fft.ifft(spectrum, dim=self.dim, norm="ortho")
 
     def output_shape(self, shape: Shape) -> Shape:
         return tuple(len(self.kept) if dim == self.dim else n for dim, n in enumerate(shape, -len(shape)))
@@ -50,6 +50,6 @@ def by_lines(A: Operator, b: Tensor) -> tuple[Operator, Tensor]:
     for dim, along in ((-1, -2), (-2, -1)):
         if anywhere(grid) and not anywhere(grid != grid.narrow(along, 0, 1)):
             kept = grid.select(along, 0).nonzero()[:, 0]
-            lines = torch.fft.ifft(b.index_select(dim, kept), dim=along, norm="ortho").contiguous()
+            lines = fft.ifft(b.index_select(dim, kept), dim=along, norm="ortho").contiguous()
             return Product(_Lines(scan, shape, dim, kept), A.inner), lines
     return A, b

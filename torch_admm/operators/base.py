@@ -12,6 +12,7 @@ from torch_admm._core.host import anywhere
 from torch_admm._core.symbolic import Symbolic, TakesExpressions
 from torch_admm._core.tensors import Shape
 from torch_admm._core.term import as_tensor
+from torch_admm._core.versions import for_fft
 from torch_admm.operators._dense import Matvec, eigen_of_factor, estimate_eigenvalues, is_shared, materialise
 from torch_admm.operators._tensors import inexact, squared
 from torch_admm.operators.gram import DenseGram, Gram, MatvecGram, Multiplier, ScalarGram
@@ -243,7 +244,7 @@ class Operator(TakesExpressions):
             with torch.no_grad():
                 return self(like)
         dtype = torch.promote_types(like.dtype, torch.complex64) if self.makes_complex else like.dtype
-        return like.new_zeros((), dtype=dtype).expand(like.shape[0], *self.output_shape(tuple(like.shape[1:])))
+        return for_fft(like.new_zeros((), dtype=dtype).expand(like.shape[0], *self.output_shape(tuple(like.shape[1:]))))
 
     def _probe(self, function: Matvec, shape: Shape) -> tuple[Tensor, Tensor]:
         """Zeros that `function` accepts, with samples of `shape`, and its result on them.
@@ -275,7 +276,7 @@ class Operator(TakesExpressions):
         if shape is None:
             raise ValueError(f"{type(self).__name__} does not know its input's shape: pass an input, as in norm(x).")
         zeros, image = self._probe(self, shape)
-        return zeros.to(image.dtype).expand(len(image), *shape)
+        return for_fft(zeros.to(image.dtype).expand(len(image), *shape))
 
 
 def pull_back(operator: Operator, gram: Gram, like: Tensor) -> Gram | None:

@@ -14,6 +14,7 @@ from torch_admm._core.checks import check_count
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.tensors import Shape
 from torch_admm._core.term import as_tensor
+from torch_admm._core.versions import fft
 from torch_admm.operators._tensors import as_shape, check_trailing, inexact
 from torch_admm.operators.base import Operator
 
@@ -156,7 +157,7 @@ class Radon(Operator):
         lags = torch.fft.fftfreq(size, 1 / size, dtype=y.real.dtype, device=y.device).round()
         # Sampled in space, the filter has the right response at frequency zero.
         ramp = torch.where(lags == 0, 0.25, -(lags % 2) / (math.pi * lags).square())
-        filtered = torch.fft.ifft(torch.fft.fft(y, size) * torch.fft.fft(ramp))[..., : self.detectors]
+        filtered = fft.ifft(fft.fft(y, size) * fft.fft(ramp))[..., : self.detectors]
         # Each angle stands for the directions that are nearest to it.
         turns, order = y.real.new_tensor(self.angles).deg2rad().remainder(math.pi).sort()
         gaps = turns.diff(append=turns[:1] + math.pi)

@@ -7,6 +7,7 @@ import torch
 from torch_admm._core.host import anywhere, eager
 from torch_admm._core.precision import exact_products, without_autocast
 from torch_admm._core.symbolic import Statement
+from torch_admm._core.versions import hidden_from_old_compilers
 from torch_admm.engine.solution import Solution
 from torch_admm.engine.solver import Solver, just_bound
 from torch_admm.operators.gram import ScalarGram
@@ -25,6 +26,7 @@ from torch_admm.theory.facts import is_convex
 _COMMON_OPTIONS = set(Solver.__init__.__kwdefaults__ or ())
 
 
+@hidden_from_old_compilers
 def solve(problem: Constrained | Statement, init: Any = None, **options: Any) -> Solution:
     """Solve a problem under `"auto"` parameters, with the solver that suits its structure.
 
@@ -50,6 +52,7 @@ def solve(problem: Constrained | Statement, init: Any = None, **options: Any) ->
     return choose_solver(problem, **options)(problem, init)
 
 
+@hidden_from_old_compilers
 def choose_solver(problem: Constrained | Statement, **options: Any) -> Solver:
     """The solver that `solve` would run on this problem, with these options.
 

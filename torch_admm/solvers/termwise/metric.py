@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import Shape, flat
+from torch_admm._core.versions import fft
 from torch_admm.operators._fft import axes
 from torch_admm.operators._majorant import Majorant
 from torch_admm.problem import Composite
@@ -86,7 +87,7 @@ class Metric:
     def _transform(self, x: Tensor, grid: Shape) -> Tensor:
         if not grid:
             return flat(x)
-        transform = torch.fft.rfftn if self.real else torch.fft.fftn
+        transform = fft.rfftn if self.real else fft.fftn
         x = x if x.shape[-len(grid) :] == grid else x.reshape(x.shape[0], -1, *grid)
         return torch.view_as_real(transform(x, None, axes(len(grid)), "forward")).flatten(1)
 
@@ -94,7 +95,7 @@ class Metric:
         if self.real and not grid:
             return coefficients
         z = torch.view_as_complex(coefficients.view(coefficients.shape[0], -1, *self._kept(grid, grid), 2))
-        inverse = torch.fft.irfftn if self.real else torch.fft.ifftn
+        inverse = fft.irfftn if self.real else fft.ifftn
         return inverse(z, grid, axes(len(grid)), "forward") if grid else z
 
 

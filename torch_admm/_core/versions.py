@@ -1,0 +1,62 @@
+"""What the oldest supported PyTorch needs. So does every version before the first that is known to do without."""
+
+import functools
+import sys
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.autodiff import differentiated
+from torch_admm._core.host import transformed
+
+Wrapped = TypeVar("Wrapped", bound=Callable[..., Any])
+
+OLD_TORCH = torch.__version__ < "2.13"
+TOO_OLD = f"torch_admm needs PyTorch 2.13 or later to be compiled or exported, and this is {torch.__version__}."
+
+
+def _break_graph(context: Any) -> None:
+    context.graph_break(f"{TOO_OLD} Without fullgraph=True it runs between the graphs of a compiled model.")
+
+
+def hidden_from_old_compilers(function: Wrapped) -> Wrapped:
+    """Those fail on this library's Python, so they leave the function to eager mode, or say why they can't."""
+    if not OLD_TORCH:
+        return function
+    uncompiled = torch._disable_dynamo(function)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if "torch._dynamo" not in sys.modules:
+            return function(*args, **kwargs)
+        if torch.compiler.is_dynamo_compiling():
+            torch._dynamo.comptime.comptime(_break_graph)
+        elif torch.compiler.is_compiling():
+            raise RuntimeError(TOO_OLD)
+        return uncompiled(*args, **kwargs)
+
+    return call  # type: ignore[return-value]
+
+
+def for_fft(x: Tensor) -> Tensor:
+    """`x`, in memory of its own where MKL's FFT would refuse an expanded tensor. `vmap` may hide such an axis."""
+    refused = OLD_TORCH and x.is_cpu and (0 in x.stride() or transformed())
+    return x.clone(memory_format=torch.contiguous_format) if refused else x
+
+
+def _guarded(transform: Callable[..., Tensor], x: Tensor, *args: Any, **options: Any) -> Tensor:
+    y = transform(for_fft(x), *args, **options)
+    # The gradient of a sum is expanded too, and a product's backward writes it out.
+    return y * 1 if y.is_cpu and differentiated(y) else y
+
+
+_TRANSFORMS = ("fft", "ifft", "rfft", "irfft", "fftn", "ifftn", "rfftn", "irfftn")
+# `torch.fft`, for any strides.
+fft: Any = (
+    SimpleNamespace(**{name: functools.partial(_guarded, getattr(torch.fft, name)) for name in _TRANSFORMS})
+    if OLD_TORCH
+    else torch.fft
+)
