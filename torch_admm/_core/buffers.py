@@ -37,10 +37,10 @@ class Buffers:
     def take(self, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
         size, self.requests = math.prod(shape) * dtype.itemsize, self.requests + 1
         self.kept = [entry for entry in self.kept if entry[1]() is not None or self.requests - entry[2] < _STALE]
-        free = [i for i, (memory, user, _) in enumerate(self.kept) if user() is None and len(memory) == size]
-        # The last one given is the likeliest to be in the cache.
-        memory = self.kept.pop(free[-1])[0] if free else _aligned(size)
-        array = memory.view()
+        free = [(len(one), -i) for i, (one, user, _) in enumerate(self.kept) if user() is None and len(one) >= size]
+        # Of the smallest that fit, the last one given is the likeliest to be in the cache.
+        memory = self.kept.pop(-min(free)[1])[0] if free else _aligned(size)
+        array = memory[:size]
         self.kept.append((memory, weakref.ref(array), self.requests))
         return torch.from_numpy(array).view(dtype).view(shape).detach()
 
@@ -63,6 +63,12 @@ def room(*operands: Tensor, shape: Sequence[int] | None = None) -> Tensor | None
     if shape is None and not first.is_contiguous():
         return None
     return buffers.take(shape or np.broadcast_shapes(*(t.shape for t in operands)), first.dtype)
+
+
+def release() -> None:
+    """Forget the buffers so far. Each then lasts only as long as a tensor holds it."""
+    if not torch.compiler.is_compiling() and (buffers := getattr(_thread, "buffers", None)) is not None:
+        buffers.kept = []
 
 
 def difference(x: Tensor, y: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import untracked_derivatives
 from torch_admm._core.binding import working_dtype
+from torch_admm._core.buffers import release
 from torch_admm._core.host import anywhere, magnitude, on_host
 from torch_admm._core.precision import autocasting, exact_products, without_autocast
 from torch_admm._core.tensors import choose, leaves, real_dtype, tree_map
@@ -40,6 +41,8 @@ def _cast(t: Tensor, dtype: torch.dtype, copy: bool = False) -> Tensor:
 
 
 def _copied(results: Any, dtype: torch.dtype) -> Any:
+    # The run is over, and its idle buffers would add to the peak of memory.
+    release()
     return tree_map(lambda t: _cast(t, dtype, copy=True), results)
 
 
