@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import gather, transformed
-from torch_admm._core.versions import OLD_TORCH
 
 
 def times(matrix: Tensor, x: Tensor) -> Tensor:
@@ -47,8 +46,8 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def qr_triangle(matrix: Tensor) -> Tensor:
-    """The R of a QR decomposition. The `vmap` of older versions of PyTorch fails unless Q is formed too."""
-    return torch.linalg.qr(matrix, mode="reduced" if OLD_TORCH and transformed() else "r").R
+    """The R of a QR decomposition. Up to PyTorch 2.13 at least, `vmap` fails unless Q is formed too."""
+    return torch.linalg.qr(matrix, mode="reduced" if transformed() else "r").R
 
 
 def diagonal(matrix: Tensor) -> Tensor:
