@@ -48,7 +48,7 @@ $(OLDEST)/.ready: setup.cfg
 	$(PYTHON) -m venv $(OLDEST)
 	$(OLDEST)/bin/python -m pip install --quiet torch==2.6.0
 	$(OLDEST)/bin/python -m pip install --quiet -e . "cvxpy<1.8" hypothesis pytest pytest-xdist safetensors scikit-learn
-	$(OLDEST)/bin/python -c "import torch; assert torch.__version__ == '2.6.0', torch.__version__"
+	$(OLDEST)/bin/python -c "import torch; assert torch.__version__.startswith('2.6.0'), torch.__version__"
 	touch $@
 
 # qpth's own requirements pin an old NumPy, which it does not need.
