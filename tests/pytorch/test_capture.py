@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+import torch_admm as ta
 from benchmarks.counting import Launches
 from tests.pytorch.table import CASES, NETWORKS, close, draw, evaluate, over
 
@@ -31,6 +32,15 @@ def test_nothing_is_copied_from_the_host_or_read_forward_or_backward(case, backw
     model = case.fixed(2, backward=backward)
     assert not counted(model, case.data).reads
     assert not counted(model.to("meta"), case.data.to("meta")).uploads
+
+
+@pytest.mark.parametrize("size", [9, 34])
+def test_the_fixed_count_of_a_derivative_agrees_with_the_one_that_stops_by_itself(size):
+    layer, y = ta.layers.TVDenoise(0.05, tol=0, max_iter=60), draw(2, size, size)
+    with Launches() as launches:
+        found = evaluate(layer, y)
+    assert not launches.reads
+    close(found, evaluate(layer, y), 1e-4)
 
 
 @capturable
