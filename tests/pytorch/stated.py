@@ -63,6 +63,11 @@ def super_resolution(counts):
     return ta.Problem(_regularised(fn.Poisson(counts)(A(x)), x, 3.0), [x <= 2])
 
 
+def learned_prior(picture):
+    x = ta.Variable(1, 8, 8)
+    return ta.Problem(fn.SquaredL2()(x - picture) + fn.LearnedPrior.pretrained(0.02).to(picture)(x))
+
+
 SMALL = {
     program: draw(2, 4),
     cones: draw(2, 6),
@@ -70,5 +75,6 @@ SMALL = {
     nonconvex: draw(2, 6),
     coupled: draw(2, 3),
     sparse: draw(2, 6),
+    learned_prior: 0.5 + draw(1, 1, 8, 8) / 5,
 }
 IMAGING = {tomography: 10 + draw(1, 3, 8), resonance: draw(1, *GRID), super_resolution: 1 + draw(1, 16, 17).abs()}
