@@ -179,3 +179,11 @@ def test_an_operator_is_an_ordinary_module():
 def test_bad_input_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "reflect"])
+def test_a_large_convolution_matches_scipys(boundary):
+    ndimage = pytest.importorskip("scipy.ndimage")
+    x, kernel = torch.rand(2, 2, 257, 259, dtype=torch.float64), torch.rand(5, 3, dtype=torch.float64)
+    expected = ndimage.convolve(x, kernel[None, None], mode={"periodic": "wrap", "reflect": "mirror"}[boundary])
+    torch.testing.assert_close(op.Convolution(kernel, (257, 259), boundary)(x), torch.from_numpy(expected))

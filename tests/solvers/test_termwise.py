@@ -11,6 +11,7 @@ from torch_admm import operators as op
 from torch_admm._core import extras
 from torch_admm.engine import backward
 from torch_admm.modelling import space
+from torch_admm.operators import _lines
 from torch_admm.operators._majorant import Fields, majorant
 from torch_admm.solvers.polish import select
 from torch_admm.solvers.termwise import derivative, terms
@@ -215,8 +216,10 @@ def test_steps_in_place_and_their_derivative_are_those_of_the_plain_step(large, 
     assert bool(calls) == kernel
 
 
-@pytest.mark.parametrize("lines", [(N,), (N, 1), (N, N)])
-def test_a_scan_matches_the_normal_equations_however_it_is_sampled(large, lines):
+@pytest.mark.parametrize(("lines", "by_coil"), [((N,), False), ((N,), True), ((N, 1), True), ((N, N), False)])
+def test_a_scan_matches_the_normal_equations_however_it_is_sampled(large, monkeypatch, lines, by_coil):
+    if by_coil:
+        monkeypatch.setattr(_lines, "_LARGE", 0)
     A = op.Mask(rand(*lines) < 0.6) @ op.FFT(SHAPE) @ op.Coils(rand(2, N, N) + 1j * rand(2, N, N, seed=1))
     b, x = (rand(1, 2, N, N) + 1j * rand(1, 2, N, N, seed=2)).requires_grad_(), ta.Variable(N, N, complex=True)
     a, d = (torch.from_numpy(matrix(one, torch.complex128)) for one in (A, D))

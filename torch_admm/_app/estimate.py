@@ -49,7 +49,7 @@ def contrast(plane: Tensor, kernel: Tensor, noise: float) -> float:
     """The typical slope of the sharp picture at a scale of two pixels, with blur and noise allowed for."""
     offsets = torch.arange(-4.0, 5.0)
     smooth = torch.softmax(-offsets.square() / (2 * 1.5**2), 0)
-    probe = pad(smooth, (1, 1)).diff().outer(smooth)
+    edge = pad(smooth, (1, 1)).diff()
     if min(plane.shape) < 16:
         return float(plane.std(correction=0)) / 10
     # A grid of windows stands for a large picture.
@@ -57,16 +57,22 @@ def contrast(plane: Tensor, kernel: Tensor, noise: float) -> float:
     windows = plane.unfold(0, side, max(side // 2, plane.shape[0] // 12)).unfold(
         1, side, max(side // 2, plane.shape[1] // 12)
     )
-    windows = windows.reshape(-1, 1, side, side)
+    windows = windows.reshape(-1, side, side)
     # Mean magnitudes, unlike mean squares, are not ruled by a few strong edges.
-    slopes = [float(torch.conv2d(windows, taps[None, None]).abs().mean()) for taps in (probe, probe.T)]
+    across, along = (_sliding(taps, side) for taps in (edge, smooth))
+    slopes = [float((down @ windows @ right.T).abs().mean()) for down, right in ((across, along), (along, across))]
     energy = math.pi / 4 * (slopes[0] ** 2 + slopes[1] ** 2)
     # Slopes of natural pictures have a nearly flat spectrum, so the blur keeps this share of their energy.
     size = (max(64, 2 * max(kernel.shape)),) * 2
     band = transfer(smooth.outer(smooth), size).abs().square()
     kept = (band * transfer(kernel, size).abs().square()).sum() / band.sum()
-    from_noise = noise**2 * float(probe.square().sum())
+    from_noise = noise**2 * float(edge.square().sum() * smooth.square().sum())
     return math.sqrt(max(energy - from_noise, from_noise / 20) / kept)
+
+
+def _sliding(taps: Tensor, length: int) -> Tensor:
+    """The matrix that correlates a line with `taps` wherever they fit. A CPU's convolution is far slower."""
+    return torch.eye(length).unfold(0, len(taps), 1) @ taps
 
 
 def tv_weight(noise: float, slope: float, kernel: Tensor) -> float:

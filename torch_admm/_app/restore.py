@@ -11,15 +11,17 @@ from torch import Tensor
 from tqdm import tqdm
 
 from torch_admm._app import InputError
-from torch_admm._app.deconvolution import PENALTY, deconvolve
+from torch_admm._app.deconvolution import deconvolve
 from torch_admm._app.estimate import contrast, noise_level, tv_weight
 from torch_admm._app.files import prepare_output
 from torch_admm._app.kernels import read_kernel
 from torch_admm._app.pictures import Picture, check_format, needs_tiff, read_pages, write_pages
+from torch_admm._core.extras import declined, retrying
 from torch_admm.layers import LearnedDenoise, TVDenoise
-from torch_admm.solvers import ADMM
 
 _TILE = 768
+# Deblurring takes so few steps that Numba repays its loading only from this many pixels on.
+_WORTH_LOADING = 2**22
 _TOLERANCE = 1e-3
 _MAX_ITER = 500
 # Orthogonal rows of one length, so white noise stays white, and the first is the mean, so grey stays as it is.
@@ -59,13 +61,12 @@ def total_variation(plane: Plane, kernel: Tensor | None, weight: float | None) -
     def restore(tile: Tensor, seen: Tensor) -> tuple[Tensor, bool]:
         if kernel is not None:
             # The less noise there is, the more accuracy there is to gain.
-            tol = min(max(plane.noise / 20, _TOLERANCE / 10), _TOLERANCE)
-            solver = ADMM(penalty=PENALTY, relaxation=1.8, tol=tol, max_iter=_MAX_ITER, on_failure="ignore")
-            solution = deconvolve(tile, seen, kernel.to(tile.device), chosen, slope, solver)
-        elif chosen > 0:
-            solution = TVDenoise(chosen, tol=4 * _TOLERANCE, max_iter=_MAX_ITER, on_failure="ignore").solve(tile)
-        else:
+            tol = 2.5 * _TOLERANCE * math.sqrt(min(max(plane.noise / 0.02, 0.25), 1))
+            with declined(plane.values.numel() < _WORTH_LOADING):
+                return retrying(deconvolve, tile, seen, kernel.to(tile.device), chosen, slope, tol, _MAX_ITER)
+        if not chosen:
             return tile, True
+        solution = TVDenoise(chosen, tol=4 * _TOLERANCE, max_iter=_MAX_ITER, on_failure="ignore").solve(tile)
         return solution.x, bool(solution.converged)
 
     return Method(restore, 24 + 2 * max(blur.shape), f"weight {chosen:.3g}")
@@ -99,6 +100,8 @@ def restore_file(
     prepare_output(out, image, kernel_file)
     if pages[0].frames > 1:
         print(f"restoring only the first of {pages[0].frames} frames: save them as a TIFF stack to restore them all")
+    # Once it has freed a block this large, glibc keeps freed memory. Otherwise each step faults its pages in again.
+    torch.empty(31 * 2**20, dtype=torch.uint8)
     for i, page in enumerate(pages):
         if len(pages) > 1:
             print(f"page {i + 1} of {len(pages)}")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import differentiated, plain
+from torch_admm._core.host import on_host
 from torch_admm._core.rules import Gradients, factor_gradient, rule, spare
 from torch_admm._core.tensors import Shape, real_dtype
 from torch_admm._core.versions import fft
@@ -48,6 +49,18 @@ def _suits_columns(values: Tensor, shape: Shape) -> bool:
     return values.is_cpu and values.ndim >= 2 and plain(values) and math.prod(shape) >= 2**16
 
 
+def real_inverse(z: Tensor, shape: Shape, norm: str) -> Tensor:
+    """`irfftn`. On a CPU that reads a large picture's rows at a stride, which takes longer than transposing them."""
+    if len(shape) != 2 or not (on_host(z) and _suits_columns(z, shape)):
+        return fft.irfftn(z, shape, axes(len(shape)), norm)
+    columns = fft.ifft(z, dim=-2, norm=norm).reshape(-1, *z.shape[-2:])
+    rows = torch.empty_like(columns, memory_format=torch.contiguous_format)
+    # Only a matrix is transposed block by block.
+    for target, source in zip(rows, columns, strict=True):
+        target.copy_(source)
+    return fft.irfft(rows.view(z.shape), shape[-1], norm=norm)
+
+
 def fourier_filter(values: Tensor, shape: Shape, real: bool) -> Callable[[Tensor], Tensor]:
     """The map that multiplies a spectrum by `values`. `real` says that it takes real signals to real signals."""
     dims = axes(len(shape))
@@ -67,7 +80,7 @@ def fourier_filter(values: Tensor, shape: Shape, real: bool) -> Callable[[Tensor
         if by_columns and plain(x) and x.dtype == values.dtype and x.shape[:-2] == values.shape[:-2]:
             z = fft.fft(fft.rfft(x), dim=-2)
             torch.view_as_real(z).mul_(pairs)
-            return fft.irfft(fft.ifft(z, dim=-2, norm="forward"), shape[-1], norm="forward")
+            return real_inverse(z, shape, "forward")
         z = fft.rfftn(x, dim=dims) if real else fft.fftn(x, dim=dims)
         fits = values.ndim <= z.ndim and all(a in (1, b) for a, b in zip(values.shape[::-1], z.shape[::-1]))  # noqa: B905
         if plain(x, values) and fits and real_dtype(z.dtype) == real_dtype(values.dtype):
@@ -75,7 +88,7 @@ def fourier_filter(values: Tensor, shape: Shape, real: bool) -> Callable[[Tensor
         else:
             z = z * values if pairs is None else torch.view_as_complex((torch.view_as_real(z) * pairs).contiguous())
         if real:
-            return fft.irfftn(z, s=shape, dim=dims, norm="forward")
+            return real_inverse(z, shape, "forward")
         return fft.ifftn(z, dim=dims, norm="forward")
 
     return apply

@@ -40,7 +40,7 @@ class Coils(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         self.input_shape(tuple(y.shape[1:]))
-        return (self.maps.conj() * inexact(y)).sum(-3)
+        return (self.cached("conjugate", lambda: self.maps.conj().resolve_conj()) * inexact(y)).sum(-3)
 
     def operand_ndim(self, name: str, ndim: int) -> int:
         return ndim + 1

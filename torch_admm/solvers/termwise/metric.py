@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_admm._core.tensors import Shape, flat
 from torch_admm._core.versions import fft
-from torch_admm.operators._fft import axes
+from torch_admm.operators._fft import axes, real_inverse
 from torch_admm.operators._majorant import Majorant
 from torch_admm.problem import Composite
 from torch_admm.solvers.termwise.terms import majorants, terms
@@ -37,7 +37,7 @@ class Metric:
         self.shares = self.diagonal(Majorant(tuple(self._shares(grid, like)[None] for grid in self.grids)))[0]
 
     def _shares(self, grid: Shape, like: Tensor) -> Tensor:
-        shares = like.real.new_full(grid[-1:], math.prod(grid))
+        shares = like.real.new_full(grid[-1:], 1 / math.prod(grid))
         if self.real and grid:
             shares[1 : (grid[-1] + 1) // 2] *= 2
         return shares
@@ -89,14 +89,15 @@ class Metric:
             return flat(x)
         transform = fft.rfftn if self.real else fft.fftn
         x = x if x.shape[-len(grid) :] == grid else x.reshape(x.shape[0], -1, *grid)
-        return torch.view_as_real(transform(x, None, axes(len(grid)), "forward")).flatten(1)
+        return torch.view_as_real(transform(x, None, axes(len(grid)))).flatten(1)
 
     def _inverse(self, coefficients: Tensor, grid: Shape) -> Tensor:
         if self.real and not grid:
             return coefficients
         z = torch.view_as_complex(coefficients.view(coefficients.shape[0], -1, *self._kept(grid, grid), 2))
-        inverse = fft.irfftn if self.real else fft.ifftn
-        return inverse(z, grid, axes(len(grid)), "forward") if grid else z
+        if self.real:
+            return real_inverse(z, grid, "backward")
+        return fft.ifftn(z, grid, axes(len(grid))) if grid else z
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:

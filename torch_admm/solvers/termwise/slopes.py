@@ -46,6 +46,9 @@ def counted(y: Tensor, norms: Shrinkage | None) -> Tensor:
 
 def _along(u: Tensor, v: Tensor, axes: tuple[int, ...]) -> Tensor:
     """The real inner product of each pair of groups, or with no axes, of entries."""
+    if len(axes) == 1 and u.shape[axes[0]] == 2 and not u.is_complex():
+        (a, b), (c, d) = u.split(1, axes[0]), v.split(1, axes[0])
+        return torch.addcmul(product := a * c, b, d, out=reuse()(product))
     product = torch.addcmul(u.real * v.real, u.imag, v.imag) if u.is_complex() else u * v
     return product.sum(axes, keepdim=True) if axes else product
 

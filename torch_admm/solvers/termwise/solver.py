@@ -118,7 +118,7 @@ class _Run:
             slopes.append(reflected - outputs[i])
             sweep.relax(i, slopes[i], relaxation)
         point = sweep.metric.synthesised(sweep.point)
-        x = sweep.metric.synthesised(torch.add(sweep.point, sweep.move, alpha=relaxation - 1))
+        x = sweep.solution(relaxation)
         for i, term in enumerate(found.all):
             if term is not own[i]:
                 # The differences that are free take their values.

@@ -101,6 +101,10 @@ class Sweep:
             self.entries = torch.lerp(self.entries, ahead, relaxation / 2, out=out(self.entries))
         return ahead, spectrum
 
+    def solution(self, relaxation: float) -> Tensor:
+        """The result of the last step in x, whose `move` was kept."""
+        return self.metric.synthesised(torch.add(self.point, self.move, alpha=relaxation - 1))
+
     def reflected(self, i: int, ahead: Tensor, spectrum: Tensor) -> Tensor:
         """Where the prox of a term is to be taken."""
         route = self.routes[i]
