@@ -1,6 +1,7 @@
 """The operators of scanners, against closed forms."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -118,3 +119,8 @@ class Inverted(Pairs):
 def test_bad_input_is_named(make, words):
     with pytest.raises(ValueError, match=words):
         make()
+
+
+def test_a_physics_with_no_adjoint_is_called_not_linear():
+    with pytest.raises(TypeError, match="not a linear physics"):
+        op.as_operator(SimpleNamespace(A=torch.exp))

@@ -309,6 +309,11 @@ def as_operator(A: Any, name: str = "A") -> Operator:
 
     if hasattr(A, "A_adjoint") and callable(getattr(A, "A", None)):
         return Physics(A)
+    if callable(getattr(A, "A", None)):
+        raise TypeError(
+            f"{name} is a {type(A).__name__} with no A_adjoint, so it is not a linear physics. Put its data term into "
+            "functions.Smooth, or if it is linear, wrap its A in operators.Linear."
+        )
     if hasattr(A, "tocoo") or (isinstance(A, Tensor) and A.layout != torch.strided):
         return SparseMatrix(A)
     if not isinstance(A, Tensor | Number | np.ndarray | list | tuple):
