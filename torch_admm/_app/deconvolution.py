@@ -47,7 +47,9 @@ def deconvolve(
     # In the middle, the picture's opposite edges do not pull on one another.
     top, left = (shape[0] - height) // 2, (shape[1] - width) // 2
     unseen = 1 - nn.functional.pad(seen.to(y.dtype), (left, shape[1] - width - left, top, shape[0] - height - top))
-    y = _bridged(y, shape).roll((top, left), (0, 1))[None]
+    # The guesses would magnify the rounding of a flat picture's level.
+    level = y[::8, ::8].median()
+    y = _bridged(y - level, shape).roll((top, left), (0, 1))[None]
     # The weight of the quadratic penalty on slopes that best stands for total variation.
     penalty = y.new_tensor([min(max(weight / max(2 * slope, 1e-4), 1e-6), 1e3)])
     variation, blur = (GroupL2(weight, dim=-3), Gradient(shape)), Convolution(kernel, shape)
@@ -75,7 +77,7 @@ def deconvolve(
         while distance > tol / 2 and rounds > 0:
             last, x = x, _round(sweep)
             distance, rounds = moved(x, last), rounds - 1
-    return x[0, top : top + height, left : left + width], distance <= tol
+    return x[0, top : top + height, left : left + width] + level, distance <= tol
 
 
 def _started(problem: Composite, x: Tensor, pulls: tuple[Tensor, ...], penalties: Tensor) -> Sweep:
