@@ -175,7 +175,7 @@ def estimate_eigenvalues(matvec: Matvec, like: Tensor, steps: int = 48) -> tuple
         for _ in range(steps):
             image = matvec(q)
             alpha = inner(q, image)
-            image = image - per_sample(alpha, q) * q - per_sample(beta, q) * previous
+            image = image.addcmul(per_sample(alpha, q), q, value=-1).addcmul(per_sample(beta, q), previous, value=-1)
             beta = norm(image)
             diagonal.append(alpha)
             below.append(beta)

@@ -46,12 +46,12 @@ def transfer(kernel: Tensor, shape: Shape) -> Tensor:
 
 def _suits_columns(values: Tensor, shape: Shape) -> bool:
     """Whether to leave a large spectrum column by column, as its second transform gives it, which saves copies."""
-    return values.is_cpu and values.ndim >= 2 and plain(values) and math.prod(shape) >= 2**16
+    return math.prod(shape) >= 2**16 and values.is_cpu and values.ndim >= 2 and plain(values)
 
 
 def real_inverse(z: Tensor, shape: Shape, norm: str) -> Tensor:
     """`irfftn`. On a CPU that reads a large picture's rows at a stride, which takes longer than transposing them."""
-    if len(shape) != 2 or not (on_host(z) and _suits_columns(z, shape)):
+    if len(shape) != 2 or not (_suits_columns(z, shape) and on_host(z)):
         return fft.irfftn(z, shape, axes(len(shape)), norm)
     columns = fft.ifft(z, dim=-2, norm=norm).reshape(-1, *z.shape[-2:])
     rows = torch.empty_like(columns, memory_format=torch.contiguous_format)

@@ -21,7 +21,7 @@ from torch_admm._core.host import anywhere, queued, readable
 from torch_admm._core.implicit import attach_all
 from torch_admm._core.krylov import peak
 from torch_admm._core.tensors import add_all, choose, norm, per_sample, ratio, tree_map
-from torch_admm.functions import Function
+from torch_admm.functions import Function, SquaredL2
 from torch_admm.functions.base import Shrinkage
 from torch_admm.problem import Blocks, Composite
 from torch_admm.solvers.termwise import penalties
@@ -96,10 +96,14 @@ def differentiate(
 
 def _of_any(f: Function, v: Tensor, step: Tensor) -> Slope:
     """The identity less the Jacobian of the prox."""
-    pull = pullback(lambda point: (f.prox(point, step),), (v,))
-    if not f.separable or v.is_complex():
+    if type(f) is SquaredL2:
+        t = per_sample(step, v) * f._weight(v)
+        lost = t / (1 + t)
+    elif f.separable and not v.is_complex():
+        lost = 1 - f._slope(v, step)
+    else:
+        pull = pullback(lambda point: (f.prox(point, step),), (v,))
         return lambda r: r - pull((r,))[0]
-    lost = 1 - pull((torch.ones_like(v),))[0]
     return lambda r: r.mul_(lost)
 
 

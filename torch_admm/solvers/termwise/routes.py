@@ -2,19 +2,22 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import plain
-from torch_admm._core.extras import kernel_for
+from torch_admm._core.extras import kernel_for, optional
 from torch_admm._core.host import on_host
 from torch_admm._core.tensors import Shape, padded
 from torch_admm.operators import Convolution, Gradient, Identity, Mask, Operator
 from torch_admm.operators._dense import Matvec
 from torch_admm.operators.algebra import Product, Sum
 from torch_admm.solvers.termwise.metric import Metric
-from torch_admm.solvers.termwise.slopes import Balls, Slope
+from torch_admm.solvers.termwise.slopes import Balls, Ramp, Slope
 from torch_admm.solvers.termwise.terms import Term, shaped
+
+_LOOPS = "torch_admm.solvers.termwise.sweep_kernel"
 
 
 class Route(NamedTuple):
@@ -44,7 +47,7 @@ class Route(NamedTuple):
         return Route(forward, adjoint, response, _start_of_planes(first), rest)
 
     def kernel(self, slope: Slope, pull: Tensor, penalty: Tensor) -> Any:
-        """The CPU kernel for this term, if it has one."""
+        """The CPU kernel for this term's operator and slope, if it has one."""
         if self.start is None or not (isinstance(slope, Balls) and on_host(pull) and plain(pull)):
             return None
         whole = tuple(range(1 - pull.ndim, -2))
@@ -52,8 +55,21 @@ class Route(NamedTuple):
         group = groups.get(tuple(sorted(slope.axes)))
         if group is None or slope.radius.shape[1:].numel() > 1:
             return None
-        loops = kernel_for(pull, "torch_admm.solvers.termwise.variation_kernel")
+        loops = kernel_for(pull, _LOOPS)
         return loops and loops.Variation(pull, self.start, group, penalty, slope.radius.to(pull.dtype), slope.at)
+
+
+def entries_kernel(slope: Slope, pull: Tensor) -> Any:
+    """The CPU kernel for a slope alone, if it has one. It is too slight to load Numba for."""
+    if not isinstance(slope, Ramp) or pull.is_complex() or pull.ndim < 2 or (loops := optional(_LOOPS)) is None:
+        return None
+    parts = slope[1:5]
+    if any(isinstance(t, Tensor) and padded(t, pull.ndim).shape[1:].numel() > 1 for t in parts):
+        return None
+    numbers = np.empty((pull.shape[0], 4), pull.numpy().dtype)
+    for i, part in enumerate(parts):
+        numbers[:, i] = part.numpy(force=True).reshape(-1) if isinstance(part, Tensor) else part
+    return loops.Entries(pull, numbers, None if slope.center is None else slope.center.to(pull.dtype).expand_as(pull))
 
 
 def _response(A: Operator, basis: Metric, like: Tensor) -> Tensor | None:

@@ -4,6 +4,7 @@ Each may overwrite r.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -88,6 +89,20 @@ def _clamped(r: Tensor, lower: Tensor, upper: Tensor, out: Callable[[Tensor], Te
     return torch.minimum(r, upper, out=out(r))
 
 
+class Ramp(NamedTuple):
+    """The slope `apply`, which is linear·s + clamped·clamp(s, lower, upper) for s = r − center."""
+
+    apply: Slope
+    linear: Tensor | float
+    clamped: float
+    lower: Tensor | float = 0.0
+    upper: Tensor | float = 0.0
+    center: Tensor | None = None
+
+    def __call__(self, r: Tensor) -> Tensor:
+        return self.apply(r)
+
+
 def slope_of(f: Function, norms: Shrinkage | None, step: Tensor, like: Tensor) -> Slope:
     """That of a function with these `norms`. The commonest take fewer passes over memory than through their prox."""
     out = reuse()
@@ -95,14 +110,19 @@ def slope_of(f: Function, norms: Shrinkage | None, step: Tensor, like: Tensor) -
         return Balls(norms, step, like)
     if type(f) is Translated and library_only(f) and ((inner := f.f._shrinkage()) is None or not inner.free):
         slope, center = slope_of(f.f, inner, step, like), f._datum("center", like)
-        return lambda r: slope(torch.sub(r, center, out=out(r)))
+
+        def moved(r: Tensor) -> Tensor:
+            return slope(torch.sub(r, center, out=out(r)))
+
+        entrywise = isinstance(slope, Balls) and not slope.axes
+        return Ramp(moved, 0, 1, -slope.radius, slope.radius, center) if entrywise else moved  # type: ignore[attr-defined]
     if type(f) is SquaredL2:
         t, center = per_sample(step, like) * f._weight(like), f._datum("center", like)
         share = t / (1 + t)
-        return lambda r: torch.mul(torch.sub(r, center, out=out(r)), share, out=out(r))
+        return Ramp(lambda r: torch.mul(torch.sub(r, center, out=out(r)), share, out=out(r)), share, 0, center=center)
     if type(f) is Box:
         lower, upper = f._datum("lower", like), f._datum("upper", like)
-        return lambda r: torch.sub(r, _clamped(r.clone(), lower, upper, out), out=out(r))
+        return Ramp(lambda r: torch.sub(r, _clamped(r.clone(), lower, upper, out), out=out(r)), 1, -1, lower, upper)
     if type(f) is Poisson:
         return _of_counts(f._datum("counts", like), per_sample(step, like) * f._weight(like))
     return lambda r: torch.sub(r, f.prox(r, step), out=out(r))

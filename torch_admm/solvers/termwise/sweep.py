@@ -12,7 +12,7 @@ from torch_admm.engine.fusion import fused_call
 from torch_admm.operators.gram import FourierGram, ScalarGram
 from torch_admm.problem import Blocks, Composite
 from torch_admm.solvers.termwise.metric import metric
-from torch_admm.solvers.termwise.routes import Route
+from torch_admm.solvers.termwise.routes import Route, entries_kernel
 from torch_admm.solvers.termwise.slopes import Slope, reuse
 from torch_admm.solvers.termwise.terms import Term, hessian_of, terms
 
@@ -58,6 +58,7 @@ class Sweep:
             for route, beta in zip(self.routes, each, strict=True)
         ]
         self.kernels = list(map(Route.kernel, self.routes, slopes, self.pulls, each))
+        self.slight = list(map(entries_kernel, slopes, self.pulls)) if any(self.kernels) else [None] * len(slopes)
         self.warm = False
 
     def rescale(self, penalties: Tensor) -> None:
@@ -105,11 +106,14 @@ class Sweep:
         """The result of the last step in x, whose `move` was kept."""
         return self.metric.synthesised(torch.add(self.point, self.move, alpha=relaxation - 1))
 
-    def reflected(self, i: int, ahead: Tensor, spectrum: Tensor) -> Tensor:
-        """Where the prox of a term is to be taken."""
+    def _image(self, i: int, ahead: Tensor, spectrum: Tensor) -> Tensor:
         route = self.routes[i]
         x = ahead if route.response is None else self.metric.synthesised(flat(_complex(spectrum) * route.response))
-        return route.forward(x) + self.pulls[i]
+        return route.forward(x)
+
+    def reflected(self, i: int, ahead: Tensor, spectrum: Tensor) -> Tensor:
+        """Where the prox of a term is to be taken."""
+        return self._image(i, ahead, spectrum) + self.pulls[i]
 
     def relax(self, i: int, slope: Tensor, relaxation: float) -> None:
         self.pulls[i] = torch.lerp(self.pulls[i], slope, relaxation, out=self.out(self.pulls[i]))
@@ -125,10 +129,12 @@ class Sweep:
     def _advance(self, relaxation: float, kept: bool) -> None:
         ahead, spectrum = self.descend(relaxation, kept)
         for i, (route, kernel) in enumerate(zip(self.routes, self.kernels, strict=True)):
-            if kernel is None:
-                self.relax(i, self.slopes[i](self.reflected(i, ahead, spectrum)), relaxation)
-            else:
+            if kernel is not None:
                 kernel.advance(ahead, None if route.rest is None else route.rest(ahead), relaxation)
+            elif self.slight[i] is not None:
+                self.slight[i].advance(self._image(i, ahead, spectrum), relaxation)
+            else:
+                self.relax(i, self.slopes[i](self.reflected(i, ahead, spectrum)), relaxation)
 
     def measured(self, relaxation: float) -> tuple[Tensor, Tensor]:
         """`advance`, which gives the norm of the gradient, and how far each term's `pull` had to go, `(B, terms)`."""

@@ -1,6 +1,5 @@
-"""A term on the differences of pictures, as one pass over memory each way. Importing this needs Numba.
+"""The commonest terms of a `Sweep`, each as one pass over memory. Importing this needs Numba.
 
-Each sample of x is a vector, in which planes of H × W begin at `start`. The pulls are `(B, planes, 2, H, W)`.
 A number that meets the data has their dtype, or Numba would widen the whole loop.
 """
 
@@ -14,7 +13,7 @@ from torch import Tensor
 from torch_admm._core.kernels import compiled, entry
 from torch_admm._core.threads import in_shares
 
-# Below this many differences, waking other threads takes longer than the work.
+# Below this many entries, waking other threads takes longer than the work.
 _SHARED = 2**17
 
 
@@ -122,8 +121,15 @@ def _advance(
                 _relax(pull[b, k // 2, k % 2, i], share, room[k], rate)
 
 
+def _run(work: Callable[[int, int], None], count: int, entries: int) -> None:
+    in_shares(work, count) if entries >= _SHARED else work(0, count)
+
+
 class Variation:
-    """Norms of the differences of the planes that begin at `start` in each sample of x. It changes `pull` in place."""
+    """Norms of the differences of the planes that begin at `start` in each sample of x, taken as a vector.
+
+    It changes `pull` in place, as `(B, planes, 2, H, W)`.
+    """
 
     def __init__(
         self, pull: Tensor, start: int, group: int, penalty: Tensor, radius: Tensor, at: Tensor | None
@@ -137,13 +143,10 @@ class Variation:
     def _like_pull(self, t: Tensor | None) -> ndarray:
         return self.none if t is None else np.ascontiguousarray(t.numpy(force=True)).reshape(self.pull.shape)
 
-    def _run(self, work: Callable[[int, int], None]) -> None:
-        in_shares(work, self.count) if self.pull.size >= _SHARED else work(0, self.count)
-
     def push(self, force: Tensor) -> None:
         """Add penalty·Dᵀpull to a contiguous force."""
         entries = force.numpy().reshape(force.shape[0], -1)
-        self._run(lambda first, stop: _push(first, stop, self.pull, self.penalty, entries, self.start))
+        _run(lambda *rows: _push(*rows, self.pull, self.penalty, entries, self.start), self.count, self.pull.size)
 
     def advance(self, x: Tensor, added: Tensor | None, relaxation: float) -> None:
         """Relax `pull` towards the slope at pull + Dx + added."""
@@ -156,4 +159,38 @@ class Variation:
                 first, stop, self.pull, entries, self.start, more, self.at, self.radius, self.group, self.numbers, room
             )
 
-        self._run(work)
+        _run(work, self.count, self.pull.size)
+
+
+@entry
+def _clamp(first: int, stop: int, pull: ndarray, x: ndarray, center: ndarray, numbers: ndarray, rate: ndarray) -> None:
+    """The arrays are `(B, rows, n)`. `center` may have one sample, or none."""
+    for index in range(first, stop):
+        b, i = divmod(index, pull.shape[1])
+        own, image, given = pull[b, i], x[b, i], numbers[b % len(numbers)]
+        linear, clamped, lower, upper, kept = rate[0] * given[0], rate[0] * given[1], given[2], given[3], rate[1]
+        if len(center):
+            offset = center[b % len(center), i]
+            for j in range(len(own)):
+                r = own[j] + (image[j] - offset[j])
+                own[j] = kept * own[j] + (linear * r + clamped * min(max(r, lower), upper))
+        else:
+            for j in range(len(own)):
+                r = own[j] + image[j]
+                own[j] = kept * own[j] + (linear * r + clamped * min(max(r, lower), upper))
+
+
+class Entries:
+    """A term whose slope is a `slopes.Ramp`, with its four `numbers` for each sample. It changes `pull` in place."""
+
+    def __init__(self, pull: Tensor, numbers: ndarray, center: Tensor | None) -> None:
+        self.pull, self.numbers = pull.numpy().reshape(pull.shape[0], -1, pull.shape[-1]), numbers
+        self.center, self.rate = self.pull[:0] if center is None else self._rows(center), np.empty(2, self.pull.dtype)
+
+    def _rows(self, t: Tensor) -> ndarray:
+        return np.ascontiguousarray(t.numpy(force=True)).reshape(-1, *self.pull.shape[1:])
+
+    def advance(self, image: Tensor, relaxation: float) -> None:
+        """Relax `pull` towards the slope at pull + image."""
+        self.rate[:], arrays = (relaxation, 1 - relaxation), (self.pull, self._rows(image), self.center, self.numbers)
+        _run(lambda *rows: _clamp(*rows, *arrays, self.rate), len(self.pull) * self.pull.shape[1], self.pull.size)
