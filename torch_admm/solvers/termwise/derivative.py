@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import pullback, untracked_derivatives
 from torch_admm._core.extras import retrying
-from torch_admm._core.host import anywhere, queued, readable
+from torch_admm._core.host import anywhere, on_host, queued, readable
 from torch_admm._core.implicit import attach_all
 from torch_admm._core.krylov import peak
 from torch_admm._core.tensors import add_all, choose, norm, per_sample, ratio, tree_map
@@ -34,7 +34,7 @@ _EPOCHS = frozenset({4, 8, 16, 24, 40, 64, 104, 168})
 _INTERVAL = 8
 # The Jacobians are those of a point only near the solution, and the slower the iteration, the further from it. So once
 # the later half of a run gains less than a factor, the tolerance grows by `tol` in some iterations, up to a limit.
-_FAST, _PATIENCE, _LOOSEST = 8, 5, 50
+_FAST, _PATIENCE, _LOOSEST = 8, 4, 50
 _STALL = 200
 
 
@@ -183,12 +183,12 @@ def _solved(
             force, gaps = sweep.measured(relaxation)
             error = ratio(force.hypot(norm(gaps * sweep.penalties * roots)), size)
             better, now = error < best, (sweep.point, *sweep.duals())
-            if kept is not None:
+            if kept is not None and not (on_host(live) and (better & live).all()):
                 now = tree_map(lambda new, old: choose(better & live, new, old), now, kept)  # noqa: B023
             kept, best = (now[0].clone(), *now[1:]), error.where((better & live) | best.isinf(), best)
             history.append(best)
             loose = tol * min(iteration / _PATIENCE, _LOOSEST, tol**-0.5)
-            live = live & (best > tol) & ((best > loose) | (history[(len(history) - 1) // 2] > _FAST * best))
+            live = live & (best > tol) & ((best > loose) | (history[len(history) // 2] > _FAST * best))
             if iteration >= max(marked + _STALL, 1.5 * marked):
                 live, mark, marked = live & (best < 0.95 * mark), best, iteration
             # A finished sample keeps its result, so a long run on a device may look at every other test.

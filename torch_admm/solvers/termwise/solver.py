@@ -31,7 +31,7 @@ from torch_admm.theory.facts import both_convex, inner_iterations, true_proxes
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
 from torch_admm.theory.themelis import PAPER
 
-_RELAXATION, _PLAIN_STEPS = 1.7, 2
+_RELAXATION, _PLAIN_STEPS = 1.7, 3
 # An image below this share of what its operator could make of x is measured against that share. So is x, of its peak.
 _FLOOR = 0.01
 _ROUNDINGS = 4
