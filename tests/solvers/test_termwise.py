@@ -234,6 +234,15 @@ def test_a_scan_matches_the_normal_equations_however_it_is_sampled(large, monkey
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize("state", [anisotropic, second_order])
+def test_vmap_gives_what_a_batch_does(large, state):
+    def picture(b):
+        x = ta.solve(state(b), tol=0, max_iter=12).x
+        return x[0] if isinstance(x, tuple) else x
+
+    torch.testing.assert_close(torch.vmap(picture)(TRUTH[:, None])[:, 0], picture(TRUTH))
+
+
 def test_samples_are_independent_and_bad_data_fail_alone(large):
     b = RADON(TRUTH) * torch.tensor([1.0, 1.0, 30.0])[:, None, None]
     b[1, 0, 0] = torch.nan

@@ -63,7 +63,7 @@ def entries_kernel(slope: Slope, pull: Tensor) -> Any:
     """The CPU kernel for a slope alone, if it has one. It is too slight to load Numba for."""
     if not isinstance(slope, Ramp) or pull.is_complex() or pull.ndim < 2 or (loops := optional(_LOOPS)) is None:
         return None
-    parts = slope[1:5]
+    parts = slope.linear, slope.clamped, slope.lower, slope.upper
     if any(isinstance(t, Tensor) and padded(t, pull.ndim).shape[1:].numel() > 1 for t in parts):
         return None
     numbers = np.empty((pull.shape[0], 4), pull.numpy().dtype)

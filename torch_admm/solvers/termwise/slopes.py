@@ -4,7 +4,7 @@ Each may overwrite r.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -89,7 +89,8 @@ def _clamped(r: Tensor, lower: Tensor, upper: Tensor, out: Callable[[Tensor], Te
     return torch.minimum(r, upper, out=out(r))
 
 
-class Ramp(NamedTuple):
+@dataclass
+class Ramp:
     """The slope `apply`, which is linear·s + clamped·clamp(s, lower, upper) for s = r − center."""
 
     apply: Slope
@@ -114,8 +115,9 @@ def slope_of(f: Function, norms: Shrinkage | None, step: Tensor, like: Tensor) -
         def moved(r: Tensor) -> Tensor:
             return slope(torch.sub(r, center, out=out(r)))
 
-        entrywise = isinstance(slope, Balls) and not slope.axes
-        return Ramp(moved, 0, 1, -slope.radius, slope.radius, center) if entrywise else moved  # type: ignore[attr-defined]
+        if isinstance(slope, Balls) and not slope.axes:
+            return Ramp(moved, 0, 1, -slope.radius, slope.radius, center)
+        return moved
     if type(f) is SquaredL2:
         t, center = per_sample(step, like) * f._weight(like), f._datum("center", like)
         share = t / (1 + t)

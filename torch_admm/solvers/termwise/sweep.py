@@ -131,8 +131,8 @@ class Sweep:
         for i, (route, kernel) in enumerate(zip(self.routes, self.kernels, strict=True)):
             if kernel is not None:
                 kernel.advance(ahead, None if route.rest is None else route.rest(ahead), relaxation)
-            elif self.slight[i] is not None:
-                self.slight[i].advance(self._image(i, ahead, spectrum), relaxation)
+            elif (slight := self.slight[i]) is not None:
+                slight.advance(self._image(i, ahead, spectrum), relaxation)
             else:
                 self.relax(i, self.slopes[i](self.reflected(i, ahead, spectrum)), relaxation)
 
