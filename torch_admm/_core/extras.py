@@ -18,7 +18,7 @@ Value = TypeVar("Value")
 
 # From this many entries on, a kernel that passes over them is worth loading Numba for.
 _WORTHWHILE = 2**15
-_EXTRAS = ("numba", "qdldl", "scipy")
+_EXTRAS = ("llvmlite", "numba", "qdldl", "scipy")
 _broken, _thread = threading.Event(), threading.local()
 
 
