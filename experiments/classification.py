@@ -26,6 +26,7 @@ class Config(Training):
         download: Whether torchvision may fetch that data set.
         images: The most images to use.
         model: The name of a torchvision classifier. It starts from random weights.
+        blocks: Keep only this many blocks of each stage of a ShuffleNet or a ResNet, which then trains sooner.
         side: The side to which images are resized.
         noise: The standard deviation of the noise that is added to them, for pixels in [0, 1].
         stages: The stages of the total-variation layer.
@@ -43,6 +44,7 @@ class Config(Training):
     stages: int = 3
     weight: float = 0.05
     seeds: list[int] | None = None
+    blocks: int | None = None
 
 
 def _torchvision_set(config: Config) -> Any:
@@ -87,6 +89,13 @@ def _classifier(config: Config, classes: int, smoothed: bool) -> nn.Module:
         raise InputError(f"model must name a torchvision classifier, such as resnet18, but got {config.model}.")
     torch.manual_seed(config.seed)
     model = torchvision.models.get_model(config.model, weights=None, num_classes=classes)
+    if config.blocks is not None:
+        config.require_positive("blocks")
+        stages = [stage for name, stage in model.named_children() if name.startswith(("stage", "layer"))]
+        if not stages:
+            raise InputError(f"blocks must be null for {config.model}, which is neither a ShuffleNet nor a ResNet.")
+        for stage in stages:
+            del stage[config.blocks :]
     if smoothed:
         name, stem = next(pair for pair in model.named_modules() if isinstance(pair[1], nn.Conv2d))
         weight = nn.Parameter(torch.full((stem.out_channels, 1, 1), config.weight))
