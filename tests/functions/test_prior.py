@@ -43,6 +43,13 @@ def test_pictures_count_one_by_one_whichever_way_they_are_turned():
         torch.testing.assert_close(prior(turned), apart)
 
 
+def test_a_large_batch_gives_what_its_samples_give():
+    x, levels = torch.rand(3, 80, 80, dtype=torch.float64), torch.tensor([0.02, 0.1, 0.3], dtype=torch.float64)
+    whole, apart = scrambled(levels.view(3, 1, 1)), list(zip(map(scrambled, levels), x[:, None], strict=True))
+    torch.testing.assert_close(whole(x), torch.cat([prior(one) for prior, one in apart]))
+    torch.testing.assert_close(whole.grad(x), torch.cat([prior.grad(one) for prior, one in apart]))
+
+
 @pytest.mark.parametrize("shape", [(1, 1), (2, 9), (12, 11)])
 @pytest.mark.parametrize("make", [scrambled, lambda: fn.LearnedPrior.pretrained(0.05).double()])
 def test_curvature_bounds_the_hessian(make, shape):

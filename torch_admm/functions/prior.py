@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_admm._core.checks import check_count
+from torch_admm._core.host import on_host
 from torch_admm._core.tensors import Shape, padded, total
 from torch_admm._core.term import shallow_copy
 from torch_admm.functions._arguments import Data, above, cast, check_broadcast, check_range, require_axes
@@ -18,6 +19,7 @@ from torch_admm.functions.smooth import Smooth
 _LOWEST, _MIDDLE, _HIGHEST = 10 / 255, 25 / 255, 45 / 255
 # Covers the rounding of the bounds in single precision.
 _MARGIN = 1 + 1e-5
+_GROUP_PIXELS = 2**14
 
 
 class _Potentials(NamedTuple):
@@ -121,25 +123,39 @@ class LearnedPrior(Function):
 
         return x, self.cached(f"potentials {tuple(shape)}", build, x.dtype)
 
+    def _groups(self, x: Tensor) -> tuple[torch.Size, list[tuple[Tensor, _Potentials]]]:
+        """The shape of all pictures, and `(N, H, W)` groups of them whose responses fit a CPU's cache."""
+        pictures, potentials = self._pictures(x)
+        stack = pictures.flatten(0, -3)
+        size = max(_GROUP_PIXELS // stack.shape[1:].numel(), 1)
+        if not on_host(stack) or len(stack) <= size:
+            return pictures.shape, [(stack, potentials)]
+        parts = (part.expand(len(stack), -1, -1, -1).split(size) for part in potentials)
+        return pictures.shape, [(one, _Potentials(*own)) for one, *own in zip(stack.split(size), *parts, strict=True)]
+
     def _evaluated(self, pictures: Tensor, potentials: _Potentials) -> tuple[Tensor, Tensor, Tensor]:
-        """The value, the filters' responses, and each pool's 1/(1 + u)."""
+        """Each picture's value, the filters' responses, and each pool's 1/(1 + u)."""
         bank = self._bank(pictures)
-        responses = bank.responses(pictures.flatten(0, -3))
+        responses = bank.responses(pictures)
         u = bank.pooled(responses * responses) * potentials.sharpness
         inverse = (1 + u).reciprocal()
         logs, shares = (part.sum((2, 3), keepdim=True) for part in (inverse.log(), u * inverse))
-        values = potentials.bounded * shares - potentials.growing * logs
-        return total(values.sum(1).view(pictures.shape[:-2])), responses, inverse
+        return total(potentials.bounded * shares - potentials.growing * logs), responses, inverse
+
+    def _with_gradient(self, pictures: Tensor, potentials: _Potentials) -> tuple[Tensor, Tensor]:
+        bank, (values, responses, inverse) = self._bank(pictures), self._evaluated(pictures, potentials)
+        growing, bounded = (2 * potentials.sharpness * weight for weight in potentials[:2])
+        return values, bank.adjoint(responses * bank.spread(inverse * (inverse * bounded + growing)))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._evaluated(*self._pictures(x))[0]
+        shape, groups = self._groups(x)
+        return total(torch.cat([self._evaluated(*group)[0] for group in groups]).view(shape[:-2]))
 
     def _tangents(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
-        pictures, potentials = self._pictures(x)
-        bank, (value, responses, inverse) = self._bank(pictures), self._evaluated(pictures, potentials)
-        growing, bounded = (2 * potentials.sharpness * weight for weight in potentials[:2])
-        slope = bank.adjoint(responses * bank.spread(inverse * (inverse * bounded + growing))).view(pictures.shape)
-        return [(value, torch.complex(*slope.unbind(1)) if x.is_complex() else slope)]
+        shape, groups = self._groups(x)
+        values, slopes = map(torch.cat, zip(*(self._with_gradient(*group) for group in groups), strict=True))
+        slopes = slopes.view(shape)
+        return [(total(values.view(shape[:-2])), torch.complex(*slopes.unbind(1)) if x.is_complex() else slopes)]
 
     def grad(self, x: Tensor) -> Tensor:
         return self._tangents(x)[0][1]

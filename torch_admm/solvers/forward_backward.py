@@ -26,6 +26,8 @@ from torch_admm.theory.themelis import INSIDE
 _ROUNDINGS, _PAIRS = 2, 8
 # The first trial is this many plain steps long.
 _FIRST_REACH = 16
+# Where no curvature shows, as at a solution, the gain doubles. This keeps it finite.
+_MOST_GAIN = 1e12
 
 
 class GradientState(NamedTuple):
@@ -138,7 +140,7 @@ class _Search(Accelerator[Composite]):
             product, moved, bent = inner(p, q), norm(p), norm(q)
             curved = product > 1e-6 * moved * bent
             weight = torch.where(curved, 1 / product, 0).nan_to_num(0.0, 0.0, 0.0)
-            gain = torch.where(weight > 0, product / bent.square(), 2 * memory.gain)
+            gain = torch.where(weight > 0, product / bent.square(), 2 * memory.gain).clamp(max=_MOST_GAIN)
             reach = torch.where(accepted, (2 * moved).maximum(memory.reach), share * length / 2)
         pairs = (*memory.pairs[1 - _PAIRS :], (p, q, weight))
         return where_state(trial, state, accepted), _Memory(reach, gain, pairs)
