@@ -1,12 +1,12 @@
 # The shipped prior. Pass train400 as --data.
 experiment: prior
 data: null
-steps: 3600
+steps: 2200
 batch: 4
 crop: 44
 learning_rate: 3.0e-2
-knots: [[40, 1.0], [1200, 0.5]]
-validate_every: 400
+knots: [[40, 1.0], [1200, 0.5], [1600, 0.4166666666666667], [1620, 0.15]]
+validate_every: 200
 short:
   steps: 2
   knots: null

@@ -17,9 +17,9 @@ from torch_admm import operators as op
 
 # Where the search for each problem's weights starts: that of total variation, and those of the learned prior.
 _STARTS = {
-    "deblurring": ([0.001], [0.002, 0.04]),
-    "inpainting": ([0.002], [0.002, 0.04]),
-    "tomography": ([0.7], [1.4, 0.04]),
+    "deblurring": ([0.001], [0.0014, 0.08]),
+    "inpainting": ([0.002], [0.002, 0.08]),
+    "tomography": ([0.7], [1.0, 0.08]),
 }
 
 
@@ -40,15 +40,16 @@ class Config(Settings):
         kept: The share of the pixels that inpainting sees, drawn at random.
         angles: The views in tomography.
         sinogram_noise: The noise there, for pixels in [0, 1] of length 1.
-        tol: The tolerance of every solve.
+        tol: The tolerance of their solves.
+        denoising_tol: That of denoising, which is far better conditioned.
         moves: The most steps of the search for the weights.
     """
 
     data: str | None = None
     test_data: str | None = None
     kernels: str | None = None
-    validation: int = 8
-    every: int = 1
+    validation: int = 4
+    every: int = 4
     side: int = 96
     levels: list[float] = field(default_factory=lambda: [25.0])
     problems: list[str] = field(default_factory=lambda: list(_STARTS))
@@ -56,7 +57,8 @@ class Config(Settings):
     kept: float = 0.5
     angles: int = 30
     sinogram_noise: float = 0.25
-    tol: float = 1e-3
+    tol: float = 2e-3
+    denoising_tol: float = 1e-2
     moves: int = 30
 
 
@@ -76,11 +78,11 @@ def _measured(name: str, images: Tensor, config: Config, generator: torch.Genera
 
 def _denoiser(noise: float, config: Config) -> Callable[[Tensor], Tensor]:
     prior = fn.LearnedPrior.pretrained(noise).to(config.device)
-    return lambda y: ta.solve(ta.Composite(fn.SquaredL2(center=y[None]), prior), tol=config.tol).x[0]
+    return lambda y: ta.solve(ta.Composite(fn.SquaredL2(center=y[None]), prior), tol=config.denoising_tol).x[0]
 
 
 def run(config: Config) -> dict[str, Any]:
-    config.require_positive("every", "side", "noise", "kept", "angles", "sinogram_noise", "tol")
+    config.require_positive("every", "side", "noise", "kept", "angles", "sinogram_noise", "tol", "denoising_tol")
     if unknown := [name for name in config.problems if name not in _STARTS]:
         raise InputError(f"problems must be among {', '.join(_STARTS)}, but got {unknown[0]}.")
     if not all(level > 0 for level in config.levels):

@@ -54,7 +54,7 @@ class Config(Training):
     filters: int = 24
     size: int = 5
     group: int = 2
-    tol: float = 1e-3
+    tol: float = 2e-3
     moves: int = 30
 
 
@@ -126,7 +126,7 @@ def run(config: Config) -> dict[str, Any]:
     with torch.no_grad():
         ours = test.psnr(layer(test.b, test_rows))
     methods = [{"method": "zero filling", "psnr": test.psnr(test.A.adjoint(test.b)).mean()}]
-    for term, start in ((wavelets, [0.003]), (total_variation, [0.002]), (learned_prior, [0.002, 0.04])):
+    for term, start in ((wavelets, [0.003]), (total_variation, [0.002]), (learned_prior, [0.002, 0.08])):
         x, result = tuned(term, start, validation, test, config.tol, config.moves)
         methods.append({"method": term.__name__, **result, "network_wins": (ours > test.psnr(x)).sum()})
     with figure(config, "curves", columns=2) as axes:
