@@ -6,16 +6,21 @@
 import itertools
 import os
 from collections.abc import Callable, Iterator
+from functools import partial
 from statistics import geometric_mean
 from typing import Any
 
 import torch
 from deepinv import optim
 from torch import Tensor
+from torch.nn.functional import avg_pool2d
 
 import torch_admm as ta
-from benchmarks.harness import Table, fewest, race, seconds
+from benchmarks.harness import Table, fewest, race, seconds, timed
+from benchmarks.images import camera_shake, noisy, picture
 from benchmarks.imaging_set import CASES, Case
+from torch_admm import functions as fn
+from torch_admm import operators as op
 
 GAP, LONGEST = 1e-3, 3000
 
@@ -124,6 +129,38 @@ def _row(case: Case, name: str, powers: dict[str, int]) -> list[Any]:
     return [ours, count, loop, needed if needed < LONGEST else f"over {needed}", peer, loop / ours]
 
 
+def _passes(forward: Callable[[], Any]) -> list[float]:
+    """The seconds of a solve at the default tolerance and of its backward pass, and their ratio."""
+    times = []
+    for _ in range(3):
+        ahead, x = timed(forward)
+        x = x[0] if isinstance(x, tuple) else x
+        loss = (x - noisy(x.detach().real.flip(-1).cpu(), 0.1).to(x.device)).abs().square().sum()
+        times.append((ahead, timed(loss.backward)[0]))
+    ahead, back = map(min, zip(*times, strict=True))
+    return [ahead, back, back / ahead]
+
+
+def _learning(case: Case) -> Any:
+    """The solution, with a gradient in the weights of total variation."""
+    problem = case.state()
+    for term in problem.modules():
+        if isinstance(term, fn.GroupL2):
+            term.weight.requires_grad_()
+    return ta.solve(problem).x
+
+
+def _backward(n: int, device: torch.device, stated: bool) -> list[Any]:
+    sharp, kernel = avg_pool2d(picture(9)[None], 512 // n), camera_shake(5)
+    layers = {
+        "TV denoising": (ta.layers.TVDenoise(0.1), noisy(sharp, 0.1)),
+        "TV deblurring": (ta.layers.Deblur(kernel, 0.005), noisy(op.Convolution(kernel, (n, n))(sharp), 0.02)),
+    }
+    jobs = {name: partial(layer.to(device), y.to(device).requires_grad_()) for name, (layer, y) in layers.items()}
+    jobs |= {name: partial(_learning, make(n, device)) for name, make in CASES.items() if stated}
+    return [[name, *_passes(job)] for name, job in jobs.items()]
+
+
 def run(device: torch.device) -> Iterator[Table]:
     header = ["problem", "ours, s", "iterations", "loop, s", "iterations", "deepinv, s", "loop / ours"]
     powers: dict[str, int] = {}
@@ -131,3 +168,5 @@ def run(device: torch.device) -> Iterator[Table]:
         rows: list[Any] = [[name, *_row(make(n, device), name, powers)] for name, make in CASES.items()]
         mean = geometric_mean(row[-1] for row in rows) if all(row[-1] for row in rows) else 0.0
         yield Table(f"Imaging at {n} × {n}", header, [*rows, ["geometric mean", *[""] * 5, mean]])
+        columns = ["problem", "forward, s", "backward, s", "backward / forward"]
+        yield Table(f"The implicit backward pass at {n} × {n}", columns, _backward(n, device, stated=n <= 128))
