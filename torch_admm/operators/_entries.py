@@ -20,6 +20,10 @@ from torch_admm.operators.sparse import SparseMatrix
 _CHUNK = 2**21
 
 
+class TooLarge(Exception):
+    """A matrix has more entries than there is room for."""
+
+
 class Entries(NamedTuple):
     """A matrix with one pattern for all samples. `values` is `(1 or B, nnz)`, and entries that repeat add up."""
 
@@ -55,8 +59,11 @@ def _real_size(like: Tensor) -> int:
     return math.prod(like.shape[1:]) * (1 + like.is_complex())
 
 
-def _probed(function: Callable[[Tensor], Tensor], like: Tensor, shared: bool | None) -> Entries:
-    """From the images of the unit vectors. `shared` is None for code that may close over a batch of data."""
+def _probed(function: Callable[[Tensor], Tensor], like: Tensor, shared: bool | None, most: int) -> Entries:
+    """From the images of the unit vectors. `shared` is None for code that may close over a batch of data.
+
+    It gives up beyond `most` entries, since a transform that takes no memory may have a dense matrix.
+    """
     size, batch, parts = _real_size(like), 1 if shared else len(like), []
 
     def image(units: Tensor) -> Tensor:
@@ -74,6 +81,8 @@ def _probed(function: Callable[[Tensor], Tensor], like: Tensor, shared: bool | N
         else:
             columns = image(units)[:, None] if shared else torch.func.vmap(of_one)(units)
         parts.append(_of_dense(columns.permute(1, 2, 0)).moved(0, first))
+        if (most := most - len(parts[-1].rows)) < 0:
+            raise TooLarge
     whole = joined(parts)
     alike = len(whole.values) > 1 and torch.equal(whole.values[1:], whole.values[:-1])
     return whole._replace(values=whole.values[:1]) if alike else whole
@@ -84,9 +93,9 @@ def _is_vector(like: Tensor) -> bool:
 
 
 @functools.singledispatch
-def entries(A: Operator, like: Tensor) -> Entries:
-    """Those of an operator on inputs like `like`."""
-    return _probed(A, like, A._shared(like.ndim))
+def entries(A: Operator, like: Tensor, most: int) -> Entries:
+    """Those of an operator on inputs like `like`. Raises `TooLarge` if it would have to probe for more than `most`."""
+    return _probed(A, like, A._shared(like.ndim), most)
 
 
 def _inherited(A: Operator, kind: type[Operator]) -> bool:
@@ -94,30 +103,31 @@ def _inherited(A: Operator, kind: type[Operator]) -> bool:
 
 
 @entries.register
-def _(A: Identity, like: Tensor) -> Entries:
+def _(A: Identity, like: Tensor, most: int) -> Entries:
     if not _inherited(A, Identity):
-        return _probed(A, like, None)
+        return _probed(A, like, None, most)
     return _of_diagonal(like.real.new_ones(1, _real_size(like)))
 
 
 @entries.register
-def _(A: Matrix, like: Tensor) -> Entries:
+def _(A: Matrix, like: Tensor, most: int) -> Entries:
     plain = _inherited(A, Matrix) and _is_vector(like)
-    return _of_dense(A.matrix) if plain else _probed(A, like, A._shared(like.ndim))
+    return _of_dense(A.matrix) if plain else _probed(A, like, A._shared(like.ndim), most)
 
 
 @entries.register
-def _(A: SparseMatrix, like: Tensor) -> Entries:
-    plain = _inherited(A, SparseMatrix) and _is_vector(like)
-    return Entries(A.rows, A.columns, padded(A.values.detach(), 2)) if plain else _probed(A, like, A._shared(like.ndim))
+def _(A: SparseMatrix, like: Tensor, most: int) -> Entries:
+    if _inherited(A, SparseMatrix) and _is_vector(like):
+        return Entries(A.rows, A.columns, padded(A.values.detach(), 2))
+    return _probed(A, like, A._shared(like.ndim), most)
 
 
 @entries.register(Stack)
 @entries.register(Concatenate)
-def _(A: Stack | Concatenate, like: Tensor) -> Entries:
+def _(A: Stack | Concatenate, like: Tensor, most: int) -> Entries:
     parts, first = [], 0
     for part in A.operators:
-        parts.append(entries(part, like).moved(first, 0))
+        parts.append(entries(part, like, most).moved(first, 0))
         first += math.prod(part.output_shape(tuple(like.shape[1:]))) * (1 + like.is_complex())
     return joined(parts)
 
@@ -131,7 +141,7 @@ def probes(A: Operator, like: Tensor) -> int:
     return _real_size(like) * (1 if A._shared(like.ndim) else len(like))
 
 
-def gram_entries(gram: Gram, like: Tensor) -> Entries:
+def gram_entries(gram: Gram, like: Tensor, most: int) -> Entries:
     """Those of a self-adjoint map, in both triangles."""
     parts = []
     for weight, part in gram.terms():
@@ -142,7 +152,7 @@ def gram_entries(gram: Gram, like: Tensor) -> Entries:
             own = _of_dense(part.source() if part.factor is None else part.factor.mT @ part.factor)
         else:
             shared = part.known_shared if isinstance(part, MatvecGram) else part.shared(like)
-            own = _probed(part.apply, like, shared)
+            own = _probed(part.apply, like, shared, most)
         scale = weight.detach().reshape(-1, 1) if isinstance(weight, Tensor) else weight
         parts.append(own._replace(values=own.values * scale))
     return joined(parts)

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 import torch_admm as ta
 from torch_admm import functions as fn
 from torch_admm import operators as op
+from torch_admm.operators import _entries
 from torch_admm.solvers.newton import costs
 from torch_admm.solvers.polish import newton
 
@@ -89,6 +90,22 @@ def test_a_problem_too_large_to_factor_is_certified_too(dtype, monkeypatch):
     A = op.Concatenate([op.Gradient((50,), periodic=True), None], (50,))
     solution = ta.solve(ta.Composite(fn.Linear(price.expand(3, 50)), g, A), on_failure="ignore", tol=1e-4)
     assert solution.status.tolist() == [ta.Status.CONVERGED, ta.Status.INFEASIBLE, ta.Status.UNBOUNDED]
+
+
+@pytest.mark.parametrize("in_f", [True, False])
+def test_the_dense_matrix_of_a_transform_is_given_up_before_it_outgrows_the_room(in_f, monkeypatch):
+    found, plain, room = [], _entries._of_dense, 2**14
+    monkeypatch.setattr(_entries, "_of_dense", lambda matrix: found.append(matrix.numel()) or plain(matrix))
+    monkeypatch.setattr(_entries, "_CHUNK", room // 4)
+    monkeypatch.setattr(costs, "_MOST_HELD", room)
+    A = op.Mask(torch.rand(3, 12, 12) < 0.5) @ op.FFT((12, 12))
+    b = A(torch.randn(3, 12, 12, dtype=torch.complex128))
+    problem = (
+        ta.Composite(fn.LeastSquares(A, b), fn.L1(0.1)) if in_f else ta.Composite(fn.SquaredL2(center=b), fn.L1(0.1), A)
+    )
+    assert costs.matrices(problem.bound(), budget=10**15) is None
+    # The whole matrix has 3 · 288² entries, which is 15 times the room.
+    assert 0 < sum(found) <= 2 * room
 
 
 def test_a_solution_that_is_far_away_is_not_called_infeasible(both_paths):

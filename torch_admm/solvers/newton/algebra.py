@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_admm._core.extras import optional
 from torch_admm._core.linalg import cholesky_solve, finite_part, times, transposed_times
 from torch_admm._core.tensors import probe, take
-from torch_admm.operators._entries import Entries, entries, gram_entries, gram_probes, joined, probes
+from torch_admm.operators._entries import Entries, TooLarge, entries, gram_entries, gram_probes, joined, probes
 from torch_admm.solvers.common.equilibration import Squares, Units, equilibrate
 from torch_admm.solvers.newton.form import StandardForm
 from torch_admm.solvers.newton.pieces import Piece
@@ -90,29 +90,25 @@ def probing_cost(form: StandardForm) -> int:
     return max(inputs) * max(form.height, form.size)
 
 
-class _TooLarge(Exception):
-    pass
-
-
 class Matrices(MatrixFree):
     """Holds the entries of P and A, and factorises: sparsely where the kernel is at hand and pays, or else densely."""
 
     _per_sample = ("units", "a", "p", "dense_a", "dense_p", "products")
 
-    def __init__(self, form: StandardForm, room: int) -> None:
+    def __init__(self, form: StandardForm, room: int, most: int) -> None:
         self.form, n = form, form.size
         firsts = [0]
         for x in form.variables:
             firsts.append(firsts[-1] + x.shape[1:].numel() * (1 + form.complex))
         parts, first = [], 0
         for output in form.outputs:
-            parts += [entries(A, form.variables[i]).moved(first, firsts[i]) for i, A in output.operators.items()]
+            parts += [entries(A, form.variables[i], most).moved(first, firsts[i]) for i, A in output.operators.items()]
             first += torch.Size(output.shape).numel() * (1 + form.complex)
         A = joined(parts)
         self.rows, order = form.row_of[A.rows].sort(stable=True)
         self.columns, self.a = A.columns[order], A.values.index_select(1, order)
         parts = [
-            gram_entries(gram, form.variables[i]).moved(firsts[i], firsts[i])
+            gram_entries(gram, form.variables[i], most).moved(firsts[i], firsts[i])
             for i, (_, gram) in form.quadratics.items()
         ]
         self.p_rows, self.p_columns, self.p = (
@@ -123,7 +119,7 @@ class Matrices(MatrixFree):
         self.kind = "dense" if self.sparse is None else "sparse"
         self.work += n**3 // 3 + _INDEXED * n * n if self.sparse is None else 2 * self.sparse[0].work
         if (n * (n + form.height * bool(self.dense_pieces)) if self.sparse is None else self.sparse[0].nonzeros) > room:
-            raise _TooLarge
+            raise TooLarge
         dense = self.dense_pieces or form.height * n <= (_INDEXED if len(self.a) > 1 else 4 * _INDEXED) * len(self.rows)
         self.dense_a = (
             added(self.a, self.rows * n + self.columns, form.height * n).unflatten(1, (-1, n)) if dense else None
@@ -133,11 +129,11 @@ class Matrices(MatrixFree):
         self.units = self._units()
 
     @staticmethod
-    def of(form: StandardForm, room: int) -> "Matrices | None":
-        """Its matrices, unless one sample's factors would hold more than `room` numbers."""
+    def of(form: StandardForm, room: int, most: int) -> "Matrices | None":
+        """Its matrices, unless a sample's factors would hold over `room` numbers, or a probed matrix over `most`."""
         try:
-            return Matrices(form, room)
-        except _TooLarge:
+            return Matrices(form, room, most)
+        except TooLarge:
             return None
 
     def without_cost(self) -> Self:
@@ -186,7 +182,7 @@ class Matrices(MatrixFree):
                 partners = partners.masked_fill((self.rows >= piece.start) & (self.rows < piece.stop), 0)
             self.work += min(cost, _INDEXED * count // 2)
         if partners.sum() > min(room, _MOST_PRODUCTS):
-            raise _TooLarge
+            raise TooLarge
         left = torch.repeat_interleave(partners)
         right = (
             torch.arange(len(left), device=device)

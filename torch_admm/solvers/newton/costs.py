@@ -3,6 +3,8 @@
 A cost is the number of multiplications of a dense product that would take as long.
 """
 
+import math
+
 import torch
 
 from torch_admm._core.host import anywhere
@@ -52,7 +54,10 @@ def matrices(problem: Constrained, budget: int = 0) -> Matrices | None:
             return None
         if blocks > _MOST_HELD or probing_cost(form) > most or not _evaluates(form):
             return None
-        return Matrices.of(form, _MOST_HELD // problem.batch)
+        room = _MOST_HELD // problem.batch
+        # With e entries in n rows, a factor takes at least e²/4n multiplications.
+        affordable = 2 * math.isqrt(max(form.height, form.size) * budget // problem.batch)
+        return Matrices.of(form, room, min(room, max(affordable, _QUICK_PROBE)))
 
 
 def matrix_free(problem: Constrained) -> MatrixFree | None:

@@ -117,7 +117,7 @@ class Refactored(NamedTuple):
 
     def solve(self, adjoint: bool, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
         def plain(problem: Constrained, first: Tensor, second: Tensor, *point: Tensor) -> tuple[Tensor, ...]:
-            algebra = Matrices(StandardForm(widened(problem)), sys.maxsize)
+            algebra = Matrices(StandardForm(widened(problem)), room=sys.maxsize, most=sys.maxsize)
             return Factored(algebra, Point(*point)).solve(adjoint, first, second)
 
         return folded(plain, self.problem, first, second, *self.point)
