@@ -32,7 +32,6 @@ class Config(Settings):
         test_data: The test pictures, such as bsd68. By default they are split off `data`.
         kernels: An .npz file of blur kernels, such as levin09, which the pictures take in turn.
         validation: How many pictures tune the weights.
-        every: The other problems take one test picture in this many.
         side: The side of a centre.
         levels: The noise levels for denoising, out of 255.
         problems: Any of deblurring, inpainting and tomography.
@@ -48,8 +47,7 @@ class Config(Settings):
     data: str | None = None
     test_data: str | None = None
     kernels: str | None = None
-    validation: int = 4
-    every: int = 4
+    validation: int = 12
     side: int = 96
     levels: list[float] = field(default_factory=lambda: [25.0])
     problems: list[str] = field(default_factory=lambda: list(_STARTS))
@@ -82,7 +80,7 @@ def _denoiser(noise: float, config: Config) -> Callable[[Tensor], Tensor]:
 
 
 def run(config: Config) -> dict[str, Any]:
-    config.require_positive("every", "side", "noise", "kept", "angles", "sinogram_noise", "tol", "denoising_tol")
+    config.require_positive("side", "noise", "kept", "angles", "sinogram_noise", "tol", "denoising_tol")
     if unknown := [name for name in config.problems if name not in _STARTS]:
         raise InputError(f"problems must be among {', '.join(_STARTS)}, but got {unknown[0]}.")
     if not all(level > 0 for level in config.levels):
@@ -96,7 +94,7 @@ def run(config: Config) -> dict[str, Any]:
     for name in progress(config.problems, config, "Other problems"):
         tuning, case = (
             _measured(name, centres(images, config.side), config, config.generator(2 + i))
-            for i, images in enumerate((validation, test[:: config.every]))
+            for i, images in enumerate((validation, test))
         )
         terms: Any = zip((total_variation, learned_prior), _STARTS[name], strict=True)
         (theirs, tv), (ours, prior) = (

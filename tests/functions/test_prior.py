@@ -43,6 +43,16 @@ def test_pictures_count_one_by_one_whichever_way_they_are_turned():
         torch.testing.assert_close(prior(turned), apart)
 
 
+@pytest.mark.parametrize("height", [9, 16, 29])
+def test_a_large_picture_gives_in_strips_what_it_gives_whole(height, monkeypatch):
+    prior, x = scrambled(), torch.rand(2, height, 7, dtype=torch.float64, requires_grad=True)
+    value = prior(x)
+    gradient = torch.autograd.grad(value.sum(), x)[0]
+    monkeypatch.setattr("torch_admm.functions.prior._GROUP_PIXELS", 1)
+    torch.testing.assert_close(prior(x), value)
+    torch.testing.assert_close(prior.grad(x), gradient)
+
+
 def test_a_large_batch_gives_what_its_samples_give():
     x, levels = torch.rand(3, 80, 80, dtype=torch.float64), torch.tensor([0.02, 0.1, 0.3], dtype=torch.float64)
     whole, apart = scrambled(levels.view(3, 1, 1)), list(zip(map(scrambled, levels), x[:, None], strict=True))

@@ -67,19 +67,23 @@ class Bank(NamedTuple):
     def _places(self, length: int) -> Tensor:
         return copied_places(length, self.filters.shape[1], "symmetric", self.filters.device)
 
-    def responses(self, x: Tensor) -> Tensor:
-        """`(N, H, W)` pictures, mirrored at their edges, to `(N, filters, H, W)`."""
-        wide = x.index_select(1, self._places(x.shape[1])).index_select(2, self._places(x.shape[2]))
+    def strips(self, height: int, step: int) -> list[Tensor]:
+        """The rows of a mirrored picture that the filters read, for each `step` rows of their responses."""
+        places = self._places(height)
+        return [places[top : top + step + self.filters.shape[1] - 1] for top in range(0, height, step)]
+
+    def responses(self, x: Tensor, strip: Tensor) -> Tensor:
+        """`(N, H, W)` pictures, mirrored at their edges, to the `(N, filters, rows, W)` responses of a strip."""
+        wide = x.index_select(1, strip).index_select(2, self._places(x.shape[2]))
         return conv2d(wide.unfold(2, self.filters.shape[1], 1).contiguous().permute(0, 3, 1, 2), self.filters)
 
     def adjoint(self, z: Tensor) -> Tensor:
-        """The adjoint of `responses`."""
-        (count, _, height, width), size = z.shape, self.filters.shape[1]
+        """The adjoint of `responses`, with a row for each one of the strip."""
+        width, size = z.shape[3], self.filters.shape[1]
         columns = pad(conv_transpose2d(z, self.filters).transpose(1, 2), (0, size)).flatten(2)
         # Rows read one entry short are each shifted by one more.
         wide = columns[..., :-size].unflatten(2, (size, width + size - 1)).sum(2)
-        rows = wide.new_zeros(count, height, wide.shape[2]).index_add(1, self._places(height), wide)
-        return rows.new_zeros(count, height, width).index_add(2, self._places(width), rows)
+        return wide.new_zeros(*wide.shape[:2], width).index_add(2, self._places(width), wide)
 
     def pooled(self, squares: Tensor) -> Tensor:
         """`(N, filters, H, W)` to `(N, pools, H, W)`."""

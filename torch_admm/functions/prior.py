@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch_admm._core.checks import check_count
 from torch_admm._core.host import on_host
-from torch_admm._core.tensors import Shape, padded, total
+from torch_admm._core.tensors import Shape, add_all, padded, total
 from torch_admm._core.term import shallow_copy
 from torch_admm.functions._arguments import Data, above, cast, check_broadcast, check_range, require_axes
 from torch_admm.functions._pooled_filters import ORBIT, Bank, waves
@@ -19,7 +19,7 @@ from torch_admm.functions.smooth import Smooth
 _LOWEST, _MIDDLE, _HIGHEST = 10 / 255, 25 / 255, 45 / 255
 # Covers the rounding of the bounds in single precision.
 _MARGIN = 1 + 1e-5
-_GROUP_PIXELS = 2**14
+_GROUP_PIXELS, _LEAST_ROWS = 2**14, 8
 
 
 class _Potentials(NamedTuple):
@@ -133,23 +133,37 @@ class LearnedPrior(Function):
         parts = (part.expand(len(stack), -1, -1, -1).split(size) for part in potentials)
         return pictures.shape, [(one, _Potentials(*own)) for one, *own in zip(stack.split(size), *parts, strict=True)]
 
-    def _evaluated(self, pictures: Tensor, potentials: _Potentials) -> tuple[Tensor, Tensor, Tensor]:
-        """Each picture's value, the filters' responses, and each pool's 1/(1 + u)."""
+    def _strips(self, pictures: Tensor) -> list[Tensor]:
+        """Those of a picture that is larger than a group."""
+        height, width = pictures.shape[1:]
+        step = max(_GROUP_PIXELS // width, _LEAST_ROWS) if on_host(pictures) else height
+        return self._bank(pictures).strips(height, step)
+
+    def _evaluated(self, pictures: Tensor, potentials: _Potentials, strip: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each picture's value on a strip, the filters' responses, and each pool's 1/(1 + u)."""
         bank = self._bank(pictures)
-        responses = bank.responses(pictures)
+        responses = bank.responses(pictures, strip)
         u = bank.pooled(responses * responses) * potentials.sharpness
         inverse = (1 + u).reciprocal()
         logs, shares = (part.sum((2, 3), keepdim=True) for part in (inverse.log(), u * inverse))
         return total(potentials.bounded * shares - potentials.growing * logs), responses, inverse
 
     def _with_gradient(self, pictures: Tensor, potentials: _Potentials) -> tuple[Tensor, Tensor]:
-        bank, (values, responses, inverse) = self._bank(pictures), self._evaluated(pictures, potentials)
+        bank, strips = self._bank(pictures), self._strips(pictures)
         growing, bounded = (2 * potentials.sharpness * weight for weight in potentials[:2])
-        return values, bank.adjoint(responses * bank.spread(inverse * (inverse * bounded + growing)))
+
+        def on(strip: Tensor) -> tuple[Tensor, Tensor]:
+            value, responses, inverse = self._evaluated(pictures, potentials, strip)
+            return value, bank.adjoint(responses * bank.spread(inverse * (inverse * bounded + growing)))
+
+        values, slopes = zip(*map(on, strips), strict=True)
+        rows = torch.cat(slopes, 1)
+        return add_all(values), rows.new_zeros(pictures.shape).index_add(1, torch.cat(strips), rows)
 
     def forward(self, x: Tensor) -> Tensor:
         shape, groups = self._groups(x)
-        return total(torch.cat([self._evaluated(*group)[0] for group in groups]).view(shape[:-2]))
+        values = [add_all(self._evaluated(*group, strip)[0] for strip in self._strips(group[0])) for group in groups]
+        return total(torch.cat(values).view(shape[:-2]))
 
     def _tangents(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         shape, groups = self._groups(x)
