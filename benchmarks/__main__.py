@@ -16,7 +16,6 @@ NAMES: list[str] = [
     "calls",
     "costs",
     "launches",
-    "sharing",
     "nonconvex",
     "spectral",
     "robust_pca",
@@ -25,6 +24,8 @@ NAMES: list[str] = [
     "unrolled",
     "stated",
     "special_paths",
+    # Last, since it sets the count of threads, after which a peer's batched LU can hang in MKL.
+    "sharing",
 ]
 
 

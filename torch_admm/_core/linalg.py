@@ -33,6 +33,15 @@ def backward_solve(factor: Tensor, rhs: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, rhs.unsqueeze(2), upper=True).squeeze(2)
 
 
+def lu_factor(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The LU factors and the pivots of `(B, n, n)` matrices."""
+    # After `torch.set_num_threads`, MKL's factors of a batch of over 150 rows are wrong, or never arrive.
+    if not matrices.is_cpu or len(matrices) < 2:
+        return torch.linalg.lu_factor_ex(matrices)[:2]
+    factors, pivots, _ = zip(*map(torch.linalg.lu_factor_ex, matrices), strict=True)
+    return torch.stack([factor.mT for factor in factors]).mT, torch.stack(pivots)
+
+
 def cholesky_solve(factor: Tensor, rhs: Tensor) -> Tensor:
     """(LLᵀ)⁻¹·rhs. Unlike `torch.cholesky_solve`, it copies no factor and never waits for the device."""
     return backward_solve(factor, forward_solve(factor, rhs))

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_admm._core.linalg import lu_factor
 from torch_admm._core.tensors import inner, norm
 from torch_admm.operators.base import Operator, as_operator
 from torch_admm.operators.gram import ScalarGram
@@ -72,7 +73,8 @@ class _OperatorChecker(Checker):
         expected = (normal @ x.flatten(1)[..., None]).reshape(x.shape)
         self.agree(gram.apply(x), expected, "gram is not AᴴA", largest * norm(x))
         shift = torch.where(largest > 0, largest, 1) / 10
-        solved = torch.linalg.solve(normal + shift[:, None, None] * units, x.flatten(1)).reshape(x.shape)
+        factors = lu_factor(normal + shift[:, None, None] * units)
+        solved = torch.linalg.lu_solve(*factors, x.flatten(1)[..., None]).reshape(x.shape)
         self.agree(
             solve_normal(None, [gram, ScalarGram(1.0)], [1.0, shift], x), solved, "the solve by structure is off"
         )

@@ -51,9 +51,8 @@ def test_the_laplacian_solve_matches_a_dense_one(dtype, tol, shape, largest, mon
     eye = torch.eye(r[0].numel(), dtype=torch.float64)
     rows = torch.cat([(eye.reshape(-1, *shape).roll(-1, axis).flatten(1) - eye) for axis in (1, 2)], 1)
     systems = weights[:, None, None] * (rows @ rows.T) + shifts[:, None, None] * eye
-    torch.testing.assert_close(
-        x.double().flatten(1), torch.linalg.solve(systems, r.double().flatten(1)), atol=tol, rtol=0
-    )
+    expected = torch.stack(list(map(torch.linalg.solve, systems, r.double().flatten(1))))
+    torch.testing.assert_close(x.double().flatten(1), expected, atol=tol, rtol=0)
 
 
 def solves(y):

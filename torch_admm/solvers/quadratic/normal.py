@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere, transformed
-from torch_admm._core.linalg import cholesky, cholesky_solve, diagonal
+from torch_admm._core.linalg import cholesky, cholesky_solve, diagonal, lu_factor
 from torch_admm._core.tensors import choose
 from torch_admm.solvers.quadratic.equilibration import units
 from torch_admm.solvers.quadratic.program import QuadraticProgram
@@ -88,8 +88,7 @@ class Pivoted(NamedTuple):
         small = torch.finfo(rho.dtype).eps ** 0.3
         scale = torch.cat([(small / column).expand(batch, -1), (row * active / small).expand(batch, -1)], 1)
         matrix = torch.cat([top, bottom], 1) * scale.unsqueeze(1) * scale.unsqueeze(2)
-        factor, pivots, _ = torch.linalg.lu_factor_ex(matrix + torch.diag_embed(scale == 0))
-        return cls(factor, pivots, scale)
+        return cls(*lu_factor(matrix + torch.diag_embed(scale == 0)), scale)
 
     def solve(self, program: QuadraticProgram, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
         rhs = (torch.cat([a, b], 1) * self.scale).unsqueeze(2)
