@@ -2,10 +2,10 @@
 experiment: mri
 data: null
 test_data: null
-steps: 300
+steps: 1500
 batch: 1
 learning_rate: 1.0e-2
-validate_every: 50
+validate_every: 100
 short:
   steps: 2
   validate_every: 1
