@@ -17,6 +17,7 @@ from benchmarks.harness import Table, seconds, without_kernels
 from benchmarks.problem_set import CASES
 from benchmarks.qp_problems import Job, control_job, random_job
 from torch_admm import functions as fn
+from torch_admm.solvers.newton.direct import Direct
 from torch_admm.solvers.polish import newton, select
 
 _BATCH = 64
@@ -57,7 +58,7 @@ def _pairs(device: torch.device) -> Iterator[tuple[str, str, Solve, Solve, Tenso
     )
     lasso, only_newton = ta.layers.Lasso(A, 2.0), partial(mock.patch.object, select, "POLISHES", (newton.Newton,))
     yield "the lasso's pivoting", "40 × 80", lasso, _within(only_newton, lasso), b
-    cold = partial(mock.patch.object, newton, "interior_start", lambda *arguments: None)
+    cold = partial(mock.patch.object, Direct, "interior", lambda *arguments: None)
     for name in ("SVM", "max-cut"):
 
         def solve(data: Tensor, name: str = name) -> Tensor:

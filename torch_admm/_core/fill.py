@@ -8,6 +8,8 @@ from scipy.sparse.linalg import spilu
 
 from torch_admm._core.kernels import entry
 
+# The multiplications of one factorisation: up to which it beats ADMM even on an easy program, and the most to try.
+CHEAP, AFFORDABLE = 1e9, 3e10
 _FIRST_PART = 4000
 
 
@@ -38,7 +40,7 @@ def _work(graph: scipy.sparse.csc_array, limit: float) -> float:
     return _count(*pattern, np.full(n, -1), np.full(n, -1), np.zeros(n, np.int64), limit)
 
 
-def estimated_work(rows: ndarray, columns: ndarray, n: int, cheap: float, limit: float) -> float:
+def estimated_work(rows: ndarray, columns: ndarray, n: int, cheap: float = CHEAP, limit: float = AFFORDABLE) -> float:
     """About how many multiplications a symmetric matrix with these entries takes to factor.
 
     Below `cheap` the result may be too high, and above `limit` too low.

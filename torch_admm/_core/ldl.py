@@ -15,6 +15,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torch_admm._core import lanes, ldl_kernel
+from torch_admm._core.fill import AFFORDABLE, CHEAP, estimated_work
 from torch_admm._core.threads import in_shares
 
 # With this many entries of L beyond four a column, a lone matrix goes to QDLDL: its copies in the spare lanes would not
@@ -92,16 +93,19 @@ class Pattern:
 
 
 @functools.lru_cache(maxsize=16)
-def _analysed(rows: bytes, columns: bytes, n: int) -> Pattern:
-    return Pattern(np.frombuffer(rows, np.int64), np.frombuffer(columns, np.int64), n)
+def _analysed(rows: bytes, columns: bytes, n: int, most: float) -> Pattern | None:
+    places = np.frombuffer(rows, np.int64), np.frombuffer(columns, np.int64)
+    if most < np.inf and estimated_work(*places, n) > min(max(most, CHEAP), AFFORDABLE):
+        return None
+    return pattern if (pattern := Pattern(*places, n)).work <= most else None
 
 
-def analyse(rows: Tensor, columns: Tensor, n: int) -> Pattern:
-    """The `Pattern` of these entries. The latest few are kept."""
+def analyse(rows: Tensor, columns: Tensor, n: int, most: float = np.inf) -> Pattern | None:
+    """The `Pattern` of these entries, unless its `work` would exceed `most`. The latest few are kept."""
     both = torch.stack([rows, columns]).long().numpy()
     if n < 1 or (both.size and not 0 <= both.min() <= both.max() < n):
         raise ValueError(f"The entries must lie in a matrix of {n} rows and columns, which can't be empty.")
-    return _analysed(both[0].tobytes(), both[1].tobytes(), n)
+    return _analysed(both[0].tobytes(), both[1].tobytes(), n, most)
 
 
 class InLanes:

@@ -19,6 +19,7 @@ from torch_admm._core.tensors import Shape
 from torch_admm._core.term import own_tensors
 from torch_admm.functions._arguments import Data, as_step, cast, check_broadcast, conform, floored
 from torch_admm.functions._cone_form import ConeProgram, Entries, NoConeForm
+from torch_admm.operators.base import Operator
 from torch_admm.operators.gram import Gram
 
 
@@ -222,6 +223,10 @@ class Function(TakesExpressions):
         """The function as a sum of functions of parts of `x`, each with its part."""
         return [(self, x)]
 
+    def _summands(self, like: Tensor) -> list["Summand"]:
+        """A smooth function as a sum of plainer functions of operators' outputs. Empty if it is none."""
+        return []
+
     def _fit(self) -> Fit | None:
         """The function as a squared distance from data, if it is one."""
         return None
@@ -249,8 +254,16 @@ class Function(TakesExpressions):
         return self.cached("weighted step", lambda: as_step(step, v) * self._weight(v), step, v.dtype, v.ndim)
 
     def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        """State `weight` times the function of a real `z` in the program. A start alone is taken from that."""
+        """State `weight` times the function of a real `z` in the program. The function's own prox checks the result."""
         raise NoConeForm
+
+
+class Summand(NamedTuple):
+    """function(operator(x)), where the function sees a sample of the image in the shape `shape`."""
+
+    function: Function
+    operator: Operator
+    shape: Shape
 
 
 def shape_of(datum: Tensor) -> Shape | None:

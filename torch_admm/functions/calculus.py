@@ -7,13 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from torch_admm._core.tensors import Shape, add_all, inner, norm, per_sample, probe, total
+from torch_admm._core.term import shallow_copy
 from torch_admm.functions._arguments import Data, as_step, check_axes, check_weight, require_axes, trusted
 from torch_admm.functions._cone_form import ConeProgram, Entries
-from torch_admm.functions.base import Curvature, Function, check_child, flag, positive, shape_of
+from torch_admm.functions.base import Curvature, Function, Summand, check_child, flag, positive, shape_of
 from torch_admm.functions.norms import L1
-from torch_admm.functions.quadratic import spread
+from torch_admm.functions.quadratic import Zero, spread
 from torch_admm.functions.scaled import Wrapper, narrowed
 from torch_admm.operators.base import Operator, as_operator
+from torch_admm.operators.entrywise import Identity
 from torch_admm.operators.gram import Gram, diagonal_gram
 
 
@@ -111,6 +113,13 @@ class Tilted(Wrapper):
 
     def _coupled_axes(self) -> tuple[int, ...] | None:
         return self.f._coupled_axes()
+
+    def _summands(self, like: Tensor) -> list[Summand]:
+        if not (own := self.f._summands(like)):
+            return []
+        tilt = shallow_copy(self)
+        tilt.f, tilt._memo = Zero(), None
+        return [*own, Summand(tilt, Identity(), tuple(like.shape[1:]))]
 
     def _added(self, x: Tensor) -> Tensor:
         return (x.conj() * (self._datum("linear", x) + self._weight(x, "ridge") / 2 * x)).real

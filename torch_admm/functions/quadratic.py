@@ -6,8 +6,9 @@ from torch import Tensor
 from torch_admm._core.host import anywhere, readable
 from torch_admm._core.tensors import Shape, inner, total
 from torch_admm.functions._arguments import Data, as_step, cast, check_broadcast, check_step, check_weight
+from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions._decompositions import guarded, hermitian
-from torch_admm.functions.base import Curvature, Fit, Function, flag, positive, shape_of
+from torch_admm.functions.base import Curvature, Fit, Function, Summand, flag, positive, shape_of
 from torch_admm.operators.base import Operator, as_operator
 from torch_admm.operators.gram import DenseGram, Gram, ScalarGram, diagonal_gram
 from torch_admm.operators.matrix import Matrix
@@ -99,6 +100,10 @@ class SquaredL2(Function):
     def _fit(self) -> Fit:
         return Fit(self.center, weight=self.weight)
 
+    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
+        error = z - self._datum("center", z.constant)
+        program.zero(error - program.squared(z, weight * self._weight(z.constant)))
+
     def variable_shape(self) -> Shape | None:
         return shape_of(self.center)
 
@@ -142,6 +147,10 @@ class LeastSquares(Equations):
 
     def _fit(self) -> Fit:
         return Fit(self.b, self.A)
+
+    def _summands(self, like: Tensor) -> list[Summand]:
+        square = SquaredL2(1.0, self.b).with_tensors([like.real.new_ones(()), self.b])
+        return [Summand(square, self.A, tuple(self.A.output_shape(tuple(like.shape[1:]))))]
 
     def _residual(self, x: Tensor) -> Tensor:
         image = self.A(x)

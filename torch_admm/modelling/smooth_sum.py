@@ -12,7 +12,7 @@ from torch_admm._core.implicit import attach
 from torch_admm._core.tensors import Shape, add_all, choose, norm
 from torch_admm.functions import Function, LeastSquares, Quadratic, Smooth, SquaredL2
 from torch_admm.functions._arguments import Data, as_step
-from torch_admm.functions.base import Curvature, flag
+from torch_admm.functions.base import Curvature, Summand, flag
 from torch_admm.operators import Identity, Operator
 from torch_admm.operators._dense import materialise
 from torch_admm.operators.base import pull_back
@@ -95,8 +95,8 @@ class SmoothSum(Function):
     def check_shape(self, shape: Shape) -> None:
         """Each term was checked when it was stated."""
 
-    def _summands(self) -> list[tuple[Function, Operator, Shape]]:
-        return [(part.f, part.A, part.shape) for part in self.parts]
+    def _summands(self, like: Tensor) -> list[Summand]:
+        return [Summand(part.f, part.A, part.shape) for part in self.parts]
 
     def _images(self, x: Tensor) -> Iterator[tuple[Pulled, Tensor]]:
         return ((part, part.image(x)) for part in self.parts)

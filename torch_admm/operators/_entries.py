@@ -1,70 +1,82 @@
-"""The nonzero entries of a linear map, as a real matrix over flattened samples. They have no graph."""
+"""The nonzero entries of a linear map, as a real matrix over flattened samples: from its structure, or by probing."""
 
-import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import flat, padded, real_dtype, unpack
-from torch_admm.operators.algebra import Concatenate, Stack
+from torch_admm.operators._sparse_algebra import Entries, TooLarge, along, joined, of_dense, of_diagonal, product
+from torch_admm.operators.algebra import Concatenate, Product, Scaled, Stack, Sum
 from torch_admm.operators.base import Operator
-from torch_admm.operators.entrywise import Identity
+from torch_admm.operators.entrywise import Diagonal, Identity, Mask
+from torch_admm.operators.gradient import Gradient
 from torch_admm.operators.gram import DenseGram, DiagonalGram, Gram, MatvecGram, ScalarGram
 from torch_admm.operators.matrix import Matrix
 from torch_admm.operators.sparse import SparseMatrix
 
 # Unit vectors are mapped in groups of about this many entries.
 _CHUNK = 2**21
+# Up to this many numbers, one probe of a chain of operators is quicker than the product of their entries.
+_FEW = 2**16
 
 
-class TooLarge(Exception):
-    """A matrix has more entries than there is room for."""
+class Limits(NamedTuple):
+    """The most entries that a matrix may have, and the most numbers that probing for them may take."""
+
+    entries: int
+    probed: int
 
 
-class Entries(NamedTuple):
-    """A matrix with one pattern for all samples. `values` is `(1 or B, nnz)`, and entries that repeat add up."""
-
-    rows: Tensor
-    columns: Tensor
-    values: Tensor
-
-    def moved(self, down: int, right: int) -> "Entries":
-        return Entries(self.rows + down, self.columns + right, self.values)
+Rule = Callable[[Any, Tensor, Limits], Entries | None]
+# The key is a `forward`, so that a subclass that overrides it loses the rule.
+_RULES: dict[Callable[..., Tensor], Rule] = {}
 
 
-def joined(parts: Sequence[Entries]) -> Entries:
-    """The sum of the matrices."""
-    if len(parts) == 1:
-        return parts[0]
-    batch, (rows, columns, values) = max(len(part.values) for part in parts), zip(*parts, strict=True)
-    return Entries(torch.cat(rows), torch.cat(columns), torch.cat([v.expand(batch, -1) for v in values], 1))
+def rule(*kinds: type[Operator]) -> Callable[[Rule], Rule]:
+    """Registers how the entries of such operators follow from their structure. A rule may decline, by None."""
+
+    def register(function: Rule) -> Rule:
+        _RULES.update({kind.forward: function for kind in kinds})
+        return function
+
+    return register
 
 
-def _of_dense(matrix: Tensor) -> Entries:
-    matrix = padded(matrix.detach(), 3)
-    places = matrix.abs().sum(0).flatten().nonzero()[:, 0]
-    width = matrix.shape[2]
-    return Entries(places // width, places % width, matrix.flatten(1).index_select(1, places))
-
-
-def _of_diagonal(values: Tensor) -> Entries:
-    places = torch.arange(values.shape[1], device=values.device)
-    return Entries(places, places, values.detach())
+def entries(A: Operator, like: Tensor, limits: Limits) -> Entries:
+    """Those of an operator on inputs like `like`. Raises `TooLarge` beyond the limits."""
+    known = _RULES.get(type(A).forward)
+    found = None if known is None else known(A, like, limits)
+    if found is None:
+        found = _probed(A, like, A._shared(like.ndim), limits)
+    if len(found.rows) > limits.entries:
+        raise TooLarge
+    return found
 
 
 def _real_size(like: Tensor) -> int:
     return math.prod(like.shape[1:]) * (1 + like.is_complex())
 
 
-def _probed(function: Callable[[Tensor], Tensor], like: Tensor, shared: bool | None, most: int) -> Entries:
+def _probes(like: Tensor, shared: bool | None) -> int:
+    return _real_size(like) ** 2 * (1 if shared else len(like))
+
+
+def worth_composing(A: Operator, like: Tensor) -> bool:
+    """Whether to multiply the entries of an operator's parts, and not to probe it."""
+    return not like.is_complex() and not A.makes_complex and _probes(like, A._shared(like.ndim)) > _FEW
+
+
+def _probed(function: Callable[[Tensor], Tensor], like: Tensor, shared: bool | None, limits: Limits) -> Entries:
     """From the images of the unit vectors. `shared` is None for code that may close over a batch of data.
 
-    It gives up beyond `most` entries, since a transform that takes no memory may have a dense matrix.
+    It gives up as soon as it has too many entries, since a transform that takes no memory may have a dense matrix.
     """
-    size, batch, parts = _real_size(like), 1 if shared else len(like), []
+    size, batch, most, parts = _real_size(like), 1 if shared else len(like), limits.entries, []
+    if _probes(like, shared) > limits.probed:
+        raise TooLarge
 
     def image(units: Tensor) -> Tensor:
         return flat(function(unpack(units, (like[:1].expand(len(units), *like.shape[1:]),))[0]))
@@ -72,7 +84,10 @@ def _probed(function: Callable[[Tensor], Tensor], like: Tensor, shared: bool | N
     def of_one(unit: Tensor) -> Tensor:
         return image(unit.expand(batch, -1).contiguous())
 
-    count = max(_CHUNK // (size * batch), 1)
+    height = of_one(like.real.new_zeros(1, size)).shape[1] if _probes(like, shared) > _FEW else size
+    if size * batch * height > limits.probed:
+        raise TooLarge
+    count = max(_CHUNK // (max(size, height) * batch), 1)
     for first in range(0, size, count):
         units = torch.zeros(min(count, size - first), size, dtype=real_dtype(like.dtype), device=like.device)
         units.diagonal(first).fill_(1)
@@ -80,7 +95,7 @@ def _probed(function: Callable[[Tensor], Tensor], like: Tensor, shared: bool | N
             columns = torch.stack([of_one(unit) for unit in units])
         else:
             columns = image(units)[:, None] if shared else torch.func.vmap(of_one)(units)
-        parts.append(_of_dense(columns.permute(1, 2, 0)).moved(0, first))
+        parts.append(of_dense(columns.permute(1, 2, 0)).moved(0, first))
         if (most := most - len(parts[-1].rows)) < 0:
             raise TooLarge
     whole = joined(parts)
@@ -88,77 +103,103 @@ def _probed(function: Callable[[Tensor], Tensor], like: Tensor, shared: bool | N
     return whole._replace(values=whole.values[:1]) if alike else whole
 
 
-def _is_vector(like: Tensor) -> bool:
-    return like.ndim == 2 and not like.is_complex()
+def differences(length: int, like: Tensor, periodic: bool = False) -> Entries:
+    """Those of the forward differences of a vector."""
+    rows = torch.arange(length if periodic else length - 1, device=like.device)
+    ones = like.new_ones(1, len(rows))
+    return joined([Entries(rows, rows, -ones), Entries(rows, (rows + 1) % length, ones)])
 
 
-@functools.singledispatch
-def entries(A: Operator, like: Tensor, most: int) -> Entries:
-    """Those of an operator on inputs like `like`. Raises `TooLarge` if it would have to probe for more than `most`."""
-    return _probed(A, like, A._shared(like.ndim), most)
+@rule(Identity)
+def _of_identity(A: Identity, like: Tensor, limits: Limits) -> Entries:
+    return of_diagonal(like.real.new_ones(1, _real_size(like)))
 
 
-def _inherited(A: Operator, kind: type[Operator]) -> bool:
-    return type(A).forward is kind.forward
+@rule(Diagonal, Mask)
+def _of_entrywise(A: Operator, like: Tensor, limits: Limits) -> Entries | None:
+    return None if like.is_complex() else of_diagonal(flat(A(like.new_ones(1, *like.shape[1:]))))
 
 
-@entries.register
-def _(A: Identity, like: Tensor, most: int) -> Entries:
-    if not _inherited(A, Identity):
-        return _probed(A, like, None, most)
-    return _of_diagonal(like.real.new_ones(1, _real_size(like)))
+@rule(Matrix)
+def _of_matrix(A: Matrix, like: Tensor, limits: Limits) -> Entries | None:
+    if like.is_complex():
+        return None
+    matrix = A._acting(like)
+    if matrix.shape[-2:].numel() > limits.entries and padded(matrix, 3)[0].count_nonzero() > limits.entries:
+        raise TooLarge
+    found = of_dense(matrix)
+    return found if like.ndim == 2 else along(found, matrix.shape[-2], like.shape[1:], A._dim, limits.entries)
 
 
-@entries.register
-def _(A: Matrix, like: Tensor, most: int) -> Entries:
-    plain = _inherited(A, Matrix) and _is_vector(like)
-    return _of_dense(A.matrix) if plain else _probed(A, like, A._shared(like.ndim), most)
+@rule(SparseMatrix)
+def _of_sparse(A: SparseMatrix, like: Tensor, limits: Limits) -> Entries | None:
+    found = Entries(A.rows, A.columns, padded(A.values.detach(), 2))
+    return None if like.is_complex() else along(found, A.size[0], like.shape[1:], -1, limits.entries)
 
 
-@entries.register
-def _(A: SparseMatrix, like: Tensor, most: int) -> Entries:
-    if _inherited(A, SparseMatrix) and _is_vector(like):
-        return Entries(A.rows, A.columns, padded(A.values.detach(), 2))
-    return _probed(A, like, A._shared(like.ndim), most)
+@rule(Gradient)
+def _of_gradient(A: Gradient, like: Tensor, limits: Limits) -> Entries | None:
+    # A picture's factors fill in, and its iteration has the FFT.
+    if len(A.shape) > 1 or not worth_composing(A, like):
+        return None
+    return along(differences(A.shape[0], like, A.periodic), A.shape[0], like.shape[1:], -1, limits.entries)
 
 
-@entries.register(Stack)
-@entries.register(Concatenate)
-def _(A: Stack | Concatenate, like: Tensor, most: int) -> Entries:
+@rule(Scaled)
+def _of_multiple(A: Scaled, like: Tensor, limits: Limits) -> Entries | None:
+    return entries(A.operator, like, limits).scaled(A.scale.detach()) if worth_composing(A, like) else None
+
+
+@rule(Sum)
+def _of_sum(A: Sum, like: Tensor, limits: Limits) -> Entries | None:
+    return joined([entries(part, like, limits) for part in (A.first, A.second)]) if worth_composing(A, like) else None
+
+
+@rule(Product)
+def _of_product(A: Product, like: Tensor, limits: Limits) -> Entries | None:
+    if not worth_composing(A, like):
+        return None
+    inner, outer = entries(A.inner, like, limits), entries(A.outer, A.inner._output_like(like), limits)
+    try:
+        return product(outer, inner, limits.entries).merged(_real_size(like))
+    except TooLarge:
+        # Two dense matrices have far more pairs than their product has entries.
+        return None
+
+
+@rule(Stack, Concatenate)
+def _of_several(A: Stack | Concatenate, like: Tensor, limits: Limits) -> Entries:
     parts, first = [], 0
     for part in A.operators:
-        parts.append(entries(part, like, most).moved(first, 0))
+        parts.append(entries(part, like, limits).moved(first, 0))
         first += math.prod(part.output_shape(tuple(like.shape[1:]))) * (1 + like.is_complex())
     return joined(parts)
 
 
-def probes(A: Operator, like: Tensor) -> int:
-    """How many inputs `entries` maps."""
-    if isinstance(A, Stack | Concatenate):
-        return max(probes(part, like) for part in A.operators)
-    if isinstance(A, Identity) or (isinstance(A, Matrix | SparseMatrix) and _is_vector(like)):
-        return 0
-    return _real_size(like) * (1 if A._shared(like.ndim) else len(like))
+def is_at_hand(gram: Gram, like: Tensor) -> bool:
+    """Whether a self-adjoint map's entries need no probing, and are not far more than those of its data."""
+    parts = [part for _, part in gram.terms() if not isinstance(part, ScalarGram | DiagonalGram)]
+    dense = [part.source().shape for part in parts if isinstance(part, DenseGram) and _is_vector(like)]
+    return len(dense) == len(parts) and all(2 * shape[-2] >= shape[-1] for shape in dense)
 
 
-def gram_entries(gram: Gram, like: Tensor, most: int) -> Entries:
+def _is_vector(like: Tensor) -> bool:
+    return like.ndim == 2 and not like.is_complex()
+
+
+def gram_entries(gram: Gram, like: Tensor, limits: Limits) -> Entries:
     """Those of a self-adjoint map, in both triangles."""
     parts = []
     for weight, part in gram.terms():
         if isinstance(part, ScalarGram | DiagonalGram):
             values = padded(part.values * like.real.new_ones(like.shape[1:]), like.ndim).flatten(1)
-            own = _of_diagonal(values.repeat_interleave(2, 1) if like.is_complex() else values)
+            own = of_diagonal(values.repeat_interleave(2, 1) if like.is_complex() else values)
         elif isinstance(part, DenseGram) and _is_vector(like):
-            own = _of_dense(part.source() if part.factor is None else part.factor.mT @ part.factor)
+            if like.shape[1] ** 2 > limits.entries:
+                raise TooLarge
+            own = of_dense(part.source() if part.factor is None else part.factor.mT @ part.factor)
         else:
             shared = part.known_shared if isinstance(part, MatvecGram) else part.shared(like)
-            own = _probed(part.apply, like, shared, most)
-        scale = weight.detach().reshape(-1, 1) if isinstance(weight, Tensor) else weight
-        parts.append(own._replace(values=own.values * scale))
+            own = _probed(part.apply, like, shared, limits)
+        parts.append(own.scaled(weight.detach().reshape(-1, 1) if isinstance(weight, Tensor) else weight))
     return joined(parts)
-
-
-def gram_probes(gram: Gram, like: Tensor) -> int:
-    """How many inputs `gram_entries` maps."""
-    direct = (ScalarGram, DiagonalGram, DenseGram) if _is_vector(like) else (ScalarGram, DiagonalGram)
-    return 0 if all(isinstance(part, direct) for _, part in gram.terms()) else _real_size(like)

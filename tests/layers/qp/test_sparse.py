@@ -121,7 +121,7 @@ def test_admm_takes_what_the_factors_do_not(random_qp, monkeypatch, trouble):
 
     monkeypatch.setattr(sparse.conic, "solve", stalling if trouble == "stalls" else None)
     if trouble != "stalls":
-        monkeypatch.setattr(sparse, "CHEAP" if trouble == "costly" else "AFFORDABLE", -1)
+        monkeypatch.setattr(sparse.conic, "CHEAP" if trouble == "costly" else "AFFORDABLE", -1)
     found, expected = (ta.layers.QP()(matrix, q.requires_grad_(), A, l, u) for matrix in (P.to_sparse(), P))
     assert_close(*((x, torch.autograd.grad(x.sum(), q)[0]) for x in (found, expected)), atol=1e-6, rtol=0)
 

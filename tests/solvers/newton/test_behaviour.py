@@ -9,8 +9,8 @@ import torch_admm as ta
 from torch_admm import functions as fn
 from torch_admm import operators as op
 from torch_admm.operators import _entries
-from torch_admm.solvers.newton import costs
-from torch_admm.solvers.polish import newton
+from torch_admm.solvers.newton import direct
+from torch_admm.solvers.newton.direct import Direct
 
 F64 = torch.float64
 
@@ -22,7 +22,7 @@ def tensor(*values):
 @pytest.fixture(params=["compiled", "torch"])
 def both_paths(request, monkeypatch):
     if request.param == "torch":
-        monkeypatch.setattr(newton, "interior_start", lambda *arguments: None)
+        monkeypatch.setattr(Direct, "interior", lambda *arguments: None)
 
 
 def cheapest(price, budget=1.0, scale=1.0):
@@ -48,7 +48,7 @@ def test_rescaling_a_constraint_changes_neither_the_answer_nor_the_work(both_pat
 
 
 def test_each_term_of_a_large_problem_gets_its_own_penalty(monkeypatch):
-    monkeypatch.setattr(costs, "matrices", lambda *arguments: None)
+    monkeypatch.setattr(Direct, "of", lambda *arguments: None)
     y = torch.rand(1, 16, 16, dtype=F64)
 
     def restored(scale):
@@ -83,7 +83,7 @@ def test_every_solver_certifies_disjoint_sets_and_falling_rays(solver):
 
 @pytest.mark.parametrize("dtype", [F64, torch.float32])
 def test_a_problem_too_large_to_factor_is_certified_too(dtype, monkeypatch):
-    monkeypatch.setattr(costs, "matrices", lambda *arguments: None)
+    monkeypatch.setattr(Direct, "of", lambda *arguments: None)
     # No cycle rises at every step, and a cost that rewards all entries alike has no least value.
     rise, price = (torch.tensor(values, dtype=dtype)[:, None] for values in ([-0.1, 0.1, -0.1], [0.5, 0.5, 1.5]))
     g = fn.SeparableSum([fn.Box(rise, None), fn.Translated(fn.L1(1.0), torch.rand(50, dtype=dtype))], [50, 50])
@@ -94,16 +94,16 @@ def test_a_problem_too_large_to_factor_is_certified_too(dtype, monkeypatch):
 
 @pytest.mark.parametrize("in_f", [True, False])
 def test_the_dense_matrix_of_a_transform_is_given_up_before_it_outgrows_the_room(in_f, monkeypatch):
-    found, plain, room = [], _entries._of_dense, 2**14
-    monkeypatch.setattr(_entries, "_of_dense", lambda matrix: found.append(matrix.numel()) or plain(matrix))
+    found, plain, room = [], _entries.of_dense, 2**14
+    monkeypatch.setattr(_entries, "of_dense", lambda matrix: found.append(matrix.numel()) or plain(matrix))
     monkeypatch.setattr(_entries, "_CHUNK", room // 4)
-    monkeypatch.setattr(costs, "_MOST_HELD", room)
+    monkeypatch.setattr(direct, "_MOST_HELD", room)
     A = op.Mask(torch.rand(3, 12, 12) < 0.5) @ op.FFT((12, 12))
     b = A(torch.randn(3, 12, 12, dtype=torch.complex128))
     problem = (
         ta.Composite(fn.LeastSquares(A, b), fn.L1(0.1)) if in_f else ta.Composite(fn.SquaredL2(center=b), fn.L1(0.1), A)
     )
-    assert costs.matrices(problem.bound(), budget=10**15) is None
+    assert not Direct(problem.bound()).steps(10**15, 1)
     # The whole matrix has 3 · 288² entries, which is 15 times the room.
     assert 0 < sum(found) <= 2 * room
 

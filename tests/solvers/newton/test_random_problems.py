@@ -8,7 +8,7 @@ import torch
 
 import torch_admm as ta
 from torch_admm import functions as fn
-from torch_admm.solvers.polish import newton
+from torch_admm.solvers.newton.direct import Direct
 
 cp = pytest.importorskip("cvxpy")
 
@@ -93,7 +93,7 @@ class Twins:
 @pytest.mark.parametrize("seed", range(4))
 def test_the_status_and_the_optimal_value_are_right(seed, kind, compiled, monkeypatch):
     if not compiled:
-        monkeypatch.setattr(newton, "interior_start", lambda *arguments: None)
+        monkeypatch.setattr(Direct, "interior", lambda *arguments: None)
     twins = Twins(100 * seed + KINDS.index(kind), kind)
     solution = ta.solve(twins.problem, on_failure="ignore", max_iter=500)
     expected = {"infeasible": ta.Status.INFEASIBLE, "unbounded": ta.Status.UNBOUNDED}.get(kind, ta.Status.CONVERGED)

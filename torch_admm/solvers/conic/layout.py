@@ -17,6 +17,11 @@ class Cones(NamedTuple):
     exponential: int = 0
     power: tuple[float, ...] = ()
 
+    @property
+    def dense_work(self) -> float:
+        """The multiplications that the semidefinite cones' dense blocks take in a factorisation."""
+        return sum((order * (order + 1) / 2) ** 3 / 6 for order in self.semidefinite)
+
 
 class Layout(NamedTuple):
     """n variables, the (rows, columns) of the entries of P's upper triangle and of A, and the cones."""

@@ -9,6 +9,7 @@ import torch
 from numpy import ndarray
 
 from torch_admm._core import lanes
+from torch_admm._core.fill import AFFORDABLE, CHEAP
 from torch_admm._core.threads import in_shares
 from torch_admm.engine.solution import Status
 from torch_admm.solvers.conic.certificates import product, recedes
@@ -16,10 +17,10 @@ from torch_admm.solvers.conic.equilibration import Data, Matrices, equilibrate, 
 from torch_admm.solvers.conic.polish import Newton
 from torch_admm.solvers.conic.run import MOST_ITERATIONS, Run, in_lanes
 from torch_admm.solvers.conic.screening import screen, stand_ins
-from torch_admm.solvers.conic.structure import Structure
+from torch_admm.solvers.conic.structure import Structure, rough_work
 from torch_admm.solvers.conic.system import USUAL, System
 
-__all__ = ["Matrices", "Result", "Structure", "equilibrate_matrices", "solve"]
+__all__ = ["AFFORDABLE", "CHEAP", "Matrices", "Result", "Structure", "equilibrate_matrices", "rough_work", "solve"]
 
 # An error that shows that there is a solution, and the most that a ray may have.
 _NEARLY, _RAY_ERROR = 1e-6, 1e-9
@@ -71,13 +72,14 @@ class Result:
 
         in_shares(share, len(starts))
 
-    def respond(self, a: ndarray, b: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+    def respond(self, a: ndarray, b: ndarray, wanted: ndarray | None = None) -> tuple[ndarray, ndarray, ndarray]:
         """The dx and dz with P·dx + Aᵀdz = a and A·dx + ds = b that keep s and z complementary, and their errors.
 
-        The map is symmetric. It gives zeros for a sample that failed, other than by `MAX_ITER`.
+        The map is symmetric. It gives zeros but for the `wanted` samples: by default the converged and `MAX_ITER`.
         """
         structure, (n, m) = self.structure, (self.structure.n, self.structure.m)
         moves, errors = np.zeros((len(a), n + m)), np.zeros(len(a))
+        wanted = self.status <= _MAX_ITER if wanted is None else wanted
 
         def job(part: slice) -> None:
             (data, point, s), batch = self._parts[part.start], part.stop - part.start
@@ -85,7 +87,7 @@ class Result:
             newton.linearise(point, s)
             right = lanes.pack(np.concatenate([a[part], b[part], np.zeros((batch, structure.size - n - m))], 1))
             right[:, : n + m] *= data.units
-            usable = self.status[part] <= _MAX_ITER
+            usable = wanted[part]
             move, error = newton.respond(in_lanes(usable), right)
             moves[part] = lanes.unpack(move[:, : n + m] * data.units, batch) / data.sizes.cost.reshape(-1, 1)[:batch]
             moves[part][~usable], errors[part] = 0, error.ravel()[:batch]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy import ndarray
 
+from torch_admm._core.fill import estimated_work
 from torch_admm._core.lanes import LANES
 from torch_admm._core.ldl import Pattern, indices, starts_of
 from torch_admm.solvers.conic.cones.base import Cone
@@ -14,6 +15,13 @@ from torch_admm.solvers.conic.cones.nonsymmetric import Nonsymmetric
 from torch_admm.solvers.conic.cones.second_order import SecondOrder
 from torch_admm.solvers.conic.cones.semidefinite import Semidefinite
 from torch_admm.solvers.conic.layout import Layout
+
+
+def rough_work(layout: Layout) -> float:
+    """The `estimated_work` of the KKT matrix, which needs no `Structure`."""
+    n, P, (rows, columns), cones = layout
+    edges = np.concatenate([P, (rows + n, columns)], 1)
+    return estimated_work(edges[0], edges[1], n + int(rows.max(initial=-1)) + 1) + cones.dense_work
 
 
 class Structure:

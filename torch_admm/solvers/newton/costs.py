@@ -3,23 +3,20 @@
 A cost is the number of multiplications of a dense product that would take as long.
 """
 
-import math
-
 import torch
 
 from torch_admm._core.host import anywhere
 from torch_admm._core.structure import structural
+from torch_admm._core.term import all_tensors
 from torch_admm.operators.gram import Multiplier, ScalarGram
 from torch_admm.problem import Composite, Constrained
 from torch_admm.solvers.common.subproblem import form as quadratic_form
-from torch_admm.solvers.newton.algebra import Matrices, MatrixFree, probing_cost
 from torch_admm.solvers.newton.form import StandardForm
-from torch_admm.solvers.newton.widening import promoting, widened
 
 # The fixed costs of an iteration and of a Newton step.
 _ITERATION, _STEP = 10**6, 10**7
-# The most numbers that the batch's matrices may hold, and that finding their entries may take at first and ever.
-_MOST_HELD, _QUICK_PROBE, _LONGEST_PROBE = 2**26, 2**22, 2**28
+# How many factorisations the interior-point method takes, and how many samples share each.
+INTERIOR_STEPS, _LANES = 20, 4
 
 
 @structural
@@ -31,52 +28,22 @@ def entries(problem: Constrained) -> int:
 
 def iteration_cost(problem: Constrained, structured: bool = False) -> int:
     """`structured` says that the solver takes only proxes and transforms, whatever the problem."""
-    dense = 0 if structured or _steps_are_cheap(problem) else entries(problem) ** 2 // 2
-    return _ITERATION + problem.batch * (200 * entries(problem) + dense)
+    size, solve = entries(problem), 0
+    if not (structured or _steps_are_cheap(problem)):
+        # The step in x takes a dense factor, or some tens of products with the data.
+        data = sum(tensor.numel() for tensor in all_tensors(problem))
+        solve = min(problem.batch * size**2 // 2, 3000 * problem.batch * size + 40 * data)
+    return _ITERATION + 200 * problem.batch * size + solve
 
 
-def step_cost(algebra: Matrices) -> int:
-    form = algebra.form
-    return _STEP + form.problem.batch * (algebra.work + 1000 * (form.height + form.size))
+def step_cost(form: StandardForm, work: int) -> int:
+    """`work` is the cost of one sample's factorisation."""
+    return _STEP + form.problem.batch * (work + 1000 * (form.height + form.size))
 
 
-def matrices(problem: Constrained, budget: int = 0) -> Matrices | None:
-    """The problem's matrices, unless finding them would cost more than `budget`, or their factors too much room."""
-    most = min(max(_QUICK_PROBE, budget // 200), _LONGEST_PROBE)
-    if entries(problem) > most // 64:
-        return None
-    with promoting(problem):
-        form = StandardForm(widened(problem))
-        blocks = problem.batch * sum((piece.stop - piece.start) * piece.block for piece in form.pieces)
-        # The blocks of W are dense, whatever A is.
-        least = problem.batch * sum((piece.stop - piece.start) * piece.block**2 for piece in form.pieces) // 3
-        if least > max(budget // 4, 40 * iteration_cost(problem)):
-            return None
-        if blocks > _MOST_HELD or probing_cost(form) > most or not _evaluates(form):
-            return None
-        room = _MOST_HELD // problem.batch
-        # With e entries in n rows, a factor takes at least e²/4n multiplications.
-        affordable = 2 * math.isqrt(max(form.height, form.size) * budget // problem.batch)
-        return Matrices.of(form, room, min(room, max(affordable, _QUICK_PROBE)))
-
-
-def matrix_free(problem: Constrained) -> MatrixFree | None:
-    with promoting(problem):
-        form = StandardForm(widened(problem))
-        return MatrixFree(form) if _evaluates(form) else None
-
-
-def _evaluates(form: StandardForm) -> bool:
-    """Whether a user's own code takes the form's precision."""
-    if form.problem.can_slice():
-        return True
-    x = torch.zeros(form.problem.batch, form.size, dtype=form.dtype, device=form.problem.device)
-    try:
-        rows, step = form.times(x), x.new_ones(1)
-        found = [p.grad(p.own(rows)) if p.smooth else p.prox(p.own(rows), step) for p in form.pieces]
-        return all(t.dtype == x.dtype for t in (rows, form.transposed_times(rows), form.gradient(x), *found))
-    except (RuntimeError, TypeError):
-        return False
+def interior_cost(batch: int, work: float, nonzeros: int, size: int) -> float:
+    """That of a whole run, from the multiplications and the entries of one factor, and its size."""
+    return _STEP + INTERIOR_STEPS * -(-batch // _LANES) * (7 * work + 200 * nonzeros + 2000 * size)
 
 
 @structural

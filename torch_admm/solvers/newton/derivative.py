@@ -19,12 +19,15 @@ from torch import Tensor
 from torch_admm._core.host import download, untransformed
 from torch_admm._core.implicit import Equations, attach_all
 from torch_admm._core.linalg import finite_part, largest
+from torch_admm.operators._entries import Limits
 from torch_admm.problem import Blocks, Constrained
-from torch_admm.solvers.newton.algebra import Linear, Matrices, Weights, weighted
+from torch_admm.solvers.newton.algebra import Linear, Matrices
 from torch_admm.solvers.newton.folding import folded
 from torch_admm.solvers.newton.form import StandardForm
+from torch_admm.solvers.newton.interior import Found
 from torch_admm.solvers.newton.lagrangian import Lagrangian
 from torch_admm.solvers.newton.multipliers import Point
+from torch_admm.solvers.newton.normal import NormalMatrix, Weights, weighted
 from torch_admm.solvers.newton.widening import widened
 
 _REFINEMENTS = 100
@@ -40,21 +43,60 @@ class System(Protocol):
         """The two parts of the solution of the system or its transpose, and their relative error."""
 
 
+def _memory(form: StandardForm, penalty: Tensor) -> Tensor:
+    """1/ρ, and zero for a smooth piece, whose multiplier is its gradient and does not depend on the last one."""
+    memory = penalty.reciprocal()
+    for piece in form.pieces:
+        if piece.smooth:
+            piece.own(memory).zero_()
+    return memory
+
+
+def _by_batch(solve: Callable[..., tuple[Tensor, ...]], batch: int, *sides: Tensor) -> tuple[Tensor, ...]:
+    """`solve(*sides)`, also under `vmap` over a backward pass, which gives several right sides for each sample."""
+
+    def each(first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
+        pairs = zip(first.split(batch), second.expand(len(first), -1).split(batch), strict=True)
+        return tuple(map(torch.cat, zip(*(solve(*pair) for pair in pairs), strict=True)))
+
+    return untransformed(each, *sides)
+
+
+class OfCones:
+    """A `System` that the cone program of the interior-point method solves, at the point that it found.
+
+    dy − e is what the functions answer to the change A·dx + e/ρ of their rows.
+    """
+
+    def __init__(self, found: Found, point: Point) -> None:
+        self.found, self.algebra = found, found.method.algebra
+        self.penalty = point.scale * self.algebra.units.row.square()
+        self.memory = _memory(self.algebra.form, self.penalty)
+        self.solved = point.residual.isfinite() & (point.verdict == 0)
+
+    def solve(self, adjoint: bool, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
+        return _by_batch(self._adjoint if adjoint else self._forward, len(self.solved), first, second)
+
+    def _forward(self, r: Tensor, e: Tensor) -> tuple[Tensor, ...]:
+        dx, dy, error = self.found.respond(r - self.algebra.transposed_times(e), self.memory * e, self.solved)
+        return finite_part(dx), finite_part(dy + e), error
+
+    def _adjoint(self, g: Tensor, h: Tensor) -> tuple[Tensor, ...]:
+        dx, dy, error = self.found.respond(g, -h, self.solved)
+        return finite_part(dx), finite_part(h - self.algebra.times(dx) - self.memory * dy), error
+
+
 class Factored:
     """A `System` that is factored when the first derivative is asked for."""
 
-    def __init__(self, algebra: Matrices, point: Point) -> None:
-        self.algebra, self.point, eps = algebra, point, torch.finfo(point.x.dtype).eps
+    def __init__(self, normal: NormalMatrix, point: Point) -> None:
+        algebra = normal.algebra
+        self.algebra, self.normal, self.point, eps = algebra, normal, point, torch.finfo(point.x.dtype).eps
         column, row, curvature = algebra.units
         self.penalty = eps**-0.38 * point.scale * row.square()
         self.sigma = (eps**0.44 * point.scale + 100 * eps * curvature) * column.square()
-        self.tol = eps**0.5
+        self.tol, self.memory = eps**0.5, _memory(algebra.form, self.penalty)
         self._factored: tuple[Weights, Linear] | None = None
-        # A smooth piece's multiplier is its gradient, which does not depend on the last one.
-        self.memory = self.penalty.reciprocal()
-        for piece in algebra.form.pieces:
-            if piece.smooth:
-                piece.own(self.memory).zero_()
         if not algebra.form.problem.can_slice():
             # A closure in the problem may see other tensors by the time of the backward pass.
             self.factor()
@@ -64,18 +106,11 @@ class Factored:
         if self._factored is None:
             lagrangian = Lagrangian.around(self.algebra.form.pieces, self.point.y, self.penalty)
             weights = lagrangian.weights(self.point.z)
-            self._factored = weights, self.algebra.factor(weights, self.sigma)
+            self._factored = weights, self.normal.factor(weights, self.sigma)
         return self._factored
 
     def solve(self, adjoint: bool, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
-        batch = len(self.point.x)
-
-        def each(first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
-            # `vmap` over a backward pass gives several right sides for each sample.
-            pairs = zip(first.split(batch), second.expand(len(first), -1).split(batch), strict=True)
-            return tuple(map(torch.cat, zip(*(self._refined(adjoint, *pair) for pair in pairs), strict=True)))
-
-        return untransformed(each, first, second)
+        return _by_batch(partial(self._refined, adjoint), len(self.point.x), first, second)
 
     def _refined(self, adjoint: bool, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
         """Where the solution is not unique the system has none, and the part of the right side at fault is dropped."""
@@ -117,8 +152,10 @@ class Refactored(NamedTuple):
 
     def solve(self, adjoint: bool, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
         def plain(problem: Constrained, first: Tensor, second: Tensor, *point: Tensor) -> tuple[Tensor, ...]:
-            algebra = Matrices(StandardForm(widened(problem)), room=sys.maxsize, most=sys.maxsize)
-            return Factored(algebra, Point(*point)).solve(adjoint, first, second)
+            algebra = Matrices(StandardForm(widened(problem)), Limits(sys.maxsize, sys.maxsize))
+            normal = NormalMatrix.of(algebra, sys.maxsize)
+            assert normal is not None
+            return Factored(normal, Point(*point)).solve(adjoint, first, second)
 
         return folded(plain, self.problem, first, second, *self.point)
 

@@ -13,14 +13,19 @@ from torch_admm._core.autodiff import gradients
 from torch_admm._core.tensors import Shape, add_all, flat, real_dtype
 from torch_admm.functions import Function, Zero
 from torch_admm.functions._joint import Point
+from torch_admm.functions._reshaped import Reshaped
+from torch_admm.functions.base import Summand
 from torch_admm.functions.sets import Indicator
 from torch_admm.operators import Identity, Operator
+from torch_admm.operators._entries import is_at_hand
 from torch_admm.operators.gram import Gram
 from torch_admm.problem import Blocks, Composite, Constrained
 from torch_admm.solvers.common.subproblem import form as quadratic_form
 from torch_admm.solvers.newton.pieces import Piece, extreme
 
 _IDENTITY = Identity()
+# Beyond this many unknowns, a smooth sum is taken apart unless its Hessian is at hand.
+_LARGE = 256
 
 
 class Output(NamedTuple):
@@ -79,7 +84,7 @@ class StandardForm:
 
     Attributes:
         variables: Their starts.
-        quadratics: The quadratic functions with their Hessians, by the variables' numbers.
+        quadratics: The quadratic functions, each between the number of its variable and its Hessian.
         pieces: All other functions.
     """
 
@@ -92,15 +97,20 @@ class StandardForm:
         blocks, self.variables = problem.blocks[self.composite :], starts[self.composite :]
         self.shapes = [tuple(x.shape[1:]) for x in self.variables]
         self.size = sum(map(math.prod, self.shapes)) * (1 + self.complex)
-        self.quadratics: dict[int, tuple[Function, Gram]] = {}
+        self.quadratics: list[tuple[int, Function, Gram]] = []
         self.outputs: list[Output] = []
         self.pieces: list[Piece] = []
         self._places: list[Tensor] = []
         # For each variable that a function is applied to, the number of that output.
         self._own: dict[int, int] = {}
+        self._apart: list[Piece] = []
         for i, (block, x) in enumerate(zip(blocks, self.variables, strict=True)):
-            if (quadratic := quadratic_form(block.function, x)) is not None:
-                self.quadratics[i] = (block.function, quadratic[0])
+            quadratic = quadratic_form(block.function, x)
+            large = self.size > _LARGE and not self.complex and (quadratic is None or not is_at_hand(quadratic[0], x))
+            if large and (summands := block.function._summands(x)):
+                self._add_summands(i, summands)
+            elif quadratic is not None:
+                self.quadratics.append((i, block.function, quadratic[0]))
             else:
                 self._own[i] = len(self.outputs)
                 self._add(block.function, Output({i: _IDENTITY}, self.shapes[i]))
@@ -118,13 +128,22 @@ class StandardForm:
         """The problem of finding any point of the domains."""
         form = copy.copy(self)
         form.pieces = [p._replace(function=Zero() if p.smooth else _Domain(p.function)) for p in self.pieces]
-        form.quadratics, form._has_cost = {}, False
+        form.quadratics, form._has_cost = [], False
         return form
 
     @property
     def height(self) -> int:
         """The number of rows."""
         return self.pieces[-1].stop if self.pieces else 0
+
+    def _add_summands(self, i: int, summands: Sequence[Summand]) -> None:
+        x, first = self.variables[i], len(self.pieces)
+        for f, A, shape in summands:
+            if type(A) is Identity and (quadratic := f.quadratic(x)) is not None:
+                self.quadratics.append((i, f, quadratic[0]))
+            else:
+                self._add(Reshaped(f, shape), Output({i: A}, tuple(A.output_shape(self.shapes[i]))))
+        self._apart += self.pieces[first:]
 
     def _add(self, function: Function, output: Output) -> None:
         first, width = self.height, 1 + self.complex
@@ -159,27 +178,26 @@ class StandardForm:
 
     def transposed_times(self, y: Tensor) -> Tensor:
         """Aᵀy."""
-        sums: list[list[Tensor]] = [[] for _ in self.variables]
-        for output, part in zip(self.outputs, self._outputs(y), strict=True):
-            for i, A in output.operators.items():
-                sums[i].append(A.adjoint(part))
-        return self._per_variable([add_all(terms) if terms else None for terms in sums], y)
+        pairs = zip(self.outputs, self._outputs(y), strict=True)
+        return self._per_variable([(i, A.adjoint(part)) for out, part in pairs for i, A in out.operators.items()], y)
 
     def gradient(self, x: Tensor) -> Tensor:
         """Px + q."""
         xs = _split(x, self.shapes, self.complex)
-        slopes = [self.quadratics[i][0].grad(x) if i in self.quadratics else None for i, x in enumerate(xs)]
-        return self._per_variable(slopes, x)
+        return self._per_variable([(i, f.grad(xs[i])) for i, f, _ in self.quadratics], x)
 
     def hessian_times(self, x: Tensor) -> Tensor:
         """Px."""
         xs = _split(x, self.shapes, self.complex)
-        images = [self.quadratics[i][1].apply(x) if i in self.quadratics else None for i, x in enumerate(xs)]
-        return self._per_variable(images, x)
+        return self._per_variable([(i, gram.apply(xs[i])) for i, _, gram in self.quadratics], x)
 
-    def _per_variable(self, arrays: Sequence[Tensor | None], like: Tensor) -> Tensor:
-        dtype, pairs = self.problem.dtype, zip(arrays, self.shapes, strict=True)
-        return _joined([like.new_zeros(len(like), *shape, dtype=dtype) if a is None else a for a, shape in pairs])
+    def _per_variable(self, arrays: Sequence[tuple[int, Tensor]], like: Tensor) -> Tensor:
+        """The sum of arrays, each on the variable of its number."""
+        sums: list[list[Tensor]] = [[] for _ in self.variables]
+        for i, array in arrays:
+            sums[i].append(array)
+        dtype, pairs = self.problem.dtype, zip(sums, self.shapes, strict=True)
+        return _joined([add_all(a) if a else like.new_zeros(len(like), *shape, dtype=dtype) for a, shape in pairs])
 
     def point(self, blocks: Blocks, dual: Tensor) -> tuple[Tensor, Tensor]:
         """x and the rows' multipliers, from a solver's blocks and multiplier."""
@@ -194,7 +212,10 @@ class StandardForm:
             forces = _split(force, self.shapes, self.complex)
             for i, place in self._own.items():
                 ys[place] = -forces[i]
-        return x, self._rows(ys)
+        y, image = self._rows(ys), self.times(x) if self._apart else x
+        for piece in self._apart:
+            piece.own(y).copy_(piece.grad(piece.own(image)))
+        return x, y
 
     def blocks(self, x: Tensor, z: Tensor, y: Tensor) -> tuple[Blocks, Tensor]:
         """The inverse of `point`. A block that has a prox is read from its output z, so that its zeros are exact."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_admm._core.host import anywhere
 from torch_admm._core.linalg import dot
-from torch_admm.solvers.newton.algebra import Weights
+from torch_admm.solvers.newton.normal import Weights
 from torch_admm.solvers.newton.pieces import Piece
 
 _SEARCHES = 20

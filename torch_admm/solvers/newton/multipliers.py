@@ -14,8 +14,9 @@ from torch_admm._core.linalg import dot, largest
 from torch_admm._core.tensors import choose, take, tree_map
 from torch_admm.engine.solution import Status
 from torch_admm.solvers.common.certificates import verdicts
-from torch_admm.solvers.newton.algebra import Matrices, weighted
+from torch_admm.solvers.newton.algebra import Matrices
 from torch_admm.solvers.newton.lagrangian import Lagrangian
+from torch_admm.solvers.newton.normal import NormalMatrix, weighted
 from torch_admm.solvers.newton.rays import FormRays
 from torch_admm.solvers.newton.sizes import FLOOR, Sizes, kinks, measured, sizes, spread
 
@@ -75,6 +76,9 @@ class _Run:
     """The samples that are still in the batch, at the point x with the image Ax, and (z, y) from the subproblem."""
 
     _PER_SAMPLE = ("q", "natural", "kinks", "x", "image", "z", "y", "slope", "sub", "best", "running")
+
+    # A run that only assesses its start needs none.
+    normal: NormalMatrix
 
     def __init__(self, algebra: Matrices, x: Tensor, y: Tensor, wanted: Tensor, aim: float, stiffness: Tensor) -> None:
         self.algebra, self.aim, self.eps, self.running = algebra, aim, torch.finfo(x.dtype).eps, wanted
@@ -153,7 +157,8 @@ class _Run:
 
     def keep(self, index: Tensor) -> None:
         """Takes all other samples out of the batch."""
-        self.algebra = self.algebra.select(index)
+        self.normal = self.normal.select(index)
+        self.algebra = self.normal.algebra
         vars(self).update({name: take(getattr(self, name), index) for name in self._PER_SAMPLE})
 
     def step(self, recentred: Tensor | None) -> None:
@@ -170,7 +175,8 @@ class _Run:
             predicted = choose(recentred, sub.y + weighted(lagrangian.pieces, weights, image - self.z), y)
         own = torch.addcmul(self.slope, self.metric, self.x - sub.x)
         column, _, curvature = algebra.units
-        solve = algebra.factor(weights, torch.addcmul(self.metric, curvature, column.square(), value=100 * self.eps))
+        sigma = torch.addcmul(self.metric, curvature, column.square(), value=100 * self.eps)
+        solve = self.normal.factor(weights, sigma)
         direction = -solve(own + algebra.transposed_times(predicted))
         usable = direction.sum(1).isfinite()
         direction = choose(usable & self.running, direction, 0)
@@ -188,20 +194,27 @@ class _Run:
         self.image, self.slope = self.algebra.times(self.x), self.algebra.hessian_times(self.x) + self.q
 
 
+def assessed(algebra: Matrices, x: Tensor, y: Tensor, wanted: Tensor, aim: float, stiffness: Tensor) -> Point:
+    """The point that `solve` would give with no step."""
+    run = _Run(algebra, x, y, wanted, aim, stiffness)
+    run.assess()
+    return run.best
+
+
 def solve(
-    algebra: Matrices, x: Tensor, y: Tensor, wanted: Tensor, aim: float, most_steps: int, stiffness: Tensor
+    normal: NormalMatrix, x: Tensor, y: Tensor, wanted: Tensor, aim: float, most_steps: int, stiffness: Tensor
 ) -> Point:
     """Iterate on the `wanted` samples until each has a residual of `aim`, a certificate, or `most_steps` steps.
 
     Args:
         stiffness: The first ρ over the natural penalty, `(B, 1)`: 1 from a cold start, and more from a good one.
     """
-    point = _iterate(algebra, x, y, wanted, aim, most_steps, stiffness)
+    point = _iterate(normal, x, y, wanted, aim, most_steps, stiffness)
     falling = point.verdict == int(Status.UNBOUNDED)
     if not anywhere(falling):
         return point
     # A falling ray means nothing if no point is feasible, and the drift along it can hide that.
-    bare, x, y = algebra.without_cost(), torch.zeros_like(x), torch.zeros_like(y)
+    bare, x, y = normal.without_cost(), torch.zeros_like(x), torch.zeros_like(y)
     feasible = _iterate(bare, x, y, falling, aim, most_steps, torch.ones_like(stiffness))
     unproven = falling & ~(feasible.residual <= 100 * aim)
     verdict = torch.where(unproven, feasible.verdict, point.verdict)
@@ -209,10 +222,11 @@ def solve(
 
 
 def _iterate(
-    algebra: Matrices, x: Tensor, y: Tensor, wanted: Tensor, aim: float, most_steps: int, stiffness: Tensor
+    normal: NormalMatrix, x: Tensor, y: Tensor, wanted: Tensor, aim: float, most_steps: int, stiffness: Tensor
 ) -> Point:
+    algebra = normal.algebra
     run, rows = _Run(algebra, x, y, wanted, aim, stiffness), None
-    result, can_slice = run.best, algebra.form.problem.can_slice()
+    run.normal, result, can_slice = normal, run.best, algebra.form.problem.can_slice()
     convex = all(piece.function.convex for piece in algebra.form.pieces)
     for step in range(most_steps + 1):
         solved, doubted, scale = run.assess()

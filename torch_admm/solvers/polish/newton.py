@@ -15,10 +15,10 @@ from torch_admm.engine.loop import Polished
 from torch_admm.engine.report import report_gradient
 from torch_admm.problem import Blocks, Constrained
 from torch_admm.solvers.newton import costs, derivative, multipliers
-from torch_admm.solvers.newton.algebra import Matrices, MatrixFree
+from torch_admm.solvers.newton.direct import Direct
 from torch_admm.solvers.newton.folding import can_fold, folded
 from torch_admm.solvers.newton.form import StandardForm
-from torch_admm.solvers.newton.interior_start import interior_start
+from torch_admm.solvers.newton.interior import Found
 from torch_admm.solvers.newton.multipliers import Point
 from torch_admm.solvers.newton.rays import drift_verdicts
 from torch_admm.solvers.newton.widening import promoting, widened
@@ -29,12 +29,16 @@ from torch_admm.theory.facts import is_convex
 _AFFORDABLE = 10**9
 # How many steps a cold and a warm start take, and the most that a cold, a warm and a nonconvex one may.
 _COLD, _WARM, _MOST_STEPS, _WARM_STEPS, _LOCAL_STEPS = 25, 5, 200, 60, 12
+# The most iterations' cost at which the interior-point method and Newton's go first, and that either may then spend.
+_INTERIOR_FIRST, _NEWTON_FIRST, _AHEAD = 300, 1000, 8000
 # It is tried at this iteration times a power of two.
 _FIRST = 80
 # A nonconvex run has found its basin below this residual.
 _NEAR = 1e-2
 # The first penalty over the natural one, by how good the start is. A nonconvex problem's keeps it in its basin.
 _COLD_START, _IN_LOOP, _WARM_START, _AT_SOLUTION, _LOCAL = 1, 30, 100, 10**3, 10**4
+# The interior-point method counts the error of a point that it could not polish this many times.
+_UNPOLISHED = 100
 
 
 class Newton(Polish[Constrained]):
@@ -44,13 +48,15 @@ class Newton(Polish[Constrained]):
     has cost as much as it would, and after the loop, unless a small residual is known to mean a small error.
 
     Attributes:
-        algebra: The matrices of the whole batch, once they have been found.
+        direct: The methods for the whole batch, once they have been looked for.
         point: The last result for the whole batch. It has an infinite residual for the samples that did not take it.
+        found: The last result of the interior-point method, unless Newton's method went on from it.
     """
 
-    algebra: Matrices | None = None
+    direct: Direct | None = None
+    found: Found | None = None
     point: Point | None = None
-    _tried, _iterations = False, 0
+    _tried, _iterations, _paid = False, 0, 0
 
     def __init__(self, solver: Any, problem: Constrained) -> None:
         super().__init__(solver, problem)
@@ -61,63 +67,71 @@ class Newton(Polish[Constrained]):
         return not transformed() and _suits(solver, problem)
 
     def describe(self, problem: Constrained) -> str:
-        if (algebra := self._matrices(problem)) is None:
-            return "none at first, since the problem is large. A long run tries Newton's method, or a certificate"
+        direct, first = self._direct(problem), self.goes_first(problem)
+        budget = max(_AFFORDABLE, _AHEAD * self.solver._iteration_cost(problem))
         when = "if the iteration is slow" + ("" if costs.is_benign(problem) else ", and at its end")
-        when = "ahead of the iteration" if self.goes_first(problem) else when
-        return f"Newton's method with {algebra.kind} factors of size {algebra.form.size}, {when}"
+        when = "ahead of the iteration" if first else when
+        if direct is not None and first and direct.interior(budget) is not None:
+            return f"an interior-point method with sparse factors, which Newton's method confirms, {when}"
+        if direct is not None and direct.steps(budget, _COLD) and direct.normal is not None:
+            return f"Newton's method with {direct.normal.kind} factors of size {direct.form.size}, {when}"
+        return "none at first, since the problem is large. A long run tries a direct method, or a certificate"
 
-    def _matrices(self, problem: Constrained, budget: int = 0) -> Matrices | None:
+    def _direct(self, problem: Constrained, budget: int = 0) -> Direct | None:
         if problem.batch != self.batch:
-            return costs.matrices(problem, budget)
-        self.algebra = self.algebra or costs.matrices(problem, budget)
-        return self.algebra
+            return Direct.of(problem, budget)
+        self.direct = self.direct or Direct.of(problem, budget)
+        return self.direct
 
     def goes_first(self, problem: Constrained) -> bool:
         watched = self.solver.history or self.solver.progress
         return not (costs.is_structured(problem) or watched) and is_convex(problem) and self._is_cheap(problem)
 
-    def _is_cheap(self, problem: Constrained) -> bool:
-        algebra = self._matrices(problem)
-        return algebra is not None and _COLD * costs.step_cost(algebra) <= 1000 * self.solver._iteration_cost(problem)
+    def _is_cheap(self, problem: Constrained, interior: bool = True) -> bool:
+        each = self.solver._iteration_cost(problem)
+        if (direct := self._direct(problem, _INTERIOR_FIRST * each)) is None:
+            return False
+        if interior and direct.interior(_INTERIOR_FIRST * each) is not None:
+            return True
+        return direct.steps(_NEWTON_FIRST * each, _COLD) > 0
 
     def ahead(self, problem: Constrained, warm: State | None) -> Polished | None:
         if not self.goes_first(problem):
             return None
-        assert self.algebra is not None
+        assert self.direct is not None
         start, stiffness = self.solver._placeholder(problem, warm), _COLD_START if warm is None else _WARM_START
-        self.point = self._solve(self.algebra, self.solver.read(problem, start), _MOST_STEPS, stiffness)
+        budget = _AHEAD * self.solver._iteration_cost(problem)
+        self.point = self._solve(self.direct, self.solver.read(problem, start), budget, _MOST_STEPS, stiffness)
         # If some samples are left, the loop takes the others from it at its first test.
         settled = not anywhere(problem.finite & self.point.residual.isinf())
-        return self._result(problem, self.algebra.form, start, self.point, free=True) if settled else None
+        return self._result(problem, self.direct.form, start, self.point, free=True) if settled else None
 
     def improve(self, problem: Constrained, state: State, iteration: int | None) -> State | Polished:
         if iteration is None:
             return self._after_loop(problem, state)
         self._iterations = iteration
-        if iteration == 1 and self.point is not None and self.algebra is not None:
+        if iteration == 1 and self.point is not None and self.direct is not None:
             # Without float64 the derivative is that of a step from here, so its size must suit the solution.
-            return self._result(problem, self.algebra.form, state, self.point, self.point.x.dtype != torch.float64)
+            return self._result(problem, self.direct.form, state, self.point, self.point.x.dtype != torch.float64)
         if iteration % _FIRST or (iteration // _FIRST).bit_count() != 1:
             return state
         if iteration < 4 * _FIRST and (self.point is not None or costs.is_benign(problem)):
             return state
-        spent, convex = iteration * self.solver._iteration_cost(problem), is_convex(problem)
-        algebra = self._matrices(problem, spent)
-        steps = 0 if algebra is None else 4 * spent // costs.step_cost(algebra)
-        if algebra is not None and steps >= (_COLD if convex else _WARM):
+        budget, convex = 4 * iteration * self.solver._iteration_cost(problem), is_convex(problem)
+        direct = self._direct(problem, budget // 4)
+        if direct is not None and _affords(direct, budget, _COLD if convex else _WARM, convex):
             near = convex or anywhere(self.solver.assess(problem, state).residual < _NEAR)
-            return self._try(problem, algebra, state, min(steps, _WARM_STEPS), _IN_LOOP)[0] if near else state
+            return self._try(problem, direct, state, budget, _IN_LOOP)[0] if near else state
         # An unbounded run soon diverges, so a residual that has not fallen at all is looked into early.
         doubtful = 10 * self.tol if iteration >= 4 * _FIRST else 10 * _NEAR
-        return self._certified(problem, algebra, state, doubtful) if convex else state
+        return self._certified(problem, direct, state, doubtful) if convex else state
 
     def _certified(
-        self, problem: Constrained, algebra: MatrixFree | None, state: State, doubtful: float
+        self, problem: Constrained, direct: Direct | None, state: State, doubtful: float
     ) -> State | Polished:
         """Where Newton's method is too costly, the iteration's own drift may prove that there is no solution."""
         solver, residual = self.solver, self.solver.assess(problem, state).residual
-        if not anywhere(residual > doubtful) or (algebra := algebra or costs.matrix_free(problem)) is None:
+        if not anywhere(residual > doubtful) or (algebra := (direct or Direct(problem)).for_certificates()) is None:
             return state
         states = (state, solver.step(problem, state))
         with promoting(problem):
@@ -130,25 +144,25 @@ class Newton(Polish[Constrained]):
         if not (self._tried or before is not None) and costs.is_benign(problem):
             return state
         budget = max(_AFFORDABLE, 2 * self._iterations * self.solver._iteration_cost(problem))
-        algebra = self._matrices(problem, budget // 2)
-        if algebra is None or _WARM * costs.step_cost(algebra) > budget:
+        # What has paid for a run of the interior-point method once pays for it again.
+        budget, direct = max(budget, self._paid), self._direct(problem, budget // 2)
+        if direct is None or not _affords(direct, budget, _WARM, is_convex(problem)):
             return state
-        steps = min(2 * budget // costs.step_cost(algebra), _WARM_STEPS)
-        result, self.point = self._try(problem, algebra, state, steps, _AT_SOLUTION)
+        result, self.point = self._try(problem, direct, state, 2 * budget, _AT_SOLUTION)
         return result
 
     def _try(
-        self, problem: Constrained, algebra: Matrices, state: State, steps: int, stiffness: float
+        self, problem: Constrained, direct: Direct, state: State, budget: int, stiffness: float
     ) -> tuple[State | Polished, Point]:
         self._tried, solver, start = True, self.solver, self.solver.read(problem, state)
         if is_convex(problem):
-            point = self._solve(algebra, start, steps, stiffness)
-            return self._result(problem, algebra.form, state, point), point
+            point = self._solve(direct, start, budget, _WARM_STEPS, stiffness)
+            return self._result(problem, direct.form, state, point), point
         # A nonconvex run takes a stationary point only if its merit function falls, which keeps its guarantee.
-        point = self._solve(algebra, start, _LOCAL_STEPS, _LOCAL)
+        point = self._solve(direct, start, 3 * budget, _LOCAL_STEPS, _LOCAL)
         if not anywhere(taken := point.residual.isfinite()):
             return state, point
-        moved = solver.step(problem, self._result(problem, algebra.form, state, point).state)
+        moved = solver.step(problem, self._result(problem, direct.form, state, point).state)
         before, after = (solver.merit(problem, one) for one in (state, moved))
         old, new = (solver.assess(problem, one).residual for one in (state, moved))
         falls = after <= before + 16 * torch.finfo(before.dtype).eps * before.abs()
@@ -156,25 +170,43 @@ class Newton(Polish[Constrained]):
         state = where_state(moved, state, taken) if anywhere(taken) else state
         return state, point._replace(residual=point.residual.where(taken, math.inf))
 
-    def _solve(self, algebra: Matrices, start: tuple[Blocks, Tensor], steps: int, stiffness: float) -> Point:
+    def _solve(self, direct: Direct, start: tuple[Blocks, Tensor], budget: int, most: int, stiffness: float) -> Point:
         """Its point, which is zero with an infinite residual for the samples that it does not settle."""
-        form, steps = algebra.form, min(steps, self.solver.max_iter)
-        aim, problem = max(self.tol / 1000, torch.finfo(form.dtype).eps ** 0.75), form.problem
-        with promoting(problem):
-            x, y = map(finite_part, form.point(*start))
-            stiff, spent = torch.full_like(x[:, :1], stiffness), x.new_zeros((), dtype=torch.long)
-            if stiffness < _WARM_START and (found := interior_start(algebra, aim, steps)) is not None:
-                x, y = choose(found.solved, found.x, x), choose(found.solved, found.y, y)
-                stiff, spent = stiff.masked_fill(found.solved[:, None], _AT_SOLUTION), found.steps
-                steps = max(steps - int(found.steps.min()), 0)
-            point = multipliers.solve(algebra, x, y, problem.finite, aim, steps, stiff)
+        with promoting(direct.form.problem):
+            point = self._run(direct, start, budget, min(most, self.solver.max_iter), stiffness)
         certified = point.verdict > 0
         settled = (point.residual <= self.tol) | certified
         # The multipliers of a sample with no solution have run away, and only their direction counts.
         y = choose(certified, point.y / largest(point.y).clamp(min=1), point.y)
-        x, z, y = (choose(settled, t, 0) for t in (algebra.snapped(point.x, point.z, y), point.z, y))
-        residual, steps_taken = point.residual.where(settled, math.inf), (point.steps + spent).clamp(min=1)
-        return Point(x, z, y, residual, point.verdict, steps_taken, choose(settled & ~certified, point.scale, 1))
+        x, z, y = (choose(settled, t, 0) for t in (direct.algebra.snapped(point.x, point.z, y), point.z, y))
+        residual, steps = point.residual.where(settled, math.inf), point.steps.clamp(min=1)
+        return Point(x, z, y, residual, point.verdict, steps, choose(settled & ~certified, point.scale, 1))
+
+    def _run(self, direct: Direct, start: tuple[Blocks, Tensor], budget: int, most: int, stiffness: float) -> Point:
+        """The interior-point method where it serves, and Newton's from there unless nothing is left for it to do."""
+        form, wanted, self.found = direct.form, direct.form.problem.finite, None
+        aim, (x, y) = max(self.tol / 1000, torch.finfo(form.dtype).eps ** 0.75), map(finite_part, form.point(*start))
+        stiff, spent = torch.full_like(x[:, :1], stiffness), x.new_zeros((), dtype=torch.long)
+        warm = stiffness >= _WARM_START and direct.steps(budget, _WARM) > 0
+        if not warm and (interior := direct.interior(budget)) is not None:
+            found, algebra = interior.solve(aim, most), direct.algebra
+            near, spent, self._paid = found.near(_UNPOLISHED * self.tol), found.steps, budget
+            x, y = choose(near, found.x, x), choose(near, found.y, y)
+            stiff = stiff.masked_fill(near[:, None], _AT_SOLUTION)
+            point = multipliers.assessed(algebra, x, y, wanted, aim, stiff)._replace(steps=spent)
+            if not anywhere(wanted & ~(near & (point.residual <= 2 * aim))):
+                self.found = found
+                return point
+            if not direct.steps(budget, 1):
+                # A high penalty would magnify an error that no step is left to remove.
+                point, self.found = multipliers.assessed(algebra, x, y, wanted, aim, 0 * stiff + 2), found
+                verdict = found.verdicts(_UNPOLISHED * self.tol) * wanted
+                residual = point.residual.where(near, math.inf).masked_fill(verdict > 0, 1)
+                return point._replace(residual=residual, verdict=verdict, steps=spent)
+        steps = max(min(direct.steps(budget, 1), most - int(spent.min())), 0)
+        assert direct.normal is not None
+        point = multipliers.solve(direct.normal, x, y, wanted, aim, steps, stiff)
+        return point._replace(steps=point.steps + spent)
 
     def _result(
         self, problem: Constrained, form: StandardForm, state: State, point: Point, free: bool = False
@@ -203,8 +235,10 @@ class Newton(Polish[Constrained]):
         return tree_map(partial(choose, solved), exact, generic(problem, state)) if left else exact
 
     def _system(self, problem: Constrained, point: Point) -> derivative.System:
-        assert self.algebra is not None
-        return derivative.Factored(self.algebra, point)
+        if self.found is not None:
+            return derivative.OfCones(self.found, point)
+        assert self.direct is not None and self.direct.normal is not None
+        return derivative.Factored(self.direct.normal, point)
 
 
 class FoldedNewton(Newton):
@@ -220,11 +254,12 @@ class FoldedNewton(Newton):
     def ahead(self, problem: Constrained, warm: State | None) -> Polished | None:
         def solve(plain: Constrained) -> tuple[Tensor, ...]:
             polish = Newton(self.solver, plain)
-            if not polish._is_cheap(plain):
+            if not polish._is_cheap(plain, interior=False):
                 return ()
-            assert polish.algebra is not None
-            point = polish._solve(polish.algebra, plain.start(), _MOST_STEPS, _COLD_START)
-            return (*point, derivative.Factored(polish.algebra, point).penalty)
+            direct, budget = polish.direct, _AHEAD * self.solver._iteration_cost(plain)
+            assert direct is not None and direct.normal is not None
+            point = polish._solve(direct, plain.start(), budget, _MOST_STEPS, _COLD_START)
+            return (*point, derivative.Factored(direct.normal, point).penalty)
 
         if not self.goes_first(problem) or not (found := folded(solve, problem)):
             return None
@@ -239,6 +274,10 @@ class FoldedNewton(Newton):
 
     def _system(self, problem: Constrained, point: Point) -> derivative.System:
         return derivative.Refactored(problem, point, self.penalty)
+
+
+def _affords(direct: Direct, budget: int, steps: int, convex: bool) -> bool:
+    return direct.steps(budget, steps) > 0 or (convex and direct.interior(budget) is not None)
 
 
 def _suits(solver: Any, problem: Constrained) -> bool:

@@ -127,9 +127,9 @@ class QuadraticSolver(QuadraticADMM):
     ) -> Solution:
         """By sparse factors where they pay, and by ADMM for the samples on which they stall. It reports no failure."""
         program = sparse.SparseProgram(problem)
-        if program.work > sparse.AFFORDABLE:
+        if program.work > sparse.conic.AFFORDABLE:
             return self._solved(self.bind(problem), warm)
-        if program.work > sparse.CHEAP:
+        if program.work > sparse.conic.CHEAP:
             brief = QuadraticADMM(tol=self.tol, max_iter=min(self.max_iter, _BRIEF), on_failure=self.on_failure)
             if not ((solution := brief._solved(brief.bind(problem), warm)).status == int(Status.MAX_ITER)).any():
                 return solution

@@ -14,7 +14,6 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torch_admm._core.fill import estimated_work
 from torch_admm._core.implicit import Equations, attach_all
 from torch_admm._core.linalg import finite_part
 from torch_admm.engine.solution import Status
@@ -25,9 +24,6 @@ from torch_admm.solvers.quadratic.gradients import Pair, conditions
 from torch_admm.solvers.quadratic.optimality import Point
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 from torch_admm.solvers.quadratic.solver import QuadraticState
-
-# The multiplications of one factorisation: up to which it beats ADMM even on an easy program, and the most to try.
-CHEAP, AFFORDABLE = 1e9, 3e10
 
 
 def _array(tensor: Tensor) -> ndarray:
@@ -66,8 +62,7 @@ class _Plan:
         places = masks.cumsum().reshape(3, -1)[entry_kind, rows[self.entries]] - 1, columns[self.entries]
         cones = Cones(int(masks[0].sum()), int(masks[1:].sum()))
         self.layout = Layout(n, np.divmod(keys, n), places, cones)
-        edges = np.concatenate([self.layout.P, (places[0] + n, places[1])], 1)
-        self.work = estimated_work(edges[0], edges[1], n + len(kind), CHEAP, AFFORDABLE)
+        self.work = conic.rough_work(self.layout)
 
     @functools.cached_property
     def structure(self) -> conic.Structure:

@@ -109,7 +109,7 @@ def _terms_of_f(f: Function, like: Tensor) -> list[Term]:
     if type(f) is LeastSquares:
         A, b = by_lines(f.A, f.b)
         return [Term(SquaredL2(1.0, b).with_tensors([like.real.new_ones(()), b]), A, tuple(A.output_shape(shape)))]
-    return [Term(*part) for part in getattr(f, "_summands", list)()] or [Term(f, Identity(), shape)]
+    return [Term(*part) for part in f._summands(like)] or [Term(f, Identity(), shape)]
 
 
 def _terms_of_g(problem: Composite) -> list[Term] | None:
