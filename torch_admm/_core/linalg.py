@@ -1,11 +1,16 @@
 """Linear algebra on `(B, n)` vectors and on matrices whose first axis is B, or 1 where all samples share them."""
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import gather, transformed
+from torch_admm._core.host import gather, on_host, transformed
+
+_DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
 
 def times(matrix: Tensor, x: Tensor) -> Tensor:
@@ -57,6 +62,41 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def qr_triangle(matrix: Tensor) -> Tensor:
     """The R of a QR decomposition. Up to PyTorch 2.13 at least, `vmap` fails unless Q is formed too."""
     return torch.linalg.qr(matrix, mode="reduced" if transformed() else "r").R
+
+
+def _decomposed(decompose: Callable[[Tensor], Any], matrix: Tensor) -> tuple[Tensor, ...]:
+    """The parts of a finite matrix's decomposition, in double precision where single fails.
+
+    On an exactly singular matrix, such as a trace's, LAPACK's reduction can underflow, and then raises or gives NaN.
+    """
+
+    def parts(matrix: Tensor) -> tuple[Tensor, ...]:
+        return (found,) if isinstance(found := decompose(matrix), Tensor) else tuple(found)
+
+    if matrix.dtype not in _DOUBLE or torch.compiler.is_compiling() or not matrix.is_cpu:
+        return parts(matrix)
+    if not transformed():
+        try:
+            found = parts(matrix)
+            if not on_host(matrix) or all(part.sum().isfinite() for part in found):
+                return found
+        except torch.linalg.LinAlgError:
+            pass
+    found = parts(matrix.to(_DOUBLE[matrix.dtype]))
+    return tuple(part.to(matrix.dtype if part.is_complex() else torch.float32) for part in found)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, ...]:
+    return _decomposed(torch.linalg.eigh, matrix)
+
+
+def eigvalsh(matrix: Tensor) -> Tensor:
+    return _decomposed(torch.linalg.eigvalsh, matrix)[0]
+
+
+def thin_svd(matrix: Tensor) -> tuple[Tensor, ...]:
+    """U, the singular values, and Vᴴ."""
+    return _decomposed(partial(torch.linalg.svd, full_matrices=False), matrix)
 
 
 def diagonal(matrix: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_admm._core import linalg
 from torch_admm._core.autodiff import plain
 from torch_admm._core.host import anywhere, on_host, readable
 from torch_admm._core.linalg import qr_triangle
@@ -40,14 +41,14 @@ def hermitian(x: Tensor) -> Tensor:
 def svd(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """U, the singular values as a row, and V. A non-finite matrix has NaN values."""
     x, poison = guarded(x)
-    u, s, vh = torch.linalg.svd(x, full_matrices=False)
+    u, s, vh = linalg.thin_svd(x)
     return u, s.unsqueeze(-2) + poison, vh.mH
 
 
 def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues of Hermitian matrices as a row, and the eigenvectors. A non-finite matrix has NaN values."""
     x, poison = guarded(x)
-    values, vectors = torch.linalg.eigh(x)
+    values, vectors = linalg.eigh(x)
     return values.unsqueeze(-2) + poison, vectors
 
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torch_admm._core import linalg
 from torch_admm._core.host import anywhere, readable
 from torch_admm._core.tensors import Shape, inner, total
 from torch_admm.functions._arguments import Data, as_step, cast, check_broadcast, check_step, check_weight
@@ -309,7 +310,7 @@ def _is_definite(P: Tensor) -> bool:
 def _extremes(P: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The lowest eigenvalue, or 0 if it is within rounding of that, and the largest and the mean magnitude."""
     clean, poison = guarded(hermitian(P.detach()))
-    values = (torch.linalg.eigvalsh(clean) + poison[..., 0]).reshape(-1, P.shape[-1])
+    values = (linalg.eigvalsh(clean) + poison[..., 0]).reshape(-1, P.shape[-1])
     lowest, largest = values[:, 0], values.abs().amax(1)
     noise = (8 + P.shape[-1] ** 0.5) * torch.finfo(values.dtype).eps * largest
     return torch.where(lowest.abs() <= noise, 0, lowest), largest, values.abs().mean(1)

@@ -8,6 +8,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from torch_admm._core import linalg
 from torch_admm._core.autodiff import differentiated, gradients
 from torch_admm._core.host import anywhere
 from torch_admm._core.precision import without_autocast
@@ -256,7 +257,7 @@ class Eigen(Wrapper):
 
     def forward(self, x: Tensor) -> Tensor:
         clean, poison = guarded(self._hermitian(x))
-        values = torch.linalg.eigvalsh(clean).unsqueeze(-2)
+        values = linalg.eigvalsh(clean).unsqueeze(-2)
         # A barrier is finite at the smallest of values, so it must see them as they are.
         values = _denoised(values, x) if self.f.keeps_zeros else values
         return self.f(values + poison) + total(barrier((x - x.mH).detach().abs(), largest(x)))

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_admm._core import linalg
 from torch_admm._core.tensors import Shape, inner, norm, per_sample, probe, ratio
 from torch_admm.engine.algorithm import Assessment
 from torch_admm.functions import Function
@@ -63,7 +64,7 @@ class Fit(Function):
         if i > 1:
             return self.X.new_zeros(1)
         gram, poison = guarded(self.normal(i, *blocks)[0])
-        return torch.linalg.eigvalsh(gram)[:, -1] + poison.flatten()
+        return linalg.eigvalsh(gram)[:, -1] + poison.flatten()
 
 
 def _eye(like: Tensor) -> Tensor:

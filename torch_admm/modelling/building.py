@@ -72,7 +72,7 @@ def shape_with(node: Node, data: Any) -> Shape:
     if node.shape and data.ndim > len(node.shape) + 1:
         raise ValueError(
             f"data of shape {tuple(data.shape)} meet an expression of shape {node.shape}, but may have only one more "
-            "axis, which is the batch's"
+            "axis, which is the batch's. Else give the expression that axis too, as in x[None] or t.reshape(1, 1)"
         )
     return common_shape(node.shape, tuple(data.shape[data.ndim > len(node.shape) :]))
 

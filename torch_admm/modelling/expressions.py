@@ -251,6 +251,29 @@ class Expression(Symbolic):
         """The sum of a matrix's diagonal."""
         return self.diagonal(0, -2, -1).sum(-1)
 
+    def _zero_filled(self, name: str, *arguments: Any, **options: Any) -> "Expression":
+        """After a tensor method that moves entries and adds zeros."""
+        with Naming(f"{grouped(self)}.{name}()") as text:
+            index = getattr(positions_of(self._node) + 1, name)(*arguments, **options)
+            whole = Join([Constant(0.0, (1,)), self._node])
+            return Affine(gathered(whole, index, positions_of(whole)), text)
+
+    def diag_embed(self, offset: int = 0, dim1: int = -2, dim2: int = -1) -> "Expression":
+        """Matrices with the last axis on a diagonal."""
+        return self._zero_filled("diag_embed", offset, dim1, dim2)
+
+    def diag(self, diagonal: int = 0) -> "Expression":
+        """The matrix with a vector on a diagonal, or that diagonal of a matrix."""
+        return self.diagonal(diagonal) if self.ndim == 2 else self._zero_filled("diag", diagonal)
+
+    def tril(self, diagonal: int = 0) -> "Expression":
+        """A matrix with zeros above a diagonal."""
+        return self._zero_filled("tril", diagonal)
+
+    def triu(self, diagonal: int = 0) -> "Expression":
+        """A matrix with zeros below a diagonal."""
+        return self._zero_filled("triu", diagonal)
+
     @property
     def mT(self) -> "Expression":
         """The last two axes swapped."""
@@ -271,7 +294,7 @@ class Expression(Symbolic):
             if isinstance(left, Expression):
                 return getattr(left, f"__{own}__")(right)
             return getattr(right, f"__{reflected}__")(left)
-        if name in (*_REARRANGEMENTS, "sum", "mean", "cumsum", "diff", "trace") and isinstance(arguments[0], cls):
+        if name in (*_REARRANGEMENTS, *_OTHER_METHODS) and isinstance(arguments[0], cls):
             return getattr(arguments[0], name)(*arguments[1:], **options)
         raise TypeError(f"torch's {name} can't take an expression. {NOT_AFFINE}")
 
@@ -288,6 +311,7 @@ _REARRANGEMENTS = (
     *("reshape", "view", "flatten", "unflatten", "squeeze", "unsqueeze", "transpose", "permute", "movedim", "t"),
     *("diagonal", "flip", "roll", "expand", "repeat", "narrow", "select"),
 )
+_OTHER_METHODS = ("sum", "mean", "cumsum", "diff", "trace", "diag", "diag_embed", "tril", "triu")
 for _name in _REARRANGEMENTS:
     setattr(Expression, _name, _rearrangement(_name))
 

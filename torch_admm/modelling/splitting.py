@@ -14,6 +14,7 @@ from torch_admm.modelling.centring import centred
 from torch_admm.modelling.coupled_form import CoupledForm
 from torch_admm.modelling.forms import CompositeForm, Form, firmness, is_quadratic, owners
 from torch_admm.modelling.graph import Unknown, keys_in
+from torch_admm.modelling.lifting import lifted
 from torch_admm.modelling.merging import merge_bounds, merge_direct
 from torch_admm.modelling.pieces import Piece, Pieces
 from torch_admm.modelling.program_form import ProgramForm
@@ -35,10 +36,13 @@ class Takes(NamedTuple):
 
 def split(found: Pieces, unknowns: Sequence[Unknown], batch: int, takes: Takes) -> Form:
     """The form of a problem whose data have `batch` samples."""
-    space, scalar = Space([*unknowns, *found.added], found.numbers), found.scalar
+    pieces, sums = merge_bounds(found.all), list[Unknown]()
+    if takes.operator and all(piece.convex for piece in pieces):
+        pieces, sums = lifted(pieces)
+    space, scalar = Space([*unknowns, *found.added, *sums], found.numbers), found.scalar
     linear = space.pulled(scalar) if scalar is not None and scalar.varies else None
     constant: Any = None if scalar is None else found.numbers.offset(scalar)
-    return _form(merge_bounds(found.all), linear, space, batch, takes).plus(constant)
+    return _form(pieces, linear, space, batch, takes).plus(constant)
 
 
 def _form(pieces: list[Piece], linear: Tensor | None, space: Space, batch: int, takes: Takes) -> Form:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_admm._core import linalg
 from torch_admm._core.host import anywhere, on_host, readable
 from torch_admm._core.tensors import inner, norm, padded, per_sample, probe, ratio, real_dtype
 from torch_admm.operators._tensors import multiply, squared
@@ -44,7 +45,7 @@ def _denoised(values: Tensor, size: int, kept: Tensor) -> Tensor:
 
 def eigen_of_matrix(matrix: Tensor) -> Eigen:
     matrix, kept = _finite(matrix)
-    values, V = torch.linalg.eigh(matrix)
+    values, V = linalg.eigh(matrix)
     return Eigen(_denoised(values, matrix.shape[-1], kept), V)
 
 
@@ -56,7 +57,7 @@ def _eigen_of_flat(factor: Tensor) -> Eigen | None:
     factor = factor.to(torch.promote_types(dtype, torch.float64))
     if not (gram := factor @ factor.mH).isfinite().all():
         return None
-    U = torch.linalg.eigh(gram).eigenvectors.flip(-1)
+    U = linalg.eigh(gram)[1].flip(-1)
     V = factor.mH @ U
     singular = torch.linalg.vector_norm(V, dim=1)
     large = singular > singular[:, :1] / _CLOSE
@@ -72,7 +73,7 @@ def eigen_of_factor(factor: Tensor) -> Eigen:
     if wide and (found := _eigen_of_flat(padded(factor.detach(), 3))) is not None:
         return found
     factor, kept = _finite(factor)
-    left, singular, right = torch.linalg.svd(factor.mH if wide else factor, full_matrices=False)
+    left, singular, right = linalg.thin_svd(factor.mH if wide else factor)
     U, V = (right.mH, left) if wide else (left, right.mH)
     values = _denoised(singular, max(factor.shape[-2:]), kept).square()
     return Eigen(values, V.resolve_conj().contiguous(), U.resolve_conj())
@@ -127,7 +128,7 @@ def joint_basis(first: Eigen, second: Eigen) -> tuple[Tensor, Tensor, Tensor]:
     kept = (values > 0)[:, None]
     top, bottom = (U * kept).split([root.shape[1] for root in roots], 1)
     # Directions outside the range get a singular value of their own, so that they mix with no other.
-    rotation = torch.linalg.svd(torch.cat((top, torch.diag_embed(2 * ~kept[:, 0]).to(U.dtype)), 1), False).Vh.mH
+    rotation = linalg.thin_svd(torch.cat((top, torch.diag_embed(2 * ~kept[:, 0]).to(U.dtype)), 1))[2].mH
     basis = (V * ratio(torch.ones_like(values), values.sqrt())[:, None]) @ rotation
     noise = ((4 + math.sqrt(V.shape[1])) * torch.finfo(values.dtype).eps) ** 2
     shares = [squared(part @ rotation).sum(1) for part in (top, bottom)]

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_admm._core import linalg
 from torch_admm._core.host import anywhere, readable
 from torch_admm._core.tensors import norm, probe, ratio
 from torch_admm.functions import Function
@@ -50,7 +51,7 @@ def semidefinite(name: str, value: Any) -> Operator:
         if readable(matrix) and (matrix.is_floating_point() or matrix.is_complex()):
             known = matrix.detach().nan_to_num(0.0, 0.0, 0.0)
             known = known.to(torch.promote_types(known.dtype, torch.float32))
-            values = torch.linalg.eigvalsh(known)
+            values = linalg.eigvalsh(known)
             slack = torch.finfo(known.dtype).eps ** 0.5 * values.abs().amax(-1)
             if anywhere((values[..., 0] < -slack) | ((known - known.mH).abs().amax((-2, -1)) > slack)):
                 raise ValueError(f"{name} must be symmetric and positive semidefinite, but the matrix given is not.")

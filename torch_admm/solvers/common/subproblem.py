@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_admm._core import linalg
 from torch_admm._core.autodiff import differentiated
 from torch_admm._core.tensors import add_all, inner, per_sample
 from torch_admm._core.term import Term
@@ -174,7 +175,7 @@ def _height(curves: Sequence[Curve], like: Tensor) -> Tensor:
     if like.shape[1:].numel() > _LARGEST_DENSE:
         return estimate_eigenvalues(gram.apply, like)[0]
     with torch.no_grad():
-        top = torch.linalg.eigh(gram.to_matrix(like).nan_to_num(0.0, 0.0, 0.0)).eigenvectors[..., -1]
+        top = linalg.eigh(gram.to_matrix(like).nan_to_num(0.0, 0.0, 0.0))[1][..., -1]
     # As a Rayleigh quotient it has its derivative.
     top = top.to(like.dtype).reshape(-1, *like.shape[1:]).expand_as(like)
     return inner(top, gram.apply(top))
@@ -188,7 +189,7 @@ def extremes(gram: Gram, like: Tensor) -> Bounds:
         values = gram.eigenvalues(like).detach()
     elif like.shape[1:].numel() <= _LARGEST_DENSE:
         matrix = gram.to_matrix(like)
-        values = torch.linalg.eigvalsh(matrix.nan_to_num(0.0, 0.0, 0.0))
+        values = linalg.eigvalsh(matrix.nan_to_num(0.0, 0.0, 0.0))
     else:
         high = estimate_eigenvalues(gram.apply, like)[0]
         low = high - estimate_eigenvalues(lambda x: per_sample(high, x) * x - gram.apply(x), like)[0]

@@ -12,6 +12,8 @@ from torch_admm.solvers.conic.kernel import MARGIN
 from torch_admm.solvers.conic.system import System, groups_of
 
 _REFINEMENTS = 4
+# Equalities that disagree by less than this share do no harm.
+_AGREED = 1e-13
 
 
 class Path:
@@ -20,10 +22,11 @@ class Path:
     Attributes:
         best, best_s, least: The iterate of least error, and that error.
         infeasible: Whether the last z is, in norm, a certificate that no point is feasible.
+        discord: By what share redundant equalities were moved to agree, which is at most `leeway`.
     """
 
-    def __init__(self, system: System) -> None:
-        self.system = system
+    def __init__(self, system: System, leeway: float = 0.0) -> None:
+        self.system, self._leeway, (self.discord,) = system, leeway, system.scalars(0)
         self.best, self.best_s = system.vectors(2)
         self.point, self.s, self._for_tau, self._response, self._right, self._d, self._ds, self._c = system.vectors(8)
         self._state = system.scalars(0, 0, 1, 0, np.inf, np.inf, 1, 0, 1)
@@ -84,6 +87,8 @@ class Path:
         for cone, kept in system.cones:
             cone.scale(groups, kept, s, point, system.values)
         system.factor(groups)
+        if self._leeway and system.structure.layout.cones.zero > 1:
+            self._reconcile(groups)
         kernel.begin(groups, size, (system.residual, s, self.kappa, self._for_tau, self._right, *aims))
         system.factors.solve(groups, self._for_tau, self._response)
         self._direction(groups, s, refine=False)
@@ -95,6 +100,30 @@ class Path:
         self._direction(groups, self._c, refine=True)
         state = self._live, self.iterations, self._step, self.kappa
         kernel.advance(groups, size, (point, s, self._d, self._ds), (*state, *moves))
+
+    def _reconcile(self, groups: ndarray) -> None:
+        """Takes out of b what no x can meet, if that is only rounding, as in two marginals that each sum to one.
+
+        The iterates would drift along it for ever. The regulariser times the inverse keeps it, and damps the rest.
+        """
+        system, leeway, self._leeway = self.system, self._leeway, 0.0
+        rows, (right, out) = slice(system.n, system.n + system.structure.layout.cones.zero), system.vectors(2)
+        b = system.data.linear[:, rows]
+
+        def filtered(part: ndarray) -> ndarray:
+            right[:, rows] = part
+            system.factors.solve(groups, right, out)
+            return -system.regulariser * out[:, rows]
+
+        excess, size = filtered(filtered(b)), abs(b).max(1)
+        if not ((amount := abs(excess).max(1)) > _AGREED * size).any():
+            return
+        # Rows that are only ill-conditioned are damped further.
+        redundant = abs(filtered(excess) - excess).max(1) < 1e-3 * amount
+        moved = redundant & (amount > _AGREED * size) & (amount <= leeway * size)
+        excess, self.discord[:] = np.where(moved[:, None], excess, 0), np.where(moved, amount / size, 0)
+        b -= excess
+        system.residual[:, rows] += excess
 
     def _direction(self, groups: ndarray, c: ndarray, refine: bool) -> None:
         """The step for the present right side, and how far it may go."""

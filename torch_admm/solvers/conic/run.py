@@ -19,6 +19,8 @@ _EQUALITY_STAGES = ((np.inf, 2), *_STAGES[1:])
 _ENOUGH = 1e-11
 # x can be much further off than the gap of an interior point says, so such a point's error counts this many times.
 _UNPOLISHED = 100
+# Redundant equalities in single precision can disagree by this share.
+_DISCORD = 1e-6
 MOST_ITERATIONS = 200
 
 
@@ -33,12 +35,13 @@ class Run:
     def __init__(self, structure: Structure, data: Data, batch: int, tol: float, max_iter: int) -> None:
         self.structure, self.data, self.batch = structure, data, batch
         self.tol, self.max_iter = tol, min(max_iter, MOST_ITERATIONS)
-        self.path = Path(System(structure, data, batch, USUAL))
+        self.path = Path(System(structure, data, batch, USUAL), max(tol, _DISCORD))
         self.infeasible, self._polished = np.zeros(batch, bool), np.zeros(self.path.least.shape, bool)
 
     @property
     def error(self) -> ndarray:
-        return np.where(self._polished, self.path.least, _UNPOLISHED * self.path.least).ravel()[: self.batch]
+        own = np.where(self._polished, self.path.least, _UNPOLISHED * self.path.least)
+        return np.maximum(own, self.path.discord).ravel()[: self.batch]
 
     @property
     def iterations(self) -> ndarray:
@@ -71,5 +74,5 @@ class Run:
         """Start again with the fine regulariser, and keep the better result."""
         first, self.path = self.path, Path(System(self.structure, self.data, self.batch, FINE))
         self.path.best[:], self.path.best_s[:], self.path.least[:] = first.best, first.best_s, first.least
-        self.path.iterations[:] = first.iterations + in_lanes(chosen)
+        self.path.iterations[:], self.path.discord[:] = first.iterations + in_lanes(chosen), first.discord
         self.finish(chosen)

@@ -8,7 +8,7 @@ import torch
 from torch_admm._core.host import anywhere
 from torch_admm._core.structure import structural
 from torch_admm._core.term import all_tensors
-from torch_admm.operators.gram import Multiplier, ScalarGram
+from torch_admm.operators.gram import MatvecGram, Multiplier, ScalarGram
 from torch_admm.problem import Composite, Constrained
 from torch_admm.solvers.common.subproblem import form as quadratic_form
 from torch_admm.solvers.newton.form import StandardForm
@@ -29,7 +29,7 @@ def entries(problem: Constrained) -> int:
 def iteration_cost(problem: Constrained, structured: bool = False) -> int:
     """`structured` says that the solver takes only proxes and transforms, whatever the problem."""
     size, solve = entries(problem), 0
-    if not (structured or _steps_are_cheap(problem)):
+    if not (structured or (_steps_are_cheap(problem) and not has_inner_iteration(problem))):
         # The step in x takes a dense factor, or some tens of products with the data.
         data = sum(tensor.numel() for tensor in all_tensors(problem))
         solve = min(problem.batch * size**2 // 2, 3000 * problem.batch * size + 40 * data)
@@ -64,6 +64,13 @@ def _steps_are_cheap(problem: Constrained) -> bool:
         if not scalar and ((own := quadratic_form(f, x)) is None or not isinstance(own[0] + gram, Multiplier)):
             return False
     return True
+
+
+@structural
+def has_inner_iteration(problem: Constrained) -> bool:
+    """Whether the prox of a quadratic takes conjugate gradients."""
+    forms = map(quadratic_form, (block.function for block in problem.blocks), problem.start()[0])
+    return any(isinstance(part, MatvecGram) for own in forms if own is not None for _, part in own[0].terms())
 
 
 @structural

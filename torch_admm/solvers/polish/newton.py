@@ -85,7 +85,8 @@ class Newton(Polish[Constrained]):
 
     def goes_first(self, problem: Constrained) -> bool:
         watched = self.solver.history or self.solver.progress
-        return not (costs.is_structured(problem) or watched) and is_convex(problem) and self._is_cheap(problem)
+        quick = costs.is_structured(problem) and not costs.has_inner_iteration(problem)
+        return not (quick or watched) and is_convex(problem) and self._is_cheap(problem)
 
     def _is_cheap(self, problem: Constrained, interior: bool = True) -> bool:
         each = self.solver._iteration_cost(problem)
@@ -173,7 +174,7 @@ class Newton(Polish[Constrained]):
     def _solve(self, direct: Direct, start: tuple[Blocks, Tensor], budget: int, most: int, stiffness: float) -> Point:
         """Its point, which is zero with an infinite residual for the samples that it does not settle."""
         with promoting(direct.form.problem):
-            point = self._run(direct, start, budget, min(most, self.solver.max_iter), stiffness)
+            point = self._run(direct, start, budget, most, stiffness)
         certified = point.verdict > 0
         settled = (point.residual <= self.tol) | certified
         # The multipliers of a sample with no solution have run away, and only their direction counts.
@@ -189,7 +190,7 @@ class Newton(Polish[Constrained]):
         stiff, spent = torch.full_like(x[:, :1], stiffness), x.new_zeros((), dtype=torch.long)
         warm = stiffness >= _WARM_START and direct.steps(budget, _WARM) > 0
         if not warm and (interior := direct.interior(budget)) is not None:
-            found, algebra = interior.solve(aim, most), direct.algebra
+            found, algebra = interior.solve(aim, self.solver.max_iter), direct.algebra
             near, spent, self._paid = found.near(_UNPOLISHED * self.tol), found.steps, budget
             x, y = choose(near, found.x, x), choose(near, found.y, y)
             stiff = stiff.masked_fill(near[:, None], _AT_SOLUTION)
@@ -203,7 +204,7 @@ class Newton(Polish[Constrained]):
                 verdict = found.verdicts(_UNPOLISHED * self.tol) * wanted
                 residual = point.residual.where(near, math.inf).masked_fill(verdict > 0, 1)
                 return point._replace(residual=residual, verdict=verdict, steps=spent)
-        steps = max(min(direct.steps(budget, 1), most - int(spent.min())), 0)
+        steps = max(min(direct.steps(budget, 1), most, self.solver.max_iter - int(spent.min())), 0)
         assert direct.normal is not None
         point = multipliers.solve(direct.normal, x, y, wanted, aim, steps, stiff)
         return point._replace(steps=point.steps + spent)

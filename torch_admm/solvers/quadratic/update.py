@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_admm._core import linalg
 from torch_admm._core.linalg import cholesky, cholesky_solve
 from torch_admm.solvers.quadratic.equilibration import units
 from torch_admm.solvers.quadratic.normal import normal_matrix
@@ -78,5 +79,5 @@ def _pencil(program: QuadraticProgram, sigma: Tensor, rho: Tensor, shift: Tensor
     identity = torch.eye(whole.shape[1], dtype=whole.dtype, device=whole.device)
     inverse = torch.linalg.solve_triangular(cholesky(whole)[0], identity, upper=False)
     cost = program.P if shift is None else program.P + torch.diag_embed(shift)
-    values, vectors = torch.linalg.eigh((inverse @ cost @ inverse.mT).nan_to_num(0.0, 0.0, 0.0))
+    values, vectors = linalg.eigh((inverse @ cost @ inverse.mT).nan_to_num(0.0, 0.0, 0.0))
     return inverse.mT @ vectors, 1 - values.clamp(0, 1)
