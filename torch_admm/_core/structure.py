@@ -162,12 +162,13 @@ def _contents(module: nn.Module) -> tuple[dict[Any, Any], list[bytes]] | None:
     return store, [t.numpy(force=True).tobytes() for t in tensors]
 
 
-def recalled(term: Any, name: str, like: Tensor, build: Callable[[], Value]) -> Value:
+def recalled(term: Any, name: str, like: Tensor, build: Callable[[], Value], compact: bool = False) -> Value:
     """`build()`, or its last result if the bound term is small and holds the very same bytes as it did then.
 
-    The result must have no graph, and depend only on the term and on the shape and dtype of `like`.
+    The result must have no graph, and depend only on the term and on the shape and dtype of `like`. That must be small
+    too, unless the result is `compact` whatever its size.
     """
-    small = on_host(like) and like.numel() <= _SMALL
+    small = on_host(like) and (compact or like.numel() <= _SMALL)
     found = term.cached("contents", lambda: _contents(term)) if small else None
     if found is None:
         return build()

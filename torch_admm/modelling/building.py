@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_admm._core.host import anywhere, readable
 from torch_admm._core.tensors import Shape
 from torch_admm._core.term import Term, as_tensor
 from torch_admm.modelling.graph import Mapped, Node
@@ -72,9 +73,20 @@ def shape_with(node: Node, data: Any) -> Shape:
     if node.shape and data.ndim > len(node.shape) + 1:
         raise ValueError(
             f"data of shape {tuple(data.shape)} meet an expression of shape {node.shape}, but may have only one more "
-            "axis, which is the batch's. Else give the expression that axis too, as in x[None] or t.reshape(1, 1)"
+            "axis, which is the batch's. Otherwise give the expression that axis too, as in x[None]"
+        )
+    if not node.shape and _is_symmetric(data):
+        raise ValueError(
+            f"beside a scalar, the first axis of data of shape {tuple(data.shape)} is the batch's, but these are a "
+            "symmetric matrix. For a multiple of it write t.reshape(1, 1), and for one row a sample t.reshape(1)"
         )
     return common_shape(node.shape, tuple(data.shape[data.ndim > len(node.shape) :]))
+
+
+def _is_symmetric(data: Tensor) -> bool:
+    """Whether data are a symmetric matrix that is not constant, as in t * torch.eye(n), and so hardly a batch."""
+    square = data.ndim == 2 and data.shape[0] == data.shape[1] > 1
+    return square and readable(data) and not anywhere(data != data.mH) and anywhere(data != data[0, 0])
 
 
 class Reciprocal(Operator):

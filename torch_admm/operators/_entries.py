@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_admm._core.tensors import flat, padded, real_dtype, unpack
 from torch_admm.operators._sparse_algebra import Entries, TooLarge, along, joined, of_dense, of_diagonal, product
-from torch_admm.operators.algebra import Concatenate, Product, Scaled, Stack, Sum
+from torch_admm.operators.algebra import Adjoint, Concatenate, Product, Scaled, Stack, Sum
 from torch_admm.operators.base import Operator
-from torch_admm.operators.entrywise import Diagonal, Identity, Mask
+from torch_admm.operators.entrywise import Diagonal, Identity, Mask, Zero
 from torch_admm.operators.gradient import Gradient
 from torch_admm.operators.gram import DenseGram, DiagonalGram, Gram, MatvecGram, ScalarGram
 from torch_admm.operators.matrix import Matrix
@@ -47,13 +47,17 @@ def rule(*kinds: type[Operator]) -> Callable[[Rule], Rule]:
 
 def entries(A: Operator, like: Tensor, limits: Limits) -> Entries:
     """Those of an operator on inputs like `like`. Raises `TooLarge` beyond the limits."""
-    known = _RULES.get(type(A).forward)
-    found = None if known is None else known(A, like, limits)
+    found = None if needs_probing(A) else _RULES[type(A).forward](A, like, limits)
     if found is None:
         found = _probed(A, like, A._shared(like.ndim), limits)
     if len(found.rows) > limits.entries:
         raise TooLarge
     return found
+
+
+def needs_probing(A: Operator) -> bool:
+    """Whether no rule gives its entries from those of its parts. A picture's are left to the FFT."""
+    return type(A).forward not in _RULES or (isinstance(A, Gradient) and len(A.shape) > 1)
 
 
 def _real_size(like: Tensor) -> int:
@@ -115,7 +119,7 @@ def _of_identity(A: Identity, like: Tensor, limits: Limits) -> Entries:
     return of_diagonal(like.real.new_ones(1, _real_size(like)))
 
 
-@rule(Diagonal, Mask)
+@rule(Diagonal, Mask, Zero)
 def _of_entrywise(A: Operator, like: Tensor, limits: Limits) -> Entries | None:
     return None if like.is_complex() else of_diagonal(flat(A(like.new_ones(1, *like.shape[1:]))))
 
@@ -139,8 +143,7 @@ def _of_sparse(A: SparseMatrix, like: Tensor, limits: Limits) -> Entries | None:
 
 @rule(Gradient)
 def _of_gradient(A: Gradient, like: Tensor, limits: Limits) -> Entries | None:
-    # A picture's factors fill in, and its iteration has the FFT.
-    if len(A.shape) > 1 or not worth_composing(A, like):
+    if not worth_composing(A, like):
         return None
     return along(differences(A.shape[0], like, A.periodic), A.shape[0], like.shape[1:], -1, limits.entries)
 
@@ -148,6 +151,14 @@ def _of_gradient(A: Gradient, like: Tensor, limits: Limits) -> Entries | None:
 @rule(Scaled)
 def _of_multiple(A: Scaled, like: Tensor, limits: Limits) -> Entries | None:
     return entries(A.operator, like, limits).scaled(A.scale.detach()) if worth_composing(A, like) else None
+
+
+@rule(Adjoint)
+def _of_adjoint(A: Adjoint, like: Tensor, limits: Limits) -> Entries | None:
+    if not worth_composing(A, like):
+        return None
+    rows, columns, values = entries(A.operator, A._output_like(like), limits)
+    return Entries(columns, rows, values)
 
 
 @rule(Sum)

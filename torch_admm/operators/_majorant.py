@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_admm._core.structure import recalled
 from torch_admm._core.tensors import Shape, add_all, padded, per_sample, probe, ratio
 from torch_admm.operators._dense import Matvec, estimate_eigenvalues
-from torch_admm.operators._fft import axes, fourier, fourier_filter
+from torch_admm.operators._fft import fourier, fourier_filter
 from torch_admm.operators._tensors import squared
 from torch_admm.operators.algebra import Concatenate, Product, Scaled, Stack, Sum
 from torch_admm.operators.base import Operator
@@ -135,34 +136,45 @@ def _measured(A: Operator, fields: Fields, like: Tensor) -> Majorant:
     def apply(x: Tensor) -> Tensor:
         return A.adjoint(A(x))
 
-    if fields.shapes == (like.shape[1:],) and like.ndim > fields.ndim:
-        shape = Majorant((_band_gains(apply, like, fields.ndim),))
-    else:
-        shape = fields.constant(like.real.new_ones(1), like)
-    whiten = fields.filter([ratio(torch.ones_like(r), r.sqrt()) for r in shape.responses], like)
-    largest = estimate_eigenvalues(lambda x: whiten(apply(whiten(x))), like, _LANCZOS_STEPS)[0]
-    return shape.times(_MARGIN * largest)._replace(estimated=True)
+    bands = _Bands(like, fields.ndim) if fields.shapes == (like.shape[1:],) and like.ndim > fields.ndim else None
+
+    def shaped(gains: Tensor) -> Majorant:
+        return fields.constant(gains, like) if bands is None else Majorant((bands.spread(gains),))
+
+    def measure() -> tuple[Tensor, Tensor]:
+        gains = like.real.new_ones(1) if bands is None else bands.gains(apply)
+        whiten = fields.filter([ratio(torch.ones_like(r), r.sqrt()) for r in shaped(gains).responses], like)
+        return gains, estimate_eigenvalues(lambda x: whiten(apply(whiten(x))), like, _LANCZOS_STEPS)[0]
+
+    gains, largest = recalled(A, f"gains on {fields}", like, measure, compact=True)
+    return shaped(gains).times(_MARGIN * largest)._replace(estimated=True)
 
 
-def _band_gains(apply: Matvec, like: Tensor, ndim: int) -> Tensor:
-    """A power iteration in all half octaves at once, each of which is kept at unit length."""
-    grid, squares = like.shape[-ndim:], like.real.new_zeros(())
-    for n in grid:
-        squares = squares[..., None] + torch.fft.fftfreq(n, dtype=squares.dtype, device=like.device).square()
-    bands = (1 + squares * max(grid) ** 2).log2().long().flatten()
-    count = (ndim * max(grid) ** 2).bit_length()
+class _Bands:
+    """The half octaves of the frequencies on the last `ndim` axes."""
 
-    def lengths(spectrum: Tensor) -> Tensor:
-        power = squared(spectrum).reshape(like.shape[0], -1, len(bands)).sum(1)
-        return padded_grid(power.new_zeros(like.shape[0], count).index_add(1, bands, power).sqrt()[:, bands])
+    def __init__(self, like: Tensor, ndim: int) -> None:
+        self.like, self.ndim, self.grid, squares = like, ndim, like.shape[-ndim:], like.real.new_zeros(())
+        for n in self.grid:
+            squares = squares[..., None] + torch.fft.fftfreq(n, dtype=squares.dtype, device=like.device).square()
+        self.index = (1 + squares * max(self.grid) ** 2).log2().long().flatten()
+        self.count = (ndim * max(self.grid) ** 2).bit_length()
 
-    def padded_grid(values: Tensor) -> Tensor:
-        return values.reshape(like.shape[0], *(1,) * (like.ndim - ndim - 1), *grid)
+    def spread(self, values: Tensor) -> Tensor:
+        """A value for each frequency, from one for each band."""
+        return values.index_select(1, self.index).view(-1, *(1,) * (self.like.ndim - self.ndim - 1), *self.grid)
 
-    spectrum = fourier(probe(like).expand_as(like) + 0.5, ndim)
-    gains = lengths(spectrum)
-    for _ in range(_POWER_STEPS):
-        x = fourier(spectrum * ratio(torch.ones_like(gains), gains), ndim, inverse=True)
-        spectrum = fourier(apply(x if like.is_complex() else x.real.contiguous()), ndim)
-        gains = lengths(spectrum)
-    return gains.maximum(1e-4 * gains.amax(axes(ndim), keepdim=True))
+    def _lengths(self, spectrum: Tensor) -> Tensor:
+        power = squared(spectrum).reshape(len(self.like), -1, len(self.index)).sum(1)
+        return power.new_zeros(len(power), self.count).index_add(1, self.index, power).sqrt()
+
+    def gains(self, apply: Matvec) -> Tensor:
+        """By a power iteration in all bands at once, each of which is kept at unit length."""
+        like, ndim = self.like, self.ndim
+        spectrum = fourier(probe(like).expand_as(like) + 0.5, ndim)
+        gains = self._lengths(spectrum)
+        for _ in range(_POWER_STEPS):
+            x = fourier(spectrum * self.spread(ratio(torch.ones_like(gains), gains)), ndim, inverse=True)
+            spectrum = fourier(apply(x if like.is_complex() else x.real.contiguous()), ndim)
+            gains = self._lengths(spectrum)
+        return gains.maximum(1e-4 * gains.amax(1, keepdim=True))

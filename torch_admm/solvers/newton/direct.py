@@ -5,9 +5,11 @@ from functools import cached_property
 
 import torch
 
+from torch_admm._core.structure import structural
 from torch_admm.functions._cone_form import ConeProgram
-from torch_admm.operators._entries import Limits
+from torch_admm.operators._entries import Limits, needs_probing
 from torch_admm.operators._sparse_algebra import TooLarge
+from torch_admm.operators.base import Operator
 from torch_admm.problem import Constrained
 from torch_admm.solvers.newton import costs
 from torch_admm.solvers.newton.algebra import Matrices, MatrixFree
@@ -21,8 +23,13 @@ _MOST_HELD, _QUICK_PROBE, _LONGEST_PROBE = 2**26, 2**22, 2**28
 
 
 class Direct:
-    """Budgets are in the units of `costs`."""
+    """Budgets are in the units of `costs`.
 
+    Attributes:
+        spent: What the run has cost so far. Probing an operator mostly finds a dense matrix, so it may cost no more.
+    """
+
+    spent = 0
     _algebra: Matrices | None = None
 
     def __init__(self, problem: Constrained) -> None:
@@ -31,9 +38,10 @@ class Direct:
         self.room, self._refused = _MOST_HELD // problem.batch, -1
 
     @staticmethod
-    def of(problem: Constrained, budget: int) -> "Direct | None":
+    def of(problem: Constrained, spent: int, budget: int) -> "Direct | None":
         """None where even a look at the problem would cost too much."""
-        return Direct(problem) if 64 * costs.entries(problem) <= _probed(budget) else None
+        affordable = 64 * costs.entries(problem) <= _probed(budget) and _least_probed(problem) <= _probed(spent)
+        return Direct(problem) if affordable else None
 
     @property
     def algebra(self) -> Matrices:
@@ -46,7 +54,7 @@ class Direct:
             form, self._refused = self.form, budget
             # With e entries in n rows, a factor takes at least e²/4n multiplications.
             affordable = 2 * math.isqrt(max(form.height, form.size) * budget // form.problem.batch)
-            limits = Limits(min(self.room, max(affordable, _QUICK_PROBE)), _probed(budget))
+            limits = Limits(min(self.room, max(affordable, _QUICK_PROBE)), _probed(self.spent))
             with promoting(form.problem):
                 try:
                     self._algebra = Matrices(form, limits) if _evaluates(form) else None
@@ -86,6 +94,12 @@ class Direct:
     def for_certificates(self) -> MatrixFree | None:
         with promoting(self.form.problem):
             return self._algebra or (MatrixFree(self.form) if _evaluates(self.form) else None)
+
+
+@structural
+def _least_probed(problem: Constrained) -> int:
+    probes = any(isinstance(module, Operator) and needs_probing(module) for module in problem.modules())
+    return probes * torch.Size(problem.structure.shapes[-2]).numel() ** 2
 
 
 def _probed(budget: int) -> int:

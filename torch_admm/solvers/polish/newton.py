@@ -67,8 +67,8 @@ class Newton(Polish[Constrained]):
         return not transformed() and _suits(solver, problem)
 
     def describe(self, problem: Constrained) -> str:
-        direct, first = self._direct(problem), self.goes_first(problem)
         budget = max(_AFFORDABLE, _AHEAD * self.solver._iteration_cost(problem))
+        first, direct = self.goes_first(problem), self._direct(problem, 0)
         when = "if the iteration is slow" + ("" if costs.is_benign(problem) else ", and at its end")
         when = "ahead of the iteration" if first else when
         if direct is not None and first and direct.interior(budget) is not None:
@@ -77,11 +77,12 @@ class Newton(Polish[Constrained]):
             return f"Newton's method with {direct.normal.kind} factors of size {direct.form.size}, {when}"
         return "none at first, since the problem is large. A long run tries a direct method, or a certificate"
 
-    def _direct(self, problem: Constrained, budget: int = 0) -> Direct | None:
-        if problem.batch != self.batch:
-            return Direct.of(problem, budget)
-        self.direct = self.direct or Direct.of(problem, budget)
-        return self.direct
+    def _direct(self, problem: Constrained, budget: int) -> Direct | None:
+        spent, whole = self._iterations * self.solver._iteration_cost(problem), problem.batch == self.batch
+        direct = (self.direct if whole else None) or Direct.of(problem, spent, budget)
+        if direct is not None:
+            direct.spent, self.direct = spent, direct if whole else self.direct
+        return direct
 
     def goes_first(self, problem: Constrained) -> bool:
         watched = self.solver.history or self.solver.progress
