@@ -191,3 +191,13 @@ def test_without_the_extra_the_import_says_so():
     )
     error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr.splitlines()[-1]
     assert error.startswith("ImportError: CvxpySolver needs") and "torch_admm[cvxpy]" in error
+
+
+def test_marginals_that_agree_only_to_rounding_are_transported():
+    P, a, b = cp.Variable((20, 25)), cp.Parameter(20), cp.Parameter(25)
+    cost = np.random.default_rng(0).random((20, 25))
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.multiply(cost, P))), [P >= 0, cp.sum(P, 1) == a, cp.sum(P, 0) == b])
+    data = [torch.randn(4, n).softmax(1) for n in (20, 25)]
+    (plan,) = CvxpyLayer(problem, [a, b], [P], solver=CvxpySolver(max_iter=30))(*data)
+    exact = [m.double() / m.double().sum(1, keepdim=True) for m in data]
+    assert_close(plan.flatten(1).double(), clarabel(problem, [a, b], [P], exact), atol=1e-5, rtol=0)

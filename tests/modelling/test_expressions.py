@@ -42,6 +42,7 @@ TABLE = [
     ("(d @ X[:, :3]).trace()", (3, 3)), ("torch.cat([x, 2 * x[:2], t[None]])", ()), ("torch.cat([d, x, C], -1)", (2,)),
     ("torch.cat((X, X.sum(1, True)), dim=1)", ()), ("torch.stack([x, d, x - t], -1)", (4,)), ("sum(X)", ()),
     ("torch.stack([t, x[0]])", ()), ("torch.nn.functional.linear(x, M, noise(5))", ()), ("simulate(x)", ()),
+    ("torch.diag(x) - t", ()), ("X.diag(1)", ()), ("X.diag_embed(-1)", ()), ("(X + 1).tril() + torch.triu(X, 2)", ()),
 ]
 # fmt: on
 
@@ -154,6 +155,7 @@ x, y = ta.Variable(4, name="x"), ta.Variable(3, name="y")
         (lambda: ta.solve(ta.Problem(fn.SquaredL2()(x))).value(y + 1), ValueError, "y is unused"),
         (lambda: ta.solve(ta.Problem(fn.SquaredL2()(x))).multiplier(x >= 0), ValueError, "not among"),
         (lambda: ta.Variable(2, x0=torch.zeros(3)), ValueError, "x0 has shape"),
+        (lambda: ta.Variable() * torch.eye(3), ValueError, r"symmetric matrix.*t.reshape\(1, 1\)"),
         (lambda: ta.Variable(0), ValueError, "at least 1"),
     ],
 )

@@ -289,3 +289,15 @@ def test_a_physics_with_a_kernel_for_each_sample_matches_our_convolution(large):
     theirs = op.as_operator(blur(kernels, padding="reflect"))
     found, expected = (solved(ta.Problem(fn.SquaredL2()(A(x) - b) + tv), tol=1e-4).objective for A in (theirs, ours))
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=0)
+
+
+def test_a_measured_majorant_follows_its_kernel_from_call_to_call():
+    blur, like = op.Convolution(KERNEL.clone(), SHAPE, "reflect"), TRUTH[:1]
+
+    def measured():
+        return majorant(blur.mapped(3, lambda datum: datum.tensor), Fields((SHAPE,), 2), like).responses[0]
+
+    before = measured()
+    assert measured().equal(before)
+    blur.kernel.data.mul_(3)
+    torch.testing.assert_close(measured(), 9 * before)

@@ -92,12 +92,18 @@ class Pattern:
         return Factors(self, values)
 
 
+def _unpacked(rows: bytes, columns: bytes) -> tuple[ndarray, ndarray]:
+    return np.frombuffer(rows, np.int64), np.frombuffer(columns, np.int64)
+
+
 @functools.lru_cache(maxsize=16)
-def _analysed(rows: bytes, columns: bytes, n: int, most: float) -> Pattern | None:
-    places = np.frombuffer(rows, np.int64), np.frombuffer(columns, np.int64)
-    if most < np.inf and estimated_work(*places, n) > min(max(most, CHEAP), AFFORDABLE):
-        return None
-    return pattern if (pattern := Pattern(*places, n)).work <= most else None
+def _estimate(rows: bytes, columns: bytes, n: int) -> float:
+    return estimated_work(*_unpacked(rows, columns), n)
+
+
+@functools.lru_cache(maxsize=16)
+def _analysed(rows: bytes, columns: bytes, n: int) -> Pattern:
+    return Pattern(*_unpacked(rows, columns), n)
 
 
 def analyse(rows: Tensor, columns: Tensor, n: int, most: float = np.inf) -> Pattern | None:
@@ -105,7 +111,10 @@ def analyse(rows: Tensor, columns: Tensor, n: int, most: float = np.inf) -> Patt
     both = torch.stack([rows, columns]).long().numpy()
     if n < 1 or (both.size and not 0 <= both.min() <= both.max() < n):
         raise ValueError(f"The entries must lie in a matrix of {n} rows and columns, which can't be empty.")
-    return _analysed(both[0].tobytes(), both[1].tobytes(), n, most)
+    key = both[0].tobytes(), both[1].tobytes(), n
+    if most < np.inf and _estimate(*key) > min(max(most, CHEAP), AFFORDABLE):
+        return None
+    return pattern if (pattern := _analysed(*key)).work <= most else None
 
 
 class InLanes:

@@ -153,7 +153,7 @@ class Refactored(NamedTuple):
     def solve(self, adjoint: bool, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
         def plain(problem: Constrained, first: Tensor, second: Tensor, *point: Tensor) -> tuple[Tensor, ...]:
             algebra = Matrices(StandardForm(widened(problem)), Limits(sys.maxsize, sys.maxsize))
-            normal = NormalMatrix.of(algebra, sys.maxsize)
+            normal = NormalMatrix.of(algebra, sys.maxsize, sys.maxsize)
             assert normal is not None
             return Factored(normal, Point(*point)).solve(adjoint, first, second)
 

@@ -27,15 +27,19 @@ class Direct:
 
     Attributes:
         spent: What the run has cost so far. Probing an operator mostly finds a dense matrix, so it may cost no more.
+        normal: The Newton matrix, once `steps` has found it affordable.
     """
 
     spent = 0
+    normal: NormalMatrix | None = None
+    # The largest budgets that did not pay for the matrices, and for a sample's factors.
+    _refused = _too_little = -1
     _algebra: Matrices | None = None
 
     def __init__(self, problem: Constrained) -> None:
         with promoting(problem):
             self.form = StandardForm(widened(problem))
-        self.room, self._refused = _MOST_HELD // problem.batch, -1
+        self.room = _MOST_HELD // problem.batch
 
     @staticmethod
     def of(problem: Constrained, spent: int, budget: int) -> "Direct | None":
@@ -62,17 +66,17 @@ class Direct:
                     return False
         return self._algebra is not None
 
-    @cached_property
-    def normal(self) -> NormalMatrix | None:
-        return NormalMatrix.of(self.algebra, self.room)
-
     def steps(self, budget: int, least: int) -> int:
         """How many Newton steps the budget pays for, or 0 if fewer than `least`."""
         pieces, batch = self.form.pieces, self.form.problem.batch
         # The blocks of W are dense, whatever A is.
         held, work = (sum((p.stop - p.start) * p.block**power for p in pieces) for power in (1, 2))
-        if held > self.room or least * batch * work // 3 > budget or not self._has_matrices(budget // least):
+        if held > self.room or least * batch * max(work // 3, costs.jacobian_cost(self.form)) > budget:
             return 0
+        if not self._has_matrices(budget // least):
+            return 0
+        if self.normal is None and (most := budget // (least * batch)) > self._too_little:
+            self.normal, self._too_little = NormalMatrix.of(self.algebra, self.room, most), most
         count = 0 if self.normal is None else budget // costs.step_cost(self.form, self.normal.work)
         return count * (count >= least)
 
@@ -99,7 +103,7 @@ class Direct:
 @structural
 def _least_probed(problem: Constrained) -> int:
     probes = any(isinstance(module, Operator) and needs_probing(module) for module in problem.modules())
-    return probes * torch.Size(problem.structure.shapes[-2]).numel() ** 2
+    return probes * costs.unknowns(problem) ** 2
 
 
 def _probed(budget: int) -> int:

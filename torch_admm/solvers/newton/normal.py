@@ -36,7 +36,9 @@ def weighted(pieces: Sequence[Piece], weights: Weights, v: Tensor) -> Tensor:
 
 
 class NormalMatrix:
-    """What the matrix's factors take that does not depend on W and σ. It raises `TooLarge` beyond `room` numbers.
+    """What the matrix's factors take that does not depend on W and σ.
+
+    It raises `TooLarge` if a sample's factors would hold over `room` numbers, or take over `most` work.
 
     One sum over all unknowns would fill the matrix. So each of the rows `apart` gets an unknown of its own, which
     leaves a sparse, quasi-definite matrix.
@@ -45,24 +47,25 @@ class NormalMatrix:
         work: What one sample's factorisation costs.
     """
 
-    def __init__(self, algebra: Matrices, room: int, apart: Tensor | None = None) -> None:
+    def __init__(self, algebra: Matrices, room: int, most: float, apart: Tensor | None = None) -> None:
         self.algebra, self.apart, n, height = algebra, apart, algebra.form.size, algebra.form.height
-        self._plan(algebra, room)
-        self.sparse = self._analysed(algebra)
+        self._plan(algebra, room, most)
+        self.sparse = self._analysed(algebra, most)
         if self.sparse is None and apart is not None:
             raise TooLarge
         self.kind = "dense" if self.sparse is None else "sparse"
         self.work += n**3 // 3 + INDEXED * n * n if self.sparse is None else 2 * self.sparse[0].work
-        if (n * (n + height * bool(self.dense_pieces)) if self.sparse is None else self.sparse[0].nonzeros) > room:
+        held = n * (n + height * bool(self.dense_pieces)) if self.sparse is None else self.sparse[0].nonzeros
+        if held > room or self.work > most:
             raise TooLarge
         self.dense_a = algebra.dense() if self.dense_pieces else None
 
     @staticmethod
-    def of(algebra: Matrices, room: int) -> "NormalMatrix | None":
+    def of(algebra: Matrices, room: int, most: float) -> "NormalMatrix | None":
         long = _long_rows(algebra)
         for apart in (None,) if long is None else (long, None):
             try:
-                return NormalMatrix(algebra, room, apart)
+                return NormalMatrix(algebra, room, most, apart)
             except TooLarge:
                 continue
         return None
@@ -81,7 +84,7 @@ class NormalMatrix:
         twin.algebra = self.algebra.without_cost()
         return twin
 
-    def _plan(self, algebra: Matrices, room: int) -> None:
+    def _plan(self, algebra: Matrices, room: int, most: float) -> None:
         """Lists the products of two entries of A and one of W that the lower triangle sums, for the sparse pieces."""
         pieces, n, device = algebra.form.pieces, algebra.form.size, algebra.rows.device
         groups, within, offsets, counts = [], [], [], [0, 0]
@@ -107,7 +110,7 @@ class NormalMatrix:
                 self.dense_pieces.append(i)
                 partners = partners.masked_fill((rows >= piece.start) & (rows < piece.stop), 0)
             self.work += min(cost, INDEXED * count // 2)
-        if partners.sum() > min(room, _MOST_PRODUCTS):
+        if self.work > most or partners.sum() > min(room, _MOST_PRODUCTS):
             raise TooLarge
         left, right = ranges(firsts[group], partners)
         kept = (columns[left] >= columns[right]).nonzero()[:, 0]
@@ -125,7 +128,7 @@ class NormalMatrix:
             targets.append((n + self.border[1]) * size + columns[own])
         self.targets = torch.cat(targets)
 
-    def _analysed(self, algebra: Matrices) -> tuple[Any, Tensor, int] | None:
+    def _analysed(self, algebra: Matrices, most: float) -> tuple[Any, Tensor, int] | None:
         """The kernel's analysis of the pattern, each target's place in that, and how many places there are."""
         n, size = algebra.form.size, self.size
         worthwhile = algebra.a.is_cpu and algebra.form.problem.batch * n * n >= _KERNEL_ENTRIES
@@ -134,7 +137,7 @@ class NormalMatrix:
         places, index = self.targets.unique(return_inverse=True)
         if 4 * len(places) > n * n:
             return None
-        pattern = ldl.analyse(places // size, places % size, size, n**3 / INDEXED)
+        pattern = ldl.analyse(places // size, places % size, size, min(n**3 / INDEXED, most / 2))
         return None if pattern is None else (pattern, index, len(places))
 
     def factor(self, weights: Weights, sigma: Tensor) -> Linear:

@@ -27,8 +27,8 @@ from torch_admm.theory.facts import is_convex
 
 # The cost that any call may spend on an exact result.
 _AFFORDABLE = 10**9
-# How many steps a cold and a warm start take, and the most that a cold, a warm and a nonconvex one may.
-_COLD, _WARM, _MOST_STEPS, _WARM_STEPS, _LOCAL_STEPS = 25, 5, 200, 60, 12
+# How many steps a rough start and a warm one take, and the most that a cold, a warm and a nonconvex one may.
+_ROUGH, _WARM, _MOST_STEPS, _WARM_STEPS, _LOCAL_STEPS = 25, 5, 200, 60, 12
 # The most iterations' cost at which the interior-point method and Newton's go first, and that either may then spend.
 _INTERIOR_FIRST, _NEWTON_FIRST, _AHEAD = 300, 1000, 8000
 # It is tried at this iteration times a power of two.
@@ -73,7 +73,7 @@ class Newton(Polish[Constrained]):
         when = "ahead of the iteration" if first else when
         if direct is not None and first and direct.interior(budget) is not None:
             return f"an interior-point method with sparse factors, which Newton's method confirms, {when}"
-        if direct is not None and direct.steps(budget, _COLD) and direct.normal is not None:
+        if direct is not None and direct.steps(budget, _ROUGH) and direct.normal is not None:
             return f"Newton's method with {direct.normal.kind} factors of size {direct.form.size}, {when}"
         return "none at first, since the problem is large. A long run tries a direct method, or a certificate"
 
@@ -95,7 +95,7 @@ class Newton(Polish[Constrained]):
             return False
         if interior and direct.interior(_INTERIOR_FIRST * each) is not None:
             return True
-        return direct.steps(_NEWTON_FIRST * each, _COLD) > 0
+        return direct.steps(_NEWTON_FIRST * each, costs.cold_steps(problem)) > 0
 
     def ahead(self, problem: Constrained, warm: State | None) -> Polished | None:
         if not self.goes_first(problem):
@@ -121,7 +121,7 @@ class Newton(Polish[Constrained]):
             return state
         budget, convex = 4 * iteration * self.solver._iteration_cost(problem), is_convex(problem)
         direct = self._direct(problem, budget // 4)
-        if direct is not None and _affords(direct, budget, _COLD if convex else _WARM, convex):
+        if direct is not None and _affords(direct, budget, _ROUGH if convex else _WARM, convex):
             near = convex or anywhere(self.solver.assess(problem, state).residual < _NEAR)
             return self._try(problem, direct, state, budget, _IN_LOOP)[0] if near else state
         # An unbounded run soon diverges, so a residual that has not fallen at all is looked into early.
@@ -188,27 +188,30 @@ class Newton(Polish[Constrained]):
         """The interior-point method where it serves, and Newton's from there unless nothing is left for it to do."""
         form, wanted, self.found = direct.form, direct.form.problem.finite, None
         aim, (x, y) = max(self.tol / 1000, torch.finfo(form.dtype).eps ** 0.75), map(finite_part, form.point(*start))
-        stiff, spent = torch.full_like(x[:, :1], stiffness), x.new_zeros((), dtype=torch.long)
+        stiff = torch.full_like(x[:, :1], stiffness)
+
+        def by_newton(wanted: Tensor, spent: int) -> Point:
+            assert direct.normal is not None
+            steps = max(min(direct.steps(budget, 1), most, self.solver.max_iter - spent), 0)
+            return multipliers.solve(direct.normal, x, y, wanted, aim, steps, stiff)
+
         warm = stiffness >= _WARM_START and direct.steps(budget, _WARM) > 0
-        if not warm and (interior := direct.interior(budget)) is not None:
-            found, algebra = interior.solve(aim, self.solver.max_iter), direct.algebra
-            near, spent, self._paid = found.near(_UNPOLISHED * self.tol), found.steps, budget
-            x, y = choose(near, found.x, x), choose(near, found.y, y)
-            stiff = stiff.masked_fill(near[:, None], _AT_SOLUTION)
-            point = multipliers.assessed(algebra, x, y, wanted, aim, stiff)._replace(steps=spent)
-            if not anywhere(wanted & ~(near & (point.residual <= 2 * aim))):
-                self.found = found
-                return point
-            if not direct.steps(budget, 1):
-                # A high penalty would magnify an error that no step is left to remove.
-                point, self.found = multipliers.assessed(algebra, x, y, wanted, aim, 0 * stiff + 2), found
-                verdict = found.verdicts(_UNPOLISHED * self.tol) * wanted
-                residual = point.residual.where(near, math.inf).masked_fill(verdict > 0, 1)
-                return point._replace(residual=residual, verdict=verdict, steps=spent)
-        steps = max(min(direct.steps(budget, 1), most, self.solver.max_iter - int(spent.min())), 0)
-        assert direct.normal is not None
-        point = multipliers.solve(direct.normal, x, y, wanted, aim, steps, stiff)
-        return point._replace(steps=point.steps + spent)
+        if warm or (interior := direct.interior(budget)) is None:
+            return by_newton(wanted, 0)
+        found, self._paid = interior.solve(aim, self.solver.max_iter), budget
+        near, verdict = found.near(_UNPOLISHED * self.tol), found.verdicts(_UNPOLISHED * self.tol) * wanted
+        x, y, wanted = choose(near, found.x, x), choose(near, found.y, y), wanted & (verdict == 0)
+        stiff = stiff.masked_fill(near[:, None], _AT_SOLUTION)
+        point = multipliers.assessed(direct.algebra, x, y, wanted, aim, stiff)
+        if not anywhere(wanted & ~(near & (point.residual <= 2 * aim))):
+            self.found = found
+        elif direct.steps(budget, _ROUGH if anywhere(wanted & ~near) else _WARM):
+            point = by_newton(wanted, int(found.steps.min()))
+        else:
+            # A high penalty would magnify an error that no step is left to remove.
+            self.found, point = found, multipliers.assessed(direct.algebra, x, y, wanted & near, aim, 0 * stiff + 2)
+        residual, verdict = point.residual.masked_fill(verdict > 0, 1), verdict.maximum(point.verdict)
+        return point._replace(residual=residual, verdict=verdict, steps=point.steps + found.steps)
 
     def _result(
         self, problem: Constrained, form: StandardForm, state: State, point: Point, free: bool = False

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_admm._core.buffers import difference
 from torch_admm._core.checks import keep_setting
-from torch_admm._core.host import anywhere
+from torch_admm._core.host import anywhere, on_host
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.tensors import norm, per_sample, ratio
 from torch_admm.engine.acceleration import Accelerator
@@ -300,6 +300,9 @@ class Splitting(Centring, Balancing):
         else:
             length = spread(problem, blocks_of(state))
         length = torch.maximum(length, norms.pull)
+        if not (on_host(sizes.dual) and sizes.dual.all()):
+            # With no f, Aᴴy vanishes at the solution. If the data give no scale either, y itself is all there is.
+            sizes = sizes._replace(dual=sizes.dual.where(sizes.dual > 0, state.penalty * norms.pull))
         whole = norms.size if state.x is None else extent(problem.blocks[1], state.x)
         return offset_units(sizes, norms.size, force, length, whole, state.penalty, self._aim(problem))
 
