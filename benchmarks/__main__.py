@@ -7,6 +7,7 @@ import torch
 
 NAMES: list[str] = [
     "problems",
+    "large",
     "qp",
     "maros_meszaros",
     "sparse_qp",

@@ -57,6 +57,18 @@ class Case:
         objective, constraints, variables = self.model(cp, *parameters)
         return cp.Problem(cp.Minimize(objective), constraints), parameters, variables
 
+    def solved(self, data: Data, tol: float | None = None) -> tuple[Tensor, float]:
+        """Clarabel's variables, one row a sample, and the seconds that it reports."""
+        (problem, parameters, variables), rows, seconds = self.cvxpy(), [], 0.0
+        settings = dict.fromkeys(() if tol is None else ("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
+        for sample in zip(*data, strict=True):
+            for parameter, value in zip(parameters, sample, strict=True):
+                parameter.value = value.double().cpu().numpy()
+            problem.solve(solver="CLARABEL", warm_start=False, **settings)
+            rows.append(torch.cat([torch.tensor(variable.value).flatten() for variable in variables]))
+            seconds += problem.solver_stats.solve_time
+        return torch.stack(rows), seconds
+
 
 def robust_regression(A: Tensor, b: Tensor) -> ta.Problem:
     x = ta.Variable(A.shape[-1])

@@ -17,7 +17,6 @@ from typing import Any
 from unittest import mock
 
 import cvxpy as cp
-import numpy as np
 import torch
 from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
 from cvxpylayers.torch import CvxpyLayer
@@ -35,7 +34,7 @@ _SLOW, _LARGEST_SLOW_BATCH = ("torch path", "default"), 64
 Solve = Callable[..., Sequence[Tensor]]
 
 
-def _stated(case: Case) -> Solve:
+def stated(case: Case) -> Solve:
     def solve(*data: Tensor) -> Sequence[Tensor]:
         x = ta.solve(case.problem(*data)).x
         return x if isinstance(x, tuple) else (x,)
@@ -50,7 +49,7 @@ def _moreau(case: Case) -> Solve:
 
 
 ENTRANTS: dict[str, Callable[[Case], Solve]] = {
-    "ta.Problem": _stated,
+    "ta.Problem": stated,
     "CvxpySolver": lambda case: CvxpyLayer(*case.cvxpy(), solver=CvxpySolver()),
     "torch path": lambda case: CvxpyLayer(*case.cvxpy(), solver=CvxpySolver(kernel=False)),
     "Moreau": _moreau,
@@ -58,7 +57,7 @@ ENTRANTS: dict[str, Callable[[Case], Solve]] = {
 }
 
 
-def _step(solve: Solve, data: Data) -> Tensor:
+def step(solve: Solve, data: Data) -> Tensor:
     """One forward and backward pass. It returns x."""
     leaves = [datum.detach().requires_grad_() for datum in data]
     x = torch.cat([part.flatten(1) for part in solve(*leaves)], 1)
@@ -66,26 +65,19 @@ def _step(solve: Solve, data: Data) -> Tensor:
     return x.detach()
 
 
-def _reference(case: Case, data: Data) -> Tensor:
-    problem, parameters, variables = case.cvxpy()
-    rows = []
-    for sample in list(zip(*data, strict=True))[:_CHECKED]:
-        for parameter, value in zip(parameters, sample, strict=True):
-            parameter.value = value.cpu().numpy()
-        problem.solve(solver="CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
-        rows.append(np.concatenate([variable.value.ravel() for variable in variables]))
-    return torch.tensor(np.stack(rows))
+def reference(case: Case, data: Data) -> Tensor:
+    return case.solved(tuple(datum[:_CHECKED] for datum in data), 1e-12)[0]
 
 
-def _measure(solve: Solve, data: Data, reference: Tensor) -> tuple[float, float]:
+def _measure(solve: Solve, data: Data, exact: Tensor) -> tuple[float, float]:
     """Milliseconds and the error. A call on one sample first loads what the entrant needs."""
     try:
-        _step(solve, tuple(datum[:1] for datum in data))
-        elapsed, x = timed(lambda: _step(solve, data))
+        step(solve, tuple(datum[:1] for datum in data))
+        elapsed, x = timed(lambda: step(solve, data))
     except Exception:
         return math.inf, math.inf
-    best = elapsed if elapsed > _BUDGET else min(elapsed, seconds(lambda: _step(solve, data), _BUDGET))
-    return 1e3 * best, float((x[:_CHECKED].cpu() - reference).abs().max().nan_to_num(math.inf))
+    best = elapsed if elapsed > _BUDGET else min(elapsed, seconds(lambda: step(solve, data), _BUDGET))
+    return 1e3 * best, float((x[:_CHECKED].cpu() - exact).abs().max().nan_to_num(math.inf))
 
 
 def _tables(batch: int, solvers: dict[str, dict[str, Solve]], device: torch.device) -> Iterator[Table]:
@@ -94,9 +86,9 @@ def _tables(batch: int, solvers: dict[str, dict[str, Solve]], device: torch.devi
     times: dict[str, dict[str, float]] = {name: {} for name in names}
     for title, case in CASES.items():
         data, cells = tuple(datum.to(device) for datum in case.data(batch)), []
-        reference = _reference(case, data)
+        exact = reference(case, data)
         for name in names:
-            time, error = _measure(solvers[name][title], data, reference)
+            time, error = _measure(solvers[name][title], data, exact)
             cells.append(f"{time:,.1f} ({error:.0e})" if error <= _FAILED else "fails")
             if error <= _FAILED:
                 times[name][title] = time
@@ -113,7 +105,7 @@ def _tables(batch: int, solvers: dict[str, dict[str, Solve]], device: torch.devi
 
 def _all_ten(name: str, batch: int, device: torch.device) -> None:
     for case in CASES.values():
-        _step(ENTRANTS[name](case), tuple(datum.to(device) for datum in case.data(batch)))
+        step(ENTRANTS[name](case), tuple(datum.to(device) for datum in case.data(batch)))
 
 
 def _memory(names: Sequence[str], device: torch.device) -> Table:
@@ -144,7 +136,7 @@ def _megabytes(job: Callable[[], Any]) -> float:
 def _horizons() -> Table:
     table = Table("Control with CvxpySolver, batch of 64", ["horizon", "milliseconds", "peak megabytes"])
     for horizon in (20, 200):
-        job = functools.partial(_step, _control(horizon), CASES["control"].data(64))
+        job = functools.partial(step, _control(horizon), CASES["control"].data(64))
         job()
         table.rows.append((horizon, 1e3 * seconds(job), _megabytes(job)))
     return table

@@ -1,13 +1,11 @@
 """Problems with thousands of unknowns and sparse structure, against Clarabel. A direct method must end them."""
 
-import warnings
-
-import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
 import torch_admm as ta
+from benchmarks.large_set import CASES
 from torch_admm import functions as fn
 from torch_admm.solvers.newton.direct import Direct
 
@@ -22,117 +20,25 @@ def normal(*shape, seed=0):
     return torch.randn(shape, dtype=F64, generator=torch.Generator().manual_seed(seed))
 
 
-FACTORS, TURN, PUSH = normal(8, 1500) / 10, torch.linalg.qr(normal(4, 4)).Q, normal(4, 2)
-TAILS = torch.arange(3000) % 1500
-HEADS = (TAILS + 1 + torch.arange(3000) % 7) % 1500
+def flat(solution):
+    return torch.cat([x.flatten(1) for x in (solution.x if isinstance(solution.x, tuple) else (solution.x,))], 1)
 
 
-def doubly_stochastic(M):
-    if isinstance(M, np.ndarray):
-        X = cp.Variable((40, 40))
-        return X, cp.sum_squares(X - M) / 2, [X >= 0, cp.sum(X, 0) == 1, cp.sum(X, 1) == 1]
-    X = ta.Variable(40, 40)
-    return ta.Problem(fn.SquaredL2()(X - M), [X >= 0, X.sum(0) == 1, X.sum(1) == 1])
-
-
-def gross_exposure(mean):
-    if isinstance(mean, np.ndarray):
-        w = cp.Variable(1500)
-        return w, -mean @ w, [cp.sum(w) == 1, cp.norm1(w) <= 1.6, cp.norm(FACTORS.numpy() @ w) <= 0.03]
-    w = ta.Variable(1500)
-    return ta.Problem(-(mean * w).sum(), [w.sum() == 1, fn.L1()(w) <= 1.6, fn.L2()(FACTORS.to(mean) @ w) <= 0.03])
-
-
-def factor_model(mean):
-    if isinstance(mean, np.ndarray):
-        w = cp.Variable(1500)
-        return w, 50 * cp.sum_squares(FACTORS.numpy() @ w) + cp.sum_squares(w) - mean @ w, [cp.sum(w) == 1, w >= 0]
-    w = ta.Variable(1500)
-    risk = fn.SquaredL2(100.0)(FACTORS.to(mean) @ w) + fn.SquaredL2(2.0)(w)
-    return ta.Problem(risk - (mean * w).sum(), [w.sum() == 1, w >= 0])
-
-
-def control(start):
-    if isinstance(start, np.ndarray):
-        x, u = cp.Variable((401, 4)), cp.Variable((400, 2))
-        steps = x[1:] == x[:-1] @ TURN.numpy().T + u @ PUSH.numpy().T
-        return x, (cp.sum_squares(x) + cp.sum_squares(u)) / 2, [x[0] == start, steps, cp.norm(u, axis=1) <= 0.02]
-    x, u = ta.Variable(401, 4), ta.Variable(400, 2)
-    steps = x[1:] == x[:-1] @ TURN.T.to(start) + u @ PUSH.T.to(start)
-    return ta.Problem(fn.SquaredL2()(x) + fn.SquaredL2()(u), [x[0] == start, steps, fn.L2Ball(0.02, dim=-1)(u)])
-
-
-def robust_smoothing(y):
-    if isinstance(y, np.ndarray):
-        x = cp.Variable(3000)
-        return x, cp.norm1(x - y) + 50 * cp.sum_squares(cp.diff(x, 2)), [x >= -0.2]
-    x = ta.Variable(3000)
-    return ta.Problem(fn.L1()(x - y) + fn.SquaredL2(100.0)(x.diff(n=2)), [x >= -0.2])
-
-
-def storage(price):
-    if isinstance(price, np.ndarray):
-        u = cp.Variable(1200)
-        return u, price @ u + cp.sum_squares(u) / 2, [cp.cumsum(u) + 1 >= 0, cp.cumsum(u) + 1 <= 3]
-    u = ta.Variable(1200)
-    level = u.cumsum(-1) + 1
-    return ta.Problem((price * u).sum() + fn.SquaredL2()(u), [level >= 0, level <= 3])
-
-
-def graph(y):
-    if isinstance(y, np.ndarray):
-        x = cp.Variable(1500)
-        return x, cp.sum_squares(x - y) / 2 + 0.1 * cp.norm1(x[HEADS.numpy()] - x[TAILS.numpy()]), [cp.sum(x) == 0]
-    x = ta.Variable(1500)
-    return ta.Problem(fn.SquaredL2()(x - y) + fn.L1(0.1)(x[HEADS] - x[TAILS]), [x.sum() == 0])
-
-
-def logistic(y):
-    """It has no cone form, so Newton's method keeps the long rows apart."""
-    if isinstance(y, np.ndarray):
-        x = cp.Variable(1500)
-        return x, cp.sum(cp.logistic(-FACTORS.numpy() @ x)) + cp.sum_squares(x - y) / 2, [cp.sum(x) == 300, x >= 0]
-    x = ta.Variable(1500)
-    return ta.Problem(fn.Logistic()(FACTORS.to(y) @ x) + fn.SquaredL2()(x - y), [x.sum() == 300, x >= 0])
-
-
-CASES = {
-    doubly_stochastic: (40, 40),
-    gross_exposure: (1500,),
-    factor_model: (1500,),
-    control: (4,),
-    robust_smoothing: (3000,),
-    storage: (1200,),
-    graph: (1500,),
-    logistic: (1500,),
-}
-
-
-def reference(case, data):
-    x, objective, constraints = case(data.numpy())
-    with warnings.catch_warnings(action="ignore"):
-        tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
-        cp.Problem(cp.Minimize(objective), constraints).solve("CLARABEL", **tight)
-    return torch.tensor(x.value)
-
-
-def first(solution):
-    return solution.x[0] if isinstance(solution.x, tuple) else solution.x
-
-
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_the_solution_and_its_gradient_are_exact(case):
-    data, direction = normal(2, *CASES[case], seed=1), normal(2, *CASES[case], seed=2)
-    expected = reference(case, data[0])
-    weights = normal(2, *expected.shape, seed=3)
+    (data,), (direction,) = case.data(2, seed=1), case.data(2, seed=2)
+    (expected,) = case.solved((data[:1],), 1e-12)[0]
+    weights = normal(2, len(expected), seed=3)
     with torch.no_grad():
-        above, below = (first(ta.solve(case(data + h * direction))) for h in (1e-6, -1e-6))
+        above, below = (flat(ta.solve(case.problem(data + h * direction))) for h in (1e-6, -1e-6))
     for dtype, accuracy in ((F64, 1e-3), (torch.float32, 3e-2)):
         given = data.to(dtype, copy=True).requires_grad_()
-        solution = ta.solve(case(given), max_iter=79)
+        # The iteration's own first try of a direct method would come at 80.
+        solution = ta.solve(case.problem(given), max_iter=79)
         assert solution.converged.all()
-        assert_close(first(solution)[0].double(), expected, atol=2e-5 * expected.abs().max(), rtol=0)
-        (gradient,) = torch.autograd.grad((first(solution) * weights).sum(), given)
+        assert_close(flat(solution)[0].double(), expected, atol=2e-5 * expected.abs().max(), rtol=0)
+        (gradient,) = torch.autograd.grad((flat(solution) * weights).sum(), given)
         assert_close((gradient * direction).sum(), ((above - below) * weights).sum() / 2e-6, atol=0, rtol=accuracy)
 
 

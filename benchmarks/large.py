@@ -1,0 +1,36 @@
+"""The problems of `large_set` as `ta.Problem`s, forward and backward, beside Clarabel's forward solves."""
+
+import warnings
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from cvxpy import SolverError
+from torch import Tensor
+
+from benchmarks.harness import Table, seconds
+from benchmarks.large_set import CASES
+from benchmarks.problems import stated, step
+
+_BATCH = 8
+
+
+def _error(x: Tensor, exact: Tensor) -> str:
+    return f"{(x[: len(exact)].cpu() - exact).abs().max():.0e}"
+
+
+def run(device: torch.device) -> Iterator[Table]:
+    header = ["problem", "ours, ms", "error", "Clarabel, ms", "its error", "ratio"]
+    table = Table(f"Large sparse problems in float64, batch of {_BATCH}", header)
+    for name, case in CASES.items():
+        data = case.data(_BATCH)
+        job = partial(step, stated(case), tuple(datum.to(device) for datum in data))
+        with warnings.catch_warnings(action="ignore"):
+            exact = case.solved(tuple(datum[:1] for datum in data), 1e-11)[0]
+            error, own = _error(job(), exact), seconds(job)
+            try:
+                rough, peer = case.solved(data)
+                table.rows.append([name, 1e3 * own, error, 1e3 * peer, _error(rough, exact), peer / own])
+            except SolverError:
+                table.rows.append([name, 1e3 * own, error, "fails", "", ""])
+    yield table
