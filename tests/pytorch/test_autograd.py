@@ -165,3 +165,8 @@ def test_a_function_called_within_a_users_code_keeps_nothing_of_an_inner_transfo
     problem = ta.Composite(ta.functions.Smooth(inner, lipschitz=1.0), ta.functions.SquaredL2(center=b))
     with torch.inference_mode():
         close(ta.DouglasRachford()(problem).x, (inner.center + b) / 2)
+
+
+def test_batched_cotangents_are_refused_with_the_way_out():
+    with pytest.raises(RuntimeError, match=r"torch\.func\.jacrev"):
+        torch.autograd.functional.jacobian(ta.layers.TVDenoise(0.1, ndim=1), torch.randn(5), vectorize=True)

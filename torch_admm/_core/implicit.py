@@ -25,6 +25,10 @@ _OTHER_TRANSFORMS = (
     "The backward pass of an implicit solve under vmap must run under as many torch.func transforms as the solve did. "
     "Give the layer the mapped axis as a leading axis, without vmap, or take the derivative inside the vmap."
 )
+_OLDER_VMAP = (
+    "An implicit solve can't take is_grads_batched=True or vectorize=True, which use an older vmap. "
+    'Use torch.func.jacrev, or backward="unrolled".'
+)
 
 
 class Equations(NamedTuple):
@@ -177,7 +181,12 @@ class _Attach(torch.autograd.Function):
             raise RuntimeError(_OTHER_TRANSFORMS)
         with Buffers(), Crowding():
             give_way(residuals)
-            results = _linear(rules.solve_adjoint, rules.solve, grads, residuals)
+            try:
+                results = _linear(rules.solve_adjoint, rules.solve, grads, residuals)
+            except RuntimeError as error:
+                if any(g is not None and torch._C._functorch.is_legacy_batchedtensor(g) for g in grads):
+                    raise RuntimeError(_OLDER_VMAP) from error
+                raise
         if not (transformed() or torch._C._autograd._get_current_graph_task_keep_graph()):
             rules.release()
         return (None,) * (1 + rules.outputs) + results + (None,) * len(rules.sources)
