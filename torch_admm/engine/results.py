@@ -61,9 +61,9 @@ def mask_failed(results: Any, status: Tensor, dtype: torch.dtype) -> Any:
 
 
 def judged(
-    solver: Any, problem: Problem, outcome: Outcome, blocks: Blocks, dual: Tensor, dtype: torch.dtype
+    solver: Any, problem: Problem, outcome: Outcome, blocks: Blocks, dual: Tensor, dtype: torch.dtype, shown: Any = None
 ) -> Solution:
-    """The solution of a run whose samples have their statuses."""
+    """The solution of a run whose samples have their statuses. `shown` is its x and y, if those are made already."""
     status, graph, working = outcome.status, torch.is_grad_enabled(), working_dtype(dtype)
     residual = _cast(outcome.residual, working)
 
@@ -71,7 +71,7 @@ def judged(
         with torch.set_grad_enabled(graph):
             return mask_failed(problem.objective(blocks), status, working)
 
-    x, y = mask_failed((problem.point(blocks), dual), status, dtype)
+    x, y = shown or mask_failed((problem.point(blocks), dual), status, dtype)
     return Solution(
         x,
         y,
@@ -100,19 +100,20 @@ def deferred(solver: Any, problem: Problem, run: Outcome, dtype: torch.dtype) ->
         if not found:
             with torch.no_grad(), exact_products(), without_autocast(problem.device):
                 outcome = fixed_count(solver, problem, run.state, count, run.history)
-                found.append(judged(solver, problem, outcome, blocks, dual, dtype))
+                found.append(judged(solver, problem, outcome, blocks, dual, dtype, shown))
         return found[0]
 
     def late(name: str) -> Callable[[], Any]:
         return lambda: getattr(whole(), name)
 
     x = problem.point(blocks)
-    if not all(math.isfinite(magnitude(t)) for t in leaves(x)):
+    shown = _copied((x, dual), dtype) if all(math.isfinite(magnitude(t)) for t in leaves(x)) else None
+    if shown is None:
         return whole()
     iterations = torch.full((problem.batch,), count, device=problem.device)
     return Solution(
-        _copied(x, dtype),
-        _copied(dual, dtype),
+        shown[0],
+        shown[1],
         late("status"),
         iterations,
         late("residual"),

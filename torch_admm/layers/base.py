@@ -14,7 +14,7 @@ from torch_admm._core.symbolic import Statement
 from torch_admm._core.tensors import Shape, choose, real_dtype, tree_map
 from torch_admm._core.term import Datum, KeepsNumbers, Term, own_tensors, shallow_copy, swap
 from torch_admm.engine.entry import solving
-from torch_admm.engine.results import mask_failed
+from torch_admm.engine.results import mask_failed, none_failed
 from torch_admm.engine.solution import Solution, Status
 from torch_admm.engine.solver import Solver, just_bound
 from torch_admm.layers._blueprint import prefilled
@@ -110,6 +110,8 @@ class Layer(KeepsNumbers):
 
     def _output(self, x: Any, status: Tensor, inputs: Sequence[Any]) -> Any:
         """`output`, through which a failed sample passes no gradient, and its NaN reaches no shared parameter."""
+        if none_failed(status):
+            return self.output(x, *inputs)
         finite = status != int(Status.NON_FINITE)
 
         def mask(t: Tensor) -> Tensor:

@@ -120,13 +120,16 @@ def _smooth_sizes(block: Block, like: Tensor, closed: bool) -> tuple[Tensor, Ten
 def _slope(block: Block, like: Tensor, target: Tensor) -> Tensor:
     """How fast a block's function rises as the block moves towards `target` in the constraint."""
     A = block.operator
-    x = ratio(A.adjoint(target), per_sample(A.spectrum(like).largest, like))
-    f, length, zero = block.function, norm(A(x)), torch.zeros_like(x)
+    largest = per_sample(A.spectrum(like).largest, like)
+    f, x = block.function, A.adjoint(target) * ratio(torch.ones_like(largest), largest)
+    length = norm(A(x))
+    if isinstance(f, Nuclear) or f._shrinkage() is not None:
+        return finite_part(ratio(f(x), length))
+    zero = torch.zeros_like(x)
     if any(getattr(part, "indicator", False) for part in f.modules()):
         # A constraint among its parts would hide the slope of the others behind ∞.
         x, zero = (f.prox(point, LONG_STEP**-2) for point in (x, zero))
-    rise = f(x) if isinstance(f, Nuclear) else f(x) - f(zero)
-    return finite_part(ratio(rise.abs(), length))
+    return finite_part(ratio((f(x) - f(zero)).abs(), length))
 
 
 class Units(NamedTuple):

@@ -17,8 +17,6 @@ from torch_admm.solvers.newton.form import StandardForm
 _ITERATION, _STEP = 10**6, 10**7
 # How many factorisations the interior-point method takes, and how many samples share each.
 INTERIOR_STEPS, _LANES = 20, 4
-# About the most unknowns for which an iteration has a dense factor.
-_FACTORED = 1024
 
 
 @structural
@@ -28,23 +26,13 @@ def entries(problem: Constrained) -> int:
     return sum(sizes) * all(sizes)
 
 
-def unknowns(problem: Constrained) -> int:
-    """How many the last block has, which in a `Composite` is x."""
-    return torch.Size(problem.structure.shapes[-2]).numel()
-
-
-def cold_steps(problem: Constrained) -> int:
-    """How many steps Newton's method takes from a cold start. More constraints take longer to settle."""
-    return 25 if unknowns(problem) <= 256 else 75
-
-
 def iteration_cost(problem: Constrained, structured: bool = False) -> int:
     """`structured` says that the solver takes only proxes and transforms, whatever the problem."""
     size, solve = entries(problem), 0
     if not (structured or (_steps_are_cheap(problem) and not has_inner_iteration(problem))):
         # The step in x takes a dense factor, or some tens of products with the data.
-        data, n = sum(tensor.numel() for tensor in all_tensors(problem)), unknowns(problem)
-        solve = 8 * data + 4 * problem.batch * n**2 if n <= _FACTORED else 40 * data + 3000 * problem.batch * size
+        data = sum(tensor.numel() for tensor in all_tensors(problem))
+        solve = min(problem.batch * size**2 // 2, 3000 * problem.batch * size + 40 * data)
     return _ITERATION + 200 * problem.batch * size + solve
 
 

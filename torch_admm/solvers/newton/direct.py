@@ -103,7 +103,7 @@ class Direct:
 @structural
 def _least_probed(problem: Constrained) -> int:
     probes = any(isinstance(module, Operator) and needs_probing(module) for module in problem.modules())
-    return probes * costs.unknowns(problem) ** 2
+    return probes * torch.Size(problem.structure.shapes[-2]).numel() ** 2
 
 
 def _probed(budget: int) -> int:

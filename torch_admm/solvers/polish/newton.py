@@ -27,8 +27,8 @@ from torch_admm.theory.facts import is_convex
 
 # The cost that any call may spend on an exact result.
 _AFFORDABLE = 10**9
-# How many steps a rough start and a warm one take, and the most that a cold, a warm and a nonconvex one may.
-_ROUGH, _WARM, _MOST_STEPS, _WARM_STEPS, _LOCAL_STEPS = 25, 5, 200, 60, 12
+# How many steps a cold and a warm start take, and the most that a cold, a warm and a nonconvex one may.
+_COLD, _WARM, _MOST_STEPS, _WARM_STEPS, _LOCAL_STEPS = 25, 5, 200, 60, 12
 # The most iterations' cost at which the interior-point method and Newton's go first, and that either may then spend.
 _INTERIOR_FIRST, _NEWTON_FIRST, _AHEAD = 300, 1000, 8000
 # It is tried at this iteration times a power of two.
@@ -44,7 +44,7 @@ _UNPOLISHED = 100
 class Newton(Polish[Constrained]):
     """Solves any problem whose Newton matrix can be factored, and certifies any convex one that has no solution.
 
-    It goes first where the iteration would need a dense factor of its own. Otherwise it is tried once the iteration
+    It goes first where the iteration would need a linear solve of its own. Otherwise it is tried once the iteration
     has cost as much as it would, and after the loop, unless a small residual is known to mean a small error.
 
     Attributes:
@@ -56,6 +56,7 @@ class Newton(Polish[Constrained]):
     direct: Direct | None = None
     found: Found | None = None
     point: Point | None = None
+    # `_paid` is the budget under which the interior-point method has run.
     _tried, _iterations, _paid = False, 0, 0
 
     def __init__(self, solver: Any, problem: Constrained) -> None:
@@ -67,13 +68,13 @@ class Newton(Polish[Constrained]):
         return not transformed() and _suits(solver, problem)
 
     def describe(self, problem: Constrained) -> str:
-        budget = max(_AFFORDABLE, _AHEAD * self.solver._iteration_cost(problem))
+        budget = max(_AFFORDABLE, _NEWTON_FIRST * self.solver._iteration_cost(problem))
         first, direct = self.goes_first(problem), self._direct(problem, 0)
         when = "if the iteration is slow" + ("" if costs.is_benign(problem) else ", and at its end")
         when = "ahead of the iteration" if first else when
         if direct is not None and first and direct.interior(budget) is not None:
             return f"an interior-point method with sparse factors, which Newton's method confirms, {when}"
-        if direct is not None and direct.steps(budget, _ROUGH) and direct.normal is not None:
+        if direct is not None and direct.steps(budget, _COLD) and direct.normal is not None:
             return f"Newton's method with {direct.normal.kind} factors of size {direct.form.size}, {when}"
         return "none at first, since the problem is large. A long run tries a direct method, or a certificate"
 
@@ -95,7 +96,7 @@ class Newton(Polish[Constrained]):
             return False
         if interior and direct.interior(_INTERIOR_FIRST * each) is not None:
             return True
-        return direct.steps(_NEWTON_FIRST * each, costs.cold_steps(problem)) > 0
+        return direct.steps(_NEWTON_FIRST * each, _COLD) > 0
 
     def ahead(self, problem: Constrained, warm: State | None) -> Polished | None:
         if not self.goes_first(problem):
@@ -121,7 +122,7 @@ class Newton(Polish[Constrained]):
             return state
         budget, convex = 4 * iteration * self.solver._iteration_cost(problem), is_convex(problem)
         direct = self._direct(problem, budget // 4)
-        if direct is not None and _affords(direct, budget, _ROUGH if convex else _WARM, convex):
+        if direct is not None and _affords(direct, budget, _COLD if convex else _WARM, convex):
             near = convex or anywhere(self.solver.assess(problem, state).residual < _NEAR)
             return self._try(problem, direct, state, budget, _IN_LOOP)[0] if near else state
         # An unbounded run soon diverges, so a residual that has not fallen at all is looked into early.
@@ -205,7 +206,7 @@ class Newton(Polish[Constrained]):
         point = multipliers.assessed(direct.algebra, x, y, wanted, aim, stiff)
         if not anywhere(wanted & ~(near & (point.residual <= 2 * aim))):
             self.found = found
-        elif direct.steps(budget, _ROUGH if anywhere(wanted & ~near) else _WARM):
+        elif direct.steps(budget, _COLD if anywhere(wanted & ~near) else _WARM):
             point = by_newton(wanted, int(found.steps.min()))
         else:
             # A high penalty would magnify an error that no step is left to remove.
