@@ -99,7 +99,9 @@ def training_step(device: torch.device) -> Table:
     table = Table(f"One training step of {_STAGES} stages of Douglas-Rachford, float32", header)
     for name, truth, ours, theirs in _jobs(device):
         gap = float(((ours[1]() - theirs[1]()).norm() / truth.norm()).detach())
-        mine, peer = (seconds(_training_step(network, truth)) for network in (ours, theirs))
+        steps = [_training_step(network, truth) for network in (ours, theirs)]
+        # They take turns, so that a busy moment hits both.
+        mine, peer = map(min, zip(*([seconds(step, 0.5) for step in steps] for _ in range(4)), strict=True))
         table.rows.append([name, gap, 1e3 * mine, 1e3 * peer, peer / mine])
     return table
 
