@@ -9,14 +9,14 @@ from cvxpy import SolverError
 from torch import Tensor
 
 from benchmarks.harness import Table, seconds
-from benchmarks.large_set import CASES
+from benchmarks.large_set import CASES, exact
 from benchmarks.problems import stated, step
 
 _BATCH = 8
 
 
-def _error(x: Tensor, exact: Tensor) -> str:
-    return f"{(x[: len(exact)].cpu() - exact).abs().max():.0e}"
+def _error(x: Tensor, first: Tensor) -> str:
+    return f"{(x[0].cpu() - first).abs().max():.0e}"
 
 
 def run(device: torch.device) -> Iterator[Table]:
@@ -26,11 +26,11 @@ def run(device: torch.device) -> Iterator[Table]:
         data = case.data(_BATCH)
         job = partial(step, stated(case), tuple(datum.to(device) for datum in data))
         with warnings.catch_warnings(action="ignore"):
-            exact = case.solved(tuple(datum[:1] for datum in data), 1e-11)[0]
-            error, own = _error(job(), exact), seconds(job)
+            first = exact(case, data)
+            error, own = _error(job(), first), seconds(job)
             try:
                 rough, peer = case.solved(data)
-                table.rows.append([name, 1e3 * own, error, 1e3 * peer, _error(rough, exact), peer / own])
+                table.rows.append([name, 1e3 * own, error, 1e3 * peer, _error(rough, first), peer / own])
             except SolverError:
                 table.rows.append([name, 1e3 * own, error, "fails", "", ""])
     yield table

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 import torch_admm as ta
-from benchmarks.problem_set import Case, Draw
+from benchmarks.problem_set import Case, Data, Draw
 from torch_admm import functions as fn
 
 _draw = Draw(1, 100)
@@ -99,6 +99,23 @@ def logistic(y: Tensor) -> ta.Problem:
 def _logistic(cp: Any, y: Any) -> Any:
     x = cp.Variable(y.shape)
     return cp.sum(cp.logistic(-_FACTORS.numpy() @ x)) + cp.sum_squares(x - y) / 2, [cp.sum(x) == 300, x >= 0], [x]
+
+
+def _projected_gradient(y: Tensor) -> Tensor:
+    """The logistic problem's condition number is 5, so 300 steps reach rounding."""
+    step, x = 1 / (1 + torch.linalg.matrix_norm(_FACTORS, 2) ** 2 / 4), y
+    for _ in range(300):
+        x = x - step * (x - y - _FACTORS.T @ torch.sigmoid(-_FACTORS @ x))
+        shifts = (x.sort(descending=True).values.cumsum(0) - 300) / torch.arange(1, len(x) + 1)
+        x = (x - shifts.max()).relu()
+    return x
+
+
+def exact(case: Case, data: Data) -> Tensor:
+    """The first sample's solution, by Clarabel except on the logistic loss, where that stalls at an error near 1e-4."""
+    if case.problem is logistic:
+        return _projected_gradient(data[0][0])
+    return case.solved(tuple(datum[:1] for datum in data), 1e-12)[0][0]
 
 
 CASES = {

@@ -1,11 +1,11 @@
-"""Problems with thousands of unknowns and sparse structure, against Clarabel. A direct method must end them."""
+"""Problems with thousands of unknowns and sparse structure. A direct method must end them."""
 
 import pytest
 import torch
 from torch.testing import assert_close
 
 import torch_admm as ta
-from benchmarks.large_set import CASES
+from benchmarks.large_set import CASES, exact
 from torch_admm import functions as fn
 from torch_admm.solvers.newton.direct import Direct
 
@@ -28,7 +28,7 @@ def flat(solution):
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_the_solution_and_its_gradient_are_exact(case):
     (data,), (direction,) = case.data(2, seed=1), case.data(2, seed=2)
-    (expected,) = case.solved((data[:1],), 1e-12)[0]
+    expected = exact(case, (data,))
     weights = normal(2, len(expected), seed=3)
     with torch.no_grad():
         above, below = (flat(ta.solve(case.problem(data + h * direction))) for h in (1e-6, -1e-6))
