@@ -65,7 +65,7 @@ def step(solve: Solve, data: Data) -> Tensor:
     return x.detach()
 
 
-def reference(case: Case, data: Data) -> Tensor:
+def _reference(case: Case, data: Data) -> Tensor:
     return case.solved(tuple(datum[:_CHECKED] for datum in data), 1e-12)[0]
 
 
@@ -86,7 +86,7 @@ def _tables(batch: int, solvers: dict[str, dict[str, Solve]], device: torch.devi
     times: dict[str, dict[str, float]] = {name: {} for name in names}
     for title, case in CASES.items():
         data, cells = tuple(datum.to(device) for datum in case.data(batch)), []
-        exact = reference(case, data)
+        exact = _reference(case, data)
         for name in names:
             time, error = _measure(solvers[name][title], data, exact)
             cells.append(f"{time:,.1f} ({error:.0e})" if error <= _FAILED else "fails")

@@ -12,14 +12,13 @@ from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.holding import resolved
 from torch_admm._core.host import eager, magnitude, on_host
 from torch_admm._core.structure import Slot, Structure, library_only, shelf
-from torch_admm._core.tensors import Shape, placed, real_dtype, total
+from torch_admm._core.tensors import WIDER, Shape, placed, real_dtype, total
 from torch_admm._core.term import Datum, Term, all_modules, all_tensors, given_as, shallow_copy
 
 Bound = TypeVar("Bound", bound=Any)
 
 # A solve squares its data, and a factorisation cubes them, so float32 holds only samples whose norms lie between these.
 _RANGE = (2.0**-28, 2.0**36)
-_WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
 
 def common_dtype(tensors: Iterable[Tensor]) -> torch.dtype:
@@ -51,7 +50,7 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def out_of_range(tensor: Tensor, batched: bool) -> bool:
     """Whether a look that costs no wait finds a sample too large or too small to solve for in single precision."""
-    if tensor.dtype not in _WIDER or not (tensor.ndim and tensor.numel() and on_host(tensor)):
+    if tensor.dtype not in WIDER or not (tensor.ndim and tensor.numel() and on_host(tensor)):
         return False
     rows = tensor.detach() if tensor.requires_grad else tensor
     if batched and tensor.shape[0] > 1:
@@ -69,7 +68,7 @@ def out_of_range(tensor: Tensor, batched: bool) -> bool:
 def within_range(tensor: Tensor) -> Tensor:
     """A batch in its working dtype, or in double precision if it is `out_of_range`."""
     tensor = tensor.to(working_dtype(tensor.dtype))
-    return tensor.to(_WIDER[tensor.dtype]) if out_of_range(tensor, True) else tensor
+    return tensor.to(WIDER[tensor.dtype]) if out_of_range(tensor, True) else tensor
 
 
 def never_widened(problem: Bound) -> Bound:
@@ -169,8 +168,8 @@ def bind(problem: Bound) -> Bound:
     problem, structure, tensors = surveyed(problem)
     values, finite = _values(structure, tensors, problem._screened, problem.finite)
     if _needs_range(problem, structure, values):
-        slots = tuple(one._replace(dtype=_WIDER.get(one.dtype, one.dtype)) for one in structure.slots)
-        structure = structure._replace(dtype=_WIDER[structure.dtype], slots=slots, facts={})
+        slots = tuple(one._replace(dtype=WIDER.get(one.dtype, one.dtype)) for one in structure.slots)
+        structure = structure._replace(dtype=WIDER[structure.dtype], slots=slots, facts={})
         values, finite = _values(structure, tensors, problem._screened, problem.finite)
     twin, (batch, dtype, result_dtype, device) = problem.with_tensors(values), structure[:4]
     twin.__dict__.update(batch=batch, dtype=dtype, result_dtype=result_dtype, device=device)
@@ -181,7 +180,7 @@ def bind(problem: Bound) -> Bound:
 def _needs_range(problem: Any, structure: Structure, values: Sequence[Tensor]) -> bool:
     """Whether to solve in double precision. Code of the user's may hold tensors that could not follow."""
     if not (
-        structure.dtype in _WIDER and structure.sliceable and structure.shapes and vars(problem).get("_widens", True)
+        structure.dtype in WIDER and structure.sliceable and structure.shapes and vars(problem).get("_widens", True)
     ):
         return False
     for value, (_, screened, batched, infinite) in zip(values, structure.slots, strict=True):

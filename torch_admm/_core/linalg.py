@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import gather, on_host, transformed
-
-_DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
+from torch_admm._core.tensors import WIDER
 
 
 def times(matrix: Tensor, x: Tensor) -> Tensor:
@@ -73,7 +72,7 @@ def _decomposed(decompose: Callable[[Tensor], Any], matrix: Tensor) -> tuple[Ten
     def parts(matrix: Tensor) -> tuple[Tensor, ...]:
         return (found,) if isinstance(found := decompose(matrix), Tensor) else tuple(found)
 
-    if matrix.dtype not in _DOUBLE or torch.compiler.is_compiling() or not matrix.is_cpu:
+    if matrix.dtype not in WIDER or torch.compiler.is_compiling() or not matrix.is_cpu:
         return parts(matrix)
     if not transformed():
         try:
@@ -82,7 +81,7 @@ def _decomposed(decompose: Callable[[Tensor], Any], matrix: Tensor) -> tuple[Ten
                 return found
         except torch.linalg.LinAlgError:
             pass
-    found = parts(matrix.to(_DOUBLE[matrix.dtype]))
+    found = parts(matrix.to(WIDER[matrix.dtype]))
     return tuple(part.to(matrix.dtype if part.is_complex() else torch.float32) for part in found)
 
 

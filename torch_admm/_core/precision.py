@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-_WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
-_NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
+from torch_admm._core.tensors import WIDER
+
+_NARROWER = {wide: narrow for narrow, wide in WIDER.items()}
 _ROUNDING = ("tf32", "bf16")
 # The functions that reach a BLAS matrix product, as functions or as methods.
 _PRODUCTS = {
@@ -77,7 +78,7 @@ def _in_double(function: Callable[..., Tensor], *args: Any, out: Tensor | None =
     def widen(value: Any) -> Any:
         if isinstance(value, list | tuple):
             return type(value)(map(widen, value))
-        return value.to(_WIDER[value.dtype]) if isinstance(value, Tensor) and value.dtype in _WIDER else value
+        return value.to(WIDER[value.dtype]) if isinstance(value, Tensor) and value.dtype in WIDER else value
 
     result = function(*widen(args), **{name: widen(value) for name, value in kwargs.items()})
     return result.to(_NARROWER[result.dtype]) if out is None else out.resize_(result.shape).copy_(result)
@@ -89,7 +90,7 @@ class _DoubleProducts(TorchFunctionMode):
         if getattr(func, "__name__", None) in _PRODUCTS and is_exact():
             given = (*args, *kwargs.values())
             operands = [t for a in given for t in (a if isinstance(a, list | tuple) else (a,)) if isinstance(t, Tensor)]
-            single = operands and all(t.dtype in _WIDER and t.layout == torch.strided for t in operands)
+            single = operands and all(t.dtype in WIDER and t.layout == torch.strided for t in operands)
             if single and _rounds_products(operands[0].device):
                 return _in_double(func, *args, **kwargs)
         return func(*args, **kwargs)
@@ -136,7 +137,7 @@ def _rounds_convolutions(backend: Any) -> bool:
 
 def convolve(convolution: Callable[..., Tensor], signal: Tensor, weight: Tensor) -> Tensor:
     """`convolution(signal, weight)`, which obeys `exact_products`. cuDNN rounds to TF32 by default."""
-    if not torch.compiler.is_compiling() and is_exact() and signal.dtype in _WIDER:
+    if not torch.compiler.is_compiling() and is_exact() and signal.dtype in WIDER:
         backend: Any = {"cpu": torch.backends.mkldnn, "cuda": torch.backends.cudnn}.get(signal.device.type)
         if backend is not None and _rounds_convolutions(backend):
             return _in_double(convolution, signal, weight)

@@ -12,6 +12,7 @@ from torch_admm._core.host import eager, transformed
 Shape = tuple[int, ...]
 Tree = TypeVar("Tree")
 
+WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 _REAL = {torch.complex32: torch.float16, torch.complex64: torch.float32, torch.complex128: torch.float64}
 
 

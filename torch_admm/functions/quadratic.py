@@ -150,8 +150,7 @@ class LeastSquares(Equations):
         return Fit(self.b, self.A)
 
     def _summands(self, like: Tensor) -> list[Summand]:
-        square = SquaredL2(1.0, self.b).with_tensors([like.real.new_ones(()), self.b])
-        return [Summand(square, self.A, tuple(self.A.output_shape(tuple(like.shape[1:]))))]
+        return [squared_residual(self.A, self.b, like)]
 
     def _residual(self, x: Tensor) -> Tensor:
         image = self.A(x)
@@ -299,6 +298,12 @@ class Quadratic(Function):
 
     def variable_shape(self) -> Shape:
         return (self.P.shape[-1],)
+
+
+def squared_residual(A: Operator, b: Tensor, like: Tensor) -> Summand:
+    """½‖Ax − b‖² as a function of Ax, for bound data."""
+    square = SquaredL2(1.0, b).with_tensors([like.real.new_ones(()), b])
+    return Summand(square, A, tuple(A.output_shape(tuple(like.shape[1:]))))
 
 
 def _is_definite(P: Tensor) -> bool:

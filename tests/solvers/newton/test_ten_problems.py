@@ -19,21 +19,9 @@ def flat(x):
     return torch.cat([t.flatten(1) for t in (x if isinstance(x, tuple) else (x,))], 1)
 
 
-@functools.cache
-def model(name):
-    return CASES[name].cvxpy()
-
-
 def clarabel(name, data, tol=1e-12):
-    problem, parameters, variables = model(name)
-    rows = []
-    for sample in zip(*data, strict=True):
-        for parameter, value in zip(parameters, sample, strict=True):
-            parameter.value = value.numpy()
-        with warnings.catch_warnings(action="ignore"):
-            problem.solve("CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol, warm_start=False)
-        rows.append(torch.cat([torch.tensor(variable.value).flatten() for variable in variables]))
-    return torch.stack(rows)
+    with warnings.catch_warnings(action="ignore"):
+        return CASES[name].solved(data, tol)[0]
 
 
 @functools.cache

@@ -18,7 +18,7 @@ _EQUALITY_STAGES = ((np.inf, 2), *_STAGES[1:])
 # An error that is as good as exact.
 _ENOUGH = 1e-11
 # x can be much further off than the gap of an interior point says, so such a point's error counts this many times.
-_UNPOLISHED = 100
+UNPOLISHED = 100
 # Redundant equalities in single precision can disagree by this share.
 _DISCORD = 1e-6
 MOST_ITERATIONS = 200
@@ -40,7 +40,7 @@ class Run:
 
     @property
     def error(self) -> ndarray:
-        own = np.where(self._polished, self.path.least, _UNPOLISHED * self.path.least)
+        own = np.where(self._polished, self.path.least, UNPOLISHED * self.path.least)
         return np.maximum(own, self.path.discord).ravel()[: self.batch]
 
     @property

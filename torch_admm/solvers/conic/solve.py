@@ -15,12 +15,22 @@ from torch_admm.engine.solution import Status
 from torch_admm.solvers.conic.certificates import product, recedes
 from torch_admm.solvers.conic.equilibration import Data, Matrices, equilibrate, equilibrate_matrices
 from torch_admm.solvers.conic.polish import Newton
-from torch_admm.solvers.conic.run import MOST_ITERATIONS, Run, in_lanes
+from torch_admm.solvers.conic.run import MOST_ITERATIONS, UNPOLISHED, Run, in_lanes
 from torch_admm.solvers.conic.screening import screen, stand_ins
 from torch_admm.solvers.conic.structure import Structure, rough_work
 from torch_admm.solvers.conic.system import USUAL, System
 
-__all__ = ["AFFORDABLE", "CHEAP", "Matrices", "Result", "Structure", "equilibrate_matrices", "rough_work", "solve"]
+__all__ = [
+    "AFFORDABLE",
+    "CHEAP",
+    "UNPOLISHED",
+    "Matrices",
+    "Result",
+    "Structure",
+    "equilibrate_matrices",
+    "rough_work",
+    "solve",
+]
 
 # An error that shows that there is a solution, and the most that a ray may have.
 _NEARLY, _RAY_ERROR = 1e-6, 1e-9

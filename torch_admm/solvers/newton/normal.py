@@ -1,7 +1,7 @@
 """Solves with the Newton matrix P + diag(σ) + AᵀWA, for a block-diagonal W: sparsely where that pays, or densely."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
@@ -11,10 +11,9 @@ from torch_admm._core.extras import optional
 from torch_admm._core.linalg import cholesky_solve
 from torch_admm._core.tensors import take
 from torch_admm.operators._sparse_algebra import TooLarge, added, ranges
-from torch_admm.solvers.newton.algebra import INDEXED, Matrices
+from torch_admm.solvers.newton.algebra import INDEXED, Linear, Matrices
 from torch_admm.solvers.newton.pieces import Piece
 
-Linear = Callable[[Tensor], Tensor]
 # For each piece, its blocks of W, flattened.
 Weights = list[Tensor]
 

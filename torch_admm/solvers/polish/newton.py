@@ -37,8 +37,6 @@ _FIRST = 80
 _NEAR = 1e-2
 # The first penalty over the natural one, by how good the start is. A nonconvex problem's keeps it in its basin.
 _COLD_START, _IN_LOOP, _WARM_START, _AT_SOLUTION, _LOCAL = 1, 30, 100, 10**3, 10**4
-# The interior-point method counts the error of a point that it could not polish this many times.
-_UNPOLISHED = 100
 
 
 class Newton(Polish[Constrained]):
@@ -200,7 +198,8 @@ class Newton(Polish[Constrained]):
         if warm or (interior := direct.interior(budget)) is None:
             return by_newton(wanted, 0)
         found, self._paid = interior.solve(aim, self.solver.max_iter), budget
-        near, verdict = found.near(_UNPOLISHED * self.tol), found.verdicts(_UNPOLISHED * self.tol) * wanted
+        tol = interior.kernel.UNPOLISHED * self.tol
+        near, verdict = found.near(tol), found.verdicts(tol) * wanted
         x, y, wanted = choose(near, found.x, x), choose(near, found.y, y), wanted & (verdict == 0)
         stiff = stiff.masked_fill(near[:, None], _AT_SOLUTION)
         point = multipliers.assessed(direct.algebra, x, y, wanted, aim, stiff)

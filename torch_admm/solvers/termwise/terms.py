@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torch_admm._core.structure import structural
 from torch_admm._core.tensors import Shape, detached
-from torch_admm.functions import Function, LeastSquares, SeparableSum, SquaredL2, Tilted, Zero
+from torch_admm.functions import Function, LeastSquares, SeparableSum, Tilted, Zero
 from torch_admm.functions._reshaped import Reshaped
+from torch_admm.functions.quadratic import squared_residual
 from torch_admm.operators import Concatenate, Identity, LeftProduct, Matrix, Operator, RightProduct, SparseMatrix, Stack
 from torch_admm.operators._lines import by_lines
 from torch_admm.operators._majorant import Fields, Majorant, majorant, of_gram
@@ -105,11 +106,9 @@ def _stays(f: Function, fields: Fields, like: Tensor) -> bool:
 
 
 def _terms_of_f(f: Function, like: Tensor) -> list[Term]:
-    shape = tuple(like.shape[1:])
     if type(f) is LeastSquares:
-        A, b = by_lines(f.A, f.b)
-        return [Term(SquaredL2(1.0, b).with_tensors([like.real.new_ones(()), b]), A, tuple(A.output_shape(shape)))]
-    return [Term(*part) for part in f._summands(like)] or [Term(f, Identity(), shape)]
+        return [Term(*squared_residual(*by_lines(f.A, f.b), like))]
+    return [Term(*part) for part in f._summands(like)] or [Term(f, Identity(), tuple(like.shape[1:]))]
 
 
 def _terms_of_g(problem: Composite) -> list[Term] | None:
