@@ -102,5 +102,5 @@ def test_the_status_and_the_optimal_value_are_right(seed, kind, compiled, monkey
         with warnings.catch_warnings(action="ignore"):
             best = twins.reference.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
         twins.u.value = solution.x[0].numpy() / twins.units
-        assert max(constraint.violation().max() for constraint in twins.theirs) < 1e-6
+        assert max(np.max(constraint.violation()) for constraint in twins.theirs) < 1e-6
         assert twins.reference.objective.value == pytest.approx(best, abs=1e-6, rel=1e-6)
