@@ -1,10 +1,9 @@
 """Every Python block of the README and the manual runs, and prints what the page shows below it.
 
-The blocks of one page share their names. Those of the released manual, in `released/manual.json`, run too.
+The blocks of one page share their names. Those of the released manuals, in `released`, run too.
 """
 
 import inspect
-import json
 import re
 from enum import Enum
 from pathlib import Path
@@ -13,6 +12,7 @@ import pytest
 
 import torch_admm as ta
 import torch_admm.testing
+from tests.released.stored import stored
 from torch_admm._core.versions import OLD_TORCH
 
 ROOT = Path(__file__).parents[1]
@@ -24,7 +24,7 @@ PAGES = [
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
     if BLOCK.search(page.read_text("utf-8"))
 ]
-RELEASED = json.loads((ROOT / "tests" / "released" / "manual.json").read_text("utf-8"))
+RELEASED = stored("manual.json")
 
 
 @pytest.fixture(autouse=True)
@@ -74,15 +74,16 @@ def test_the_reference_has_every_public_name_and_describes_its_arguments(module)
     assert not lacking
 
 
-def outdated(name):
+def outdated(key):
     """A released page's blocks, up to the last that today's page no longer has."""
-    today = BLOCK.findall((ROOT / name).read_text("utf-8")) if (ROOT / name).exists() else []
-    return RELEASED[name][: max((i + 1 for i, block in enumerate(RELEASED[name]) if block not in today), default=0)]
+    page = ROOT / key[1]
+    today = BLOCK.findall(page.read_text("utf-8")) if page.exists() else []
+    return RELEASED[key][: max((i + 1 for i, block in enumerate(RELEASED[key]) if block not in today), default=0)]
 
 
-@pytest.mark.parametrize("name", [name for name in RELEASED if outdated(name)])
-def test_the_code_that_a_released_page_has_lost_runs(name):
+@pytest.mark.parametrize("key", [key for key in RELEASED if outdated(key)], ids=", ".join)
+def test_the_code_that_a_released_page_has_lost_runs(key):
     names = {"__name__": "example"}
-    for i, block in enumerate(outdated(name)):
+    for i, block in enumerate(outdated(key)):
         if can_run(block):
-            exec(compile(block, f"block {i} of the released {name}", "exec"), names)
+            exec(compile(block, f"block {i} of the released {key[1]}", "exec"), names)

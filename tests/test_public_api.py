@@ -1,28 +1,28 @@
 """What was released keeps working: its names, its arguments and its saved modules.
 
-`python tests/test_public_api.py` adds what is new to the files in `released`. It never changes what they hold.
+`python -m tests.test_public_api` adds new names to `released/api.json`. It never changes what that holds.
 """
 
 import enum
 import importlib.util
 import inspect
 import json
-from pathlib import Path
 
 import pytest
 import torch
 from torch import nn
 
 import torch_admm as ta
+from tests.released import user
+from tests.released.stored import HERE, stored
 from torch_admm import functions as fn
 from torch_admm import layers
 from torch_admm import operators as op
 
-RELEASED = Path(__file__).parent / "released"
 MODULES = ["", ".compat", ".distributed", ".functions", ".layers", ".operators", ".surrogates", ".testing", ".theory"]
 METHODS = {
     *("forward", "prox", "grad", "adjoint", "norm", "solve", "guarantee", "continued", "affinity", "pretrained"),
-    *("certificate", "residual_bounds", "iteration_bound"),
+    *("certificate", "residual_bounds", "iteration_bound", "value", "multiplier"),
 }
 
 
@@ -63,6 +63,12 @@ def accepts(new, old):
     return new[: len(positional)] == positional and set(old) <= set(new) and optional
 
 
+def stated(A, weight):
+    x, y = ta.Variable(4), ta.Variable(4, x0=A[0])
+    objective = fn.SquaredL2()(A @ x - A.sum(1)) + weight * fn.L1()(x) + fn.Huber(A[1, 1])(op.Diagonal(A[2])(y))
+    return ta.Problem(objective + fn.SquaredL2()(y), [x + y == A[3], fn.L2()(x) <= 1 + A[4, 0]])
+
+
 def models(seed):
     """Each saved module, made from random values, and its inputs, which are the same for any seed."""
     generator = torch.Generator().manual_seed(0)
@@ -88,30 +94,34 @@ def models(seed):
         "LearnedDenoise": (layers.LearnedDenoise(weight, stages=2, filters=4, size=3, group=2), data(6, 6)),
         "Unrolled": (layers.SparseCode(A, fn.L1(learned), solver=ta.Unrolled(ta.ADMM(penalty=1.0), **stages)), data(5)),
     }
+    made |= {
+        "a layer that states a problem": (user.Smoother(weight), data(3, 4)),
+        "a layer that keeps its variable": (user.Allocation(A), data(2, 4)),
+        "Problem": (stated(A, learned),),
+        "LearnedPrior": (fn.LearnedPrior(weight, filters=16, pools=8, size=3), data(1, 1, 4, 4)),
+        "PowerCone": (layers.SparseCode(A[:, :3], fn.PowerCone(torch.tensor(3 * weight))), data(2, 5) - 0.5),
+        "Radon": (op.Radon((3, 4), [0, 30]), data(1, 3, 4)),
+        "Coils": (op.Coils(torch.rand(2, 3, 4, dtype=torch.complex128)), data(1, 3, 4)),
+    }
     return {name: (model.double(), inputs) for name, (model, *inputs) in made.items()}
 
 
 def output(model, inputs):
-    result = model(*inputs)
+    result = ta.solve(model).x if isinstance(model, ta.Problem) else model(*inputs)
     return torch.cat([t.detach().flatten() for t in (result if isinstance(result, tuple) else (result,))])
 
 
-def released_api():
-    path = RELEASED / "api.json"
-    return json.loads(path.read_text("utf-8")) if path.exists() else {}
-
-
-def released_modules():
-    path = RELEASED / "modules.pt"
-    return torch.load(path, weights_only=True) if path.exists() else {}
+def saved_modules():
+    made = models(0).items()
+    return {name: {"state": model.state_dict(), "output": output(model, inputs)} for name, (model, inputs) in made}
 
 
 def test_every_released_name_takes_the_same_calls():
-    now, released = api(), released_api()
+    now, released = api(), [(name, old) for (_, name), old in stored("api.json").items()]
     if importlib.util.find_spec("cvxpylayers") is None:
-        del released["torch_admm.compat.CvxpySolver"]
-    assert not [name for name, old in released.items() if name not in now or not accepts(now[name], old)]
-    assert set(now) == set(released), "New names: run this file as a script to record them."
+        released = [(name, old) for name, old in released if name != "torch_admm.compat.CvxpySolver"]
+    assert not [name for name, old in released if name not in now or not accepts(now[name], old)]
+    assert set(now) == set(dict(released)), "New names: run `python -m tests.test_public_api` to record them."
 
 
 @pytest.mark.parametrize(
@@ -122,18 +132,14 @@ def test_only_optional_arguments_may_be_added(new, fits):
     assert accepts(new, ["a", "b=1"]) == fits
 
 
-@pytest.mark.parametrize("name", list(models(0)))
-def test_a_saved_state_dict_loads_and_gives_what_it_gave(name):
-    (model, inputs), saved = models(1)[name], released_modules()[name]
+@pytest.mark.parametrize("key", list(stored("modules.pt")), ids=", ".join)
+def test_a_saved_state_dict_loads_and_gives_what_it_gave(key):
+    (model, inputs), saved = models(1)[key[1]], stored("modules.pt")[key]
     model.load_state_dict(saved["state"])
     torch.testing.assert_close(output(model, inputs), saved["output"], atol=1e-4, rtol=0)
 
 
 if __name__ == "__main__":
-    lines = [f"  {json.dumps(name)}: {json.dumps(value)}" for name, value in sorted((api() | released_api()).items())]
-    (RELEASED / "api.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
-    new = {
-        name: {"state": model.state_dict(), "output": output(model, inputs)}
-        for name, (model, inputs) in models(0).items()
-    }
-    torch.save(new | released_modules(), RELEASED / "modules.pt")
+    known = json.loads((HERE / "api.json").read_text("utf-8"))
+    lines = [f"  {json.dumps(name)}: {json.dumps(value)}" for name, value in sorted((api() | known).items())]
+    (HERE / "api.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
