@@ -8,7 +8,7 @@ from torch_admm.engine.diagnostics import Rate, observed_rate, plot_history
 from torch_admm.engine.solution import Solution, Status
 from torch_admm.engine.solver import Solver
 from torch_admm.layers.base import Layer
-from torch_admm.modelling import Problem, Variable, explain
+from torch_admm.modelling import Problem, Variable, explain, per_sample, shared
 from torch_admm.problem import Block, Composite, Constrained
 from torch_admm.solvers import (
     ADMM,
@@ -56,7 +56,9 @@ __all__ = [
     "layers",
     "observed_rate",
     "operators",
+    "per_sample",
     "plot_history",
+    "shared",
     "solve",
     "surrogates",
     "theory",

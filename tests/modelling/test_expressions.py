@@ -33,7 +33,8 @@ TABLE = [
     ("2 - x / 4 + 3 * x", ()), ("-(x + 0.1).cumsum(-1)", ()), ("C - x * C + x / C", ()), ("d * x - d", (4,)),
     ("(d - x) / d", (4,)), ("d * (x + 1)", (1,)), ("M @ (x - C) + 1", ()), ("d @ (x + C)", (5, 4)), ("x @ M.T", ()),
     ("x @ d", (4, 2)), ("C @ x", ()), ("x @ C + t", ()), ("d @ X", (2, 3)), ("X @ d", (4, 2)), ("X @ C", ()),
-    ("C[:3] @ X", ()), ("X @ M.T - t", ()), ("d * t + d", ()), ("X + x", ()), ("X[:, :1] * C", ()), ("X - d", (1, 4)),
+    ("C[:3] @ X", ()), ("X @ M.T - t", ()), ("d * x.sum() + d", ()), ("X + x", ()),
+    ("X[:, :1] * C", ()), ("X - d", (1, 4)),
     ("X[:, None] - x[:3, None]", ()), ("x[1:] - x[:-1]", ()), ("x[-1]", ()), ("x[[0, 0, 2]]", ()), ("x[KEEP]", ()),
     ("X[..., ::2]", ()), ("X[torch.tensor([0, 2]), torch.tensor([1, 3])]", ()), ("X.sum()", ()), ("X.sum(0)", ()),
     ("X.sum((-1, -2), keepdim=True)", ()), ("(d * X).mean(-1)", (3, 4)), ("torch.mean(X + 1)", ()), ("X.cumsum(0)", ()),
@@ -155,7 +156,7 @@ x, y = ta.Variable(4, name="x"), ta.Variable(3, name="y")
         (lambda: ta.solve(ta.Problem(fn.SquaredL2()(x))).value(y + 1), ValueError, "y is unused"),
         (lambda: ta.solve(ta.Problem(fn.SquaredL2()(x))).multiplier(x >= 0), ValueError, "not among"),
         (lambda: ta.Variable(2, x0=torch.zeros(3)), ValueError, "x0 has shape"),
-        (lambda: ta.Variable() * torch.eye(3), ValueError, r"symmetric matrix.*t.reshape\(1, 1\)"),
+        (lambda: ta.Variable() * torch.eye(3), ValueError, "ta.shared.*ta.per_sample"),
         (lambda: ta.Variable(0), ValueError, "at least 1"),
     ],
 )

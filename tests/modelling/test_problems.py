@@ -115,7 +115,8 @@ def test_solution_objective_and_multipliers_are_clarabels(name):
 
 def shrinkage(matrix, center, weight, limit, extra):
     x = ta.Variable(4)
-    objective = fn.SquaredL2()(matrix @ (x - center)) + weight * (x[0] + 1 + (fn.L1(0.2)(x) if extra else 0))
+    penalty = x[0] + 1 + (fn.L1(0.2)(x) if extra else 0)
+    objective = fn.SquaredL2()(matrix @ (x - center)) + ta.per_sample(weight) * penalty
     constraints = [x <= limit, x.sum() == -1]
     solution = ta.solve(ta.Problem(objective, constraints), tol=1e-9, on_failure="ignore")
     return solution, [
@@ -186,7 +187,7 @@ def test_the_active_bounds_of_a_quadratic_program_hold_exactly():
 
 def test_a_scalar_takes_one_datum_for_each_sample():
     t, center = ta.Variable(), torch.tensor([3.0, -3.0, 0.5])
-    solution = ta.solve(ta.Problem(fn.SquaredL2(center=center)(t) + fn.L1()(t), [t <= torch.tensor([1.0, 0, 9])]))
+    solution = ta.solve(ta.Problem(fn.SquaredL2(center=center)(t) + fn.L1()(t), [t <= ta.per_sample([1.0, 0, 9])]))
     torch.testing.assert_close(solution.x, torch.tensor([1.0, -2.0, 0.0]), atol=1e-3, rtol=0)
 
 

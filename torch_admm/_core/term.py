@@ -25,6 +25,15 @@ _HELD = (nn.Module, Tensor)
 _SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 
 
+class Marked:
+    """Data that `shared` or `per_sample` has marked, which only an expression or a term can take."""
+
+    WHERE = (
+        "ta.shared and ta.per_sample mark data where they meet an expression or a term, so compute first and mark the "
+        "result. The data of a function or an operator take no mark: one more axis than its argument is the batch's."
+    )
+
+
 def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor:
     """A tensor as it is; a number as a 0-d tensor of full precision, which never decides a result's dtype.
 
@@ -39,6 +48,8 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor
         except TypeError:
             # The default device has no float64.
             return torch.tensor(value + 0.0)  # type: ignore[operator]
+    if isinstance(value, Marked):
+        raise TypeError(f"{name} must be a tensor or a number, but got {value}. {Marked.WHERE}")
     is_array = isinstance(value, np.ndarray)
     try:
         tensor = torch.as_tensor(value.copy() if is_array else value, dtype=dtype)

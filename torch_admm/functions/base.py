@@ -190,7 +190,11 @@ class Function(TakesExpressions):
     def __mul__(self, weight: Data) -> "Function":
         from torch_admm.functions.scaled import Scaled
 
-        return Scaled(self, weight) if isinstance(weight, Tensor | Real | float) else NotImplemented
+        if not isinstance(weight, Tensor | Real | float):
+            return NotImplemented
+        product = Scaled(self, weight)
+        product._is_product = True
+        return product
 
     __rmul__ = __mul__
 

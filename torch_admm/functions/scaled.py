@@ -72,6 +72,8 @@ class Scaled(Wrapper):
 
     coercive = flag(lambda self: self.f.coercive and (self.f.indicator or positive(self.weight)))
     weight: Tensor
+    # Whether it was written `weight * f`, which looks like a weight on a term.
+    _is_product = False
 
     def __init__(self, f: Function, weight: Data) -> None:
         super().__init__(f)

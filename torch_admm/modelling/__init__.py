@@ -3,6 +3,7 @@
 from torch_admm.modelling import sparsity  # noqa: F401  It registers its rules.
 from torch_admm.modelling.explanation import explain
 from torch_admm.modelling.expressions import Variable
+from torch_admm.modelling.marks import per_sample, shared
 from torch_admm.modelling.statement import Problem
 
-__all__ = ["Problem", "Variable", "explain"]
+__all__ = ["Problem", "Variable", "explain", "per_sample", "shared"]

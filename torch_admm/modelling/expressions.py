@@ -3,7 +3,6 @@
 import operator as python
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from numbers import Complex, Real
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -12,34 +11,16 @@ from torch import Tensor
 
 from torch_admm._core.symbolic import Symbolic
 from torch_admm._core.tensors import Shape
-from torch_admm._core.term import as_tensor
-from torch_admm.modelling.building import (
-    Reciprocal,
-    applied,
-    broadcast,
-    common_shape,
-    gathered,
-    matrix_product,
-    positions_of,
-    rearranged,
-    shape_with,
-)
+from torch_admm.modelling.building import applied, broadcast, common_shape, gathered, positions_of, rearranged
 from torch_admm.modelling.graph import Combination, Constant, Holder, Join, Mapped, Node, Unknown
 from torch_admm.modelling.maps import Difference, RunningTotal, Total
+from torch_admm.modelling.marks import MarkedData, as_data
 from torch_admm.modelling.naming import NO_TRUTH, NOT_AFFINE, Naming, grouped, index_text, shortened, text_of
-from torch_admm.operators import Diagonal, Matrix, Operator
+from torch_admm.modelling.operands import joinable, matrix_product, scaled, shifted
+from torch_admm.operators import Matrix, Operator
 
 if TYPE_CHECKING:
     from torch_admm.modelling.terms import Constraint
-
-
-def as_data(value: Any) -> Tensor | float | complex:
-    """A number as a plain one, and other data as a dense tensor."""
-    if isinstance(value, Tensor):
-        return value if value.layout == torch.strided else value.to_dense()
-    if isinstance(value, Real):
-        return float(value)
-    return complex(value) if isinstance(value, Complex) else as_tensor("Data in an expression", value)
 
 
 def combined(first: "Expression", other: Any, signs: tuple[float, float]) -> Node:
@@ -48,8 +29,7 @@ def combined(first: "Expression", other: Any, signs: tuple[float, float]) -> Nod
     if isinstance(other, Expression):
         shape = common_shape(node.shape, other._node.shape)
         return Combination(signs, (broadcast(node, shape), broadcast(other._node, shape)))
-    shape = shape_with(node, data := as_data(other))
-    return Combination(signs, (broadcast(node, shape), Constant(data, shape)))
+    return shifted(node, other, signs)
 
 
 class Expression(Symbolic):
@@ -129,15 +109,7 @@ class Expression(Symbolic):
     def _scaled(self, other: Any, text: str, divide: bool = False) -> "Expression":
         refuse_product(other, text)
         with Naming(text) as text:
-            data = as_data(other)
-            if not isinstance(data, Tensor):
-                if divide and data == 0:
-                    raise ValueError("the divisor is zero")
-                data, divide = 1 / data if divide else data, False
-            if isinstance(data, float):
-                return Affine(Combination((data,), (self._node,)), text)
-            node = broadcast(self._node, shape_with(self._node, data))
-            return Affine(applied(Reciprocal(as_tensor("", data)) if divide else Diagonal(data), node), text)
+            return Affine(scaled(self._node, other, divide), text)
 
     def __mul__(self, other: Any) -> "Expression":
         return self._scaled(other, f"{grouped(self)} * {grouped(other)}")
@@ -202,6 +174,11 @@ class Expression(Symbolic):
         parts = index if isinstance(index, tuple) else (index,)
         for part in parts:
             refuse_product(part, f"{self._text}[{text_of(part)}]")
+            if isinstance(part, MarkedData) and part.per_sample:
+                raise TypeError(
+                    f"An index of {self._text} is the same for all samples. Use op.Mask(mask)({self._text})."
+                )
+        parts = tuple(part.data if isinstance(part, MarkedData) else part for part in parts)
         parts = tuple(part.cpu() if isinstance(part, Tensor) else part for part in parts)
         return self._rearranged(f"[{', '.join(map(index_text, parts))}]", lambda positions: positions[parts])
 
@@ -348,6 +325,9 @@ class Variable(Expression):
             raise TypeError(f"A Variable's shape must be integers, but got {shape!r}. Pass a start as x0.") from None
         if min(sizes, default=1) < 1:
             raise ValueError(f"A Variable's sizes must be at least 1, but got {sizes}.")
+        if isinstance(x0, MarkedData):
+            sizes = sizes if shape else x0.sample_shape
+            x0, shape = _laid_out(x0, sizes), (sizes,)
         start = None if x0 is None else Holder(x0)
         if start is not None:
             sizes = sizes if shape else tuple(start.value.shape[1:])
@@ -358,6 +338,14 @@ class Variable(Expression):
     @property
     def name(self) -> str:
         return self._text
+
+
+def _laid_out(start: MarkedData, shape: Shape) -> Tensor:
+    """A marked start, in a shape that needs no mark."""
+    missing, value = len(shape) - len(start.sample_shape), torch.as_tensor(as_data(start))
+    if missing < 0:
+        raise ValueError(f"x0 is {start._text}, which does not broadcast against samples of {shape}.")
+    return value[(slice(None), *(None,) * missing)] if start.per_sample and missing else value
 
 
 def _check_start(start: Tensor, shape: Shape, is_complex: bool) -> None:
@@ -381,17 +369,12 @@ def refuse_product(other: Any, text: str) -> None:
 def _joined(name: str, parts: Sequence[Any], dim: int) -> Expression:
     with Naming(f"{name}([{', '.join(map(text_of, parts))}])") as text:
         ndim = next(part.ndim for part in parts if isinstance(part, Expression))
-        nodes = [part._node if isinstance(part, Expression) else _constant(as_data(part), ndim) for part in parts]
+        nodes = [part._node if isinstance(part, Expression) else joinable(part, ndim) for part in parts]
         whole = Join(nodes)
         positions = positions_of(whole)
         pairs = zip(positions.split([node.size for node in nodes]), nodes, strict=True)
         index = getattr(torch, name)([part.reshape(node.shape) for part, node in pairs], dim)
         return Affine(gathered(whole, index, positions), text)
-
-
-def _constant(data: Any, ndim: int) -> Constant:
-    shape = tuple(data.shape) if isinstance(data, Tensor) else ()
-    return Constant(data, shape[len(shape) > ndim :])
 
 
 def cat(tensors: Sequence[Any], dim: int = 0) -> Expression:
@@ -402,7 +385,11 @@ def stack(tensors: Sequence[Any], dim: int = 0) -> Expression:
     return _joined("stack", tensors, dim)
 
 
-def _linear(x: Expression, weight: Tensor, bias: Tensor | None = None) -> Expression:
+def _linear(x: Expression, weight: Tensor | MarkedData, bias: Tensor | MarkedData | None = None) -> Expression:
+    if isinstance(weight, MarkedData):
+        if len(weight.sample_shape) != 2:
+            raise ValueError(f"The weight of linear is a matrix for each sample, but got {weight._text}.")
+        weight = weight.data
     image = Matrix(weight)(x)
     return image if bias is None else image + bias
 

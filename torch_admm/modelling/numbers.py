@@ -14,7 +14,7 @@ from torch_admm._core.tensors import padded, ratio, real_dtype
 from torch_admm._core.term import Datum
 from torch_admm.functions import Function
 from torch_admm.functions._arguments import floored
-from torch_admm.modelling.building import Reciprocal
+from torch_admm.modelling.building import DeferredDiagonal, Reciprocal, SampleFactor
 from torch_admm.modelling.graph import Constant, Mapped, Node, Value, conformed, forward, ordered
 from torch_admm.modelling.maps import Map, rows_of
 from torch_admm.modelling.terms import Summand
@@ -93,6 +93,10 @@ class Numbers:
             if type(ready) is Reciprocal:
                 divisor = padded(conformed(ready.divisor, self.like), len(node.shape) + 1)
                 ready = Diagonal(self.inverse(divisor))
+            elif type(ready) is SampleFactor:
+                factor = conformed(ready.factor, self.like)
+                factor = factor[(slice(None), *(None,) * (len(node.shape) + 1 - factor.ndim))]
+                ready = Diagonal(self.inverse(factor) if ready.divides else self.clean(factor))
             elif self.foreign or (self.learns and node.own[0] != 1):
                 ready = ready.mapped(
                     len(node.inputs[0].shape) + 1,
@@ -104,7 +108,7 @@ class Numbers:
 
     def stated(self, node: Mapped) -> Operator:
         """A node's operator, for a solver, which casts and cleans its data itself."""
-        return self.operator(node) if type(node.operator) is Reciprocal else node.operator
+        return self.operator(node) if isinstance(node.operator, DeferredDiagonal) else node.operator
 
     def inverse(self, divisor: Tensor) -> Tensor:
         """1 / divisor, for one with a batch axis. A zero fails its sample, and leaves all gradients finite."""

@@ -32,7 +32,7 @@ from torch_admm.functions import (
 from torch_admm.functions._arguments import floored, trusted
 from torch_admm.functions._norm_cone import NormCone
 from torch_admm.functions.separable import Even
-from torch_admm.modelling.building import Reciprocal, applied, broadcast, rearranged, reshaped
+from torch_admm.modelling.building import DeferredDiagonal, applied, broadcast, rearranged, reshaped
 from torch_admm.modelling.graph import Combination, Constant, Join, Key, Mapped, Node, Unknown, Value, bare, conformed
 from torch_admm.modelling.maps import Total, rows_of
 from torch_admm.modelling.numbers import Numbers, as_number
@@ -302,7 +302,9 @@ class _Norm(NamedTuple):
 
 
 def _is_entrywise(node: Node) -> bool:
-    return isinstance(node, Mapped) and type(node.operator) in (Diagonal, Mask, Reciprocal)
+    return isinstance(node, Mapped) and (
+        type(node.operator) in (Diagonal, Mask) or isinstance(node.operator, DeferredDiagonal)
+    )
 
 
 def _heights_first(count: int, entries: Tensor) -> Tensor:

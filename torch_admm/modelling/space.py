@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import Shape, add_all
-from torch_admm.modelling.building import Reciprocal
+from torch_admm.modelling.building import ENTRYWISE
 from torch_admm.modelling.graph import (
     Join,
     Key,
@@ -25,7 +25,7 @@ from torch_admm.modelling.graph import (
 )
 from torch_admm.modelling.maps import Reshape, RunningTotal, Selection, Slice, Total, rows_of
 from torch_admm.modelling.numbers import Numbers
-from torch_admm.operators import Concatenate, Diagonal, Identity, LeftProduct, Mask, Matrix, Operator, RightProduct
+from torch_admm.operators import Concatenate, Identity, LeftProduct, Matrix, Operator, RightProduct
 from torch_admm.operators.algebra import Product, Sum
 
 # A map with no structure becomes one matrix up to these sizes, and is applied step by step beyond them.
@@ -181,7 +181,7 @@ class Space(Layout):
         paths = [node.path for node in nodes]
         if all(path is not None and len(path.steps) <= 1 for path in paths) and len(nodes) < _MANY:
             kinds = [step.operator for path in paths for step in path.steps]  # type: ignore[union-attr]
-            mixing = [kind for kind in kinds if not isinstance(kind, Selection | Diagonal | Mask | Reciprocal)]
+            mixing = [kind for kind in kinds if not isinstance(kind, (Selection, *ENTRYWISE))]
             dense = any(isinstance(kind, Matrix | RightProduct | Total | RunningTotal) for kind in mixing)
             if not mixing or not (self.flat or (dense and len(mixing) > 1)):
                 return False

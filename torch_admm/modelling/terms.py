@@ -9,11 +9,12 @@ from torch import Tensor, nn
 
 from torch_admm._core.holding import resolved
 from torch_admm._core.tensors import Shape
-from torch_admm.functions import L1, L2, Eigen, Function, GroupL2, LInf, Quadratic, Smooth
+from torch_admm.functions import L1, L2, Eigen, Function, GroupL2, LInf, Quadratic, Scaled, Smooth
 from torch_admm.functions._arguments import check_observed, check_weight
 from torch_admm.modelling.building import layout_of, reshaped
-from torch_admm.modelling.expressions import Expression, as_data, combined, refuse_product
+from torch_admm.modelling.expressions import Expression, combined, refuse_product
 from torch_admm.modelling.graph import Constant, Holder, Join, Key, Node, common_batch, new_key
+from torch_admm.modelling.marks import MarkedData, as_data
 from torch_admm.modelling.naming import NO_TRUTH, NOT_AFFINE, Naming, shortened, text_of
 
 FLAGS = ("convex", "bounded_below", "coercive", "semialgebraic", "definable")
@@ -80,7 +81,7 @@ class Objective:
     def _weighted(self, weight: Any, divides: bool, text: str) -> "Objective":
         refuse_product(weight, text)
         with Naming(text) as text:
-            weight, batch = as_data(weight), self._batch
+            single, weight, batch = _is_one_number(weight), as_data(weight), self._batch
             if isinstance(weight, complex) or (isinstance(weight, Tensor) and weight.is_complex()):
                 raise ValueError("a term's weight must be real")
             if any(summand.function is not None for summand in self._summands):
@@ -90,10 +91,10 @@ class Objective:
                     raise ValueError("the divisor is zero")
                 scale = 1 / weight if divides else weight
                 return Objective([one._replace(scale=one.scale * scale) for one in self._summands], text, batch)
-            if math.prod(weight.shape[1:]) != 1:
+            if not single:
                 raise ValueError(
                     f"a term's weight is a scalar, or (B,) with one for each sample, but got {tuple(weight.shape)}. "
-                    "Give a weight for each entry to the function itself"
+                    "Give a weight for each entry to the function itself, as in fn.L1(w)(x) or fn.Scaled(f, w)(x)"
                 )
             factor, batch = Factor(Holder(weight), divides), common_batch(batch, weight.numel())
             return Objective([one._replace(factors=(*one.factors, factor)) for one in self._summands], text, batch)
@@ -143,6 +144,13 @@ class Objective:
         raise TypeError(f"{self._text} {NO_TRUTH}")
 
 
+def _is_one_number(data: object) -> bool:
+    """Whether data are one number for each sample. Beside a term, the first axis of unmarked data is the batch's."""
+    if isinstance(data, MarkedData):
+        return math.prod(data.sample_shape) == 1
+    return not isinstance(value := as_data(data), Tensor) or math.prod(value.shape[1:]) == 1
+
+
 def _has_functions(value: Any) -> bool:
     return isinstance(value, Objective) and any(summand.function is not None for summand in value._summands)
 
@@ -176,8 +184,8 @@ def as_objective(value: Any) -> Objective:
         node = reshaped(node, ())
     else:
         data = as_data(value)
-        if isinstance(data, Tensor) and math.prod(data.shape[1:]) != 1:
-            raise ValueError(f"data beside a term are a scalar, or (B,) by sample, but got {tuple(data.shape)}")
+        if not _is_one_number(value):
+            raise ValueError(f"data beside a term are a scalar, or (B,) by sample, but got {text_of(value)}")
         node = reshaped(Constant(data, tuple(data.shape[1:]) if isinstance(data, Tensor) else ()), ())
     if node.complex:
         raise TypeError(
@@ -213,12 +221,25 @@ def _check_shape(function: Function, shape: Shape) -> None:
     function.check_shape(shape)
 
 
+def _check_product(function: Function, shape: Shape) -> None:
+    """`(w * f)(x)` must not state another problem than `w * f(x)`, in which w has one weight for each sample."""
+    while isinstance(function, Scaled):
+        weight = function.weight
+        if function._is_product and 0 < weight.ndim <= len(shape) and 1 < len(weight) == weight.numel():
+            raise ValueError(
+                f"in (w * f)(x), a w of shape {tuple(weight.shape)} could be read in two ways. Write "
+                "(ta.shared(w) * f)(x) for a weight on each entry, or ta.per_sample(w) * f(x) for one on each sample"
+            )
+        function = function.f
+
+
 def called(function: Function, arguments: Sequence[Any]) -> Objective:
     """The term `function(*arguments)`."""
     with Naming(f"{type(function).__name__}({', '.join(map(text_of, arguments))})") as text:
         if not all(isinstance(argument, Expression) for argument in arguments):
             raise TypeError(f"{text} mixes expressions with other arguments. Let the function hold its data.")
         nodes = [argument._node for argument in arguments]
+        _check_product(function, nodes[0].shape)
         proxless = function.smooth and type(function).prox is Function.prox
         if len(nodes) > 1 or proxless or (isinstance(function, Smooth) and not nodes[0].shape):
             if not (isinstance(function, Smooth) or proxless):
