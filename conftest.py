@@ -6,7 +6,7 @@ import pytest
 
 EXTRAS = {
     **dict.fromkeys(("numba", "llvmlite", "qdldl"), "fast"),
-    "cvxpylayers": "cvxpy",
+    **dict.fromkeys(("cvxpy", "cvxpylayers"), "cvxpy"),
     **dict.fromkeys(("jsonargparse", "yaml", "skimage", "torchvision"), "experiments"),
 }
 

@@ -13,8 +13,8 @@ ORDER = [
     *("modelling", "layers", "_released", "compat", "distributed", "testing", "_app", "cli", "__main__"),
 ]
 PEERS = {"cvxpy", "cvxpylayers", "deepinv", "osqp", "proxsuite", "pyproximal", "qpth", "skglm", "sporco"}
-# A back end must derive from this class. It solves nothing.
-INTERFACE = ("compat/cvxpy_solver.py", ["cvxpylayers", "interfaces"])
+# A back end must derive from cvxpylayers' class, and ask CVXPY how it rewrites a constraint. Neither solves anything.
+INTERFACE = {("compat/cvxpy_solver.py", "cvxpylayers"), *(("compat/_outputs.py", p) for p in ("cvxpy", "cvxpylayers"))}
 
 
 def imports(path):
@@ -30,7 +30,7 @@ def test_imports_point_one_way_and_never_at_a_peer():
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
         rank = ORDER.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
         for name in imports(path):
-            if (path.relative_to(PACKAGE).as_posix(), name[:2]) == INTERFACE:
+            if (path.relative_to(PACKAGE).as_posix(), name[0]) in INTERFACE:
                 continue
             if name[0] in PEERS or (name[0] == "torch_admm" and name[1] not in ORDER[: rank + 1]):
                 wrong.append(f"{path.relative_to(PACKAGE)} imports {'.'.join(name)}")

@@ -171,6 +171,22 @@ def test_solver_args():
         CvxpySolver(tol=-1)
 
 
+def test_solver_args_count_under_subclasses_of_the_layer_and_of_the_solver():
+    class Solver(CvxpySolver):
+        def setup(self, ctx):
+            super().setup(ctx)
+
+    class Projection(CvxpyLayer):
+        def __init__(self, solver, solver_args=None):
+            x, y = cp.Variable(2), cp.Parameter(2)
+            problem = cp.Problem(cp.Minimize(cp.norm(x - y)), [x >= 0])
+            super().__init__(problem, [y], [x], solver=solver, solver_args={"max_iters": 1, **solver_args})
+
+    for solver in (CvxpySolver(), Solver()):
+        with pytest.warns(ta.ConvergenceWarning, match=r"max_iter=1 .* tol 1.0e-09"):
+            Projection(solver, {"eps": 1e-9})(*double([1, -2]))
+
+
 def test_layers_share_a_solver_and_survive_a_pickle():
     solver, (model, data) = CvxpySolver(), all_cones()
     first, second = interval(solver), CvxpyLayer(*model, solver=solver)

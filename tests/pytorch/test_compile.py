@@ -1,6 +1,7 @@
 """torch.compile and torch.export."""
 
 import io
+import re
 import subprocess
 import sys
 
@@ -112,6 +113,48 @@ def test_a_fixed_count_is_exported_and_a_convergence_test_is_refused():
         close(torch.export.export(model, (case.data,)).module()(x), model(x), 1e-9)
     with pytest.raises(RuntimeError, match=r"convergence test.*Unrolled"):
         torch.export.export(case.model(), (case.data,))
+
+
+FIRST_CALLS = """
+import sys, torch, torch_admm as ta
+from torch._dynamo import convert_frame
+
+traced, trace = set(), convert_frame._compile
+convert_frame._compile = lambda code, *rest, **named: traced.add(code.co_filename) or trace(code, *rest, **named)
+
+def train(layer, data):
+    x = layer(2 * data)
+    x.square().sum().backward()
+    return x
+
+def check(layer, data, expected):
+    x = torch.compile(train, backend="aot_eager")(layer, data.requires_grad_())
+    torch.testing.assert_close([x, data.grad], [expected(2 * data), 4 * expected(2 * data)], atol=1e-3, rtol=0)
+
+if sys.argv[1] == "CVXPY":
+    import cvxpy as cp, torch_admm.compat
+    from cvxpylayers.torch import CvxpyLayer
+    x, y = cp.Variable(3), cp.Parameter(3)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [x >= 0])
+    layer = CvxpyLayer(problem, [y], [x], solver=ta.compat.CvxpySolver())
+    check(lambda y: layer(y)[0], torch.tensor([[1.0, -2, 3], [-1, 2, 1]]), torch.relu)
+else:
+    data = torch.linspace(-2, 2, 64).repeat(32, 1)
+    check(ta.layers.Lasso(torch.eye(64), 1.0), data, lambda b: torch.nn.functional.softshrink(b, 1.0))
+    check(lambda q: ta.layers.QP()(torch.eye(64), -q, torch.eye(64), 0.0, 9.0), data.detach(), torch.relu)
+    picture = torch.rand(1, 192, 192, requires_grad=True)
+    torch.compile(train, backend="aot_eager")(ta.layers.TVDenoise(0.01, tol=1e-2), picture)
+print("numba" in sys.modules, *traced)
+"""
+
+
+@pytest.mark.parametrize("layers", ["CVXPY", "own"])
+def test_a_compiled_first_call_keeps_the_compiler_out_of_the_kernels(layers):
+    pytest.importorskip("cvxpylayers" if layers == "CVXPY" else "numba")
+    command = [sys.executable, "-W", "error::RuntimeWarning", "-c", FIRST_CALLS, layers]
+    loaded, *traced = subprocess.check_output(command, text=True).split()
+    inside = [file for file in traced if re.search(r"numba|llvmlite|torch_admm.(solvers|compat._)", file)]
+    assert loaded == "True" and "<string>" in traced and not inside
 
 
 def test_an_eager_solve_does_not_import_the_compiler():

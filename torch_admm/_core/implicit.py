@@ -13,7 +13,7 @@ from torch_admm._core.host import eager, hidden_axes, transformed
 from torch_admm._core.precision import exact_products, without_autocast
 from torch_admm._core.tensors import add_all, detached
 from torch_admm._core.term import Term, all_tensors
-from torch_admm._core.versions import OLD_TORCH
+from torch_admm._core.versions import OLD_TORCH, uncompiled
 
 Solve = Callable[..., tuple[Any, ...]]
 
@@ -168,6 +168,7 @@ class _Attach(torch.autograd.Function):
         ctx.set_materialize_grads(OLD_TORCH and not isinstance(ctx, _AttachEagerly._backward_cls))
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         residuals, rules = ctx.saved_tensors, ctx.rules
         if all(g is None for g in grads):

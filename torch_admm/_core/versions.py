@@ -1,4 +1,7 @@
-"""What the oldest supported PyTorch needs. So does every version before the first that is known to do without."""
+"""Keeps PyTorch's compiler out of code that it can't trace, and gives the oldest supported PyTorch what it needs.
+
+A version counts as old until it is known to do without.
+"""
 
 import functools
 import sys
@@ -18,6 +21,19 @@ OLD_TORCH = torch.__version__ < "2.13"
 TOO_OLD = f"torch_admm needs PyTorch 2.13 or later to be compiled or exported, and this is {torch.__version__}."
 
 
+def uncompiled(function: Wrapped) -> Wrapped:
+    """`torch.compile` runs the function, and all that it calls, in eager mode. An eager call imports no compiler."""
+    disabled = torch._disable_dynamo(function)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        # The compiler may be watching for frames although it is not tracing this one.
+        watched = torch.compiler.is_compiling() or "torch._dynamo" in sys.modules
+        return (disabled if watched else function)(*args, **kwargs)
+
+    return call  # type: ignore[return-value]
+
+
 def _break_graph(context: Any) -> None:
     context.graph_break(f"{TOO_OLD} Without fullgraph=True it runs between the graphs of a compiled model.")
 
@@ -26,7 +42,7 @@ def hidden_from_old_compilers(function: Wrapped) -> Wrapped:
     """Those fail on this library's Python, so they leave the function to eager mode, or say why they can't."""
     if not OLD_TORCH:
         return function
-    uncompiled = torch._disable_dynamo(function)
+    disabled = torch._disable_dynamo(function)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -36,7 +52,7 @@ def hidden_from_old_compilers(function: Wrapped) -> Wrapped:
             torch._dynamo.comptime.comptime(_break_graph)
         elif torch.compiler.is_compiling():
             raise RuntimeError(TOO_OLD)
-        return uncompiled(*args, **kwargs)
+        return disabled(*args, **kwargs)
 
     return call  # type: ignore[return-value]
 

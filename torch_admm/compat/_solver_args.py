@@ -1,6 +1,8 @@
 """Reads the `solver_args` of a CvxpyLayer, which were often written for another back end."""
 
 import difflib
+import inspect
+import traceback
 from collections.abc import Mapping
 from typing import Any
 
@@ -48,6 +50,18 @@ _FOREIGN = {
     "MPAX": "algorithm initial_primal_solution initial_dual_solution",
 }
 _IGNORED = frozenset(" ".join(_FOREIGN.values()).split())
+
+
+def given_to_layer(context: object) -> Mapping[str, Any]:
+    """The `solver_args` of the layer that is being built around this context.
+
+    cvxpylayers neither keeps them nor hands them to a back end that is not its own, so the layer's constructor, which
+    is still running, is the only place that has them.
+    """
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if frame.f_code.co_name == "__init__" and getattr(frame.f_locals.get("self"), "ctx", None) is context:
+            return frame.f_locals.get("solver_args") or {}
+    return {}
 
 
 def translated(arguments: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import sys
 from typing import Any
 
 import torch
@@ -11,8 +10,9 @@ from torch import Tensor
 from torch_admm._core.binding import working_dtype
 from torch_admm._core.extras import declined, optional, retrying
 from torch_admm._core.precision import without_autocast
+from torch_admm._core.versions import uncompiled
 from torch_admm.compat._cone_form import Answer, ConeForm, Values
-from torch_admm.compat._solver_args import OWN, translated
+from torch_admm.compat._solver_args import OWN, given_to_layer, translated
 from torch_admm.compat._torch_path import TorchPath
 from torch_admm.engine.report import report_gradient, report_solve
 from torch_admm.engine.solution import Status
@@ -22,6 +22,8 @@ from torch_admm.solvers.quadratic.solver import QP_EXPLANATIONS
 
 try:
     from cvxpylayers.interfaces.base import SolverInterface
+
+    from torch_admm.compat._outputs import Extension, no_extension, redirect_outputs
 except ImportError as error:
     raise ImportError('CvxpySolver needs cvxpylayers 1.2 or later: pip install "torch_admm[cvxpy]".') from error
 
@@ -35,11 +37,13 @@ _DTYPES = {name: getattr(torch, name) for name in ("float16", "float32", "float6
 class _Layer:
     """What belongs to one CvxpyLayer, since several may share a solver. A copy or a pickle analyses it anew."""
 
-    def __init__(self, form: ConeForm, options: dict[str, Any]) -> None:
-        self.form, self.options = form, options
+    def __init__(
+        self, form: ConeForm, options: dict[str, Any], extensions: tuple[Extension, Extension] = (no_extension(),) * 2
+    ) -> None:
+        self.form, self.options, self.extensions = form, options, extensions
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Layer, (self.form, self.options)
+        return _Layer, (self.form, self.options, self.extensions)
 
     @functools.cached_property
     def in_torch(self) -> TorchPath:
@@ -90,7 +94,7 @@ class CvxpySolver(SolverInterface):
         tensor([0])
     """
 
-    # cvxpylayers reads the multiplier of a semidefinite constraint in this solver's layout.
+    # The layout of the cones, and above all of the semidefinite ones, is this solver's.
     canon_solver = "SCS"
     supports_quad_obj = True
 
@@ -102,19 +106,20 @@ class CvxpySolver(SolverInterface):
         self.status: Tensor | None = None
 
     def setup(self, ctx: Any) -> None:
-        # The layer's constructor, which calls this, hands its `solver_args` to its own back ends only.
-        defaults = sys._getframe(1).f_locals.get("solver_args") or {}
-        layer = _Layer(ConeForm(ctx), translated(defaults))
+        form, options = ConeForm(ctx), translated(given_to_layer(ctx))
+        layer = _Layer(form, options, redirect_outputs(ctx, self.canon_solver, form.layout.n, form.m))
         _settings({**self.options, **layer.options})
         # Of the context, only this comes back with each call. CVXPY shares the original among layers.
         ctx.cone_dims = copy.copy(ctx.cone_dims)
         ctx.cone_dims.layer = layer
 
+    @uncompiled
     def set_params(self, params: list[Any]) -> None:
         # On a CPU, the values arrive in float64 whatever the parameters' dtype.
         floating = [_DTYPES[p.dtype.name] for p in params if p.dtype.name in _DTYPES]
         self._dtype = functools.reduce(torch.promote_types, floating) if floating else torch.float64
 
+    @uncompiled
     def solve_torch_batch(
         self, P: Tensor | None, q: Tensor, A: Tensor, dims: Any, solver_args: dict[str, Any], needs_grad: bool
     ) -> tuple[Tensor, Tensor, Any]:
@@ -132,8 +137,14 @@ class CvxpySolver(SolverInterface):
             report_solve(
                 self.status, residual, tol, settings.max_iter, settings.on_failure, QP_EXPLANATIONS, "CvxpySolver"
             )
-        return answer.x.to(dtype), answer.z.to(dtype), answer.pull if needs_grad else None
+        primal, dual = dims.layer.extensions
 
+        def pull(in_x: Tensor, in_z: Tensor) -> Values:
+            return answer.pull(primal.pulled_back(in_x), dual.pulled_back(in_z))
+
+        return primal.extended(answer.x).to(dtype), dual.extended(answer.z).to(dtype), pull if needs_grad else None
+
+    @uncompiled
     def derivative_torch_batch(self, dprimal: Tensor, ddual: Tensor, saved_state: Any) -> Values:
         return saved_state(dprimal, ddual)
 

@@ -1,7 +1,6 @@
 """What a call of a layer or a solver has to arrange with PyTorch before it starts."""
 
 import functools
-import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,19 +10,16 @@ from torch_admm._core.buffers import Buffers
 from torch_admm._core.crowding import Crowding, give_way
 from torch_admm._core.extras import retrying
 from torch_admm._core.precision import exact_products, is_exact
-from torch_admm._core.versions import hidden_from_old_compilers
+from torch_admm._core.versions import hidden_from_old_compilers, uncompiled
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
+@uncompiled
 def _exactly(method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     with exact_products(), Buffers(), Crowding():
         give_way(args)
         return retrying(method, *args, **kwargs)
-
-
-# Unlike `torch.compiler.disable`, this imports the compiler only when it is called.
-_uncompiled = torch._disable_dynamo(_exactly)
 
 
 def solving(method: Method) -> Method:
@@ -37,8 +33,6 @@ def solving(method: Method) -> Method:
         # A layer may have arranged it all for its solver.
         if (not torch.compiler.is_compiling() and is_exact()) or self._is_network:
             return retrying(method, self, *args, **kwargs)
-        # The compiler may be watching for frames although it is not tracing this one.
-        watched = torch.compiler.is_compiling() or "torch._dynamo" in sys.modules
-        return (_uncompiled if watched else _exactly)(method, self, *args, **kwargs)
+        return _exactly(method, self, *args, **kwargs)
 
     return hidden_from_old_compilers(call)  # type: ignore[return-value]
