@@ -1,6 +1,9 @@
 """A layer over a long life: many steps, several threads, and interrupts."""
 
 import gc
+import inspect
+import itertools
+import os
 import random
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +13,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 import torch_admm as ta
-from tests.pytorch.table import close, evaluate, every_case, learned, loss
+from tests.pytorch.table import close, evaluate, every_case, learned, loss, over
 
 
 @every_case
@@ -55,6 +58,34 @@ def test_an_interrupt_leaves_the_layer_and_pytorch_as_they_were(case):
             model(case.data)
         assert torch.is_grad_enabled()
     close(evaluate(model, case.data), expected, 1e-12)
+
+
+@over(["Lasso", "TVDenoise", "QP", "ADMM", "Unrolled-DouglasRachford"])
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_an_interrupt_as_any_function_begins_reaches_the_user(case):
+    # Python looks for a signal as a function begins, and drops what a finaliser or a callback raises.
+    model, seen, package = case.model(tol=1e-2), set(), os.path.dirname(ta.__file__)
+
+    def interrupt(frame, event, argument):
+        code = frame.f_code
+        ordinary = event == "call" and not code.co_flags & inspect.CO_GENERATOR and code.co_name != "__exit__"
+        if ordinary and code.co_filename.startswith(package) and code not in seen:
+            seen.add(code)
+            raise KeyboardInterrupt
+
+    def count_interrupts():
+        for caught in itertools.count():
+            sys.setprofile(interrupt)
+            try:
+                model(case.data)
+                return caught
+            except KeyboardInterrupt:
+                pass
+            finally:
+                sys.setprofile(None)
+
+    model(case.data)
+    assert count_interrupts() == len(seen) > 20
 
 
 def _live_tensors():

@@ -2,7 +2,9 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from functools import partial
 from numbers import Number
+from operator import attrgetter
 from typing import Any, Self, TypeGuard, TypeVar
 
 import numpy as np
@@ -298,12 +300,12 @@ class Term(KeepsNumbers):
 class _Lease:
     """Empties a copy's caches when the copy goes. They refer to their owners, so would await the collector."""
 
-    def __init__(self, memos: list[dict[Any, Any]]) -> None:
-        self.memos = memos
+    empty: Callable[[], object] = tuple
+    # Python drops what a finaliser raises. This one runs no bytecode, so no interrupt can land in it.
+    __del__ = property(attrgetter("empty"))
 
-    def __del__(self) -> None:
-        for memo in self.memos:
-            memo.clear()
+    def __init__(self, memos: list[dict[Any, Any]]) -> None:
+        self.empty = partial(list, map(dict.clear, memos))
 
 
 class Datum:

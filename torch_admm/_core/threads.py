@@ -6,7 +6,7 @@ PyTorch's, which spin for milliseconds after each operation. So the job runs on 
 
 import ctypes
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -22,7 +22,8 @@ def native(name: str, result: Any, *arguments: Any) -> Any:
     return function
 
 
-_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+# A task ignores the pointer that it is given.
+_Task = ctypes.CFUNCTYPE(None)
 _openmp = native("GOMP_parallel", None, _Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
 
 
@@ -32,16 +33,22 @@ def in_parallel(job: Callable[[int], None], count: int) -> None:
         return job(0)
     waiting, failures = iter(range(count)), []
 
-    def task(_: int | None = None) -> None:
-        # An exception, such as an interrupt, can't cross the C frames.
+    def work() -> Iterator[None]:
+        # An exception can't cross the C frames. A function could be interrupted before its `try`, where a generator
+        # resumes within it.
         try:
+            yield
             for k in waiting:
                 job(k)
         except BaseException as error:
             failures.append(error)
 
+    workers = [work() for _ in range(count if _openmp is None else torch.get_num_threads())]
+    for worker in workers:
+        next(worker)
+    task = map(list, workers).__next__
     if _openmp is not None:
-        _openmp(_Task(task), None, torch.get_num_threads(), 0)
+        _openmp(_Task(task), None, len(workers), 0)
     else:
         helpers = [threading.Thread(target=task) for _ in range(count - 1)]
         for helper in helpers:
