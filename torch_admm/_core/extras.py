@@ -3,7 +3,9 @@
 import contextlib
 import functools
 import importlib
+import signal
 import threading
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from types import ModuleType
@@ -13,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import readable
+from torch_admm._core.versions import uncompiled
 
 Value = TypeVar("Value")
 
@@ -23,12 +26,36 @@ _broken, _thread = threading.Event(), threading.local()
 
 
 class KernelError(RuntimeError):
-    """A kernel failed. None is offered from then on, so the same call will take the torch path."""
+    """A kernel could not be loaded or compiled, so the call has to take the torch path."""
+
+
+def _summary(error: Exception) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())[:200]
+
+
+def is_numbas_fault(error: Exception) -> bool:
+    """Whether an error in loading a kernel is Numba's, and not that of memory, the stack or a handler of a signal."""
+    handlers = [signal.getsignal(number) for number in signal.valid_signals()]
+    codes = {getattr(getattr(handler, "func", handler), "__code__", None) for handler in handlers}
+    handled = any(frame.f_code in codes for frame, _ in traceback.walk_tb(error.__traceback__))
+    return not (handled or isinstance(error, MemoryError | RecursionError | KernelError))
+
+
+def pass_over(error: Exception) -> KernelError:
+    """Say that a kernel does not take these arguments. It may take others. Returns what the call should raise."""
+    cause = _summary(error)
+    warnings.warn(
+        f"One of torch_admm's Numba kernels does not compile for this call ({cause}), which takes the slower torch "
+        "path, with the same results.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+    return KernelError(cause)
 
 
 def give_up(error: Exception) -> KernelError:
     """Turn the kernels off for this process, with one warning. Returns what the failed call should raise."""
-    cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+    cause = _summary(error)
     if not _broken.is_set():
         _broken.set()
         warnings.warn(
@@ -41,18 +68,22 @@ def give_up(error: Exception) -> KernelError:
 
 
 def retrying(call: Callable[..., Value], /, *args: Any, **kwargs: Any) -> Value:
-    """A call with no side effects, made once more if a kernel fails in it."""
+    """A call with no side effects, made once more without kernels if one fails in it."""
     try:
         return call(*args, **kwargs)
     except KernelError:
-        return call(*args, **kwargs)
+        with declined():
+            return call(*args, **kwargs)
 
 
 @functools.cache
+@uncompiled
 def _imported(name: str) -> ModuleType | None:
     try:
         return importlib.import_module(name)
     except Exception as error:
+        if not is_numbas_fault(error):
+            raise
         if not (isinstance(error, ModuleNotFoundError) and error.name in _EXTRAS):
             give_up(error)
         return None

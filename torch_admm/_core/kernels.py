@@ -3,31 +3,38 @@
 import contextlib
 import functools
 import logging
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import torch
 from numba.core import event
+from numba.core.dispatcher import Dispatcher
 from numpy import ndarray
 
-from torch_admm._core.extras import give_up
+from torch_admm._core.extras import give_up, is_numbas_fault, pass_over
 from torch_admm._core.host import eager
+from torch_admm._core.kernel_cache import fingerprint
+from torch_admm._core.versions import uncompiled
 
 # Sums may be reordered, but NaN must still compare as NaN. Nothing allocates, so nothing needs a reference count.
 OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "nogil": True, "_nrt": False}
 _library = torch.library.Library("torch_admm", "FRAGMENT")
-_cached: list[Any] = []
+_entries: list[Dispatcher] = []
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a function that only compiled code calls."""
+    # Taken now, it is of the source that was imported, even if an upgrade replaces the file.
+    fingerprint(sys.modules[function.__module__])
     options: dict[str, Any] = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(**options)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a function with one caller. It compiles sooner, as Numba optimises a callee again at each level."""
+    fingerprint(sys.modules[function.__module__])
     return numba.njit(inline="always", **OPTIONS)(function)
 
 
@@ -52,7 +59,7 @@ def operator(schema: str, small: bool = False) -> Callable[[Callable[..., Any]],
     """
 
     def register(function: Callable[..., Any]) -> Callable[..., Any]:
-        name = _library.define(schema)
+        name, function = _library.define(schema), uncompiled(function)
         _library.impl(name, function, "CPU")
         dispatched = getattr(torch.ops.torch_admm, name).default
         return (
@@ -64,46 +71,54 @@ def operator(schema: str, small: bool = False) -> Callable[[Callable[..., Any]],
     return register
 
 
-class _Entry:
-    """A compiled function whose failure to load, compile or run is a `KernelError`."""
-
-    def __init__(self, dispatcher: Any) -> None:
-        self.dispatcher = dispatcher
-        # Compiled code calls whatever has this type.
-        self._numba_type_ = numba.typeof(dispatcher)
-
-    def __call__(self, *args: Any) -> Any:
-        try:
-            return self.dispatcher(*args)
-        except Exception as error:
-            # A damaged cache would fail every later process too.
-            for dispatcher in _cached:
-                with contextlib.suppress(Exception):
-                    dispatcher._cache.flush()
-            raise give_up(error) from error
-
-
 class _Announcer(event.Listener):
-    def on_start(self, compilation: Any) -> None:
-        if (dispatcher := compilation.data["dispatcher"]) in _cached:
-            name = f"{dispatcher.__module__.removeprefix('torch_admm.')}.{dispatcher.__name__}"
-            logging.getLogger("torch_admm").info("compiling the kernel %s, which is kept for later runs", name)
+    """Says, once in a process, why a call is taking so long."""
 
-    def on_end(self, compilation: Any) -> None:
+    announced = False
+
+    def on_start(self, compilation: event.Event) -> None:
+        if compilation.data["dispatcher"] in _entries and not self.announced:
+            self.announced = True
+            logging.getLogger("torch_admm").warning(
+                "torch_admm is compiling CPU kernels, which can take a minute. Later runs load them from Numba's cache."
+            )
+
+    def on_end(self, compilation: event.Event) -> None:
         pass
 
 
 event.register("numba:compile", _Announcer())
 
 
-def entry(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function that Python calls. Its compiled code is kept on disk."""
+def _guarded(dispatcher: Dispatcher, signature: object, again: bool = False) -> object:
+    """Loads or compiles the code for these types. What Numba does wrong there becomes a `KernelError`."""
     try:
-        _cached.append(dispatcher := numba.njit(cache=True, **OPTIONS)(function))
+        return Dispatcher.compile(dispatcher, signature)
+    except Exception as error:
+        if not is_numbas_fault(error):
+            raise
+        if isinstance(error, numba.TypingError):
+            raise pass_over(error) from error
+        if again:
+            raise give_up(error) from error
+    # This kernel's cache may be damaged, which would fail every later process too.
+    with contextlib.suppress(OSError):
+        dispatcher._cache.flush()
+    return _guarded(dispatcher, signature, again=True)
+
+
+def entry(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that Python calls. Its compiled code is kept on disk, for as long as its sources are the same."""
+    # Numba names the files of its cache after the function.
+    function.__qualname__ += "_" + fingerprint(sys.modules[function.__module__])
+    try:
+        dispatcher = numba.njit(cache=True, **OPTIONS)(function)
     except RuntimeError:
         # There is no folder to cache in.
         dispatcher = numba.njit(**OPTIONS)(function)
     # With NUMBA_DISABLE_JIT a kernel would run as Python loops, far slower than the torch path.
     if dispatcher is function:
         raise RuntimeError("its compiler is switched off")
-    return _Entry(dispatcher)
+    dispatcher.compile = functools.partial(_guarded, dispatcher)
+    _entries.append(dispatcher)
+    return dispatcher

@@ -3,8 +3,6 @@
 A batch of vectors is stored as a `(groups, n, LANES)` array. In a kernel, `group` gives one group's vector, whose
 entries act like numbers. They can't be branched on: a comparison gives a mask for `where` and `some`. No operation
 mixes lanes, so a bad sample spoils no other. Importing this needs Numba, from the `fast` extra.
-
-Numba's cache notices an edit only to the file of the function that Python calls, so clear it after editing this one.
 """
 
 import operator
