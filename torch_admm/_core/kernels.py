@@ -90,7 +90,7 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
-def _guarded(dispatcher: Dispatcher, signature: object, again: bool = False) -> object:
+def _guarded(dispatcher: Dispatcher, signature: tuple[numba.types.Type, ...], again: bool = False) -> object:
     """Loads or compiles the code for these types. What Numba does wrong there becomes a `KernelError`."""
     try:
         return Dispatcher.compile(dispatcher, signature)
@@ -103,7 +103,7 @@ def _guarded(dispatcher: Dispatcher, signature: object, again: bool = False) -> 
             raise give_up(error) from error
     # This kernel's cache may be damaged, which would fail every later process too.
     with contextlib.suppress(OSError):
-        dispatcher._cache.flush()
+        dispatcher._cache.flush()  # type: ignore[attr-defined]
     return _guarded(dispatcher, signature, again=True)
 
 

@@ -6,19 +6,17 @@ told to read them there.
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
 from cvxpy.constraints.cones import Cone
+from cvxpylayers.utils.parse_args import LayersContext, VariableRecovery
 from numpy import ndarray
 from torch import Tensor
 
 from torch_admm._core.host import upload
-
-if TYPE_CHECKING:
-    from cvxpylayers.utils.parse_args import LayersContext
 
 
 class Extension(NamedTuple):
@@ -30,10 +28,11 @@ class Extension(NamedTuple):
     columns: ndarray
     weights: ndarray
 
-    def joined(self, block: scipy.sparse.coo_array, start: int) -> "Extension":
-        """With more rows, which read the vector from `start` on."""
+    def joined(self, block: scipy.sparse.coo_array, start: int) -> tuple["Extension", slice]:
+        """With more rows, which read the vector from `start` on, and where their results will be."""
         new = self.added + block.row.astype(np.int64), start + block.col.astype(np.int64), block.data
-        return Extension(self.size, self.added + block.shape[0], *map(np.concatenate, zip(self[2:], new, strict=True)))
+        grown = Extension(self.size, self.added + block.shape[0], *map(np.concatenate, zip(self[2:], new, strict=True)))
+        return grown, slice(self.size + self.added, self.size + grown.added)
 
     def extended(self, vectors: Tensor) -> Tensor:
         if not self.added:
@@ -96,24 +95,24 @@ def _refuse_complex(what: str, expressions: Sequence[cp.Expression]) -> None:
         )
 
 
-def redirect_outputs(context: "LayersContext", solver: str, n: int, m: int) -> tuple[Extension, Extension]:
+def redirect_outputs(context: LayersContext, solver: str, n: int, m: int) -> tuple[Extension, Extension]:
     """The extensions of x and of z, which have n and m entries. The context is changed to read from them."""
     for parameter in context.parameters:
         _refuse_complex(f"The parameter {parameter.name()}", [parameter])
+    assert context.problem is not None and context.variables is not None
     owners = {v.id: (rule, k) for rule in context.problem.constraints for k, v in enumerate(rule.dual_variables)}
-    extensions = {"primal": no_extension(n), "dual": no_extension(m)}
+    primal, dual = no_extension(n), no_extension(m)
     for index, (variable, recovery) in enumerate(zip(context.variables, context.var_recover, strict=True)):
-        if recovery.source == "primal":
+        if recovery.primal is not None:
             _refuse_complex(f"The variable {variable.name()}", [variable])
-            block, start = _entries_of(variable), recovery.primal.start
-        else:
+            if (block := _entries_of(variable)) is not None:
+                primal, places = primal.joined(block, recovery.primal.start)
+                context.var_recover[index] = VariableRecovery(places, None, variable.shape)
+        elif recovery.dual is not None:
             constraint, position = owners[variable.id]
             _refuse_complex(f"The multiplier of {constraint}", constraint.args)
-            block = _multiplier_of(constraint, position, solver) if isinstance(constraint, Cone) else None
-            start = recovery.dual.start - sum(earlier.size for earlier in constraint.dual_variables[:position])
-        if block is not None:
-            extension = extensions[recovery.source] = extensions[recovery.source].joined(block, start)
-            end = extension.size + extension.added
-            places = {"primal": None, "dual": None, recovery.source: slice(end - variable.size, end)}
-            context.var_recover[index] = type(recovery)(**places, shape=variable.shape, source=recovery.source)
-    return extensions["primal"], extensions["dual"]
+            if isinstance(constraint, Cone):
+                start = recovery.dual.start - sum(earlier.size for earlier in constraint.dual_variables[:position])
+                dual, places = dual.joined(_multiplier_of(constraint, position, solver), start)
+                context.var_recover[index] = VariableRecovery(None, places, variable.shape, source="dual")
+    return primal, dual
