@@ -59,15 +59,17 @@ PENALTIES = [
 
 
 @pytest.mark.parametrize("make", PENALTIES)
-def test_a_weight_trained_below_zero_acts_as_zero_and_can_come_back(make):
+def test_a_weight_trained_below_zero_acts_as_zero_and_gets_only_the_gradient_that_leads_back(make):
     weight, v, g = Parameter(tensor(0.5)), torch.randn(2, 3, 3).double(), torch.randn(2, 3, 3).double()
     with torch.no_grad():
         weight -= 1
     x = make(weight).prox(v, 1.0)
     assert_close(x, v)
-    expected = ((make(1e-7).prox(v, 1.0) - v) * g).sum() / 1e-7
-    assert expected != 0
-    assert_close(torch.autograd.grad(x, weight, g)[0], expected, rtol=1e-4, atol=1e-6)
+    slope = ((make(1e-7).prox(v, 1.0) - v) * g).sum() / 1e-7
+    assert slope != 0
+    for sign in (1, -1):
+        found = torch.autograd.grad(x, weight, sign * g, retain_graph=True)[0]
+        assert_close(found, (sign * slope).clamp(max=0), rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", [fn.L1, fn.L0, fn.LHalf, fn.MCP, fn.SCAD, fn.GroupL2, fn.L2, fn.Nuclear, fn.TV1D])

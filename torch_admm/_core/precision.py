@@ -118,6 +118,11 @@ def is_exact() -> bool:
     return getattr(_thread, "exact", False)
 
 
+def within_solve() -> bool:
+    """Whether a solver or a layer is running. What is built meanwhile lasts only as long."""
+    return not torch.compiler.is_compiling() and is_exact()
+
+
 def as_set(network: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
     """`network(*inputs)` in the precision that the user has set, even within `exact_products`."""
     if torch.compiler.is_compiling():

@@ -5,11 +5,10 @@ from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
-from torch_admm._core.autodiff import plain
 from torch_admm._core.host import anywhere, gather, readable
+from torch_admm._core.precision import within_solve
 from torch_admm._core.tensors import per_sample, placed
 from torch_admm._core.term import as_tensor
 
@@ -26,8 +25,8 @@ def trusted(value: Any) -> Any:
 
 
 def _trained(value: Tensor) -> bool:
-    """Whether this is a Parameter that an optimiser has moved. A user's layer passes it again at every call."""
-    return isinstance(value, nn.Parameter) and not value.is_inference() and value._version > 0
+    """Whether this is a Parameter that an optimiser may have moved. A user's layer passes it again at every call."""
+    return isinstance(value, nn.Parameter) and (within_solve() or (not value.is_inference() and value._version > 0))
 
 
 def is_exempt(value: Any) -> bool:
@@ -161,17 +160,3 @@ def as_step(step: Data, v: Tensor) -> Tensor:
     """A prox's step, checked, and shaped to broadcast against `v`."""
     check_step(step, v)
     return per_sample(step, v)
-
-
-def floored(value: Tensor, floor: float = 0) -> Tensor:
-    """`value`, raised to `floor`. The gradient passes unchanged, so that training can bring it back."""
-    if plain(value):
-        return value.clamp(min=floor)
-    fixed = value.detach()
-    return fixed.clamp(min=floor) + (value - fixed)
-
-
-def above(value: Tensor, floor: float = 0) -> Tensor:
-    """`value`, or just over `floor` where it is not over it. The gradient passes unchanged."""
-    fixed = value.detach()
-    return torch.where(fixed > floor, fixed, floor + torch.finfo(value.dtype).eps) + (value - fixed)

@@ -17,8 +17,9 @@ from torch_admm._core.host import anywhere
 from torch_admm._core.symbolic import TakesExpressions
 from torch_admm._core.tensors import Shape
 from torch_admm._core.term import own_tensors
-from torch_admm.functions._arguments import Data, as_step, cast, check_broadcast, conform, floored
+from torch_admm.functions._arguments import Data, as_step, cast, check_broadcast, conform
 from torch_admm.functions._cone_form import ConeProgram, Entries, NoConeForm
+from torch_admm.functions._ranges import above, clamped
 from torch_admm.operators.base import Operator
 from torch_admm.operators.gram import Gram
 
@@ -204,8 +205,15 @@ class Function(TakesExpressions):
 
     def _weight(self, like: Tensor, name: str = "weight") -> Tensor:
         """The same for a weight, which acts as zero where it is below it."""
-        weight = self.cached(name, lambda: floored(cast(self, name, getattr(self, name), like)), like.dtype)
-        return conform(self, name, weight, like)
+        return conform(self, name, self._in_range(name, like, clamped), like)
+
+    def _above(self, name: str, like: Tensor, floor: float = 0) -> Tensor:
+        """The same for a parameter that must be over `floor`."""
+        return conform(self, name, self._in_range(name, like, lambda value: above(value, floor)), like)
+
+    def _in_range(self, name: str, like: Tensor, hold: Callable[[Tensor], Tensor]) -> Tensor:
+        """A parameter, held in its range once a solve: whether a gradient leads back depends on all its uses."""
+        return self.cached(f"{name} {like.dtype}", lambda: hold(cast(self, name, getattr(self, name), like)))
 
     def _tangents(self, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The value and the gradient of each summand of a smooth function, which may share their work."""

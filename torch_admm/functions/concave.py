@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import ratio
-from torch_admm.functions._arguments import Data, above, check_range, trusted
+from torch_admm.functions._arguments import Data, check_range, trusted
 from torch_admm.functions.base import Curvature, Function, flag, positive
 from torch_admm.functions.norms import L1
 from torch_admm.functions.separable import Even, exceeds
@@ -45,7 +45,7 @@ class MCP(Concave):
         self.register_data("concavity", check_range("concavity", concavity, strict=True))
 
     def _theta(self, like: Tensor) -> tuple[Tensor, ...]:
-        return (self._weight(like) * above(self._datum("concavity", like)),)
+        return (self._weight(like) * self._above("concavity", like),)
 
     @staticmethod
     def _value(r: Tensor, knee: Tensor) -> Tensor:
@@ -66,7 +66,7 @@ class MCP(Concave):
         return inside - r * bend, -bend, r * bend * bend
 
     def curvature(self, like: Tensor) -> Curvature:
-        return Curvature.of(like, -1 / above(self._datum("concavity", like)))
+        return Curvature.of(like, -1 / self._above("concavity", like))
 
 
 class SCAD(Concave):
@@ -91,7 +91,7 @@ class SCAD(Concave):
 
     def _theta(self, like: Tensor) -> tuple[Tensor, ...]:
         weight = self._weight(like)
-        return weight, weight * (above(self._datum("concavity", like), 1) - 1)
+        return weight, weight * (self._above("concavity", like, 1) - 1)
 
     @staticmethod
     def _value(r: Tensor, start: Tensor, width: Tensor) -> Tensor:
@@ -118,7 +118,7 @@ class SCAD(Concave):
         return inside.to(r.dtype) - fall, -bend, bend, fall * bend
 
     def curvature(self, like: Tensor) -> Curvature:
-        return Curvature.of(like, -1 / (above(self._datum("concavity", like), 1) - 1))
+        return Curvature.of(like, -1 / (self._above("concavity", like, 1) - 1))
 
 
 class Exponential(Concave):
@@ -140,7 +140,7 @@ class Exponential(Concave):
         self.register_data("theta", check_range("theta", theta, strict=True))
 
     def _theta(self, like: Tensor) -> tuple[Tensor, ...]:
-        return (above(self._datum("theta", like)),)
+        return (self._above("theta", like),)
 
     @staticmethod
     def _value(r: Tensor, theta: Tensor) -> Tensor:
@@ -188,7 +188,7 @@ class LogSum(Concave):
         self.register_data("scale", check_range("scale", scale, strict=True))
 
     def _theta(self, like: Tensor) -> tuple[Tensor, ...]:
-        return (above(self._datum("scale", like)),)
+        return (self._above("scale", like),)
 
     @staticmethod
     def _value(r: Tensor, scale: Tensor) -> Tensor:
@@ -231,7 +231,7 @@ class CappedL1(Concave):
         self.register_data("cap", check_range("cap", cap, strict=True))
 
     def _theta(self, like: Tensor) -> tuple[Tensor, ...]:
-        return (above(self._datum("cap", like)),)
+        return (self._above("cap", like),)
 
     @staticmethod
     def _value(r: Tensor, cap: Tensor) -> Tensor:

@@ -15,8 +15,9 @@ from torch import Tensor
 from torch_admm._core.host import anywhere
 from torch_admm._core.precision import has_float64
 from torch_admm._core.rules import Gradients, rule
-from torch_admm.functions._arguments import Data, _trained, check_range, require_inexact, require_real
+from torch_admm.functions._arguments import Data, _trained, check_range, conform, require_inexact, require_real
 from torch_admm.functions._cone_form import ConeProgram, Entries
+from torch_admm.functions._ranges import clamped
 from torch_admm.functions.rows import Rowwise
 from torch_admm.functions.sets import Indicator
 
@@ -198,6 +199,6 @@ class PowerCone(_Cone):
 
     def project(self, v: Tensor) -> Tensor:
         require_real(self, v)
-        alpha, eps = self._per_row("alpha", self._datum("alpha", v), v), torch.finfo(v.dtype).eps
-        # Training may move it out of range. The gradient passes unchanged, so that it can come back.
-        return self._project(v, _onto_power, alpha.detach().clamp(eps, 1 - eps) + (alpha - alpha.detach()))
+        eps = torch.finfo(v.dtype).eps
+        alpha = conform(self, "alpha", self._in_range("alpha", v, lambda alpha: clamped(alpha, eps, 1 - eps)), v)
+        return self._project(v, _onto_power, self._per_row("alpha", alpha, v))

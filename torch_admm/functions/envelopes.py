@@ -10,7 +10,7 @@ from torch_admm._core.host import anywhere, readable
 from torch_admm._core.rules import rule
 from torch_admm._core.tensors import choose, inner, norm, per_sample, total
 from torch_admm._core.term import all_tensors
-from torch_admm.functions._arguments import Data, above, as_step, check_range, check_weight
+from torch_admm.functions._arguments import Data, as_step, check_range, check_weight
 from torch_admm.functions.base import Curvature, Function, bound, flag, positive
 from torch_admm.functions.scaled import Wrapper, narrowed
 
@@ -107,7 +107,7 @@ class MoreauEnvelope(Wrapper):
                 self._below_concavity = readable(lipschitz) and not anywhere(lipschitz.isinf())
 
     def _smoothing(self, like: Tensor) -> Tensor:
-        return above(self._datum("smoothing", like))[(None,) * (like.ndim - self.smoothing.ndim)]
+        return self._above("smoothing", like)[(None,) * (like.ndim - self.smoothing.ndim)]
 
     def _nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The minimiser z, and the entries of the quadratic term."""
@@ -139,7 +139,9 @@ class MoreauEnvelope(Wrapper):
     def curvature(self, like: Tensor) -> Curvature:
         largest = 1 / self._smoothing(like)
         if self.f.convex:
-            return Curvature.of(like, 0.0, largest, largest / 2)
+            # Held at the edge of its range the smoothing is as good as none, and must not set the step.
+            vanishes = largest * torch.finfo(largest.dtype).eps == 1
+            return Curvature.of(like, 0.0, largest.masked_fill(vanishes, math.inf), largest * ~vanishes / 2)
         return self._bounds(like) if self.smooth else Curvature.of(like)
 
     def _bounds(self, like: Tensor) -> Curvature:

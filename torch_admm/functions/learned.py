@@ -13,14 +13,12 @@ from torch_admm._core.rules import Gradients, rule, spare
 from torch_admm._core.tensors import ratio, total
 from torch_admm.functions._arguments import (
     Data,
-    above,
-    cast,
     check_range,
     check_step,
     check_weight,
     conform,
-    floored,
 )
+from torch_admm.functions._ranges import clamped, held_at
 from torch_admm.functions.base import Curvature, Function
 from torch_admm.functions.separable import least
 
@@ -142,17 +140,19 @@ class Spline(Function):
     def _knots(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The corners (x, φ′) of the graph of φ′, on a new last axis."""
         conform(self, "slopes, without its last axis,", self.slopes[..., 0], like)
-        slopes = floored(cast(self, "slopes", self.slopes, like))
-        capped = -floored(-slopes, -1)
-        slopes = torch.cat(
-            [(capped if self.convex else slopes)[..., :-1], floored(capped[..., -1:], _LEAST_FINAL_SLOPE)], -1
-        )
-        x = pad(slopes.cumsum(-1), (1, 0))
-        count = torch.arange(x.shape[-1], dtype=x.dtype, device=x.device)
-        # Whatever would lift the shrinkage above the identity is dropped, there and from then on. Gradients pass.
-        x = x + (count - x.detach()).cummin(-1).values
-        spacing = above(self._datum("spacing", like))[..., None]
-        return x * spacing, floored(count - x) * spacing
+        x = pad(self._in_range("slopes", like, self._allowed).cumsum(-1), (1, 0))
+        gap = torch.arange(x.shape[-1], dtype=x.dtype, device=x.device) - x
+        # Only rounding can still lift the shrinkage above the identity.
+        lift = gap.detach().clamp(max=0)
+        spacing = self._above("spacing", like)[..., None]
+        return (x + lift) * spacing, (gap - lift) * spacing
+
+    def _allowed(self, slopes: Tensor) -> Tensor:
+        """The slopes in their ranges. Whatever would lift the shrinkage above the identity is dropped."""
+        fixed = slopes.detach().clamp(0, 1 if self.convex else None)
+        fixed = torch.cat([fixed[..., :-1], fixed[..., -1:].clamp(_LEAST_FINAL_SLOPE, 1)], -1)
+        dropped = pad((1 - fixed).cumsum(-1), (1, 0)).cummin(-1).values.diff()
+        return held_at(slopes, fixed + dropped)
 
     @staticmethod
     def _tabulate(x: Tensor, *tables: Tensor) -> tuple[Tensor, torch.Size, list[Tensor]]:
@@ -227,7 +227,7 @@ class Denoiser(Function):
         check_step(step, v)
         more: tuple[Tensor, ...] = ()
         if self.conditioned:
-            variance = floored(self._weighted_step(step, v), least(v))
+            variance = clamped(self._weighted_step(step, v), least(v))
             more = (variance.sqrt().reshape(-1).expand(v.shape[0]),)
         last = (
             self._memo is not None and eager() and self.constant("layout", lambda: _prefers_last(self.module, v, more))

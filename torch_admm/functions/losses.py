@@ -11,14 +11,14 @@ from torch_admm._core.rules import Gradients
 from torch_admm._core.tensors import Shape, ratio, total
 from torch_admm.functions._arguments import (
     Data,
-    above,
     check_observed,
     check_range,
     check_weight,
-    floored,
+    conform,
     require_real,
 )
 from torch_admm.functions._cone_form import ConeProgram, Entries
+from torch_admm.functions._ranges import clamped
 from torch_admm.functions.base import Curvature, Function, flag, positive, shape_of
 from torch_admm.functions.separable import Even, Separable
 from torch_admm.functions.sets import barrier, clamp, largest
@@ -91,7 +91,7 @@ class Poisson(Separable):
         self.register_data("counts", check_observed("counts", counts, lambda b: b < 0, "non-negative"))
 
     def _theta(self, like: Tensor) -> tuple[Tensor, ...]:
-        return (self._datum("counts", like),)
+        return (self._weight(like, "counts"),)
 
     def terms(self, x: Tensor) -> Tensor:
         require_real(self, x)
@@ -100,7 +100,7 @@ class Poisson(Separable):
 
     @staticmethod
     def _prox(v: Tensor, t: Tensor, b: Tensor) -> Tensor:
-        return _positive_root(v - t, t * b.clamp(min=0))
+        return _positive_root(v - t, t * b)
 
     @classmethod
     def _backward(cls, needs: Sequence[bool], grad: Tensor, x: Tensor, *inputs: Any, **settings: Any) -> Gradients:
@@ -137,7 +137,7 @@ class Huber(Even):
         self.register_data("delta", check_range("delta", delta, strict=True))
 
     def _theta(self, like: Tensor) -> tuple[Tensor, ...]:
-        return (above(self._datum("delta", like)),)
+        return (self._above("delta", like),)
 
     @staticmethod
     def _sticks(**settings: Any) -> bool:
@@ -192,7 +192,7 @@ class Amplitude(Even):
         self.register_data("magnitudes", check_observed("magnitudes", magnitudes, lambda b: b < 0, "non-negative"))
 
     def _theta(self, like: Tensor) -> tuple[Tensor, ...]:
-        return (self._datum("magnitudes", like),)
+        return (self._weight(like, "magnitudes"),)
 
     @staticmethod
     def _sticks(**settings: Any) -> bool:
@@ -204,7 +204,7 @@ class Amplitude(Even):
 
     @staticmethod
     def _prox(r: Tensor, t: Tensor, b: Tensor) -> Tensor:
-        return (torch.addcmul(r, t, b) / (1 + t)).clamp(min=0)
+        return torch.addcmul(r, t, b) / (1 + t)
 
     @staticmethod
     def _derivatives(r: Tensor, b: Tensor) -> tuple[Any, ...]:
@@ -239,7 +239,7 @@ class Quantile(Function):
 
     def _level(self, like: Tensor) -> Tensor:
         require_real(self, like)
-        return -floored(-self._weight(like, "level"), -1)
+        return conform(self, "level", self._in_range("level", like, lambda level: clamped(level, 0, 1)), like)
 
     def forward(self, x: Tensor) -> Tensor:
         return total(self.terms(x))

@@ -10,7 +10,7 @@ from torch_admm._core.checks import check_count
 from torch_admm._core.host import on_host
 from torch_admm._core.tensors import Shape, add_all, padded, total
 from torch_admm._core.term import shallow_copy
-from torch_admm.functions._arguments import Data, above, cast, check_broadcast, check_range, require_axes
+from torch_admm.functions._arguments import Data, cast, check_broadcast, check_range, require_axes
 from torch_admm.functions._pooled_filters import ORBIT, Bank, waves
 from torch_admm.functions.base import Curvature, Function
 from torch_admm.functions.smooth import Smooth
@@ -112,14 +112,14 @@ class LearnedPrior(Function):
     def _pictures(self, x: Tensor) -> tuple[Tensor, _Potentials]:
         """x as real `(B, …, H, W)` pictures, and their potentials."""
         require_axes(self, x, 2)
-        noise = padded(self._datum("noise", x), x.ndim)
+        noise = padded(self._above("noise", x), x.ndim)
         x = x.expand(torch.broadcast_shapes(x.shape, noise.shape))
         if x.is_complex():
             x, noise = torch.stack([x.real, x.imag], 1), noise[:, None]
         shape = x.shape[:-2] if noise.numel() != 1 else (1,) * (x.ndim - 2)
 
         def build() -> _Potentials:
-            return self._potentials(above(noise).expand(*shape, 1, 1))
+            return self._potentials(noise.expand(*shape, 1, 1))
 
         return x, self.cached(f"potentials {tuple(shape)}", build, x.dtype)
 

@@ -1,6 +1,6 @@
 """A problem and a solver, as a module."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -56,6 +56,8 @@ class Layer(KeepsNumbers):
     shared_inputs: ClassVar[tuple[int, ...]] = ()
     # Whether this very class's `problem` reads no value, and holds only its tensors, its inputs and fixed numbers.
     _only_assembles: ClassVar[bool] = False
+    # What holds in its range each of the weights that the layer uses in more than one place.
+    _ranges: ClassVar[dict[str, Callable[[Tensor], Tensor]]] = {}
 
     def __init__(self, solver: nn.Module | None = None, **options: Any) -> None:
         super().__init__()
@@ -99,7 +101,7 @@ class Layer(KeepsNumbers):
         flat, finite = layers[0]._flat_inputs(inputs, leading)
         staged = solver.for_stages(self) if isinstance(solver, Unrolled) and len(solver.per_stage) else []
         layers = [resolved(twin, self.own_event_ndim) for twin in staged] or layers
-        layers = [layer._flattened(leading) for layer in layers]
+        layers = [layer._in_range()._flattened(leading) for layer in layers]
         problems, layer = [layer._problem(flat, finite) for layer in layers], layers[-1]
         solution = solver(problems if staged else problems[0], init)
         if type(self).output is not Layer.output:
@@ -160,6 +162,16 @@ class Layer(KeepsNumbers):
         for name, x, event in shapes:
             leading = broadcast(leading, tuple(x.shape[: max(x.ndim - event, 0)]), name, shapes)
         return leading
+
+    def _in_range(self) -> "Layer":
+        """The layer with its `_ranges` held. Whether a gradient leads back into a range depends on all its uses."""
+        if not self._ranges:
+            return self
+        twin = shallow_copy(self)
+        for name, tensor in own_tensors(self).items():
+            if name in self._ranges:
+                swap(twin, name, self._ranges[name](tensor))
+        return twin
 
     def _flattened(self, leading: Shape) -> "Layer":
         """The layer with one batch axis on those of its own tensors that have leading axes."""

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from torch_admm._core.binding import working_dtype
 from torch_admm._core.term import register
 from torch_admm.functions import L1, NegLogDet, Tilted
-from torch_admm.functions._arguments import check_weight, conform, floored, trusted
+from torch_admm.functions._arguments import check_weight, conform, trusted
 from torch_admm.functions._decompositions import hermitian
+from torch_admm.functions._ranges import clamped
 from torch_admm.layers._arguments import check_matrix
 from torch_admm.layers.base import Layer
 from torch_admm.problem import Composite
@@ -65,7 +66,7 @@ class GraphicalLasso(Layer):
             raise ValueError(f"S must be a square covariance matrix, but has shape {tuple(S.shape[1:])}.")
         S = hermitian(S.to(working_dtype(torch.result_type(S, self.weight))))
         eye = torch.eye(S.shape[-1], dtype=S.real.dtype, device=S.device)
-        weight = floored(conform(self, "weight", self.weight, S))
+        weight = clamped(conform(self, "weight", self.weight, S))
         weight = hermitian(weight.expand(*weight.shape[:-2], *eye.shape))
         # The diagonal of Θ is positive, so a penalty on it is linear.
         S = S + weight * eye if self.diagonal else S

@@ -13,6 +13,7 @@ from torch_admm.engine.solution import Solution
 from torch_admm.functions import L1, Exponential, SquaredL2
 from torch_admm.functions._arguments import check_range, check_weight, trusted
 from torch_admm.functions._decompositions import hermitian, svd
+from torch_admm.functions._ranges import clamped
 from torch_admm.functions._spectral_rules import with_singular_values
 from torch_admm.layers import _singular_basis as basis
 from torch_admm.layers._arguments import check_matrix, is_auto
@@ -56,6 +57,7 @@ class LatentLRR(Layer):
 
     event_ndim = (2,)
     own_event_ndim = {"weight": 2, "theta": 2}  # noqa: RUF012
+    _ranges = {"weight": clamped}  # noqa: RUF012
     weight: Tensor
     theta: Tensor
     # On the private copy that a call works on: the decomposition, which `problem` and `output` share.

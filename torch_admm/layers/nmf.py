@@ -13,6 +13,7 @@ from torch_admm.engine.entry import solving
 from torch_admm.engine.solution import Solution
 from torch_admm.functions import NonNegative, SquaredL2
 from torch_admm.functions._arguments import check_weight, trusted
+from torch_admm.functions._ranges import clamped
 from torch_admm.layers._arguments import check_matrix, is_auto
 from torch_admm.layers._factorisation import Fit, Passes, Rebalancing, balance, first_factors
 from torch_admm.layers.base import Layer
@@ -46,6 +47,7 @@ class NMF(Layer):
 
     event_ndim = (2, 2, 2)
     own_event_ndim = {"ridge_w": 2, "ridge_h": 2}  # noqa: RUF012
+    _ranges = {"ridge_w": clamped, "ridge_h": clamped}  # noqa: RUF012
     ridge_w: Tensor
     ridge_h: Tensor
 

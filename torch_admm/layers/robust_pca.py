@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch_admm._core.term import register
 from torch_admm.functions import L1, Function, MoreauEnvelope, Nuclear, Scaled
 from torch_admm.functions._arguments import check_weight, trusted
+from torch_admm.functions._ranges import above, clamped
 from torch_admm.functions.base import check_child
 from torch_admm.layers._masking import MaskedLayer, Observed
 from torch_admm.problem import Block, Blocks, Constrained
@@ -38,6 +39,7 @@ class RobustPCA(MaskedLayer):
     """
 
     own_event_ndim = {"weight": 2, "noise": 2, "rank_prior": 2, "sparse_prior": 2}  # noqa: RUF012
+    _ranges = {"weight": clamped, "noise": above}  # noqa: RUF012
     weight: Tensor | None
     noise: Tensor | None
 

@@ -13,7 +13,7 @@ from torch_admm._core.host import readable
 from torch_admm._core.tensors import padded, ratio, real_dtype
 from torch_admm._core.term import Datum
 from torch_admm.functions import Function
-from torch_admm.functions._arguments import floored
+from torch_admm.functions._ranges import clamped
 from torch_admm.modelling.building import DeferredDiagonal, Reciprocal, SampleFactor
 from torch_admm.modelling.graph import Constant, Mapped, Node, Value, conformed, forward, ordered
 from torch_admm.modelling.maps import Map, rows_of
@@ -56,6 +56,7 @@ class Numbers:
         self.complex = is_complex or dtype.is_complex
         self.learns = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in data)
         self._offsets: dict[Node, Value] = {}
+        self._weights: dict[Tensor, Tensor] = {}
         self._ready: dict[Operator, Operator] = {}
 
     @classmethod
@@ -129,7 +130,9 @@ class Numbers:
         product = None
         for datum, divides in summand.factors:
             weight = self.clean(conformed(datum.value, self.like).reshape(-1))
-            weight = weight if summand.function is None else floored(weight)
+            if summand.function is not None:
+                # Whether a gradient leads back to zero depends on all the terms that have this weight.
+                weight = self._weights.setdefault(datum.value, clamped(weight))
             weight = self.inverse(weight) if divides else weight
             product = weight if product is None else product * weight
         return product

@@ -29,8 +29,9 @@ from torch_admm.functions import (
     SquaredL2,
     Translated,
 )
-from torch_admm.functions._arguments import floored, trusted
+from torch_admm.functions._arguments import trusted
 from torch_admm.functions._norm_cone import NormCone
+from torch_admm.functions._ranges import clamped
 from torch_admm.functions.separable import Even
 from torch_admm.modelling.building import DeferredDiagonal, applied, broadcast, rearranged, reshaped
 from torch_admm.modelling.graph import Combination, Constant, Join, Key, Mapped, Node, Unknown, Value, bare, conformed
@@ -260,7 +261,7 @@ class Pieces:
         function: Any = self._weighted(summand, self.numbers.function(summand), len(node.shape))
         weight = as_number(function.weight)
         if not weight or weight < 0:
-            weight, node = 1.0, applied(Diagonal(floored(conformed(function.weight, self.numbers.like))), node)
+            weight, node = 1.0, applied(Diagonal(clamped(conformed(function.weight, self.numbers.like))), node)
         dim = getattr(function, "dim", None)
         axes = tuple(range(-len(node.shape), 0)) if dim is None else dim if isinstance(dim, tuple) else (dim,)
         count = node.size // math.prod(node.shape[axis] for axis in axes)

@@ -14,7 +14,7 @@ from torch_admm._core.linalg import cholesky_solve, finite_part, times, transpos
 from torch_admm._core.precision import has_float64
 from torch_admm._core.structure import library_only, structural
 from torch_admm._core.tensors import take
-from torch_admm.functions._arguments import floored
+from torch_admm.functions._ranges import clamped
 from torch_admm.problem import Blocks, Composite, Constrained
 from torch_admm.solvers.polish import lasso_small
 
@@ -217,7 +217,7 @@ def differentiate(problem: Composite, x: Tensor) -> tuple[Blocks, Tensor]:
         return untransformed(reduced, rhs, support, columns)
 
     def residuals(lasso: Composite, x: Tensor) -> tuple[Tensor]:
-        return (-lasso.f.grad(x) - floored(_weight(lasso)) * x.sign(),)
+        return (-lasso.f.grad(x) - clamped(_weight(lasso)) * x.sign(),)
 
     (x,) = attach_all((x,), residuals(problem, x), solve, solve, Equations(problem, residuals))
     return (x, x), -problem.f.grad(x)
