@@ -4,7 +4,7 @@ DEVICE ?= cpu
 BIN := $(VENV)/bin
 OLDEST ?= .venv-oldest
 
-.PHONY: demo test test-oldest lint docs bench
+.PHONY: demo test test-oldest lint docs bench constraints
 
 demo: $(VENV)/.base
 	$(BIN)/python -m torch_admm demo --out demo
@@ -31,28 +31,48 @@ docs: $(VENV)/.dev
 bench: $(VENV)/.bench
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks --device $(DEVICE) $(ONLY)
 
-$(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+# The tests' own references on the oldest PyTorch. A later CVXPY would bring qdldl.
+REFERENCES := "cvxpy<1.8" hypothesis pytest pytest-xdist safetensors scikit-learn
+# Pins hold for every platform and Python. PyTorch picks its own CUDA libraries, which differ from build to build.
+RESOLVE := build/uv/bin/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
+PORTABLE := grep -Ev '^(cuda-|nvidia-|triton)'
 
-$(VENV)/.base: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[fast]"
+# Pins the newest releases that setup.cfg allows, and for test-oldest its floors, where they have wheels.
+constraints:
+	$(PYTHON) -m venv build/uv
+	build/uv/bin/python -m pip install --quiet --upgrade uv
+	printf '%s\n' pip setuptools | $(RESOLVE) --all-extras setup.cfg - > build/newest.txt
+	echo qpth | $(RESOLVE) --no-deps - >> build/newest.txt
+	sed -n '/^install_requires/,/^$$/s/>=\(.*\)/==\1; python_version < "3.13"/p' setup.cfg > build/floors.txt
+	printf '%s\n' pip setuptools torch==2.6.0 $(REFERENCES) | $(RESOLVE) setup.cfg build/floors.txt - > build/oldest.txt
+	$(PORTABLE) build/newest.txt > constraints.txt
+	$(PORTABLE) build/oldest.txt > constraints-oldest.txt
+
+# The second option pins what builds this package. It needs a recent pip, so each environment gets that first.
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --build-constraint constraints.txt
+INSTALL_OLDEST := $(OLDEST)/bin/python -m pip install --quiet --constraint constraints-oldest.txt
+
+$(VENV)/.pip: constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt pip
 	touch $@
 
-$(VENV)/.dev: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[experiments,dev]"
+$(VENV)/.base: setup.cfg $(VENV)/.pip
+	$(INSTALL) -e ".[fast]"
+	touch $@
+
+$(VENV)/.dev: setup.cfg $(VENV)/.pip
+	$(INSTALL) -e ".[experiments,dev]"
 	touch $@ $(VENV)/.base
-
-# The package comes second, as it does for a user, and must leave that PyTorch in place. The rest are the tests' own
-# references: a later CVXPY would bring qdldl.
-$(OLDEST)/.ready: setup.cfg
-	$(PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/python -m pip install --quiet torch==2.6.0
-	$(OLDEST)/bin/python -m pip install --quiet -e . "cvxpy<1.8" hypothesis pytest pytest-xdist safetensors scikit-learn
-	$(OLDEST)/bin/python -c "import torch; assert torch.__version__.startswith('2.6.0'), torch.__version__"
-	touch $@
 
 # qpth's own requirements pin an old NumPy, which it does not need.
-$(VENV)/.bench: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[experiments,bench]"
-	$(BIN)/python -m pip install --quiet --no-deps qpth
+$(VENV)/.bench: setup.cfg $(VENV)/.pip
+	$(INSTALL) -e ".[experiments,bench]"
+	$(INSTALL) --no-deps qpth
 	touch $@ $(VENV)/.base
+
+$(OLDEST)/.ready: setup.cfg constraints-oldest.txt
+	$(PYTHON) -m venv $(OLDEST)
+	$(INSTALL_OLDEST) pip
+	$(INSTALL_OLDEST) --build-constraint constraints-oldest.txt -e . $(REFERENCES)
+	touch $@
