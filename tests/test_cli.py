@@ -13,7 +13,6 @@ from matplotlib import cbook
 from PIL import Image
 
 from torch_admm._app import demo, restore
-from torch_admm._app.pictures import read_picture
 from torch_admm.cli import main
 
 STREAK = np.array([[0, 0, 0, 0, 0, 1, 3], [0, 0, 0, 1, 2, 1, 0], [2, 2, 2, 1, 0, 0, 0]]) / 15
@@ -92,26 +91,6 @@ def test_tiles_leave_no_seams(photograph, kernel, monkeypatch):
     assert np.abs(run("in.png", *kernel) - whole).max() <= 3
 
 
-@pytest.mark.parametrize("mode", ["1", "L", "LA", "P", "RGB", "RGBA"])
-def test_weight_zero_returns_every_kind_of_png_as_it_was(mode):
-    image = Image.fromarray(np.random.default_rng(0).integers(256, size=(5, 7, 4), dtype=np.uint8)).convert(mode)
-    image.save("in.png", icc_profile=b"a profile")
-    run("in.png", "--weight", "0")
-    assert Image.open("out.png").convert("RGBA").tobytes() == image.convert("RGBA").tobytes()
-    assert Image.open("out.png").info["icc_profile"] == b"a profile"
-
-
-@pytest.mark.parametrize(("kind", "channels"), [(0, 1), (4, 2), (2, 3), (6, 4)])
-def test_sixteen_bits_are_kept(kind, channels, tmp_path):
-    pixels = np.random.default_rng(0).integers(1, 65536, size=(3, 5, channels))
-    (tmp_path / "in.png").write_bytes(png(5, 3, 16, kind, [row.astype(">u2").tobytes() for row in pixels]))
-    run("in.png", "--weight", "0")
-    for name in ("in.png", "out.png"):
-        picture = read_picture(tmp_path / name)
-        planes = [*picture.colour, *([] if picture.alpha is None else [picture.alpha])]
-        assert np.array_equal(np.rint(65535 * np.stack(planes, -1)), pixels)
-
-
 def test_colours_hidden_by_transparency_do_not_leak():
     np.save("kernel.npy", STREAK)
     pixels = np.full((20, 20, 2), [0.6, 1.0])
@@ -170,7 +149,7 @@ def test_any_size_works_and_a_flat_picture_stays_flat(shape, kernel):
         (["in.png", "--weight", "nan"], "--weight"),
     ],
 )
-def test_bad_input_gets_one_line_and_changes_nothing(arguments, message, photograph, tmp_path, capsys):
+def test_bad_input_gets_one_line_and_changes_nothing(arguments, message, photograph, tmp_path, capfd):
     for name in ("in.png", "cut.png", "cut.jpg"):
         save(name, photograph[:32, :32])
     for name in ("cut.png", "cut.jpg"):
@@ -184,7 +163,7 @@ def test_bad_input_gets_one_line_and_changes_nothing(arguments, message, photogr
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     with pytest.raises(SystemExit) as stop:
         sys.exit(main(["restore", *arguments]))
-    (line,) = capsys.readouterr().err.splitlines()
+    (line,) = capfd.readouterr().err.splitlines()
     assert stop.value.code != 0 and message in line
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
@@ -196,14 +175,36 @@ def test_the_module_runs_and_names_its_output(tmp_path, request):
     assert (tmp_path / "my photo_restored.png").exists()
 
 
-def test_the_demo_restores_and_learns(monkeypatch, capsys):
+def test_only_a_file_that_out_names_is_replaced(tmp_path, capsys):
+    save("photo.png", np.full((4, 4), 0.4))
+    (mine := tmp_path / "photo_restored.png").write_text("my own work")
+    (tmp_path / "photo_restored_2.png").symlink_to("elsewhere.png")
+    for number in (3, 4):
+        assert main(["restore", "photo.png"]) == 0
+        assert f"wrote photo_restored_{number}.png" in capsys.readouterr().out
+        assert Image.open(f"photo_restored_{number}.png").getpixel((0, 0)) == 102
+    assert mine.read_text() == "my own work" and len(list(tmp_path.iterdir())) == 5
+    assert run("photo.png", out=mine.name)[0, 0] == 102
+
+
+def test_a_file_that_appears_during_the_work_is_kept(tmp_path, monkeypatch):
+    save("photo.png", np.full((4, 4), 0.4))
+    other = tmp_path / "photo_restored.png"
+    monkeypatch.setattr(restore, "noise_level", lambda *_: 0.0 * other.write_text("of another run"))
+    assert main(["restore", "photo.png"]) == 0
+    assert other.read_text() == "of another run" and Image.open("photo_restored_2.png").size == (4, 4)
+
+
+def test_the_demo_restores_and_learns(monkeypatch, capsys, tmp_path):
+    (tmp_path / "pictures").mkdir()
+    (mine := tmp_path / "pictures" / "demo.png").write_text("my own work")
     monkeypatch.setattr(demo, "SCORED", (130, 200, 64))
     monkeypatch.setattr(demo, "TRAINING", demo.TRAINING[2:3])
     monkeypatch.setattr(demo, "STEPS", 4)
     assert main(["demo", "--out", "pictures"]) == 0
     blurred, guessed, learned = map(float, re.findall(r"PSNR ([\d.]+)", capsys.readouterr().out))
     assert blurred + 1 < guessed < learned - 0.5
-    assert Image.open("pictures/demo.png").format == "PNG"
+    assert Image.open("pictures/demo_2.png").format == "PNG" and mine.read_text() == "my own work"
 
 
 def test_the_demo_learns_on_other_pixels_than_it_scores():

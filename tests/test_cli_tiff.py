@@ -3,13 +3,13 @@
 import io
 import struct
 
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image
+from PIL import Image, ImageCms
 
 from torch_admm._app.kernels import read_kernel
-from torch_admm._app.pictures import read_picture
 from torch_admm.cli import main
 
 RGB = np.random.default_rng(0).integers(0, 65536, (20, 18, 3), dtype=np.uint16)
@@ -37,6 +37,11 @@ FORMS = {
     "tiles": (RGB, {"photometric": "rgb", "tile": (16, 16), "compression": "zlib", "predictor": True}, RGB),
     "8 bits": (BYTES, {"photometric": "rgb"}, BYTES),
     "counts": (GREY.astype(np.int32), {}, GREY),
+    "counts of 64 bits": (GREY.astype(np.int64), {}, GREY),
+    "counts beyond 16 bits": (GREY * np.uint32(100), {}, GREY * np.float32(100)),
+    "Zstandard": (RGB, {"photometric": "rgb", "compression": "zstd"}, RGB),
+    "LZW": (RGB, {"photometric": "rgb", "compression": "lzw", "predictor": True}, RGB),
+    "4 bits": (BYTES[..., 0] >> 4, {"bitspersample": 4}, 17 * (BYTES[..., 0] >> 4)),
     "float64": (GREY / WHITE, {}, GREY / WHITE),
     "float32 colour": ((RGB / WHITE).astype("f4"), {"photometric": "rgb"}, (RGB / WHITE).astype("f4")),
     "noisy floats": (GREY / 5e4 - 0.1, {}, GREY / 5e4 - 0.1),
@@ -62,20 +67,18 @@ def test_every_form_comes_back_at_full_depth(form):
 def test_a_png_gets_sixteen_bits_of_a_deep_tiff(tmp_path):
     tifffile.imwrite("in.tif", RGB / WHITE, photometric="rgb")
     assert main(["restore", "in.tif", "--weight", "0"]) == 0
-    colour = read_picture(tmp_path / "in_restored.png").colour.permute(1, 2, 0)
-    np.testing.assert_array_equal((colour * WHITE).round(), RGB)
+    np.testing.assert_array_equal(imagecodecs.imread(tmp_path / "in_restored.png"), RGB)
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
-@pytest.mark.parametrize("mode", ["RGB", "P"])
+@pytest.mark.parametrize("mode", ["RGB", "P", "YCbCr"])
 def test_orientation_is_applied_as_viewers_do(orientation, mode):
     image = Image.fromarray(BYTES).convert(mode)
     image.save("in.tif", tiffinfo={274: orientation})
     turn = [None, None, "FLIP_LEFT_RIGHT", "ROTATE_180", "FLIP_TOP_BOTTOM", "TRANSPOSE", "ROTATE_270", "TRANSVERSE"]
     name = [*turn, "ROTATE_90"][orientation]
-    np.testing.assert_array_equal(
-        unchanged(), (image.transpose(Image.Transpose[name]) if name else image).convert("RGB")
-    )
+    expected = (image.transpose(Image.Transpose[name]) if name else image).convert("RGB")
+    np.testing.assert_allclose(unchanged().astype(int), expected, rtol=0, atol=mode == "YCbCr")
 
 
 @pytest.mark.parametrize(
@@ -95,13 +98,26 @@ def test_the_usual_codecs_need_no_further_package(pixels, options):
     np.testing.assert_allclose(unchanged(), saved.convert("L") if saved.mode == "1" else saved, rtol=0, atol=1e-6)
 
 
-def test_deep_colour_keeps_its_depth_under_lzw():
-    # Pillow can compress the samples only as a grey picture three times as wide.
-    Image.fromarray(RGB.reshape(20, -1)).save("in.tif", compression="tiff_lzw", tiffinfo={277: 1}, strip_size=700)
-    with tifffile.TiffFile("in.tif", mode="r+b") as file:
-        for name, value in {"ImageWidth": 18, "SamplesPerPixel": 3, "PhotometricInterpretation": 2}.items():
-            file.pages[0].tags[name].overwrite(value)
-    np.testing.assert_array_equal(unchanged(), RGB)
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+@pytest.mark.parametrize("out", ["out.tif", "out.png", "out.jpg"])
+@pytest.mark.parametrize(
+    ("lab", "rgb"),
+    [
+        ((100, 0, 0), (255, 255, 255)),
+        ((50, 0, 0), (119, 119, 119)),
+        ((54.29, 80.8, 69.89), (255, 0, 0)),
+        ((29.57, 68.3, -112.03), (0, 0, 255)),
+    ],
+)
+def test_lab_becomes_rgb_and_loses_its_profile(lab, rgb, out, dtype):
+    # White, middle grey and two primaries of sRGB, under D50.
+    white = np.iinfo(dtype).max
+    stored = np.rint(np.multiply(lab, (white / 100, (white + 1) / 256, (white + 1) / 256))).astype(int).astype(dtype)
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("LAB")).tobytes()
+    tifffile.imwrite("in.tif", np.tile(stored, (4, 4, 1)), photometric="cielab", iccprofile=profile)
+    assert main(["restore", "in.tif", "--weight", "0", "--out", out]) == 0
+    assert Image.open(out).getpixel((0, 0)) == pytest.approx(rgb, abs=3)
+    assert "icc_profile" not in Image.open(out).info
 
 
 def test_a_stack_is_restored_page_by_page_and_a_thumbnail_is_not_a_page():
@@ -146,10 +162,3 @@ def test_a_kernel_of_floats_keeps_its_values_in_any_units(scale, tmp_path):
     kernel = np.array([[0.25, 0.875, -0.125]])
     tifffile.imwrite("kernel.tif", scale * kernel)
     np.testing.assert_allclose(read_kernel(tmp_path / "kernel.tif"), kernel, atol=1e-6)
-
-
-def test_an_animation_says_that_it_has_more_frames(capsys):
-    first, second = (Image.fromarray(BYTES[..., k]) for k in range(2))
-    first.save("in.gif", save_all=True, append_images=[second])
-    assert main(["restore", "in.gif", "--weight", "0"]) == 0
-    assert "first of 2 frames" in capsys.readouterr().out

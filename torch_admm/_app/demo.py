@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import trange
 
-from torch_admm._app.files import prepare_output, write_bytes
-from torch_admm._app.pictures import read_picture
+from torch_admm._app.files import prepare_folder, read_bytes, write_bytes
+from torch_admm._app.formats import decode_pages
 from torch_admm._core.extras import optional
 from torch_admm.engine.solution import Solution
 from torch_admm.layers import Deblur
@@ -59,11 +59,12 @@ def learn_weight(kernel: Tensor, blurred: Tensor, sharp: Tensor) -> list[float]:
 def run_demo(folder: Path, device: torch.device) -> None:
     """The `demo` command."""
     out = folder / "demo.png"
-    prepare_output(out)
+    prepare_folder(out)
     started = time.perf_counter()
     if device.type == "cpu" and optional("torch_admm._core.kernels") is None:
         print('taking the slower torch path: pip install ".[fast]" adds the compiled kernels')
-    photograph = read_picture(Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))).colour.to(device)
+    source = Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
+    photograph = decode_pages(read_bytes(source), source)[0].colour.to(device)
     kernel, generator = shake_kernel().to(device), torch.Generator().manual_seed(0)
 
     def crop(top: int, left: int, side: int) -> Tensor:
@@ -87,7 +88,7 @@ def run_demo(folder: Path, device: torch.device) -> None:
     weights = learn_weight(kernel, degrade(crops), crops)
     print(f"learned the weight in {STEPS} gradient steps through the layer, on {len(crops)} other crops")
     last = restore("learned weight", weights[-1])
-    write_bytes(out, _figure(sharp, pictures, {"guessed weight": first, "learned weight": last}, weights))
+    out = write_bytes(out, _figure(sharp, pictures, {"guessed weight": first, "learned weight": last}, weights))
     print(f"wrote {out} ({time.perf_counter() - started:.1f} s on {device})")
 
 

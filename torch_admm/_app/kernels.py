@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_admm._app import InputError
 from torch_admm._app.files import read_bytes
-from torch_admm._app.pictures import decode_picture, is_picture
+from torch_admm._app.formats import SIGNATURE, decode_pages
 from torch_admm._app.tables import parse_table
 
 LONGEST_SIDE = 256
@@ -23,7 +23,7 @@ def read_kernel(path: Path) -> Tensor:
     elif data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"MATLAB", b"\x1f\x8b")):
         raise InputError(f"{path} is an archive or a workbook. Save the kernel alone, as .npy, CSV or PNG.")
     else:
-        values = _from_picture(data, path) if is_picture(data) else np.array(parse_table(data, path))
+        values = _from_picture(data, path) if SIGNATURE.match(data) else np.array(parse_table(data, path))
     if max(values.shape) > LONGEST_SIDE:
         size = " x ".join(map(str, values.shape))
         raise InputError(f"the kernel {path} is too large: it is {size}, and the limit is {LONGEST_SIDE} a side.")
@@ -49,7 +49,9 @@ def _from_numpy(data: bytes, path: Path) -> np.ndarray:
 
 
 def _from_picture(data: bytes, path: Path) -> np.ndarray:
-    picture = decode_picture(data, path)
+    picture, *others = decode_pages(data, path)
+    if others:
+        raise InputError(f"{path} has {len(others) + 1} pages, but a kernel is one picture.")
     values = (picture.stored.mean(0) * (1 if picture.alpha is None else picture.alpha)).double().numpy()
     border = np.concatenate((values[0], values[-1], values[:, 0], values[:, -1]))
     if min(values.shape) > 2 and np.median(border) > 0.95 * values.max() > 2 * values.min():

@@ -13,9 +13,10 @@ from tqdm import tqdm
 from torch_admm._app import InputError
 from torch_admm._app.deconvolution import deconvolve
 from torch_admm._app.estimate import contrast, noise_level, tv_weight
-from torch_admm._app.files import prepare_output
+from torch_admm._app.files import check_replaceable, prepare_folder, read_bytes, write_bytes
+from torch_admm._app.formats import check_format, decode_pages, encode_pages, needs_tiff
 from torch_admm._app.kernels import read_kernel
-from torch_admm._app.pictures import Picture, check_format, needs_tiff, read_pages, write_pages
+from torch_admm._app.picture import Picture
 from torch_admm._core.extras import declined, retrying
 from torch_admm.layers import LearnedDenoise, TVDenoise
 
@@ -92,12 +93,13 @@ def restore_file(
     """The `restore` command."""
     if learned and (kernel_file is not None or weight is not None):
         raise InputError("--learned only denoises, so it takes neither --kernel nor --weight. Its strength is --noise.")
-    pages = read_pages(image)
+    pages = decode_pages(read_bytes(image), image)
     kernel = None if kernel_file is None else read_kernel(kernel_file)
-    if out is None:
-        out = image.with_name(f"{image.stem}_restored.{'tif' if needs_tiff(pages) else 'png'}")
-    check_format(out, pages)
-    prepare_output(out, image, kernel_file)
+    target = out or image.with_name(f"{image.stem}_restored.{'tif' if needs_tiff(pages) else 'png'}")
+    check_format(target, pages)
+    if out is not None:
+        check_replaceable(out, image, kernel_file)
+    prepare_folder(target)
     if pages[0].frames > 1:
         print(f"restoring only the first of {pages[0].frames} frames: save them as a TIFF stack to restore them all")
     # Once it has freed a block this large, glibc keeps freed memory. Otherwise each step faults its pages in again.
@@ -108,8 +110,7 @@ def restore_file(
         if page.window != (0, 1):
             print(f"taking {page.window[0]:.6g} as black and {page.window[1]:.6g} as white")
         pages[i] = _restored(page, kernel, weight, noise, device, learned)
-    write_pages(out, pages)
-    print(f"wrote {out}")
+    print(f"wrote {write_bytes(target, encode_pages(target, pages), replace=out is not None)}")
 
 
 def _restored(
