@@ -48,13 +48,14 @@ constraints:
 	$(PORTABLE) build/newest.txt > constraints.txt
 	$(PORTABLE) build/oldest.txt > constraints-oldest.txt
 
-# The second option pins what builds this package. It needs a recent pip, so each environment gets that first.
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --build-constraint constraints.txt
-INSTALL_OLDEST := $(OLDEST)/bin/python -m pip install --quiet --constraint constraints-oldest.txt
+# Only errors are shown. --build-constraint pins what builds this package, and needs a recent pip, which comes first.
+PIP := -m pip install -qq
+INSTALL := $(BIN)/python $(PIP) --constraint constraints.txt --build-constraint constraints.txt
+INSTALL_OLDEST := $(OLDEST)/bin/python $(PIP) --constraint constraints-oldest.txt
 
 $(VENV)/.pip: constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt pip
+	$(BIN)/python $(PIP) --constraint constraints.txt pip
 	touch $@
 
 $(VENV)/.base: setup.cfg $(VENV)/.pip
