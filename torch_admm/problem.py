@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_admm._core.binding import analyse, bind
+from torch_admm._core.sources import untrack
 from torch_admm._core.structure import Structure, library_only
 from torch_admm._core.tensors import Shape, add_all, inner, norm, take
 from torch_admm._core.term import Datum, Term, all_tensors, shallow_copy, swap
@@ -132,6 +133,7 @@ def _register_start(term: Term, name: str, value: Any) -> None:
         term._buffers[name] = None
         return
     term.register_data(name, value)
+    untrack(term, name)
     if name == "x0" and getattr(term, name).ndim < 2:
         raise ValueError(
             f"x0 has shape {tuple(getattr(term, name).shape)}, but needs a batch axis and at least one more. "

@@ -158,3 +158,12 @@ def test_a_copy_of_a_layer_whose_weight_went_below_zero_still_runs(tmp_path):
     torch.save(module, tmp_path / "layer.pt")
     for one in (module, torch.load(tmp_path / "layer.pt", weights_only=False)):
         assert_close(one(Y), Y, atol=1e-5, rtol=0)
+
+
+def test_a_function_can_be_built_again_after_a_fused_step_below_zero():
+    weight = nn.Parameter(number([0.1]))
+    optimiser = torch.optim.SGD([weight], lr=1.0, fused=True)
+    fn.L1(weight)(Y).sum().backward()
+    optimiser.step()
+    assert weight < 0
+    assert_close(fn.L1(weight).prox(Y, 1.0), Y)

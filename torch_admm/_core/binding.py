@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.holding import resolved
 from torch_admm._core.host import eager, magnitude, on_host
+from torch_admm._core.sources import renew
 from torch_admm._core.structure import Slot, Structure, library_only, shelf
 from torch_admm._core.tensors import WIDER, Shape, placed, real_dtype, total
 from torch_admm._core.term import Datum, Term, all_modules, all_tensors, given_as, shallow_copy
@@ -165,6 +166,7 @@ def surveyed(problem: Bound) -> tuple[Bound, Structure, list[Tensor]]:
 
 def bind(problem: Bound) -> Bound:
     """A copy of a `Problem` with its `structure`, `batch`, dtypes, `device` and `finite` set, and its data to match."""
+    renew(problem)
     problem, structure, tensors = surveyed(problem)
     values, finite = _values(structure, tensors, problem._screened, problem.finite)
     if _needs_range(problem, structure, values):

@@ -14,7 +14,7 @@ Value = TypeVar("Value")
 
 # What every module has, and what binding adds.
 _NO_SETTING = frozenset(vars(nn.Module())) | {"_memo", "_constants", "_lease", "_functorch_level", "_screened"}
-_NO_SETTING |= {"structure", "finite", "_tensors", "own_event_ndim"}
+_NO_SETTING |= {"structure", "finite", "_tensors", "own_event_ndim", "_sources"}
 _PLAIN = (type(None), bool, int, float, complex, str, type, torch.dtype, torch.device, torch.layout, enum.Enum)
 _ORDINARY = (Tensor, nn.Parameter)
 _MOST_SHELVES = 512

@@ -15,6 +15,7 @@ from torch.nn.utils.parametrize import type_before_parametrizations
 from torch_admm._core.host import anywhere
 from torch_admm._core.precision import has_float64
 from torch_admm._core.saving import separate
+from torch_admm._core.sources import follow, track
 from torch_admm._core.structure import recalled
 from torch_admm._core.tensors import take
 from torch_admm._core.versions import hidden_from_old_compilers
@@ -59,6 +60,8 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor
         raise TypeError(f"{name} must be a tensor or a number, but got {type(value).__name__}.") from None
     if not torch.compiler.is_compiling():
         tensor.__dict__["_given_as"] = "array" if is_array else "list"
+        if is_array and dtype is None:
+            follow(tensor, value)
     return tensor
 
 
@@ -71,13 +74,15 @@ def register(module: nn.Module, name: str, value: Any) -> None:
     """Keep `value` on the module: a Parameter is learned, and anything else moves and saves with it."""
     if isinstance(value, nn.Parameter):
         module.register_parameter(name, value)
-    elif (
-        name in module._parameters or name in module._modules or name in module.__dict__ or hasattr(type(module), name)
-    ):
-        module.register_buffer(name, as_tensor(name, value))
+        return
+    tensor = as_tensor(name, value)
+    if name in module._parameters or name in module._modules or name in module.__dict__ or hasattr(type(module), name):
+        module.register_buffer(name, tensor)
     else:
         # `register_buffer` would find the name to be free by raising an error, which is slow.
-        module._buffers[name] = as_tensor(name, value)
+        module._buffers[name] = tensor
+    if type(value) is not float:
+        track(module, name, tensor)
 
 
 def own_tensors(module: nn.Module) -> dict[str, Tensor]:

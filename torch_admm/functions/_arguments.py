@@ -6,13 +6,16 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
 
-from torch_admm._core.host import anywhere, gather, readable
+from torch_admm._core.host import anywhere, eager, gather, readable
 from torch_admm._core.precision import within_solve
 from torch_admm._core.tensors import per_sample, placed
 from torch_admm._core.term import as_tensor
 
 Data = Tensor | float
+# The Parameters that were once in range. A fused optimiser moves them without counting a version.
+_accepted = WeakIdKeyDictionary()
 
 
 class _Trusted(NamedTuple):
@@ -26,7 +29,16 @@ def trusted(value: Any) -> Any:
 
 def _trained(value: Tensor) -> bool:
     """Whether this is a Parameter that an optimiser may have moved. A user's layer passes it again at every call."""
-    return isinstance(value, nn.Parameter) and (within_solve() or (not value.is_inference() and value._version > 0))
+    if not isinstance(value, nn.Parameter):
+        return False
+    return within_solve() or (not value.is_inference() and value._version > 0) or (eager() and value in _accepted)
+
+
+def accept(value: Tensor) -> Tensor:
+    """Note that a value has passed its check."""
+    if isinstance(value, nn.Parameter) and eager():
+        _accepted[value] = True
+    return value
 
 
 def is_exempt(value: Any) -> bool:
@@ -50,7 +62,7 @@ def check_range(name: str, value: Any, lower: float = 0, upper: float = math.inf
             return value
         valid = (value > lower if strict else value >= lower) & (value <= upper) & value.isfinite()
         if not anywhere(~valid):
-            return value
+            return accept(value)
         number = gather(value.masked_fill(valid, 0))[~gather(valid)][0].item()
     expected = f"above {lower:g}" if strict else "non-negative" if lower == 0 else f"at least {lower:g}"
     limit = "finite" if upper == math.inf else f"at most {upper:g}"
@@ -75,7 +87,7 @@ def check_observed(name: str, value: Any, wrong: Callable[[Any], Any], expected:
         broken = readable(value) and not _trained(value) and anywhere(wrong(value.detach().float()))
     if broken:
         raise ValueError(f"{name} must be {expected}.")
-    return value
+    return accept(value)
 
 
 def check_cardinality(name: str, value: Any) -> int:

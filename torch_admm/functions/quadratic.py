@@ -4,7 +4,9 @@ import torch
 from torch import Tensor
 
 from torch_admm._core import linalg
-from torch_admm._core.host import anywhere, readable
+from torch_admm._core.host import anywhere, eager, readable
+from torch_admm._core.precision import within_solve
+from torch_admm._core.sources import Stamp, add_source
 from torch_admm._core.tensors import Shape, inner, total
 from torch_admm.functions._arguments import Data, as_step, cast, check_broadcast, check_step, check_weight
 from torch_admm.functions._cone_form import ConeProgram, Entries
@@ -225,8 +227,8 @@ class Quadratic(Function):
     Args:
         P: `(n, n)` or `(B, n, n)`. Only its Hermitian part counts.
         q: It broadcasts against the variable.
-        convex: Whether P is semidefinite. By default that is tested at construction, and a P that is a Parameter counts
-            as not, since training may change it.
+        convex: Whether P is semidefinite. By default that is tested, and again after a change to P. A P that is a
+            Parameter counts as not, since training may change it.
 
     Examples:
         >>> Quadratic(torch.tensor([[1.0, 0.0], [0.0, -0.5]])).prox(torch.ones(1, 2), 1.0)
@@ -247,7 +249,9 @@ class Quadratic(Function):
             raise ValueError(f"P must have shape (n, n) or (B, n, n), but got {tuple(self.P.shape)}.")
         if convex is None:
             known = readable(self.P) and not isinstance(P, torch.nn.Parameter)
-            convex = known and (_is_definite(self.P) or not anywhere(_extremes(self.P)[0] < 0))
+            convex = known and _is_semidefinite(self.P)
+            if known and eager() and not within_solve():
+                add_source(self, "P", _Convexity(self.P))
         self.convex = convex
 
     def operand_ndim(self, name: str, ndim: int) -> int:
@@ -304,6 +308,21 @@ def squared_residual(A: Operator, b: Tensor, like: Tensor) -> Summand:
     """½‖Ax − b‖² as a function of Ax, for bound data."""
     square = SquaredL2(1.0, b).with_tensors([like.real.new_ones(()), b])
     return Summand(square, A, tuple(A.output_shape(tuple(like.shape[1:]))))
+
+
+class _Convexity:
+    """Tests a `Quadratic` again once its P has been changed in place."""
+
+    def __init__(self, P: Tensor) -> None:
+        self.stamp = Stamp(P)
+
+    def renew(self, owner: Quadratic, name: str, tensor: Tensor) -> None:
+        if self.stamp.changed():
+            owner.convex, self.stamp = _is_semidefinite(tensor), Stamp(tensor)
+
+
+def _is_semidefinite(P: Tensor) -> bool:
+    return _is_definite(P) or not anywhere(_extremes(P)[0] < 0)
 
 
 def _is_definite(P: Tensor) -> bool:

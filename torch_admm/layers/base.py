@@ -10,6 +10,7 @@ from torch_admm._core.binding import common_dtype, screen
 from torch_admm._core.holding import resolved
 from torch_admm._core.host import eager
 from torch_admm._core.precision import autocasting, without_autocast
+from torch_admm._core.sources import renew
 from torch_admm._core.symbolic import Statement
 from torch_admm._core.tensors import Shape, choose, real_dtype, tree_map
 from torch_admm._core.term import Datum, KeepsNumbers, Term, own_tensors, shallow_copy, swap
@@ -96,6 +97,7 @@ class Layer(KeepsNumbers):
         if device is not None and autocasting(device):
             with without_autocast(device):
                 return Layer.solve(self, *map(_in_single, inputs), init=init)
+        renew(self)
         layers = [resolved(self, self.own_event_ndim)]
         solver, leading = layers[0].solver, layers[0]._leading(inputs)
         flat, finite = layers[0]._flat_inputs(inputs, leading)

@@ -79,6 +79,7 @@ class BlockForm(Form):
     def __init__(self, space: Space, members: list[Member], tie: Piece) -> None:
         self.space, self.members, self.tie = space, members, tie
         self.pieces = [tie, *(piece for member in members for piece in member.pieces)]
+        self.duals_read_data = any(one.path.steps and not one.smooth and one.pieces[0].claims for one in members)
         square: Any = tie.function
         last = members[-1].function()
         self.envelope = None if square is None else MoreauEnvelope(last, trusted(1 / float(square.weight)))

@@ -32,7 +32,8 @@ def centred(pieces: Sequence[Piece], space: Space) -> tuple[list[Piece], Tensor 
     level = numbers.clean(filled(budget.function._held("total"), (1,), numbers.like)) / space.size
 
     def ready(tensor: Tensor, ndim: int) -> Tensor:
-        return numbers.clean(padded(conformed(tensor, numbers.like), ndim))
+        # The multiplier is worked out later, from the data as they are now.
+        return numbers.clean(padded(conformed(tensor, numbers.like), ndim)).clone()
 
     for piece in pieces:
         f: Any = piece.function

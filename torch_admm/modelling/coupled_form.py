@@ -42,6 +42,7 @@ class CoupledForm(Form):
     def __init__(self, space: Space, smooth: Sequence[Piece], linear: Tensor | None, own: dict[Key, Piece]) -> None:
         self.space, self.smooth, self.linear, self.own = space, smooth, linear is not None, own
         self.pieces, blocks = [*smooth, *own.values()], []
+        self.duals_read_data = any(piece.claims for piece in own.values())
         for unknown in space.unknowns:
             piece, start = own.get(unknown.key), Space([unknown], space.numbers).start()
             start = start if piece is None else start.reshape(-1, *piece.node.shape)

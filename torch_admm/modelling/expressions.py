@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_admm._core.sources import untrack
 from torch_admm._core.symbolic import Symbolic
 from torch_admm._core.tensors import Shape
 from torch_admm.modelling.building import applied, broadcast, common_shape, gathered, positions_of, rearranged
@@ -330,6 +331,7 @@ class Variable(Expression):
             x0, shape = _laid_out(x0, sizes), (sizes,)
         start = None if x0 is None else Holder(x0)
         if start is not None:
+            untrack(start, "value")
             sizes = sizes if shape else tuple(start.value.shape[1:])
             _check_start(start.value, sizes, complex)
         self._text = f"Variable({', '.join(map(str, sizes))})" if name is None else str(name)

@@ -40,12 +40,14 @@ class Form:
     Attributes:
         problem: The problem.
         constant: What the stated objective has beyond that of `problem`.
+        duals_read_data: Whether `duals` runs the user's operators or code, and so can't wait for their data to change.
     """
 
     problem: Any
     space: Space
     pieces: Sequence[Piece]
     constant: Value = None
+    duals_read_data = False
 
     def plus(self, constant: Value) -> Self:
         """This form, with more added to its constant."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_admm._core.autodiff import gradients
 from torch_admm._core.host import anywhere, readable
 from torch_admm._core.tensors import inner, per_sample, ratio
+from torch_admm._core.term import all_tensors
 from torch_admm.functions import (
     L0,
     MCP,
@@ -161,9 +162,12 @@ def _bounded(term: Piece, bounds: Piece, space: Space) -> tuple[Piece, list[Piec
     else:
         return None
 
+    # The multipliers are worked out later, from the data as they are now.
+    kept = f.with_tensors([tensor.clone() for tensor in all_tensors(f)], cache=False)
+
     def pushed(y: Tensor, x: Tensor) -> Tensor:
         y, x = y.real, x.real
-        return _at_bounds(y * (x != 0) if f.indicator else y - _nearest_slope(f, y, x), x, bounds)
+        return _at_bounds(y * (x != 0) if f.indicator else y - _nearest_slope(kept, y, x), x, bounds)
 
     claims = bounds.claims_through(pushed) + term.claims_through(lambda y, x: y - pushed(y, x))
     return Piece(term.node, _text(term, bounds), joint, claims=claims, merged=True), [term, bounds]
@@ -185,7 +189,8 @@ def _budget(terms: Sequence[Piece], bounds: Piece | None, total: Piece | None) -
     simplex: Any = next((p for p in terms if type(p.function) in (Simplex, CappedSimplex)), None)
     lower: Any
     if total is None and bounds is None and sparse is not None and simplex is not None:
-        mass, lower, upper, parts = simplex.function.total, 0.0, getattr(simplex.function, "cap", None), [simplex]
+        upper = simplex.function.cap.clone() if type(simplex.function) is CappedSimplex else None
+        mass, lower, parts = simplex.function.total, 0.0, [simplex]
     elif total is not None and (sparse is not None or (bounds is not None and all(p.smooth for p in terms))):
         lower, upper = (None, None) if bounds is None else (bounds.lower, bounds.upper)
         mass, parts = total.lower, [total] if bounds is None else [total, bounds]

@@ -191,7 +191,8 @@ class Pieces:
 
     def _bound(self, bound: Tensor) -> Value:
         number = as_number(bound)
-        return conformed(bound, self.numbers.like) if number is None else None if math.isinf(number) else number
+        # A multiplier is worked out later, from the bound as it is now.
+        return conformed(bound, self.numbers.like).clone() if number is None else None if math.isinf(number) else number
 
     def _add_function(self, function: Function, node: Node, text: str, claims: tuple[Claim, ...] = ()) -> None:
         if type(function) is SquaredL2 and _is_entrywise(node) and as_number(function.center) == 0:

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.precision import autocasting, exact_products, without_autocast
+from torch_admm._core.sources import Stamp, renew
 from torch_admm._core.tensors import Shape, add_all, choose, tree_map
+from torch_admm._core.term import all_tensors
 from torch_admm.engine.results import mask_failed
 from torch_admm.engine.solution import Solution, Status
 from torch_admm.modelling.expressions import Expression
@@ -16,12 +18,18 @@ from torch_admm.modelling.forms import Form
 from torch_admm.modelling.graph import Key, Node, Unknown, conformed, filled, forward, ordered
 from torch_admm.modelling.naming import text_of
 from torch_admm.modelling.numbers import Numbers
-from torch_admm.modelling.terms import Constraint, Objective
+from torch_admm.modelling.terms import Constraint, Objective, holders
 from torch_admm.theory.guarantee import Guarantee
 
 
 class Reading:
-    """What `Solution.value` and `Solution.multiplier` read. The multipliers are worked out when first asked for."""
+    """What `Solution.value` and `Solution.multiplier` read. The multipliers are worked out when first asked for.
+
+    Attributes:
+        stamps: Those of the problem's data at the solve.
+    """
+
+    stamps: Sequence[Stamp] = ()
 
     def __init__(
         self, values: dict[Key, Tensor], multipliers: Callable[[], dict[Key, Tensor]], status: Tensor, like: Tensor
@@ -32,8 +40,8 @@ class Reading:
 
     def with_leading(self, leading: Shape) -> "Reading":
         """The same, with a layer's leading axes in place of the batch axis."""
-        twin = Reading(self.values, lambda: self.multipliers, self.status, self.like)
-        twin.leading = leading
+        twin = object.__new__(Reading)
+        twin.__dict__.update(self.__dict__, leading=leading, _multipliers=lambda: self.multipliers)
         return twin
 
     def _unflattened(self, value: Tensor) -> Tensor:
@@ -46,7 +54,7 @@ class Reading:
         return self._multipliers
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_multipliers": self.multipliers}
+        return {**self.__dict__, "_multipliers": self.multipliers, "stamps": ()}
 
     def multiplier(self, constraint: Any) -> Tensor:
         if not isinstance(constraint, Constraint | Objective):
@@ -63,6 +71,7 @@ class Reading:
             return self._unflattened(self._unknown(stated._node, stated._text))
         if not isinstance(stated, Expression | Objective):
             raise TypeError(f"value takes an expression or a term, but got {text_of(stated)}.")
+        self._check_unchanged(stated)
         with exact_products(), without_autocast(self.like.device):
             numbers = Numbers.beside(self.like)
             if isinstance(stated, Expression):
@@ -72,6 +81,20 @@ class Reading:
         value = value.expand(self.status.shape[0], *value.shape[1:]) if value.shape[0] == 1 else value
         value = value if numbers.finite is None else choose(numbers.finite, value, torch.nan)
         return self._unflattened(conformed(mask_failed(value, self.status, value.dtype), self.like))
+
+    def _check_unchanged(self, stated: Expression | Objective) -> None:
+        summands = stated._summands if isinstance(stated, Objective) else ()
+        nodes = ordered([stated._node] if isinstance(stated, Expression) else [one.node for one in summands])
+        modules = [module for module, _ in holders([n for n in nodes if not isinstance(n, Unknown)], summands)]
+        changed = [stamp for stamp in self.stamps if stamp.changed()]
+        for tensor in (tensor for module in modules for tensor in all_tensors(module)):
+            if any(stamp.concerns(tensor) for stamp in changed):
+                raise RuntimeError(
+                    f"In {stated._text}: data of shape {tuple(tensor.shape)} have been modified in place since the "
+                    "solve. Read the value before that, solve again, or give a copy of the data as they are now."
+                )
+        for module in modules:
+            renew(module)
 
     def _unknown(self, unknown: Unknown, text: str) -> Tensor:
         if unknown.key not in self.values:
@@ -130,6 +153,9 @@ def restated(solution: Solution, form: Form, variables: Sequence[Unknown], advic
 
     values = read(raw)
     solution.x, solution._reading = as_x(values), Reading(values, multipliers, status, like)
+    solution._reading.stamps = numbers.stamps
+    if form.duals_read_data:
+        solution._reading._multipliers = multipliers()
     if solution.stages is not None:
         solution.stages = tuple(as_x(read(form.values(point))) for point in solution.stages)
     if dual.dtype not in (like.dtype, numbers.dtype):
@@ -146,6 +172,7 @@ def _in_shape(y: Tensor, shape: Shape) -> Tensor:
 
 def _add_constant(solution: Solution, constant: Any, like: Tensor, graph: bool) -> None:
     own, status = solution._objective, solution.status
+    constant = constant.clone() if isinstance(constant, Tensor) else constant
 
     def objective() -> Tensor:
         with torch.set_grad_enabled(graph):

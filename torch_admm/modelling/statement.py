@@ -1,6 +1,6 @@
 """A problem as it is written."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -8,21 +8,21 @@ from torch import nn
 
 from torch_admm._core.binding import _device
 from torch_admm._core.precision import exact_products, without_autocast
+from torch_admm._core.sources import renew
 from torch_admm._core.symbolic import Statement
 from torch_admm.engine.solution import Solution
 from torch_admm.engine.solver import Solver
 from torch_admm.modelling.advice import advice
 from torch_admm.modelling.expressions import Expression
 from torch_admm.modelling.forms import Form
-from torch_admm.modelling.graph import Constant, Holder, Mapped, Node, Unknown, common_batch, ordered
-from torch_admm.modelling.maps import Map
+from torch_admm.modelling.graph import Node, Unknown, common_batch, ordered
 from torch_admm.modelling.naming import Naming, text_of
 from torch_admm.modelling.numbers import Numbers
 from torch_admm.modelling.pieces import Pieces
 from torch_admm.modelling.program_form import ProgramForm
 from torch_admm.modelling.reading import advised, restated
 from torch_admm.modelling.splitting import Takes, split
-from torch_admm.modelling.terms import Constraint, Objective, Summand, as_objective
+from torch_admm.modelling.terms import Constraint, Objective, Summand, as_objective, holders
 from torch_admm.modelling.usage import check_used, hidden_data
 from torch_admm.solvers import DouglasRachford, InertialADMM, SequentialADMM, Unrolled
 from torch_admm.solvers.choice import choose_solver, solve
@@ -77,7 +77,7 @@ class Problem(Statement):
                 self._meet(unknown.start.value.shape[0], f"the x0 of {unknown.name}")
         check_used(self._variables, nodes, summands, comparisons)
         names: dict[nn.Module, str] = {}
-        for module, ndim in _holders(nodes, summands):
+        for module, ndim in holders(nodes, summands):
             name = names.setdefault(module, str(len(names)))
             self._modules[name], self._ndims[name] = module, ndim
 
@@ -104,6 +104,7 @@ class Problem(Statement):
         if torch.compiler.is_compiling():
             # The splitting is Python on objects that are new at each call, which no trace could reuse.
             return torch.compiler.disable(self._form)(takes)
+        renew(self)
         data = list(self.data(0))
         tensors, device = [datum.tensor for datum in data], _device(data)
         if not (any(t.ndim and (t.is_floating_point() or t.is_complex()) for t in tensors) or self.can_slice()):
@@ -176,18 +177,3 @@ def _checked(constraints: Any) -> tuple[Constraint | Objective, ...]:
                 "indicator called on an expression, or a norm term <= a bound."
             )
     return tuple({one._key: one for one in constraints}.values())
-
-
-def _holders(nodes: Sequence[Node], summands: Sequence[Summand]) -> Iterator[tuple[nn.Module, int]]:
-    """Each module with data, and the number of axes that it acts on."""
-    for summand in summands:
-        if summand.function is not None:
-            yield summand.function, 1 if summand.scalar else len(summand.node.shape) + 1
-        yield from ((factor.datum, max(factor.datum.value.ndim, 1)) for factor in summand.factors)
-    for node in nodes:
-        if isinstance(node, Mapped) and not isinstance(node.operator, Map):
-            yield node.operator, len(node.inputs[0].shape) + 1
-        elif isinstance(node, Constant | Unknown):
-            holder = node.datum if isinstance(node, Constant) else node.start
-            if isinstance(holder, Holder):
-                yield holder, len(node.shape) + 1

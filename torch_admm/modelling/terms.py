@@ -1,7 +1,7 @@
 """The terms of an objective, and constraints."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import torch
@@ -13,7 +13,8 @@ from torch_admm.functions import L1, L2, Eigen, Function, GroupL2, LInf, Quadrat
 from torch_admm.functions._arguments import check_observed, check_weight
 from torch_admm.modelling.building import layout_of, reshaped
 from torch_admm.modelling.expressions import Expression, combined, refuse_product
-from torch_admm.modelling.graph import Constant, Holder, Join, Key, Node, common_batch, new_key
+from torch_admm.modelling.graph import Constant, Holder, Join, Key, Mapped, Node, Unknown, common_batch, new_key
+from torch_admm.modelling.maps import Map
 from torch_admm.modelling.marks import MarkedData, as_data
 from torch_admm.modelling.naming import NO_TRUTH, NOT_AFFINE, Naming, shortened, text_of
 
@@ -149,6 +150,21 @@ def _is_one_number(data: object) -> bool:
     if isinstance(data, MarkedData):
         return math.prod(data.sample_shape) == 1
     return not isinstance(value := as_data(data), Tensor) or math.prod(value.shape[1:]) == 1
+
+
+def holders(nodes: Sequence[Node], summands: Sequence[Summand]) -> Iterator[tuple[nn.Module, int]]:
+    """Each module with data, and the number of axes that it acts on."""
+    for summand in summands:
+        if summand.function is not None:
+            yield summand.function, 1 if summand.scalar else len(summand.node.shape) + 1
+        yield from ((factor.datum, max(factor.datum.value.ndim, 1)) for factor in summand.factors)
+    for node in nodes:
+        if isinstance(node, Mapped) and not isinstance(node.operator, Map):
+            yield node.operator, len(node.inputs[0].shape) + 1
+        elif isinstance(node, Constant | Unknown):
+            holder = node.datum if isinstance(node, Constant) else node.start
+            if isinstance(holder, Holder):
+                yield holder, len(node.shape) + 1
 
 
 def _has_functions(value: Any) -> bool:

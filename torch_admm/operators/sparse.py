@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import plain
 from torch_admm._core.host import readable
+from torch_admm._core.sources import follow
 from torch_admm._core.tensors import Shape, padded
 from torch_admm.operators._tensors import product_dtype, squared, widened
 from torch_admm.operators.base import Operator
@@ -35,18 +36,23 @@ class SparseMatrix(Operator):
 
     def __init__(self, A: Any, values: Any = None) -> None:
         super().__init__()
+        given = A
         if hasattr(A, "tocoo"):
             A = A.tocoo()
             places = torch.tensor(np.stack([A.row, A.col]), dtype=torch.int64)
             A = torch.sparse_coo_tensor(places, torch.tensor(A.data), A.shape, check_invariants=True)
         if not isinstance(A, Tensor) or A.ndim != 2:
-            given = f"shape {tuple(A.shape)}" if isinstance(A, Tensor) else type(A).__name__
-            raise ValueError(f"SparseMatrix needs a sparse matrix of shape (m, n), but got {given}.")
+            got = f"shape {tuple(A.shape)}" if isinstance(A, Tensor) else type(A).__name__
+            raise ValueError(f"SparseMatrix needs a sparse matrix of shape (m, n), but got {got}.")
         A = (A if A.is_sparse else A.to_sparse()).coalesce()
         self.size = (A.shape[0], A.shape[1])
         self.register_buffer("rows", A.indices()[0])
         self.register_buffer("columns", A.indices()[1])
-        self.register_data("values", A.values() if values is None else values)
+        if values is None:
+            values = A.values()
+            if hasattr(given, "tocoo"):
+                follow(values, given)
+        self.register_data("values", values)
         if self.values.ndim not in (1, 2) or self.values.shape[-1] != len(self.rows):
             raise ValueError(f"values has shape {tuple(self.values.shape)}, but A has {len(self.rows)} stored entries.")
 
