@@ -75,7 +75,10 @@ def test_pickled_expressions_and_constraints_read_the_old_solution_and_a_new_one
         for expression, value in saved["expressions"]:
             close(solution.value(expression), value)
         for constraint, multiplier in saved["constraints"]:
-            close(solution.multiplier(constraint), multiplier)
+            # Where total variation has a kink on the bound, neighbours may share their multiplier in any way.
+            unique = solution is saved["solution"] or key[1] != "stated: tomography"
+            found = solution.multiplier(constraint)
+            close(found if unique else found.sum(), multiplier if unique else multiplier.sum())
 
 
 @every(MODELS, "stated: lasso")
