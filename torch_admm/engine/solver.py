@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_admm._core.checks import check_choice, check_count
 from torch_admm._core.crowding import give_way, hold_threads
-from torch_admm._core.host import queued, readable, transformed
+from torch_admm._core.host import anywhere, queued, readable, transformed
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.symbolic import Statement
 from torch_admm._core.tensors import choose, detached, take, tree_map
@@ -18,6 +18,7 @@ from torch_admm.engine.acceleration import Accelerator, Anderson, Step
 from torch_admm.engine.algorithm import Algorithm, P, State, where_state
 from torch_admm.engine.audit import audited
 from torch_admm.engine.backward import fixed_point, further_steps, may_need_derivative, without_nan
+from torch_admm.engine.empty import as_infeasible, empty_samples
 from torch_admm.engine.entry import solving
 from torch_admm.engine.fusion import fuse
 from torch_admm.engine.loop import Outcome, iterate
@@ -125,6 +126,10 @@ class Solver(Algorithm[P]):
             hold_threads()
         warm, tol = init.state if isinstance(init, Solution) else init, self.tolerance(bound)
 
+        empty = None if self._is_network else empty_samples(bound, tol or default_tolerance(bound.dtype))
+        if empty is not None:
+            empty, bound.__dict__["finite"] = empty & bound.finite, bound.finite & ~empty
+
         def again(index: Tensor) -> Solution:
             return self._solved(bound.select(index), take(warm, index))
 
@@ -132,6 +137,7 @@ class Solver(Algorithm[P]):
         if tol and all_converged(solution.status):
             return solution
         solution = spared(solution, bound, tol > 0, self.parameters(), again)
+        solution = solution if empty is None else as_infeasible(solution, empty)
         if tol:
             report_solve(solution.status, solution.residual, tol, self.max_iter, self.on_failure, self.explanations)
         return solution
@@ -229,6 +235,8 @@ class Solver(Algorithm[P]):
         """`run` is the status and the history. `whole` says that this solver made all of the run."""
         repeatable = whole and self._last_stage is None and not self.adapts(problem)
         guarantee = audited(self, problem, tree_map(Tensor.detach, state), *run, repeatable=repeatable)
+        if (empty := empty_samples(problem, default_tolerance(problem.dtype))) is not None and anywhere(empty):
+            guarantee = guarantee.requiring(Condition("every set has a point", False))
         if not self.accelerator(problem).keeps_guarantee:
             statement = f"the iteration is the theorem's, which {self.acceleration} acceleration is not"
             guarantee = guarantee.requiring(Condition(statement, False))

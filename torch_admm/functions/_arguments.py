@@ -34,11 +34,11 @@ def _trained(value: Tensor) -> bool:
     return within_solve() or (not value.is_inference() and value._version > 0) or (eager() and value in _accepted)
 
 
-def accept(value: Tensor) -> Tensor:
-    """Note that a value has passed its check."""
-    if isinstance(value, nn.Parameter) and eager():
-        _accepted[value] = True
-    return value
+def accept(*values: Tensor | float) -> None:
+    """Note that values have passed their check."""
+    for value in values:
+        if isinstance(value, nn.Parameter) and eager():
+            _accepted[value] = True
 
 
 def is_exempt(value: Any) -> bool:
@@ -62,7 +62,8 @@ def check_range(name: str, value: Any, lower: float = 0, upper: float = math.inf
             return value
         valid = (value > lower if strict else value >= lower) & (value <= upper) & value.isfinite()
         if not anywhere(~valid):
-            return accept(value)
+            accept(value)
+            return value
         number = gather(value.masked_fill(valid, 0))[~gather(valid)][0].item()
     expected = f"above {lower:g}" if strict else "non-negative" if lower == 0 else f"at least {lower:g}"
     limit = "finite" if upper == math.inf else f"at most {upper:g}"
@@ -87,7 +88,8 @@ def check_observed(name: str, value: Any, wrong: Callable[[Any], Any], expected:
         broken = readable(value) and not _trained(value) and anywhere(wrong(value.detach().float()))
     if broken:
         raise ValueError(f"{name} must be {expected}.")
-    return accept(value)
+    accept(value)
+    return value
 
 
 def check_cardinality(name: str, value: Any) -> int:

@@ -1,20 +1,27 @@
 """A penalty and a constraint as one function, for the pairs whose joint prox is exact."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import anywhere, on_host
+from torch_admm._core.host import anywhere, on_host, readable
 from torch_admm._core.tensors import per_sample, total
 from torch_admm.functions._arguments import Data, as_step
 from torch_admm.functions._cone_form import ConeProgram, Entries
-from torch_admm.functions.base import Curvature, Function, flag
-from torch_admm.functions.concave import Concave
+from torch_admm.functions.base import Curvature, Function, either, flag, in_sample
+from torch_admm.functions.concave import Concave, Exponential, LogSum
+from torch_admm.functions.powers import LHalf, Lp, LTwoThirds
 from torch_admm.functions.scaled import Scaled, Wrapper
-from torch_admm.functions.sets import Box, Indicator, barrier, largest
+from torch_admm.functions.separable import Even
+from torch_admm.functions.sets import Box, Indicator, barrier, crossed, largest
 from torch_admm.functions.simplex import _capped, _simplex
 from torch_admm.functions.sparse import Sparse
+
+# The even penalties whose slope is a convex function of the magnitude.
+CURVED = (LogSum, Exponential, LHalf, LTwoThirds, Lp)
+_NEWTON_STEPS = 16
 
 
 def unscaled(f: Function) -> Function:
@@ -22,12 +29,17 @@ def unscaled(f: Function) -> Function:
     return unscaled(f.f) if type(f) is Scaled else f
 
 
+def _holds_zero(box: Box, like: Tensor) -> bool:
+    """Whether a look that costs no wait shows it, which saves work and changes no result."""
+    return on_host(like) and not (anywhere(box._held("lower") > 0) or anywhere(box._held("upper") < 0))
+
+
 class Bounded(Wrapper):
     """A separable `f` within a `box`.
 
     For a convex f the prox is that of f, clamped. Otherwise it is the best of the clamped local minimisers. For `MCP`,
     `SCAD`, `CappedL1` and `L0` those are among zero, the input and its soft threshold. The other even penalties have
-    only zero and one more, which is enough where the box holds zero.
+    only zero and one more. That is the prox of f, unless zero is better, so it is sought where the box excludes zero.
     """
 
     smooth = False
@@ -44,6 +56,32 @@ class Bounded(Wrapper):
     def terms(self, x: Tensor) -> Tensor:
         return self.f.terms(x) + self.box.terms(x)
 
+    def _empty(self, like: Tensor, tol: float) -> Tensor | None:
+        if isinstance(unscaled(self.f), Even):
+            return self.box._empty(like, tol)
+        return either([self.box._empty(like, tol), self(self.prox(torch.zeros_like(like), 1.0)) == math.inf])
+
+    def _away_from_zero(self, v: Tensor, t: Tensor) -> Tensor:
+        """Where the box excludes zero, the local minimiser on its side, or else its nearer bound. Elsewhere zero."""
+        f: Any = self.f
+        while type(f) is Scaled:
+            t, f = t * f._weight(v), f.f
+        nearest = self.box.project(torch.zeros_like(v)).detach()
+        t, side, least = t * f._weight(v), nearest.sign(), nearest.abs().masked_fill(nearest == 0, 1)
+
+        def newton(x: Tensor) -> Tensor:
+            slope, bend, *_ = f._derivatives(x, *f._theta(v), **f._settings())
+            stiffness = (1 + t * bend).detach()
+            moved = x - (x - side * v + t * slope) / stiffness.masked_fill(stiffness <= 0, 1)
+            return torch.where((stiffness > 0) & (moved > least), moved, 0)
+
+        # The condition for a minimum is convex in x, so the steps descend to its largest root.
+        x = torch.maximum(side * v, least).detach()
+        with torch.no_grad():
+            for _ in range(_NEWTON_STEPS):
+                x = torch.maximum(newton(x).detach(), least)
+        return side * newton(x)
+
     def _is_convex_at(self, step: Data, v: Tensor) -> bool:
         """Whether the prox's quadratic is seen to outweigh f's concavity in every sample."""
         return on_host(v) and not anywhere(~(as_step(step, v) * per_sample(self.f.curvature(v).lower, v) > -1))
@@ -57,6 +95,8 @@ class Bounded(Wrapper):
         others = [zero, v]
         if isinstance(unscaled(self.f), Concave):
             others.append(self.cached("slope", lambda: self.f.reweighted(zero)).prox(v, step))
+        if isinstance(unscaled(self.f), CURVED) and not self.cached("holds zero", lambda: _holds_zero(self.box, v)):
+            others.append(self._away_from_zero(v, t))
 
         @torch.no_grad()
         def cost(x: Tensor) -> Tensor:
@@ -81,7 +121,7 @@ class Bounded(Wrapper):
 
 
 class SparseInBox(Sparse):
-    """At most k nonzeros, within a `box` that holds zero. It keeps the entries that gain most by not being zero."""
+    """At most k nonzeros, within a `box`. It keeps the entries that can't be zero, and those that gain most."""
 
     coercive = flag(lambda self: self.box.coercive)
 
@@ -89,34 +129,63 @@ class SparseInBox(Sparse):
         super().__init__(sparse.k, sparse.dim)
         self.box = box
 
+    def _forced(self, like: Tensor) -> Tensor:
+        """The entries whose bounds exclude zero."""
+        return (self.box._datum("lower", like) > 0) | (self.box._datum("upper", like) < 0)
+
+    def _empty(self, like: Tensor, tol: float) -> Tensor | None:
+        forced = self._rows(torch.broadcast_tensors(self._forced(like), like[:1])[0])
+        return either([self.box._empty(like, tol), in_sample(forced.sum(-1, keepdim=True) > self.k, like)])
+
     def project(self, v: Tensor) -> Tensor:
         inside = self.box.project(v)
-        gains = self._rows((inside * (2 * v - inside)).detach())
+        gains = (inside * (2 * v - inside)).detach()
+        gains = self._rows(torch.where(self.cached("forced", lambda: self._forced(v)), math.inf, gains))
         index = gains.topk(min(self.k, gains.shape[-1]), sorted=False).indices
         return inside * self._restore(torch.zeros_like(gains).scatter(-1, index, 1.0), v)
 
 
 class Budget(Indicator):
-    """The vectors with Σx = total and at most k nonzeros, each between the same `lower` ≤ 0 and `upper` ≥ 0.
+    """The vectors with Σx = total and at most k nonzeros, each between the same `lower` and `upper`.
 
     The set treats all entries alike, so the support is some of the largest entries and the rest of the smallest (Beck
     and Hallak, 2016). With `lower` at zero it is the largest. A bound is None, or has one value for each sample.
     """
 
     convex = flag(lambda self: self.k is None)
-    coercive = flag(lambda self: self.limits != (False, False))
+    coercive = flag(lambda self: self.limits != (False, False) and not self._is_open())
 
     def __init__(self, k: int | None, total: Data, lower: Data | None, upper: Data | None) -> None:
         super().__init__()
         self.k, self.limits = k, (lower is not None, upper is not None)
         self.signed = not (isinstance(lower, float) and lower == 0)
         for name, value in (("total", total), ("lower", lower), ("upper", upper)):
-            self.register_data(name, 0.0 if value is None else value)
+            self.register_data(name, 0.0 if value is None else value, infinite=name != "total")
+
+    def _is_open(self) -> bool:
+        """Whether a bound may be infinite."""
+        bounds = (self._held("lower"), self._held("upper"))
+        return not all(readable(bound) and not anywhere(bound.isinf()) for bound in bounds)
+
+    def _empty(self, like: Tensor, tol: float) -> Tensor | None:
+        mass, size = self._datum("total", like), like.shape[1]
+        count = size if self.k is None else min(self.k, size)
+        lower, upper = (
+            self._datum(name, like) if given else torch.full_like(mass, side * math.inf)
+            for name, given, side in zip(("lower", "upper"), self.limits, (-1, 1), strict=True)
+        )
+        no_zero = in_sample((lower > 0) | (upper < 0), like) if count < size else None
+        return either([no_zero, crossed(count * lower, mass, like, tol), crossed(mass, count * upper, like, tol)])
 
     def _onto_budget(self, v: Tensor, like: Tensor) -> Tensor:
         """The projection of `(B, candidates, k)` entries, with no limit on their count."""
         mass, lower, upper = (self._datum(name, like)[..., None] for name in ("total", "lower", "upper"))
         count = v.shape[-1]
+        if self.cached("open", self._is_open):
+            # No entry of the projection is this large, so it stands in for an infinite bound.
+            finite = sum(bound.nan_to_num(0.0, 0.0, 0.0).abs() for bound in (lower, upper))
+            far = (2 * v.abs().amax(-1, keepdim=True) + mass.abs() + count * finite).detach()
+            lower, upper = (torch.where(bound.isinf(), bound.sign() * far, bound) for bound in (lower, upper))
         if self.limits == (True, True):
             return lower + _capped(v - lower, mass - count * lower, (upper - lower).expand_as(v))
         if self.limits[0]:
@@ -151,6 +220,9 @@ class Successive(Wrapper):
         super().__init__(f)
         self.ball = ball
 
+    def _empty(self, like: Tensor, tol: float) -> Tensor | None:
+        return self.ball._empty(like, tol)
+
     def forward(self, x: Tensor) -> Tensor:
         return self.f(x) + self.ball(x)
 
@@ -175,6 +247,9 @@ class OfRealPart(Wrapper):
     def __init__(self, f: Function, confined: bool) -> None:
         super().__init__(f)
         self.confined = confined
+
+    def _empty(self, like: Tensor, tol: float) -> Tensor | None:
+        return self.f._empty(like.real, tol)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.f(x.real) + (total(barrier(x.imag.detach().abs(), largest(x))) if self.confined else 0)

@@ -28,6 +28,9 @@ class Reshaped(Wrapper):
     def _parts(self, x: Tensor) -> list[tuple[Function, Tensor]]:
         return self.f._parts(self._view(x))
 
+    def _empty(self, like: Tensor, tol: float) -> Tensor | None:
+        return self.f._empty(self._view(like), tol)
+
     def forward(self, x: Tensor) -> Tensor:
         return self.f(self._view(x))
 

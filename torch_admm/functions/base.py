@@ -4,8 +4,9 @@ A constructor checks the values of its weights. A layer that builds its function
 with `_arguments.check_weight`, and then passes `_arguments.trusted(weight)`, which no constructor reads.
 """
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -47,6 +48,17 @@ def bound(value: Data, like: Tensor, reduce: Callable[..., Tensor] = torch.amax)
     if not value.ndim:
         return value.unsqueeze(0)
     return reduce(value[..., None].flatten(1) if value.ndim == like.ndim else value.reshape(1, -1), dim=1)
+
+
+def in_sample(mask: Tensor, like: Tensor) -> Tensor:
+    """Whether a mask that broadcasts against `like` is set anywhere in each sample: `(1,)` or `(B,)`."""
+    return mask[..., None].flatten(1).any(1) if mask.ndim == like.ndim else mask.any()[None]
+
+
+def either(masks: Sequence[Tensor | None]) -> Tensor | None:
+    """The union of masks, of which None is the empty one."""
+    found = [mask for mask in masks if mask is not None]
+    return functools.reduce(torch.logical_or, found) if found else None
 
 
 class Curvature(NamedTuple):
@@ -245,6 +257,10 @@ class Function(TakesExpressions):
 
     def _shrinkage(self) -> Shrinkage | None:
         """The function as a weighted sum of norms, if it is one."""
+        return None
+
+    def _empty(self, like: Tensor, tol: float) -> Tensor | None:
+        """In which samples its data leave it no finite value, by more than a relative `tol`. None stands for none."""
         return None
 
     def _refuse(self, broken: Tensor, message: str) -> Tensor:

@@ -10,7 +10,7 @@ from torch_admm._core.tensors import Shape, add_all, inner, norm, per_sample, pr
 from torch_admm._core.term import shallow_copy
 from torch_admm.functions._arguments import Data, as_step, check_axes, check_weight, require_axes, trusted
 from torch_admm.functions._cone_form import ConeProgram, Entries
-from torch_admm.functions.base import Curvature, Function, Summand, check_child, flag, positive, shape_of
+from torch_admm.functions.base import Curvature, Function, Summand, check_child, either, flag, positive, shape_of
 from torch_admm.functions.norms import L1
 from torch_admm.functions.quadratic import Zero, spread
 from torch_admm.functions.scaled import Wrapper, narrowed
@@ -228,6 +228,9 @@ class Composed(Wrapper):
             "Composed needs an operator with AAᴴ = νI. For any other, let the solver split it: Composite(f, g, A).",
         )
 
+    def _empty(self, like: Tensor, tol: float) -> Tensor | None:
+        return self.f._empty(self.A._output_like(like), tol)
+
     def forward(self, x: Tensor) -> Tensor:
         return self.f(self.A(x))
 
@@ -301,6 +304,9 @@ class SeparableSum(Function):
 
     def _parts(self, x: Tensor) -> list[tuple[Function, Tensor]]:
         return [pair for f, part in self._slices(x) for pair in f._parts(part)]
+
+    def _empty(self, like: Tensor, tol: float) -> Tensor | None:
+        return either([f._empty(part, tol) for f, part in self._slices(like)])
 
     def _join(self, parts: list[Tensor]) -> Tensor:
         batch = torch.broadcast_shapes(*(part.shape[:1] for part in parts))

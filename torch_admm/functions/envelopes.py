@@ -44,6 +44,8 @@ class Conjugate(Wrapper):
         if not f.convex:
             raise ValueError(f"Conjugate needs a convex function, but this {type(f).__name__} is not known to be one.")
 
+    _empty = Function._empty
+
     def forward(self, y: Tensor) -> Tensor:
         # Proximal-point steps that grow fast enough to meet any scale. Each sample stops when y is a subgradient.
         with torch.no_grad():

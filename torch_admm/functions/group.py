@@ -20,10 +20,11 @@ from torch_admm.functions._arguments import (
     trusted,
 )
 from torch_admm.functions._cone_form import ConeProgram, Entries
-from torch_admm.functions.base import Curvature, Function, Shrinkage, check_child, flag, positive
+from torch_admm.functions.base import Curvature, Function, Shrinkage, check_child, either, flag, in_sample, positive
 from torch_admm.functions.norms import L1
 from torch_admm.functions.scaled import Wrapper
 from torch_admm.functions.separable import least
+from torch_admm.functions.sets import Box
 
 # Up to this many entries, adding slices beats PyTorch's reduction over an axis.
 _SHORT = 4
@@ -92,6 +93,11 @@ class Lift(Wrapper):
 
     def __init__(self, f: Function) -> None:
         super().__init__(check_separable(self, f))
+
+    def _empty(self, like: Tensor, tol: float) -> Tensor | None:
+        # No length is negative.
+        negative = in_sample(self.f._held("upper") < 0, like) if isinstance(self.f, Box) else None
+        return either([negative, self.f._empty(like, tol)])
 
     def _resize(self, sizes: Tensor, step: Data) -> Tensor:
         """The prox of `f` among magnitudes, which can't be negative."""

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torch_admm.functions._arguments import Data, check_axes, check_weight, require_axes
-from torch_admm.functions.base import Function, flag, positive
+from torch_admm.functions.base import Function, flag, in_sample, positive
 from torch_admm.functions.sets import Indicator
 
 
@@ -60,6 +60,9 @@ class RadialSet(Indicator, Rowwise):
     def __init__(self, radius: Data = 1.0, dim: int | None = None) -> None:
         super().__init__(dim)
         self.register_data("radius", check_weight("radius", radius))
+
+    def _empty(self, like: Tensor, tol: float) -> Tensor | None:
+        return in_sample(self._held("radius") < 0, like)
 
     def _radius(self, v: Tensor) -> Tensor:
         return self._per_row("radius", self._weight(v, "radius"), v)

@@ -54,6 +54,9 @@ class Wrapper(Function):
     def variable_shape(self) -> Shape | None:
         return self.f.variable_shape()
 
+    def _empty(self, like: Tensor, tol: float) -> Tensor | None:
+        return self.f._empty(like, tol)
+
 
 class Scaled(Wrapper):
     """weight · f(x), also written `weight * f`.

@@ -7,12 +7,12 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import anywhere
+from torch_admm._core.host import anywhere, on_host
 from torch_admm._core.rules import Gradients, rule
 from torch_admm._core.tensors import total
-from torch_admm.functions._arguments import Data, check_step, require_inexact, require_real
+from torch_admm.functions._arguments import Data, accept, check_step, is_exempt, require_inexact, require_real
 from torch_admm.functions._cone_form import ConeProgram, Entries
-from torch_admm.functions.base import Function, flag
+from torch_admm.functions.base import Function, flag, in_sample
 from torch_admm.functions.separable import between, exceeds
 
 
@@ -26,6 +26,13 @@ def barrier(excess: Tensor, scale: Tensor) -> Tensor:
     """0 where `excess` is within rounding of numbers of size `scale`, and ∞ elsewhere."""
     inside = excess <= torch.finfo(excess.dtype).eps ** 0.5 * scale
     return torch.zeros_like(inside, dtype=excess.dtype).masked_fill(~inside, math.inf)
+
+
+def crossed(lower: Tensor, upper: Tensor, like: Tensor, tol: float) -> Tensor | None:
+    """In which samples a lower bound is above its upper one, by more than `tol` of their size."""
+    if on_host(lower) and not (lower > upper).any():
+        return None
+    return in_sample(lower - upper > tol * torch.maximum(lower.abs(), upper.abs()), like)
 
 
 class Indicator(Function):
@@ -48,6 +55,15 @@ class Indicator(Function):
     def prox(self, v: Tensor, step: Data) -> Tensor:
         check_step(step, v)
         return self.project(v)
+
+    @property
+    def _is_reported(self) -> bool:
+        """Whether a solve has asked for `_empty`, and so reports those samples itself."""
+        return "reported" in (self._constants or ())
+
+    def _report(self) -> None:
+        """For the `_empty` of a set whose projection would otherwise refuse those samples."""
+        self.constant("reported", tuple)
 
 
 def _clamp_backward(needs: Sequence[bool], grad: Tensor, x: None, v: Tensor, lower: Tensor, upper: Tensor) -> Gradients:
@@ -90,9 +106,15 @@ class Box(Indicator):
             empty = not lower <= upper or lower == math.inf or upper == -math.inf
             self.keeps_zeros = float(lower) <= 0 <= float(upper)
         else:
-            empty = anywhere((self.lower > self.upper) | self.lower.isposinf() | self.upper.isneginf())
+            empty = not (is_exempt(lower) or is_exempt(upper)) and anywhere(
+                (self.lower > self.upper) | self.lower.isposinf() | self.upper.isneginf()
+            )
         if empty:
             raise ValueError("The box is empty: it needs lower ≤ upper everywhere, lower < ∞ and upper > −∞.")
+        accept(self.lower, self.upper)
+
+    def _empty(self, like: Tensor, tol: float) -> Tensor | None:
+        return crossed(self._held("lower"), self._held("upper"), like, tol)
 
     def project(self, v: Tensor) -> Tensor:
         require_real(self, v)

@@ -10,6 +10,7 @@ from torch_admm._core.rules import Gradients, rule
 from torch_admm._core.tensors import total
 from torch_admm.functions._arguments import Data, check_weight, require_real
 from torch_admm.functions._cone_form import ConeProgram, Entries
+from torch_admm.functions.base import in_sample
 from torch_admm.functions.rows import RadialSet, RowNorm, Rowwise
 from torch_admm.functions.sets import Indicator
 
@@ -86,6 +87,9 @@ class Simplex(Indicator, Rowwise):
         super().__init__(dim)
         self.register_data("total", check_weight("total", total))
 
+    def _empty(self, like: Tensor, tol: float) -> Tensor | None:
+        return in_sample(self._held("total") < 0, like)
+
     def project(self, v: Tensor) -> Tensor:
         require_real(self, v)
         return self._restore(_simplex(self._rows(v), self._per_row("total", self._weight(v, "total"), v)), v)
@@ -117,15 +121,27 @@ class CappedSimplex(Indicator, Rowwise):
         self.register_data("total", check_weight("total", total))
         self.register_data("cap", check_weight("cap", cap))
 
+    def _limits(self, v: Tensor) -> tuple[Tensor, Tensor]:
+        """The total and the caps of each row."""
+        mass, cap = self._per_row("total", self._weight(v, "total"), v), self._weight(v, "cap")
+        return mass, self._rows(torch.broadcast_tensors(cap, v[:1])[0])
+
+    def _empty(self, like: Tensor, tol: float) -> Tensor | None:
+        mass, cap = self._limits(like)
+        self._report()
+        negative = in_sample((self._held("total") < 0) | (self._held("cap") < 0), like)
+        return negative | in_sample(mass > cap.sum(-1, keepdim=True) * (1 + tol), like)
+
     def project(self, v: Tensor) -> Tensor:
         require_real(self, v)
-        mass, cap = self._per_row("total", self._weight(v, "total"), v), self._weight(v, "cap")
-        cap = self._rows(torch.broadcast_tensors(cap, v[:1])[0])
-        empty = self._refuse(
-            mass > cap.sum(-1, keepdim=True) * (1 + 8 * torch.finfo(v.dtype).eps),
-            f"The capped simplex is empty: total is more than the caps of {cap.shape[-1]} entries add up to.",
-        )
-        return self._restore(_capped(self._rows(v), mass, cap) + empty, v)
+        mass, cap = self._limits(v)
+        rows = _capped(self._rows(v), mass, cap)
+        if not self._is_reported:
+            rows = rows + self._refuse(
+                mass > cap.sum(-1, keepdim=True) * (1 + 8 * torch.finfo(v.dtype).eps),
+                f"The capped simplex is empty: total is more than the caps of {cap.shape[-1]} entries add up to.",
+            )
+        return self._restore(rows, v)
 
     def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
         program.zero(

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import gradients
-from torch_admm._core.host import anywhere, readable
 from torch_admm._core.tensors import inner, per_sample, ratio
 from torch_admm._core.term import all_tensors
 from torch_admm.functions import (
@@ -18,19 +17,13 @@ from torch_admm.functions import (
     SCAD,
     CappedL1,
     CappedSimplex,
-    Exponential,
     Function,
     L2Ball,
-    LHalf,
-    LogSum,
-    Lp,
-    LTwoThirds,
     Simplex,
     Sparse,
     Sphere,
 )
-from torch_admm.functions._joint import Bounded, Budget, SparseInBox, Successive, unscaled
-from torch_admm.functions.separable import Even
+from torch_admm.functions._joint import CURVED, Bounded, Budget, SparseInBox, Successive, unscaled
 from torch_admm.modelling.graph import Value
 from torch_admm.modelling.maps import Reshape, Total
 from torch_admm.modelling.numbers import as_number
@@ -38,21 +31,8 @@ from torch_admm.modelling.pieces import Piece, box
 from torch_admm.modelling.space import Space
 from torch_admm.operators import Matrix
 
-_IN_ANY_BOX = (MCP, SCAD, CappedL1, L0)
-_IN_A_BOX_WITH_ZERO = (LogSum, Exponential, LHalf, LTwoThirds, Lp)
-
-
-def _never(broken: Tensor | bool) -> bool:
-    """Whether something is known to be false throughout."""
-    return readable(broken) and not anywhere(broken) if isinstance(broken, Tensor) else not broken
-
-
-def _in_order(lower: Any, upper: Any) -> bool:
-    return lower is None or upper is None or _never(lower > upper)
-
-
-def _holds_zero(piece: Piece) -> bool:
-    return _in_order(piece.lower, 0.0) and _in_order(0.0, piece.upper)
+# The nonconvex penalties whose prox in a box is exact.
+_IN_A_BOX = (MCP, SCAD, CappedL1, L0, *CURVED)
 
 
 def _text(*pieces: Piece) -> str:
@@ -60,17 +40,17 @@ def _text(*pieces: Piece) -> str:
 
 
 def merge_bounds(pieces: Sequence[Piece]) -> list[Piece]:
-    """Bounds on one expression become one box, unless they cross: apart, a solver can show that they do."""
+    """Bounds on one expression become one box. Like every merge it reads no value, so no sample decides for another."""
     merged: list[Piece] = []
     places: dict[Hashable, int] = {}
     for piece in pieces:
         if piece.function is None and not piece.equal and (path := piece.node.path) is not None:
             steps = (id(s.operator.matrix if type(s.operator) is Matrix else s.operator) for s in path.steps)
             name = (path.unknown.key, path.coefficient, *(() if _only_reshapes(piece) else steps), piece.node.shape)
-            if name in places and (both := _intersection(merged[places[name]], piece)) is not None:
-                merged[places[name]] = both
+            if name in places:
+                merged[places[name]] = _intersection(merged[places[name]], piece)
                 continue
-            places.setdefault(name, len(merged))
+            places[name] = len(merged)
         merged.append(piece)
     return merged
 
@@ -87,10 +67,8 @@ def _tighter(first: Any, second: Any, sign: int) -> tuple[Value, Tensor | bool]:
     return (torch.where(wins, first, second) if isinstance(wins, Tensor) else first if wins else second), wins
 
 
-def _intersection(first: Piece, second: Piece) -> Piece | None:
+def _intersection(first: Piece, second: Piece) -> Piece:
     (lower, below), (upper, above) = _tighter(first.lower, second.lower, -1), _tighter(first.upper, second.upper, 1)
-    if not _in_order(lower, upper):
-        return None
 
     def own(y: Tensor, x: Tensor) -> Tensor:
         return y.real.relu() * above - (-y.real).relu() * below
@@ -113,7 +91,7 @@ def merge_direct(pieces: Sequence[Piece], space: Space, budgets: bool) -> list[P
         total = next((p for p in pieces if budgets and _is_total(p, unknown.key)), None)
         found = (
             (_budget(terms, bounds, total) if budgets and len(unknown.shape) == 1 else None)
-            or next(filter(None, (_bounded(term, bounds, space) for term in terms if bounds is not None)), None)
+            or next(filter(None, (_bounded(term, bounds) for term in terms if bounds is not None)), None)
             or _successive(terms)
         )
         if found is not None:
@@ -148,17 +126,15 @@ def _nearest_slope(f: Function, y: Tensor, x: Tensor) -> Tensor:
     return torch.minimum(torch.maximum(y, torch.minimum(left, right)), torch.maximum(left, right))
 
 
-def _bounded(term: Piece, bounds: Piece, space: Space) -> tuple[Piece, list[Piece]] | None:
+def _bounded(term: Piece, bounds: Piece) -> tuple[Piece, list[Piece]] | None:
     f, kind = term.function, type(unscaled(term.function))  # type: ignore[arg-type]
     assert f is not None
-    if type(f) is Sparse and _holds_zero(bounds):
+    if type(f) is Sparse:
         joint: Function = SparseInBox(f, box(bounds.lower, bounds.upper))
     elif f.separable and f.true_prox and not f.indicator and not f.smooth:
-        if not (f.convex or kind in _IN_ANY_BOX or (kind in _IN_A_BOX_WITH_ZERO and _holds_zero(bounds))):
+        if not (f.convex or kind in _IN_A_BOX):
             return None
         joint = Bounded(f, box(bounds.lower, bounds.upper))
-        if not issubclass(kind, Even) and not _has_domain(joint, space.numbers.like.expand(1, *term.node.shape)):
-            return None
     else:
         return None
 
@@ -171,12 +147,6 @@ def _bounded(term: Piece, bounds: Piece, space: Space) -> tuple[Piece, list[Piec
 
     claims = bounds.claims_through(pushed) + term.claims_through(lambda y, x: y - pushed(y, x))
     return Piece(term.node, _text(term, bounds), joint, claims=claims, merged=True), [term, bounds]
-
-
-@torch.no_grad()
-def _has_domain(joint: Function, zeros: Tensor) -> bool:
-    """Whether a function is finite somewhere in its box."""
-    return _never(joint(joint.prox(zeros, 1.0)) == math.inf)
 
 
 def _uniform(bound: Value) -> bool:
@@ -200,11 +170,7 @@ def _budget(terms: Sequence[Piece], bounds: Piece | None, total: Piece | None) -
     k = None if sparse is None else min(sparse.function.k, node.size)
     lower, count = 0.0 if as_number(lower) == 0 else lower, node.size if k is None else k
     limits = Piece(node, "", None, lower, upper)
-    finite = all(_never(bound.isinf()) for bound in (lower, upper) if isinstance(bound, Tensor))
-    if not (count and finite and _uniform(lower) and _uniform(upper) and (k is None or _holds_zero(limits))):
-        return None
-    least, most = (None if bound is None else count * bound for bound in (lower, upper))
-    if not (_in_order(least, mass) and _in_order(mass, most)):
+    if not (count and _uniform(lower) and _uniform(upper)):
         return None
 
     def price(y: Tensor, x: Tensor) -> Tensor:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import Shape, padded
 from torch_admm._core.term import shallow_copy, swap
 from torch_admm.functions import (
@@ -100,7 +99,7 @@ def with_data(function: Function, **data: Any) -> Function:
 
 def box(lower: Value, upper: Value) -> Box:
     """A box whose bounds are not read. One that no number can meet becomes NaN, which fails its sample alone."""
-    if not isinstance(lower, Tensor) and not isinstance(upper, Tensor):
+    if not (isinstance(lower, Tensor) or isinstance(upper, Tensor) or _cross(lower, upper)):
         return Box(lower, upper)  # type: ignore[arg-type]
     data = {
         name: bound.masked_fill(bound == side * math.inf, math.nan) if isinstance(bound, Tensor) else bound
@@ -110,6 +109,10 @@ def box(lower: Value, upper: Value) -> Box:
     twin = with_data(Box(), **data)
     twin.keeps_zeros = False
     return twin  # type: ignore[return-value]
+
+
+def _cross(lower: Value, upper: Value) -> bool:
+    return isinstance(lower, float) and isinstance(upper, float) and lower > upper
 
 
 def _unsigned(bound: Any) -> Any:
@@ -279,8 +282,7 @@ class Pieces:
                 self._add_bounds(Combination((sign, -1.0), (node, limit)), text, None, 0.0, claims)
             return
         radius: Any = None if limit.varies or p == math.inf else self.numbers.offset(limit)
-        # A negative radius is no error, but an infeasible sample. The cone can tell, and the ball can't.
-        if radius is None or (anywhere(radius < 0) if isinstance(radius, Tensor) else radius < 0):
+        if radius is None:
             claims = (Claim(key, (), lambda y, x: (-y[:, 0].real).relu() / weight),)
             self._add_function(_cone(p, node.complex, None), Join([limit, node]), text, claims)
             return

@@ -7,8 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_admm._core.host import on_host
 from torch_admm._core.precision import has_float64
 from torch_admm._core.tensors import choose, padded
+from torch_admm.engine.solver import default_tolerance
 from torch_admm.functions import Function, Quadratic
 from torch_admm.modelling.forms import Form, flat_bounds, listed, smooth_function
 from torch_admm.modelling.graph import Key, conformed, filled
@@ -55,6 +57,11 @@ class ProgramForm(Form):
         whole = len(rows) == 1 and space.owner(rows[0].node) is not None and rows[0].node.size == size
         A = None if whole else space.matrix([piece.node for piece in rows]).to(q.dtype)
         lower, upper = flat_bounds(rows, q.new_zeros(()))
+        if not on_host(lower) or (lower > upper).any():
+            # Bounds that cross by less than a solve resolves fix their row.
+            lower = torch.where(
+                (lower > upper) & (lower - upper <= default_tolerance(like.dtype) * upper.abs()), upper, lower
+            )
         # This solver looks for bad samples itself.
         q = q if numbers.finite is None else choose(numbers.finite, q, math.nan)
         self.problem = QuadraticProgram(P, q.expand(batch, size) if batch != 1 else q, A, lower, upper)
