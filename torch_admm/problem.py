@@ -13,6 +13,7 @@ from torch_admm._core.tensors import Shape, add_all, inner, norm, take
 from torch_admm._core.term import Datum, Term, all_tensors, shallow_copy, swap
 from torch_admm._core.versions import for_fft
 from torch_admm.functions import Function, Smooth
+from torch_admm.functions._signed import as_written
 from torch_admm.functions.base import check_child
 from torch_admm.operators import Identity, Operator, Zero
 from torch_admm.operators.base import as_operator
@@ -45,6 +46,10 @@ class Problem(Term):
     def bound(self) -> Self:
         """A checked private copy, with its data in one dtype and on one device."""
         return bind(self)
+
+    def _as_written(self) -> Self:
+        """The problem, or a copy in which the negative weights that keep their sign are in force."""
+        return self
 
     def _analysed(self) -> Structure:
         """The structure, after checking that the problem's parts fit together. It may read no value."""
@@ -220,6 +225,15 @@ class Constrained(Problem):
         layout._modules["block_list"] = shallow_copy(self.block_list)
         layout._lay_out((*shapes, constraint))
         return analyse(layout, (*shapes, constraint), any(block.operator.makes_complex for block in self.blocks))
+
+    def _as_written(self) -> Self:
+        twin = self
+        for i, block in enumerate(() if "structure" in self.__dict__ else self.blocks):
+            if (function := as_written(block.function)) is not block.function:
+                twin, block = shallow_copy(twin), shallow_copy(block)
+                twin._modules["block_list"], block._modules["function"] = shallow_copy(twin.block_list), function
+                twin.block_list._modules[str(i)] = block
+        return twin
 
     def _as_analysed(self) -> bool:
         fields = self.__dict__

@@ -114,14 +114,14 @@ class Solver(Algorithm[P]):
         """Which theorem would cover a run on this problem, or which condition fails."""
         if isinstance(problem, Statement):
             return problem._guarantee(self)
-        return self._guarantee(self.bind(problem).detached())
+        return self._guarantee(self.bind(problem._as_written() if isinstance(problem, Problem) else problem).detached())
 
     @solving
     def forward(self, problem: Problem | Statement, init: State | Solution | None = None) -> Solution:
         """Solve every sample of the problem, from its start or from an earlier `Solution.state`."""
         if isinstance(problem, Statement):
             return problem._solved_by(self, init)
-        bound = self.bind(problem)
+        bound = self.bind(problem._as_written() if self.tol != 0 and isinstance(problem, Problem) else problem)
         if not torch.compiler.is_compiling() and give_way(bound.tensors()) and (self.fused or not bound.is_closed()):
             hold_threads()
         warm, tol = init.state if isinstance(init, Solution) else init, self.tolerance(bound)

@@ -1,12 +1,15 @@
 """A function times a weight."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import Shape, per_sample, total
-from torch_admm.functions._arguments import Data, check_weight, trusted
+from torch_admm.functions._arguments import Data, check_range, trusted
 from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions.base import Curvature, Function, bound, check_child, flag, inherited, positive
+from torch_admm.functions.quadratic import Linear
 from torch_admm.functions.separable import weighted
 from torch_admm.operators.gram import DiagonalGram, Gram, ScalarGram, diagonal_gram
 
@@ -26,6 +29,11 @@ def narrowed(f: Function, step: Tensor, v: Tensor) -> Tensor:
                 f"sample has shape {(v.shape[0], *(1,) * (v.ndim - 1))}."
             )
     return step
+
+
+def is_linear(f: Function) -> bool:
+    """Whether it is a multiple of a `Linear`, which is convex whatever the sign of its weight."""
+    return is_linear(f.f) if isinstance(f, Scaled) else isinstance(f, Linear)
 
 
 class Wrapper(Function):
@@ -63,8 +71,8 @@ class Scaled(Wrapper):
 
     Args:
         f: Any function.
-        weight: Not negative. It broadcasts against the variable, and may differ by entry, or by group, if `f` is a sum
-            over those. Zero leaves the domain of `f` as a constraint.
+        weight: Not negative, unless `f` is `Linear`. It broadcasts against the variable, and may differ by entry, or by
+            group, if `f` is a sum over those. Zero leaves the domain of `f` as a constraint.
 
     Examples:
         >>> from torch_admm.functions import L1
@@ -80,7 +88,12 @@ class Scaled(Wrapper):
 
     def __init__(self, f: Function, weight: Data) -> None:
         super().__init__(f)
-        self.register_data("weight", check_weight("weight", weight))
+        self.register_data(
+            "weight", check_range("weight", weight, -math.inf if is_linear(f) else 0, strict=is_linear(f))
+        )
+
+    def _weight(self, like: Tensor, name: str = "weight") -> Tensor:
+        return self._datum(name, like) if is_linear(self.f) else super()._weight(like, name)
 
     def _coupled_axes(self) -> tuple[int, ...] | None:
         return self.f._coupled_axes()

@@ -15,6 +15,7 @@ from torch_admm._core.tensors import padded, ratio, real_dtype
 from torch_admm._core.term import Datum
 from torch_admm.functions import Function
 from torch_admm.functions._ranges import clamped
+from torch_admm.functions._signed import keeps_sign
 from torch_admm.modelling.building import DeferredDiagonal, Reciprocal, SampleFactor
 from torch_admm.modelling.graph import Constant, Mapped, Node, Value, conformed, forward, ordered
 from torch_admm.modelling.maps import Map, rows_of
@@ -79,7 +80,7 @@ class Numbers:
         if not self.learns or tensor.shape[0] == 1 or not (tensor.is_floating_point() or tensor.is_complex()):
             return tensor
         tensor, finite = screen(tensor, True, own=True)
-        self._require(finite)
+        self.require(finite)
         return tensor
 
     def placed(self, datum: Datum) -> Tensor:
@@ -117,10 +118,11 @@ class Numbers:
     def inverse(self, divisor: Tensor) -> Tensor:
         """1 / divisor, for one with a batch axis. A zero fails its sample, and leaves all gradients finite."""
         divisor = self.clean(divisor)
-        self._require(rows_of(divisor != 0).all(1))
+        self.require(rows_of(divisor != 0).all(1))
         return ratio(torch.ones_like(divisor), divisor)
 
-    def _require(self, finite: Tensor | None) -> None:
+    def require(self, finite: Tensor | None) -> None:
+        """Fail the samples that are not `finite`."""
         if finite is not None:
             self.finite = finite if self.finite is None else self.finite & finite
 
@@ -133,7 +135,7 @@ class Numbers:
         product = None
         for datum, divides in summand.factors:
             weight = self.clean(conformed(datum.value, self.like).reshape(-1))
-            if summand.function is not None:
+            if summand.function is not None and not keeps_sign(summand.function):
                 # Whether a gradient leads back to zero depends on all the terms that have this weight.
                 weight = self._weights.setdefault(datum.value, clamped(weight))
             weight = self.inverse(weight) if divides else weight

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_admm._core.host import recorded
 from torch_admm._core.tensors import Shape, padded
 from torch_admm._core.term import shallow_copy, swap
 from torch_admm.functions import (
@@ -31,6 +32,8 @@ from torch_admm.functions import (
 from torch_admm.functions._arguments import trusted
 from torch_admm.functions._norm_cone import NormCone
 from torch_admm.functions._ranges import clamped
+from torch_admm.functions._signed import as_written, keeps_sign
+from torch_admm.functions.scaled import is_linear
 from torch_admm.functions.separable import Even
 from torch_admm.modelling.building import DeferredDiagonal, applied, broadcast, rearranged, reshaped
 from torch_admm.modelling.graph import Combination, Constant, Join, Key, Mapped, Node, Unknown, Value, bare, conformed
@@ -130,6 +133,7 @@ class Pieces:
     Attributes:
         scalar: The sum of the objective's scalar expressions, or None.
         added: The unknowns that bound the norms in a sum of norms.
+        negative: Whether a weight that keeps its sign is negative.
     """
 
     def __init__(self, objective: Objective, constraints: Sequence[Constraint | Objective], numbers: Numbers) -> None:
@@ -137,6 +141,7 @@ class Pieces:
         self.all: list[Piece] = []
         self._weights: dict[Any, tuple[Tensor, Tensor]] = {}
         self.added: list[Unknown] = []
+        self.negative = False
         self.scalar = self._scalar(objective)
         for summand in objective._summands:
             if summand.function is not None:
@@ -183,6 +188,7 @@ class Pieces:
         if type(function) is LeastSquares and (weighted or not isinstance(node, Unknown)):
             node, function = applied(function.A, node), SquaredL2(center=function.b)
         function = self._weighted(summand, function, len(node.shape))
+        self._note_sign(function, len(node.shape) + 1)
         claims = () if key is None else (Claim(key, () if summand.scalar else node.shape, _whole),)
         if type(function) is NonNegative:
             self._add_bounds(node, summand.text, 0.0, None, claims)
@@ -191,6 +197,16 @@ class Pieces:
             self._add_bounds(node, summand.text, lower, upper, claims)
         else:
             self._add_function(function, node, summand.text, claims)
+
+    def _note_sign(self, function: Function, ndim: int) -> None:
+        if not keeps_sign(function) or is_linear(function):
+            return
+        self.negative = self.negative or as_written(function) is not function
+        for datum in function.data(ndim) if recorded() else ():
+            if datum.name == "weight":
+                # A trace can't change its method with the sign, and must not solve another problem.
+                allowed = ~(datum.tensor < 0).to(self.numbers.like.device)
+                self.numbers.require(rows_of(allowed).all(1) if datum.batched else allowed.all()[None])
 
     def _bound(self, bound: Tensor) -> Value:
         number = as_number(bound)

@@ -37,6 +37,20 @@ def _matrix(hessian: Gram, like: Tensor) -> Tensor:
     return whole
 
 
+def multiplied_out(f: Function, space: Space) -> tuple[Tensor, Tensor, Tensor]:
+    """P, q and the constant, in double precision where there is any, since P squares the condition of the data."""
+    numbers = space.numbers
+    wide = numbers.like.double() if has_float64(numbers.like.device) else numbers.like
+
+    def widened(datum: Any) -> Tensor:
+        tensor = numbers.clean(datum.tensor) if datum.batched else datum.tensor
+        return conformed(tensor, wide) if tensor.is_floating_point() else tensor
+
+    f, zeros = f.mapped(2, widened, cache=False), wide.expand(1, space.size)
+    hessian, pull = f.quadratic(zeros)  # type: ignore[misc]
+    return _matrix(hessian, zeros), -pull, f(zeros)
+
+
 class ProgramForm(Form):
     """½xᵀPx + qᵀx subject to l ≤ Ax ≤ u."""
 
@@ -50,7 +64,7 @@ class ProgramForm(Form):
         if plain and type(f := squares[0].function) is Quadratic:
             P, q = conformed(f.P if f.P.ndim == 3 else f.P[None], like), filled(f._held("q"), (size,), like)
         elif squares:
-            P, q = self._multiplied_out(smooth_function(squares, None, space))
+            P, q, self.constant = multiplied_out(smooth_function(squares, None, space), space)
         else:
             P, q = like.new_zeros(1, size, size), like.new_zeros(1, size)
         q = q if linear is None else q + linear
@@ -65,20 +79,6 @@ class ProgramForm(Form):
         # This solver looks for bad samples itself.
         q = q if numbers.finite is None else choose(numbers.finite, q, math.nan)
         self.problem = QuadraticProgram(P, q.expand(batch, size) if batch != 1 else q, A, lower, upper)
-
-    def _multiplied_out(self, f: Function) -> tuple[Tensor, Tensor]:
-        """P and q, in double precision where there is any, since P squares the condition of the data."""
-        numbers = self.space.numbers
-        wide = numbers.like.double() if has_float64(numbers.like.device) else numbers.like
-
-        def widened(datum: Any) -> Tensor:
-            tensor = numbers.clean(datum.tensor) if datum.batched else datum.tensor
-            return conformed(tensor, wide) if tensor.is_floating_point() else tensor
-
-        f, zeros = f.mapped(2, widened, cache=False), wide.expand(1, self.space.size)
-        hessian, pull = f.quadratic(zeros)  # type: ignore[misc]
-        self.constant = f(zeros)
-        return _matrix(hessian, zeros), -pull
 
     def values(self, point: Tensor) -> dict[Key, Tensor]:
         values = self.space.split(point)

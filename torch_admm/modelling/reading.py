@@ -13,6 +13,7 @@ from torch_admm._core.tensors import Shape, add_all, choose, tree_map
 from torch_admm._core.term import all_tensors
 from torch_admm.engine.results import mask_failed
 from torch_admm.engine.solution import Solution, Status
+from torch_admm.functions._signed import as_written
 from torch_admm.modelling.expressions import Expression
 from torch_admm.modelling.forms import Form
 from torch_admm.modelling.graph import Key, Node, Unknown, conformed, filled, forward, ordered
@@ -112,7 +113,7 @@ class Reading:
     def _term(self, summand: Any, numbers: Numbers) -> Tensor:
         value = self._node(summand.node, summand.text, numbers)
         if summand.function is not None:
-            value = numbers.function(summand)(numbers.clean(value))
+            value = as_written(numbers.function(summand))(numbers.clean(value))
         factor = numbers.factor(summand)
         return summand.scale * value if factor is None else summand.scale * factor * value
 

@@ -36,6 +36,9 @@ class Pulled(Function):
     def image(self, x: Tensor) -> Tensor:
         return self.A(x).reshape(-1, *self.shape) if x.shape[0] else x.new_zeros(0, *self.shape)
 
+    def forward(self, x: Tensor) -> Tensor:
+        return self.f(self.image(x))
+
     def back(self, y: Tensor, like: Tensor) -> Tensor:
         output = self.cached("output", lambda: self.A.output_shape(tuple(like.shape[1:])))
         y = y if self.A.can_slice() or y.shape[0] != 1 else y.expand(like.shape[0], *y.shape[1:])

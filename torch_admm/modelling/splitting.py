@@ -18,6 +18,7 @@ from torch_admm.modelling.lifting import lifted
 from torch_admm.modelling.merging import merge_bounds, merge_direct
 from torch_admm.modelling.pieces import Piece, Pieces
 from torch_admm.modelling.program_form import ProgramForm
+from torch_admm.modelling.signs import with_signs
 from torch_admm.modelling.space import Space, is_matrix
 from torch_admm.modelling.variation import with_best_differences, with_joint_differences
 from torch_admm.solvers.forward_backward import holds_costly_prox
@@ -36,13 +37,15 @@ class Takes(NamedTuple):
 
 def split(found: Pieces, unknowns: Sequence[Unknown], batch: int, takes: Takes) -> Form:
     """The form of a problem whose data have `batch` samples."""
-    pieces, sums = merge_bounds(found.all), list[Unknown]()
+    pieces, sums, dropped = merge_bounds(found.all), list[Unknown](), None
+    if found.negative:
+        pieces, dropped = with_signs(pieces, Space([*unknowns, *found.added], found.numbers))
     if takes.operator and all(piece.convex for piece in pieces):
         pieces, sums = lifted(pieces)
     space, scalar = Space([*unknowns, *found.added, *sums], found.numbers), found.scalar
     linear = space.pulled(scalar) if scalar is not None and scalar.varies else None
     constant: Any = None if scalar is None else found.numbers.offset(scalar)
-    return _form(pieces, linear, space, batch, takes).plus(constant)
+    return _form(pieces, linear, space, batch, takes).plus(constant).plus(dropped)
 
 
 def _form(pieces: list[Piece], linear: Tensor | None, space: Space, batch: int, takes: Takes) -> Form:

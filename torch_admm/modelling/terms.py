@@ -8,9 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from torch_admm._core.holding import resolved
+from torch_admm._core.precision import within_solve
 from torch_admm._core.tensors import Shape
 from torch_admm.functions import L1, L2, Eigen, Function, GroupL2, LInf, Quadratic, Scaled, Smooth
 from torch_admm.functions._arguments import check_observed, check_weight
+from torch_admm.functions._signed import keeps_sign
+from torch_admm.functions.scaled import is_linear
 from torch_admm.modelling.building import layout_of, reshaped
 from torch_admm.modelling.expressions import Expression, combined, refuse_product
 from torch_admm.modelling.graph import Constant, Holder, Join, Key, Mapped, Node, Unknown, common_batch, new_key
@@ -85,8 +88,7 @@ class Objective:
             single, weight, batch = _is_one_number(weight), as_data(weight), self._batch
             if isinstance(weight, complex) or (isinstance(weight, Tensor) and weight.is_complex()):
                 raise ValueError("a term's weight must be real")
-            if any(summand.function is not None for summand in self._summands):
-                _check_weight(weight)
+            _check_weight(weight, [one.function for one in self._summands if one.function is not None])
             if not isinstance(weight, Tensor):
                 if divides and weight == 0:
                     raise ValueError("the divisor is zero")
@@ -171,7 +173,10 @@ def _has_functions(value: Any) -> bool:
     return isinstance(value, Objective) and any(summand.function is not None for summand in value._summands)
 
 
-def _check_weight(weight: Any) -> None:
+def _check_weight(weight: Tensor | float, functions: Sequence[Function]) -> None:
+    learned = isinstance(weight, Tensor) and (weight.requires_grad or within_solve())
+    if all(is_linear(f) or (learned and keeps_sign(f)) for f in functions):
+        return
     if isinstance(weight, float) and weight < 0:
         raise ValueError(
             "a function can't be subtracted or have a negative weight, since that has no prox. Put the negated code "

@@ -47,7 +47,7 @@ def solve(problem: Constrained | Statement, init: Any = None, **options: Any) ->
         return problem._solved(init, options)
     if isinstance(problem, Constrained) and not _is_plain(problem) and eager():
         # The choice and the solve share one bound copy, and what the choice has factorised.
-        bound = just_bound(problem)
+        bound = just_bound(problem if options.get("tol") == 0 else problem._as_written())
         return _for_blocks(bound, options)(bound, init)
     return choose_solver(problem, **options)(problem, init)
 

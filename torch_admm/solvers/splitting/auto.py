@@ -54,7 +54,16 @@ def certified_step(problem: Constrained, relaxation: Tensor) -> Tensor:
     """The certified step of each sample: 0 where there is none."""
     lower, lipschitz, *_ = themelis.image_curvature(problem)
     step = themelis.certified_step(lipschitz, lower, relaxation)
-    return torch.where(step.isinf(), 1 / scale(problem).penalty, step.nan_to_num(0.0))
+    return _with_prox(problem, torch.where(step.isinf(), 1 / scale(problem).penalty, step.nan_to_num(0.0)))
+
+
+def _with_prox(problem: Constrained, step: Tensor) -> Tensor:
+    """The step, kept short enough for the prox of a first function that falls like a square."""
+    g = problem.blocks[0].function
+    if g.convex or g.bounded_below or not g.smooth:
+        return step
+    concavity = negative_part(g.curvature(problem.start()[0][0]).lower)
+    return torch.where(concavity.isfinite(), step.minimum(0.4 / concavity), step)
 
 
 def initial_step(problem: Constrained, relaxation: Tensor) -> Tensor:
@@ -63,7 +72,8 @@ def initial_step(problem: Constrained, relaxation: Tensor) -> Tensor:
     if not is_convex(problem):
         concavity = negative_part(themelis.image_curvature(problem).lower)
         longest = torch.where(concavity.isfinite(), 0.4 / concavity, step)
-        step = torch.maximum(adaptation.HEADROOM * certified, 8 * step).minimum(longest).maximum(certified)
+        step = torch.maximum(adaptation.HEADROOM * certified, 8 * step).minimum(longest)
+        step = _with_prox(problem, step).maximum(certified)
     # From λ = 2 on, only the certified range converges.
     return torch.where((relaxation >= 2) & (certified > 0), certified, step)
 
