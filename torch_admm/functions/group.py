@@ -1,6 +1,7 @@
 """Scalar functions lifted to the 2-norms of groups of entries."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -112,6 +113,10 @@ class Lift(Wrapper):
         return None
 
 
+def _count_groups(index: Tensor) -> int | None:
+    return None if index.is_meta else int(index.max()) + 1
+
+
 class Group(Lift):
     """A separable `f` of the 2-norms of groups of entries.
 
@@ -143,11 +148,16 @@ class Group(Lift):
                     f"index must be a vector of integers for one axis, but got {index.dtype} of shape "
                     f"{tuple(index.shape)} for dim={dim}."
                 )
-            count = int(index.max()) + 1 if count is None else check_cardinality("count", count)
-            if anywhere((index < 0) | (index >= count)):
+            count = _count_groups(index) if count is None else check_cardinality("count", count)
+            if count is not None and anywhere((index < 0) | (index >= count)):
                 raise ValueError(f"index must hold group numbers from 0 to {count - 1}.")
         self.register_buffer("index", index)
         self.count = count
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        super()._load_from_state_dict(*args)
+        if self.count is None and self.index is not None:
+            self.count = _count_groups(self.index)
 
     def check_shape(self, shape: Shape) -> None:
         count = 1 if self.index is None else self.count or 0

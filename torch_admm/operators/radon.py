@@ -1,10 +1,7 @@
 """Parallel-beam tomography."""
 
-import functools
 import math
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -15,89 +12,22 @@ from torch_admm._core.precision import without_autocast
 from torch_admm._core.tensors import Shape
 from torch_admm._core.term import as_tensor
 from torch_admm._core.versions import fft
+from torch_admm.operators._projection import Projection, Scan
 from torch_admm.operators._tensors import as_shape, check_trailing, inexact
 from torch_admm.operators.base import Operator
 
-# The matrices of up to this many pixels times angles are kept. A larger scan builds them in parts at every product.
-_MOST_KEPT = 2**25
 
+def _widths(angles: Sequence[float], frequencies: Tensor, diameter: float) -> Tensor:
+    """The range of directions that each angle stands for, at each frequency in cycles per pixel.
 
-@dataclass(frozen=True)
-class _Scan:
-    shape: Shape
-    angles: tuple[float, ...]
-    detectors: int
-
-
-def _share_before(u: Tensor, wide: float, narrow: float) -> Tensor:
-    """The share of a pixel whose shadow falls before `u`. The shadow is two boxes of these widths, convolved."""
-
-    def ramp(v: Tensor) -> Tensor:
-        return v.relu() + (narrow / 2 - v.abs()).relu().square() / max(2 * narrow, 1e-30)
-
-    return (ramp(u + wide / 2) - ramp(u - wide / 2)) / wide
-
-
-def _matrices(scan: _Scan, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The projection and its transpose. An entry is the area that a pixel has in common with a detector's strip."""
-    (height, width), count = scan.shape, scan.detectors
-    up, right = (torch.arange(n, dtype=torch.float64, device="cpu") - (n - 1) / 2 for n in scan.shape)
-    edges, columns, values = torch.arange(4, device="cpu"), [], []
-    for k, angle in enumerate(map(math.radians, scan.angles)):
-        cos, sin = math.cos(angle), math.sin(angle)
-        centres = (cos * right - sin * up[:, None]).reshape(-1, 1) + count / 2
-        hit = centres.floor().long() - 1 + edges
-        areas = _share_before(hit - centres, max(abs(cos), abs(sin)), min(abs(cos), abs(sin))).diff()
-        values.append((areas * ((areas > 1e-12) & (hit[:, :3] >= 0) & (hit[:, :3] < count))).to(dtype))
-        columns.append((hit[:, :3] + k * count).int())
-    entries, places = torch.cat(values, 1), torch.cat(columns, 1)
-    kept = entries != 0
-    starts = torch.nn.functional.pad(kept.sum(1).cumsum(0), (1, 0)).int()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CS. tensor support is in beta")
-        size = (height * width, len(scan.angles) * count)
-        back = torch.sparse_csr_tensor(starts, places[kept], entries[kept], size, check_invariants=False)
-        return back.t().to_sparse_csr().to(device), back.to(device)
-
-
-_kept_matrices = functools.lru_cache(maxsize=4)(_matrices)
-
-
-def _product(x: Tensor, scan: _Scan, adjoint: bool) -> Tensor:
-    """Of real arrays on the last two axes."""
-    each, vectors = max(_MOST_KEPT // math.prod(scan.shape), 1), x.flatten(-2).flatten(0, -2)
-    build, parts = _kept_matrices if len(scan.angles) <= each else _matrices, []
-    for first in range(0, len(scan.angles), each):
-        with torch.inference_mode(False):
-            matrix = build(replace(scan, angles=scan.angles[first : first + each]), x.dtype, x.device)[adjoint]
-        own = vectors[:, first * scan.detectors : (first + each) * scan.detectors] if adjoint else vectors
-        parts.append((matrix @ own[0].contiguous())[None] if len(own) == 1 else (matrix @ own.mT.contiguous()).mT)
-    whole = sum(parts[1:], parts[0]) if adjoint else torch.cat(parts, 1)
-    return whole.reshape(*x.shape[:-2], *(scan.shape if adjoint else (len(scan.angles), scan.detectors)))
-
-
-class _Projection(torch.autograd.Function):
-    """A sparse product has no rule for `torch.func`, and would keep its input for the backward pass."""
-
-    @staticmethod
-    def forward(x: Tensor, scan: _Scan, adjoint: bool) -> Tensor:
-        return _product(x, scan, adjoint)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        _, ctx.scan, ctx.adjoint = inputs
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return _Projection.apply(grad, ctx.scan, not ctx.adjoint), None, None
-
-    @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
-        return _Projection.apply(tangent, ctx.scan, ctx.adjoint)
-
-    @staticmethod
-    def vmap(info: Any, in_dims: Any, x: Tensor, scan: _Scan, adjoint: bool) -> tuple[Tensor, int]:
-        return _Projection.apply(x.movedim(in_dims[0], 0), scan, adjoint), 0
+    It is those that are nearest to it. Into a gap wider than the scan's usual ones it reaches only as far as it tells
+    anything: the spectrum of a picture of this diameter changes over a distance of 1/diameter.
+    """
+    turns, order = frequencies.new_tensor(angles).deg2rad().remainder(math.pi).sort()
+    gaps = turns.diff(append=turns[:1] + math.pi)
+    usual = gaps[gaps > 1e-6].quantile(0.9, interpolation="lower")
+    sides = torch.minimum(gaps[:, None], (1 / (frequencies.abs() * diameter)).clamp_min(usual)) / 2
+    return torch.empty_like(sides).index_copy(0, order, sides + sides.roll(1, 0))
 
 
 class Radon(Operator):
@@ -119,7 +49,9 @@ class Radon(Operator):
 
     def __init__(self, shape: Sequence[int], angles: Any, detectors: int | None = None) -> None:
         super().__init__()
-        self.shape, degrees = as_shape("shape", shape), as_tensor("angles", angles, torch.float64)
+        # Numbers keep their values, whatever the default device.
+        with torch.device("cpu"):
+            self.shape, degrees = as_shape("shape", shape), as_tensor("angles", angles, torch.float64)
         if len(self.shape) != 2:
             raise ValueError(f"shape must be a picture's (H, W), but got {self.shape}.")
         if degrees.ndim != 1 or not len(degrees):
@@ -127,20 +59,44 @@ class Radon(Operator):
                 f"angles must be a vector of degrees, but has shape {tuple(degrees.shape)}. "
                 "For n evenly spaced ones, pass torch.arange(n) * 180 / n."
             )
-        if degrees.is_complex() or degrees.requires_grad or not degrees.isfinite().all():
+        if degrees.is_complex() or degrees.requires_grad or not (degrees.is_meta or degrees.isfinite().all()):
             raise ValueError("angles must be real and finite, and take no gradient.")
-        self.angles = tuple(map(float, degrees.tolist()))
+        # NaN stands for those that `load_state_dict` has yet to bring.
+        self.angles = (math.nan,) * len(degrees) if degrees.is_meta else tuple(map(float, degrees.tolist()))
         # With the parity of W, each detector at an angle of 0 faces one column.
         covering = self.shape[1] + 2 * math.ceil((math.hypot(*self.shape) - self.shape[1]) / 2)
         self.detectors = covering if detectors is None else check_count("detectors", detectors)
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.angles, dtype=torch.float64, device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        # Angles that were given are a setting, which a checkpoint does not change.
+        if math.isnan(self.angles[0]) and not state.is_meta:
+            if state.shape != (len(self.angles),):
+                raise ValueError(f"The state_dict has {state.numel()} angles, but Radon has {len(self.angles)}.")
+            self.angles = tuple(state.tolist())
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        known = {} if math.isnan(self.angles[0]) else {prefix + "_extra_state": self.get_extra_state()}
+        super()._load_from_state_dict(known | state, prefix, *rest)
+
+    def _angles_for(self, x: Tensor) -> tuple[float, ...]:
+        if not math.isnan(self.angles[0]):
+            return self.angles
+        if x.is_meta:
+            return (0.0,) * len(self.angles)
+        raise RuntimeError(
+            "Radon's angles were made on the meta device, so have no values. Load a state_dict, or give a list."
+        )
 
     def _apply_matrix(self, x: Tensor, adjoint: bool) -> Tensor:
         x = inexact(x)
         if x.is_complex():
             return torch.complex(self._apply_matrix(x.real, adjoint), self._apply_matrix(x.imag, adjoint))
-        scan, wide = _Scan(self.shape, self.angles, self.detectors), torch.promote_types(x.dtype, torch.float32)
+        scan, wide = Scan(self.shape, self._angles_for(x), self.detectors), torch.promote_types(x.dtype, torch.float32)
         with without_autocast(x.device):
-            return _Projection.apply(x.to(wide), scan, adjoint).to(x.dtype)
+            return Projection.apply(x.to(wide), scan, adjoint).to(x.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
         self.output_shape(tuple(x.shape[1:]))
@@ -151,18 +107,19 @@ class Radon(Operator):
         return self._apply_matrix(y, True)
 
     def filtered_back_projection(self, y: Tensor) -> Tensor:
-        """The picture from its projections by the ramp filter. It is accurate if the angles cover 180° densely."""
+        """The picture from its projections by the ramp filter. It is accurate if the angles cover 180° densely.
+
+        They may be uneven. Where a range of them is missing, so is the fine detail in those directions.
+        """
         self.input_shape(tuple(y.shape[1:]))
         y, size = inexact(y), 2 * self.detectors
         lags = torch.fft.fftfreq(size, 1 / size, dtype=y.real.dtype, device=y.device).round()
         # Sampled in space, the filter has the right response at frequency zero.
         ramp = torch.where(lags == 0, 0.25, -(lags % 2) / (math.pi * lags).square())
-        filtered = fft.ifft(fft.fft(y, size) * fft.fft(ramp))[..., : self.detectors]
-        # Each angle stands for the directions that are nearest to it.
-        turns, order = y.real.new_tensor(self.angles).deg2rad().remainder(math.pi).sort()
-        gaps = turns.diff(append=turns[:1] + math.pi)
-        widths = torch.empty_like(gaps).index_copy(0, order, (gaps + gaps.roll(1)) / 2)
-        return self.adjoint((filtered if y.is_complex() else filtered.real) * widths[:, None])
+        frequencies = torch.fft.fftfreq(size, dtype=torch.float64, device="cpu")
+        widths = _widths(self._angles_for(y), frequencies, math.hypot(*self.shape)).to(ramp.dtype).to(y.device)
+        filtered = fft.ifft(fft.fft(y, size) * (fft.fft(ramp) * widths))[..., : self.detectors]
+        return self.adjoint(filtered if y.is_complex() else filtered.real)
 
     def input_shape(self, output: Shape | None = None) -> Shape:
         if output is None:

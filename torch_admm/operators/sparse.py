@@ -39,20 +39,18 @@ class SparseMatrix(Operator):
         given = A
         if hasattr(A, "tocoo"):
             A = A.tocoo()
-            places = torch.tensor(np.stack([A.row, A.col]), dtype=torch.int64)
-            A = torch.sparse_coo_tensor(places, torch.tensor(A.data), A.shape, check_invariants=True)
+            with torch.device("cpu"):
+                places = torch.tensor(np.stack([A.row, A.col]), dtype=torch.int64)
+                A = torch.sparse_coo_tensor(places, torch.tensor(A.data), A.shape, check_invariants=True)
         if not isinstance(A, Tensor) or A.ndim != 2:
             got = f"shape {tuple(A.shape)}" if isinstance(A, Tensor) else type(A).__name__
             raise ValueError(f"SparseMatrix needs a sparse matrix of shape (m, n), but got {got}.")
-        A = (A if A.is_sparse else A.to_sparse()).coalesce()
-        self.size = (A.shape[0], A.shape[1])
-        self.register_buffer("rows", A.indices()[0])
-        self.register_buffer("columns", A.indices()[1])
-        if values is None:
-            values = A.values()
-            if hasattr(given, "tocoo"):
-                follow(values, given)
-        self.register_data("values", values)
+        self.size, (places, entries) = (A.shape[0], A.shape[1]), _stored(A)
+        self.register_buffer("rows", places[0])
+        self.register_buffer("columns", places[1])
+        if values is None and hasattr(given, "tocoo"):
+            follow(entries, given)
+        self.register_data("values", entries if values is None else values)
         if self.values.ndim not in (1, 2) or self.values.shape[-1] != len(self.rows):
             raise ValueError(f"values has shape {tuple(self.values.shape)}, but A has {len(self.rows)} stored entries.")
 
@@ -100,6 +98,15 @@ class SparseMatrix(Operator):
         diagonal = squares.new_zeros(len(squares), self.size[1]).index_add(1, self.columns, squares)
         jacobi = diagonal_gram(diagonal.reshape(len(squares), *(1,) * (like.ndim - 2), self.size[1]), like)
         return MatvecGram(lambda x: self.adjoint(self(x)), self._shared(like.ndim), jacobi)
+
+
+def _stored(A: Tensor) -> tuple[Tensor, Tensor]:
+    """The places and the values of a matrix's entries, in row-major order. A meta tensor tells only how many."""
+    if A.is_meta and A.layout != torch.strided:
+        entries = (A._values() if A.is_sparse else A.values()).flatten()
+        return entries.new_empty(2, len(entries), dtype=torch.int64), entries
+    A = (A if A.is_sparse else A.to_sparse()).coalesce()
+    return A.indices(), A.values()
 
 
 def _compressed(targets: Tensor, sources: Tensor, values: Tensor, rows: int, columns: int) -> Tensor:
