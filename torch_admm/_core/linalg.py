@@ -8,8 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import gather, on_host, transformed
+from torch_admm._core.autodiff import differentiated
+from torch_admm._core.host import gather, hidden_axes, on_host, queued, transformed, untransformed
 from torch_admm._core.tensors import WIDER
+
+# cuSOLVER's batched decompositions fail at some tens of thousands of matrices, and count entries in 32 bits.
+_MOST_MATRICES, _MOST_ENTRIES = 2**14, 2**30
 
 
 def times(matrix: Tensor, x: Tensor) -> Tensor:
@@ -63,15 +67,25 @@ def qr_triangle(matrix: Tensor) -> Tensor:
     return torch.linalg.qr(matrix, mode="reduced" if transformed() else "r").R
 
 
+def _in_chunks(decompose: Callable[[Tensor], Any], matrix: Tensor) -> tuple[Tensor, ...]:
+    """The parts of each matrix's decomposition, from calls on as many matrices as a GPU takes."""
+    batch, on_device = matrix.shape[:-2], queued(matrix) and matrix.numel() > 0
+    if on_device and transformed() and hidden_axes(matrix) and not differentiated(matrix):
+        found = untransformed(partial(_in_chunks, decompose), matrix.reshape(-1, *matrix.shape[-2:]))
+    elif on_device and batch.numel() > (most := min(_MOST_MATRICES, _MOST_ENTRIES // matrix.shape[-2:].numel()) or 1):
+        chunks = [_in_chunks(decompose, chunk) for chunk in matrix.flatten(0, -3).split(most)]
+        found = tuple(map(torch.cat, zip(*chunks, strict=True)))
+    else:
+        return (whole,) if isinstance(whole := decompose(matrix), Tensor) else tuple(whole)
+    return tuple(part.reshape((*batch, *part.shape[1:])) for part in found)
+
+
 def _decomposed(decompose: Callable[[Tensor], Any], matrix: Tensor) -> tuple[Tensor, ...]:
     """The parts of a finite matrix's decomposition, in double precision where single fails.
 
     On an exactly singular matrix, such as a trace's, LAPACK's reduction can underflow, and then raises or gives NaN.
     """
-
-    def parts(matrix: Tensor) -> tuple[Tensor, ...]:
-        return (found,) if isinstance(found := decompose(matrix), Tensor) else tuple(found)
-
+    parts = partial(_in_chunks, decompose)
     if matrix.dtype not in WIDER or torch.compiler.is_compiling() or not matrix.is_cpu:
         return parts(matrix)
     if not transformed():
@@ -96,6 +110,14 @@ def eigvalsh(matrix: Tensor) -> Tensor:
 def thin_svd(matrix: Tensor) -> tuple[Tensor, ...]:
     """U, the singular values, and Vᴴ."""
     return _decomposed(partial(torch.linalg.svd, full_matrices=False), matrix)
+
+
+def svdvals(matrix: Tensor) -> Tensor:
+    return _decomposed(torch.linalg.svdvals, matrix)[0]
+
+
+def hermitian_pinv(matrix: Tensor, rtol: float) -> Tensor:
+    return _decomposed(partial(torch.linalg.pinv, rtol=rtol, hermitian=True), matrix)[0]
 
 
 def diagonal(matrix: Tensor) -> Tensor:

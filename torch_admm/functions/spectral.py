@@ -100,7 +100,7 @@ class Spectral(Lift):
         require_inexact(x)
         require_axes(self, x, 2)
         clean, poison = guarded(x)
-        return _denoised(torch.linalg.svdvals(clean).unsqueeze(-2), x) + poison
+        return _denoised(linalg.svdvals(clean).unsqueeze(-2), x) + poison
 
     @_without_autocast
     def _apply_map(self, x: Tensor, change: Map, slope: Map) -> Tensor:

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_admm._core.linalg import svdvals
 from torch_admm._core.tensors import Shape, padded
 from torch_admm.operators._tensors import inexact, multiply, product_dtype
 from torch_admm.operators.base import Operator
@@ -58,7 +59,7 @@ class _Dense(Operator):
         """The largest singular value, exact and differentiable."""
         matrix = inexact(self._acting(like))
         finite = matrix.isfinite().flatten(-2).all(-1)
-        norm = torch.linalg.matrix_norm(torch.where(finite[..., None, None], matrix, 0), 2)
+        norm = svdvals(torch.where(finite[..., None, None], matrix, 0)).amax(-1)
         return torch.where(finite, norm, torch.nan)
 
     def operand_ndim(self, name: str, ndim: int) -> int:

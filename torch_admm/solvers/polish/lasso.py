@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_admm._core.extras import optional
 from torch_admm._core.host import download, launch_bound, queued, readable, untransformed, upload
 from torch_admm._core.implicit import Equations, attach_all
-from torch_admm._core.linalg import cholesky_solve, finite_part, times, transposed_times
+from torch_admm._core.linalg import cholesky_solve, finite_part, hermitian_pinv, times, transposed_times
 from torch_admm._core.precision import has_float64
 from torch_admm._core.structure import library_only, structural
 from torch_admm._core.tensors import take
@@ -133,7 +133,7 @@ def _least_norm(gram: Tensor, rhs: Tensor) -> Tensor:
     singular = ((info > 0) | ~(pivots.amin(1) > cutoff)).nonzero()[:, 0]
     solution = cholesky_solve(factor, rhs)
     if len(singular):
-        solution[singular] = times(torch.linalg.pinv(gram[singular], rtol=cutoff, hermitian=True), rhs[singular])
+        solution[singular] = times(hermitian_pinv(gram[singular], cutoff), rhs[singular])
     return solution
 
 
