@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import torch_admm as ta
 from torch_admm import functions as fn
 from torch_admm import operators as op
-from torch_admm.operators import radon
+from torch_admm.operators import _projection
 
 F64 = torch.float64
 ANGLES = torch.arange(90) * 2.0
@@ -42,11 +42,57 @@ def test_filtered_back_projection_gives_the_picture_back(angles):
     assert_close(A.filtered_back_projection(A(x)), x, atol=0.02, rtol=0)
 
 
-def test_a_scan_too_large_to_keep_gives_the_same(monkeypatch):
-    A, x = op.Radon((6, 7), ANGLES[:7] * 13), torch.rand(2, 6, 7)
+UNEVEN = {
+    "90°": torch.arange(90.0),
+    "90°, sparsely": torch.arange(30) * 3.0,
+    "150°": torch.arange(150.0),
+    "across zero, and opposite": torch.cat([torch.arange(-45.0, 45), torch.arange(135.0, 225)]),
+    "two wedges": torch.cat([torch.arange(30.0), torch.arange(90.0, 120)]),
+    "dense and sparse": torch.cat([torch.arange(90) / 2, torch.arange(45, 180, 13.5)]),
+    "random": 180 * torch.rand(40, generator=torch.Generator().manual_seed(0)),
+}
+
+
+@pytest.mark.parametrize("angles", UNEVEN.values(), ids=UNEVEN)
+def test_filtered_back_projection_of_uneven_angles_is_no_worse_than_scikit_images(angles):
+    transform, data = (pytest.importorskip(f"skimage.{name}") for name in ("transform", "data"))
+    phantom, degrees = transform.resize(data.shepp_logan_phantom(), (64, 64)), angles.numpy()
+    theirs = torch.tensor(transform.iradon(transform.radon(phantom, degrees), degrees))
+    A, x = op.Radon((64, 64), angles), torch.tensor(phantom)
+    assert (A.filtered_back_projection(A(x[None])) - x).norm() <= (theirs - x).norm()
+
+
+def test_filtered_back_projection_keeps_the_detail_that_a_wedge_of_angles_sees():
+    # These stripes are all in the directions near 45°.
+    index = torch.arange(64, dtype=F64)
+    x, A = bump((64, 64), 0, 0, 9) * (0.5 * (index - index[:, None])).cos(), op.Radon((64, 64), torch.arange(91.0))
+    assert (A.filtered_back_projection(A(x)) - x).norm() < 0.1 * x.norm()
+
+
+@pytest.mark.parametrize("detectors", [None, 4, 15])
+@pytest.mark.parametrize("dtype", [torch.float32, F64], ids=str)
+def test_a_scan_too_large_to_keep_gives_the_same_without_a_matrix(detectors, dtype, monkeypatch):
+    A, x = op.Radon((6, 7), [0, 26, 45, 90, 133, 180, -70], detectors), torch.rand(2, 3, 6, 7, dtype=dtype)
     expected = A(x), A.adjoint(A(x))
-    monkeypatch.setattr(radon, "_MOST_KEPT", 3 * 42)
+    monkeypatch.setattr(_projection, "_LARGEST", 42)
+    monkeypatch.setattr(torch, "sparse_csr_tensor", None)
     assert_close((A(x), A.adjoint(A(x))), expected)
+
+
+@pytest.mark.parametrize("room", [8, 3])
+def test_scans_that_take_turns_build_no_matrix_twice(room, monkeypatch):
+    built, build = [], torch.sparse_csr_tensor
+    monkeypatch.setattr(torch, "sparse_csr_tensor", lambda *args, **options: built.append(1) or build(*args, **options))
+    monkeypatch.setattr(_projection, "_matrices", _projection._Matrices())
+    monkeypatch.setattr(_projection, "_ROOM", room * _projection._LEAST)
+    subsets, x = [op.Radon((4, 4), ANGLES[k::40]) for k in range(9)], torch.rand(1, 4, 4)
+    for A in subsets[:8] * 20:
+        A.adjoint(A(x))
+    assert len(built) == room
+    # One that comes later, and stays in use, gets its matrix too.
+    for _ in range(50):
+        subsets[8](x)
+    assert len(built) == room + 1
 
 
 def test_coils_whose_squares_add_up_to_one_lose_nothing_in_a_full_scan():
@@ -103,6 +149,25 @@ class Inverted(Pairs):
         return super().A_adjoint(y) / 2
 
 
+class Opaque(Inverted):
+    def A(self, x):
+        return super().A(x.detach())
+
+
+class Both(Pairs):
+    def A(self, x):
+        return super().A(x), x
+
+    A_adjoint = None
+
+
+@pytest.mark.parametrize("physics", [Inverted(), Both()], ids=["inexact", "two outputs"])
+def test_autograd_gives_the_adjoint_that_a_physics_lacks(physics):
+    A, x = op.as_operator(physics), torch.tensor([[1.0, 2, 3, 4]])
+    expected = torch.tensor([[3.0, 3, 7, 7]]) + isinstance(physics, Both) * x
+    assert_close(A.adjoint(A(x)), expected)
+
+
 @pytest.mark.parametrize(
     ("make", "words"),
     [
@@ -113,7 +178,7 @@ class Inverted(Pairs):
         (lambda: op.Coils(torch.ones(8, 8)), r"\(coils, H, W\)"),
         (lambda: op.Coils(torch.ones(8, 8, 4))(torch.ones(1, 8, 8)), "coils come before"),
         (lambda: op.as_operator(Intensities()).output_shape((4,)), "not linear"),
-        (lambda: op.as_operator(Inverted()).output_shape((4,)), "not the adjoint"),
+        (lambda: op.as_operator(Opaque()).output_shape((4,)), "not the adjoint"),
     ],
 )
 def test_bad_input_is_named(make, words):

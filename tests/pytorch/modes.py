@@ -42,11 +42,13 @@ class _Factories(TorchFunctionMode):
 
 
 class Tf32(TorchDispatchMode):
-    """Rounds the factors of every float32 matrix product to ten bits, as a tensor core does."""
+    """Rounds the factors of every float32 matrix product and convolution to ten bits, as a tensor core does."""
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         if func.overloadpacket.__name__ in _PRODUCTS and tree_leaves(args)[-1].dtype == torch.float32:
             args = (*args[:-2], *tree_map_only(torch.Tensor, _ten_bits, args[-2:]))
+        elif "convolution" in func.__name__ and args[0].dtype == torch.float32:
+            args = tree_map_only(torch.Tensor, _ten_bits, args)
         return func(*args, **(kwargs or {}))
 
 

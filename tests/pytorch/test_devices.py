@@ -1,14 +1,30 @@
 """What can be shown of CUDA with no GPU, and the comparison with the CPU where there is one."""
 
+import re
+
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_admm as ta
 from benchmarks.problem_set import CASES as PROBLEMS
 from tests.pytorch.modes import Watch
-from tests.pytorch.table import CASES, NETWORKS, close, draw, evaluate, every_case, loss, matrix, over, reference
+from tests.pytorch.table import (
+    BY_NAME,
+    CASES,
+    NETWORKS,
+    close,
+    draw,
+    evaluate,
+    every_case,
+    loss,
+    matrix,
+    over,
+    reference,
+)
 from torch_admm import functions as fn
+from torch_admm import operators as op
 from torch_admm._core import extras, precision, term
 from torch_admm.engine.tracker import Tracker
 from torch_admm.solvers.newton import widening
@@ -111,6 +127,66 @@ def test_a_layer_built_on_the_meta_device_loads_its_state():
         layer = ta.layers.Lasso(torch.empty(5, 4, dtype=torch.float64), 1.0)
     layer.to_empty(device="cpu").load_state_dict(ta.layers.Lasso(matrix(), 0.3).state_dict())
     close(layer(draw(3, 5)), reference("Lasso")[0], 1e-12)
+
+
+def _pairs():
+    return torch.sparse_coo_tensor([[1, 0], [2, 1]], [1.0, 2.0], (2, 4), check_invariants=False)
+
+
+BUILT_ON_META = {
+    "Radon": lambda: op.Radon((3, 4), torch.arange(5) * 36.0),
+    "Radon of a list": lambda: 2 * op.Radon((3, 4), [0, 33.3]),
+    "SparseMatrix": lambda: op.SparseMatrix(_pairs()),
+    "SparseMatrix of SciPy": lambda: op.SparseMatrix(pytest.importorskip("scipy.sparse").eye(4)),
+    "Group": lambda: ta.layers.SparseCode(torch.eye(4), fn.Group(fn.L1(0.3), index=torch.tensor([0, 1, 0, 2]))),
+    "Quadratic": lambda: ta.layers.SparseCode(torch.eye(4), fn.Quadratic(torch.eye(4))),
+    **{name: BY_NAME[name].model for name in ("TVDenoise", "RobustPCA", "Unrolled-Deblur")},
+}
+
+
+@pytest.mark.parametrize("make", BUILT_ON_META.values(), ids=BUILT_ON_META)
+@pytest.mark.parametrize("assign", [True, False])
+def test_what_is_built_on_the_meta_device_is_whole_once_it_has_loaded(make, assign):
+    with torch.device("meta"):
+        empty = make()
+    whole, x = make(), draw(2, 3, 4)
+    (empty if assign else empty.to_empty(device="cpu")).load_state_dict(whole.state_dict(), assign=assign)
+    close(empty(x), whole(x), 1e-12)
+    for pair in zip(empty.modules(), whole.modules(), strict=True):
+        assert len({getattr(module, "convex", None) for module in pair}) == 1
+
+
+def test_a_scan_without_its_angles_gives_shapes_and_says_what_it_lacks():
+    with torch.device("meta"):
+        scan = op.Radon((3, 4), torch.arange(5.0), 6)
+        assert scan.filtered_back_projection(scan(torch.ones(2, 3, 4))).shape == (2, 3, 4)
+    with pytest.raises(RuntimeError, match="meta device"):
+        scan(torch.ones(2, 3, 4))
+    with pytest.raises(RuntimeError, match="Missing key"):
+        scan.load_state_dict({})
+
+
+class SmallBatches(TorchDispatchMode):
+    """Refuses as many matrices as cuSOLVER does."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if re.search("eig|svd|pinv", func.__name__):
+            assert args[0].shape[:-2].numel() < 2**15
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("shape", [(40_000,), (200, 200)], ids=str)
+@pytest.mark.parametrize("mapped", [False, True])
+def test_a_large_batch_is_decomposed_in_chunks(shape, mapped):
+    # The eigenvalues are a ± b.
+    a, b = 2 + torch.rand(*shape, 1, 1, dtype=torch.float64), 4 + torch.rand(*shape, 1, 1, dtype=torch.float64)
+    X = (a * torch.eye(2) + b * (1 - torch.eye(2))).requires_grad_()
+    calls = (lambda X: fn.PSD().prox(X, 1.0)), (lambda X: fn.Nuclear().prox(X, 3.0))
+    with SmallBatches():
+        found = [torch.func.vmap(call)(X[:, None])[:, 0] if mapped else call(X) for call in calls]
+        (slope,), value = torch.autograd.grad(found[0].sum(), X), fn.Nuclear()(X)
+    close(found, [(a + b).expand_as(X) / 2, (a + b - 3).expand_as(X) / 2], 1e-10)
+    close([value, slope], [2 * b.flatten(1).sum(1), torch.ones_like(X)], 1e-10)
 
 
 @pytest.mark.cuda

@@ -78,14 +78,64 @@ def test_tf32_spares_the_products_in_a_users_function_and_the_gradient(tf32):
     close([x, q.grad], [torch.tensor([[1.0, -1.0]]), torch.tensor([[0.5, -0.5]])], 1e-2)
 
 
-@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="this PyTorch can't round them on a CPU")
-def test_a_solve_takes_its_convolutions_in_double_where_they_would_be_rounded(monkeypatch):
-    seen, conv1d = set(), torch.conv1d
-    monkeypatch.setattr(torch, "conv1d", lambda x, w: seen.add(x.dtype) or conv1d(x, w))
-    monkeypatch.setattr(torch.backends.mkldnn, "conv", SimpleNamespace(fp32_precision="tf32"))
-    problem = ta.Composite(fn.SquaredL2(center=torch.tensor([[0.0, 4.0]])), fn.L1(0.5), op.FilterBank([[1.0, -1.0]], 2))
-    close(ta.ADMM()(problem).x, torch.tensor([[1.0, 3.0]]), 1e-3)
-    assert seen == {torch.float64}
+@pytest.fixture
+def cudnn(monkeypatch):
+    """Gives a CPU's convolutions the settings of cuDNN's, which must be the same afterwards."""
+    rounds = precision._rounds_convolutions
+    monkeypatch.setattr(precision, "_rounds_convolutions", lambda device: rounds(torch.device("cuda")))
+    yield
+    assert torch.backends.cudnn.allow_tf32
+
+
+TAPS = torch.tensor([[[0.21, 1.0003, 0.33]]])
+
+
+def blur(x):
+    return torch.nn.functional.conv1d(x[:, None], TAPS, padding=1)[:, 0]
+
+
+class Blur(op.Operator):
+    def forward(self, x):
+        return blur(x)
+
+    def adjoint(self, y):
+        return torch.nn.grad.conv1d_input((len(y), 1, y.shape[1]), TAPS, y[:, None], padding=1)[:, 0]
+
+
+DEBLURRING = {
+    "Linear": lambda y: fn.LeastSquares(op.Linear(blur, 8), y),
+    "a subclass": lambda y: fn.LeastSquares(Blur(), y),
+    "a physics": lambda y: fn.LeastSquares(SimpleNamespace(A=blur, A_adjoint=Blur().adjoint), y),
+    "Smooth": lambda y: fn.Smooth(lambda x: (blur(x) - y).square().sum(1) / 2, convex=True),
+    "FilterBank": lambda y: fn.LeastSquares(op.FilterBank(TAPS[0].flip(1), 8, "zero"), y[:, None]),
+}
+
+
+@pytest.mark.parametrize("fit", DEBLURRING.values(), ids=DEBLURRING)
+def test_cudnn_rounds_no_convolution_of_a_solve_or_its_gradient(fit, cudnn):
+    truth, inverse = 1 + torch.rand(2, 8), torch.linalg.inv(blur(torch.eye(8)))
+    y = blur(truth).requires_grad_()
+    with Tf32():
+        assert (blur(truth) - y).abs().max() > 3e-4
+        x = ta.solve(ta.Composite(fit(y), fn.NonNegative(), x0=torch.ones(2, 8)), tol=1e-5).x
+        x.sum().backward()
+    close([x, y.grad], [truth, inverse.sum(1).expand(2, 8)], 5e-5)
+
+
+SWITCHES = {"allow_tf32": False} | ({"fp32_precision": "ieee"} if hasattr(torch.backends, "fp32_precision") else {})
+
+
+@pytest.mark.parametrize(("name", "exact"), SWITCHES.items())
+def test_convolutions_stay_single_once_cudnn_is_set_not_to_round(name, exact, cudnn, monkeypatch):
+    backend = torch.backends.cudnn.conv if name == "fp32_precision" else torch.backends.cudnn
+    before = getattr(backend, name)
+    monkeypatch.setattr(precision, "_in_double", None)
+    setattr(backend, name, exact)
+    try:
+        x = ta.solve(ta.Composite(DEBLURRING["Linear"](blur(torch.ones(1, 8))), fn.NonNegative())).x
+    finally:
+        setattr(backend, name, before)
+    close(x, torch.ones(1, 8), 1e-3)
 
 
 @every_case

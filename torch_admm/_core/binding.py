@@ -133,12 +133,20 @@ def _batch(data: list[Datum]) -> int:
     return batched[0].tensor.shape[0] if batched else 1
 
 
+def telling_tensors(term: Term, data: Iterable[Datum]) -> list[Tensor]:
+    """The tensors of a term's data, as they count towards a dtype. Those in a black box make nothing complex."""
+    tensors = [datum.tensor for datum in data]
+    if not any([tensor.is_complex() for tensor in tensors]):  # noqa: C419
+        return tensors
+    inside = {id(t) for one in all_modules(term) if getattr(one, "_is_black_box", False) for t in all_tensors(one)}
+    return [tensor.real if id(tensor) in inside else tensor for tensor in tensors]
+
+
 def analyse(problem: Term, shapes: tuple[Shape, ...] = (), complex_valued: bool = False) -> Structure:
     """The problem's structure, after checking that its data agree in their batch size and device."""
     data = list(problem.data(0))
     batch, device = _batch(data), _device(data)
-    inside = {id(t) for one in all_modules(problem) if getattr(one, "_is_black_box", False) for t in all_tensors(one)}
-    result_dtype = common_dtype([d.tensor.real if id(d.tensor) in inside else d.tensor for d in data])
+    result_dtype = common_dtype(telling_tensors(problem, data))
     result_dtype = _complex(result_dtype) if complex_valued else result_dtype
     dtype = working_dtype(result_dtype)
     slots = tuple([slot(datum, dtype) for datum in data])

@@ -4,13 +4,15 @@ import functools
 import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_admm._core.tensors import WIDER
+from torch_admm._core.tensors import WIDER, tree_map
+
+Wrapped = TypeVar("Wrapped", bound=Callable[..., Any])
 
 _NARROWER = {wide: narrow for narrow, wide in WIDER.items()}
 _ROUNDING = ("tf32", "bf16")
@@ -18,6 +20,10 @@ _ROUNDING = ("tf32", "bf16")
 _PRODUCTS = {
     *("matmul", "__matmul__", "__rmatmul__", "mm", "bmm", "mv", "addmm", "addbmm", "baddbmm", "addmv", "einsum"),
     *("tensordot", "inner", "linear", "linalg_matmul", "linalg_pinv", "linalg_solve_triangular", "cholesky_solve"),
+}
+_CONVOLUTIONS = {
+    *("conv1d", "conv2d", "conv3d", "conv_transpose1d", "conv_transpose2d", "conv_transpose3d"),
+    *("convolution", "convolution_backward"),
 }
 _CPU, _CUDA = torch.device("cpu"), torch.device("cuda")
 # Older versions of PyTorch have one setting for all products, and one for cuDNN.
@@ -51,12 +57,16 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False) if autocasting(device) else nullcontext()
 
 
+def _has_tf32(device: torch.device) -> bool:
+    return not torch.cuda.is_initialized() or torch.cuda.get_device_capability(device)[0] >= 8
+
+
 def _rounds_products(device: torch.device) -> bool:
     """Whether PyTorch is allowed to round a float32 product there, and the hardware can."""
     if device.type == "cuda":
         matmul = torch.backends.cuda.matmul
         allowed = matmul.fp32_precision in _ROUNDING if _BY_BACKEND else matmul.allow_tf32
-        return allowed and (not torch.cuda.is_initialized() or torch.cuda.get_device_capability(device)[0] >= 8)
+        return allowed and _has_tf32(device)
     onednn: Any = torch.backends.mkldnn
     older = not _BY_BACKEND and torch.get_float32_matmul_precision() == "medium"
     setting = onednn.matmul.fp32_precision if _BY_BACKEND else "bf16" if older else "ieee"
@@ -81,17 +91,20 @@ def _in_double(function: Callable[..., Tensor], *args: Any, out: Tensor | None =
         return value.to(WIDER[value.dtype]) if isinstance(value, Tensor) and value.dtype in WIDER else value
 
     result = function(*widen(args), **{name: widen(value) for name, value in kwargs.items()})
-    return result.to(_NARROWER[result.dtype]) if out is None else out.resize_(result.shape).copy_(result)
+    if out is not None:
+        return out.resize_(result.shape).copy_(result)
+    return tree_map(lambda part: part.to(_NARROWER[part.dtype]), result)
 
 
 class _DoubleProducts(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if getattr(func, "__name__", None) in _PRODUCTS and is_exact():
+        name = getattr(func, "__name__", None)
+        if (name in _PRODUCTS or name in _CONVOLUTIONS) and is_exact():
             given = (*args, *kwargs.values())
             operands = [t for a in given for t in (a if isinstance(a, list | tuple) else (a,)) if isinstance(t, Tensor)]
             single = operands and all(t.dtype in WIDER and t.layout == torch.strided for t in operands)
-            if single and _rounds_products(operands[0].device):
+            if single and (_rounds_products if name in _PRODUCTS else _rounds_convolutions)(operands[0].device):
                 return _in_double(func, *args, **kwargs)
         return func(*args, **kwargs)
 
@@ -134,16 +147,30 @@ def as_set(network: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
         _thread.exact = before
 
 
-def _rounds_convolutions(backend: Any) -> bool:
-    if _BY_BACKEND:
-        return backend.conv.fp32_precision in _ROUNDING
-    return backend is torch.backends.cudnn and backend.allow_tf32
+def _rounds_convolutions(device: torch.device) -> bool:
+    """Whether PyTorch is allowed to round a float32 convolution there. cuDNN is by default."""
+    cudnn: Any = torch.backends.cudnn
+    onednn: Any = torch.backends.mkldnn
+    if device.type != "cuda":
+        return _BY_BACKEND and device.type == "cpu" and onednn.conv.fp32_precision in _ROUNDING
+    allowed = cudnn.conv.fp32_precision in _ROUNDING if _BY_BACKEND else cudnn.allow_tf32
+    # Without cuDNN, a convolution is a matrix product.
+    return (allowed and cudnn.enabled and _has_tf32(device)) or _rounds_products(device)
 
 
-def convolve(convolution: Callable[..., Tensor], signal: Tensor, weight: Tensor) -> Tensor:
-    """`convolution(signal, weight)`, which obeys `exact_products`. cuDNN rounds to TF32 by default."""
-    if not torch.compiler.is_compiling() and is_exact() and signal.dtype in WIDER:
-        backend: Any = {"cpu": torch.backends.mkldnn, "cuda": torch.backends.cudnn}.get(signal.device.type)
-        if backend is not None and _rounds_convolutions(backend):
-            return _in_double(convolution, signal, weight)
-    return convolution(signal, weight)
+def exact_convolutions(function: Wrapped) -> Wrapped:
+    """Marks code that may convolve the tensors that it is given. Within `exact_products` that is not rounded either.
+
+    Watching a whole solve would slow each of its operations on any GPU, since cuDNN rounds by default.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if not torch.compiler.is_compiling() and is_exact():
+            x = next((value for value in args if isinstance(value, Tensor)), None)
+            if x is not None and x.dtype in WIDER and _rounds_convolutions(x.device):
+                with _DoubleProducts():
+                    return function(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return call  # type: ignore[return-value]

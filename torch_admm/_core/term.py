@@ -1,7 +1,8 @@
 """What functions, operators and problems have in common: data that a solve can cast, slice and cache on."""
 
 import copy
-from collections.abc import Callable, Iterator
+import inspect
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from numbers import Number
 from operator import attrgetter
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
 from torch_admm._core.host import anywhere
-from torch_admm._core.precision import has_float64
+from torch_admm._core.precision import exact_convolutions, has_float64
 from torch_admm._core.saving import separate
 from torch_admm._core.sources import follow, track
 from torch_admm._core.structure import recalled
@@ -37,6 +38,16 @@ class Marked:
     )
 
 
+def is_several_outputs(value: object) -> bool:
+    """Whether these are the measurements of a stacked physics of deepinv."""
+    return type(value).__name__ == "TensorList"
+
+
+def joined_outputs(outputs: Iterable[Tensor]) -> Tensor:
+    """Several batches of outputs, as one vector for each sample."""
+    return torch.cat([part.flatten(1) if isinstance(part, Tensor) else joined_outputs(part) for part in outputs], 1)
+
+
 def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor:
     """A tensor as it is; a number as a 0-d tensor of full precision, which never decides a result's dtype.
 
@@ -53,6 +64,8 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor
             return torch.tensor(value + 0.0)  # type: ignore[operator]
     if isinstance(value, Marked):
         raise TypeError(f"{name} must be a tensor or a number, but got {value}. {Marked.WHERE}")
+    if is_several_outputs(value):
+        return joined_outputs(value)
     is_array = isinstance(value, np.ndarray)
     try:
         tensor = torch.as_tensor(value.copy() if is_array else value, dtype=dtype)
@@ -183,6 +196,11 @@ class Term(KeepsNumbers):
         # A parametrization makes a subclass that adds no code to the term.
         if not cls.__module__.startswith(("torch_admm.", "torch.nn.")) and "sliceable" not in vars(cls):
             cls.sliceable = False
+        if not (cls.sliceable and cls.__module__.startswith(("torch_admm.", "torch.nn."))):
+            # A user's code runs in these.
+            for name in ("forward", "adjoint", "prox", "grad", "partial_grad"):
+                if inspect.isfunction(method := vars(cls).get(name)):
+                    setattr(cls, name, exact_convolutions(method))
         if cls.__module__.startswith("torch_admm.") and "__init__" in vars(cls):
             cls.__init__ = hidden_from_old_compilers(cls.__init__)  # type: ignore[method-assign]
 

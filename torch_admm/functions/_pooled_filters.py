@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, conv_transpose2d, pad
 
+from torch_admm._core.precision import exact_convolutions
 from torch_admm.operators.convolution import copied_places
 
 ORBIT = 4
@@ -72,11 +73,13 @@ class Bank(NamedTuple):
         places = self._places(height)
         return [places[top : top + step + self.filters.shape[1] - 1] for top in range(0, height, step)]
 
+    @exact_convolutions
     def responses(self, x: Tensor, strip: Tensor) -> Tensor:
         """`(N, H, W)` pictures, mirrored at their edges, to the `(N, filters, rows, W)` responses of a strip."""
         wide = x.index_select(1, strip).index_select(2, self._places(x.shape[2]))
         return conv2d(wide.unfold(2, self.filters.shape[1], 1).contiguous().permute(0, 3, 1, 2), self.filters)
 
+    @exact_convolutions
     def adjoint(self, z: Tensor) -> Tensor:
         """The adjoint of `responses`, with a row for each one of the strip."""
         width, size = z.shape[3], self.filters.shape[1]
@@ -85,11 +88,13 @@ class Bank(NamedTuple):
         wide = columns[..., :-size].unflatten(2, (size, width + size - 1)).sum(2)
         return wide.new_zeros(*wide.shape[:2], width).index_add(2, self._places(width), wide)
 
+    @exact_convolutions
     def pooled(self, squares: Tensor) -> Tensor:
         """`(N, filters, H, W)` to `(N, pools, H, W)`."""
         # A dilation does nothing to a 1 × 1 kernel, but on one thread it selects oneDNN, which is faster.
         return conv2d(squares, self.mixing, dilation=2)
 
+    @exact_convolutions
     def spread(self, maps: Tensor) -> Tensor:
         """The adjoint of `pooled`."""
         return conv2d(maps, self.mixing.flatten(1).T.contiguous()[..., None, None], dilation=2)

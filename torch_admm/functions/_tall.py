@@ -7,6 +7,7 @@ from torch.nn.grad import conv2d_weight
 
 from torch_admm._core.buffers import room
 from torch_admm._core.host import readable
+from torch_admm._core.precision import exact_convolutions
 from torch_admm._core.rules import spare
 
 # From this many multiplications on, a product repays the cost of choosing how to do it.
@@ -38,6 +39,7 @@ def _as_images(x: Tensor) -> Tensor:
     return x.reshape(count, -1, 1, x.shape[-1]).permute(0, 3, 1, 2)
 
 
+@exact_convolutions
 def times(x: Tensor, small: Tensor) -> Tensor:
     """x @ small, for a tall `x`."""
     out = room(x, small, shape=(*x.shape[:-1], small.shape[-1])) if x.shape[:-2] == small.shape[:-2] else None
@@ -58,6 +60,7 @@ def times(x: Tensor, small: Tensor) -> Tensor:
     return out.detach()
 
 
+@exact_convolutions
 def cross(x: Tensor, y: Tensor) -> Tensor:
     """xᴴ @ y, for tall `x` and `y`."""
     if not (_suits_convolution(x, y) and _HAS_AVX512):

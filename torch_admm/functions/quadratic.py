@@ -1,5 +1,7 @@
 """Functions whose prox is linear."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,7 @@ from torch_admm.functions._arguments import Data, as_step, cast, check_broadcast
 from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions._decompositions import guarded, hermitian
 from torch_admm.functions.base import Curvature, Fit, Function, Summand, flag, positive, shape_of
+from torch_admm.operators._physics import Physics
 from torch_admm.operators.base import Operator, as_operator
 from torch_admm.operators.gram import DenseGram, Gram, ScalarGram, diagonal_gram
 from torch_admm.operators.matrix import Matrix
@@ -119,6 +122,8 @@ class Equations(Function):
     def __init__(self, A: Operator | Tensor, b: Data = 0.0) -> None:
         super().__init__()
         self.A = as_operator(A)
+        if isinstance(self.A, Physics):
+            self.A.expect(b)
         self.register_data("b", b)
 
     def operand_ndim(self, name: str, ndim: int) -> int:
@@ -238,6 +243,7 @@ class Quadratic(Function):
     smooth = semialgebraic = True
     coercive = flag(lambda self: positive(_extremes(self.P)[0]))
     bounded_below = flag(lambda self: self.coercive or (self.convex and not anywhere(self.q != 0)))
+    _tests_convexity = False
     P: Tensor
     q: Tensor
 
@@ -247,12 +253,21 @@ class Quadratic(Function):
         self.register_data("q", q)
         if self.P.ndim not in (2, 3) or self.P.shape[-1] != self.P.shape[-2]:
             raise ValueError(f"P must have shape (n, n) or (B, n, n), but got {tuple(self.P.shape)}.")
-        if convex is None:
-            known = readable(self.P) and not isinstance(P, torch.nn.Parameter)
-            convex = known and _is_semidefinite(self.P)
-            if known and eager() and not within_solve():
-                add_source(self, "P", _Convexity(self.P))
-        self.convex = convex
+        self._tests_convexity = convex is None
+        self.convex = self._tested_convexity() if convex is None else convex
+
+    def _tested_convexity(self) -> bool:
+        known = readable(self.P) and not isinstance(self.P, torch.nn.Parameter)
+        if known and eager() and not within_solve():
+            add_source(self, "P", _Convexity(self.P))
+        return known and _is_semidefinite(self.P)
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        before = self.P
+        super()._load_from_state_dict(*args)
+        # Loading may assign another tensor, or bring the first values of one that was made on the meta device.
+        if self._tests_convexity and (self.P is not before or not self.convex):
+            self.convex = self._tested_convexity()
 
     def operand_ndim(self, name: str, ndim: int) -> int:
         return 3 if name == "P" else ndim

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_admm._core.binding import telling_tensors
 from torch_admm._core.tensors import Shape
 from torch_admm._core.term import Term
 from torch_admm.modelling.graph import Mapped, Node
@@ -15,11 +16,10 @@ from torch_admm.operators import Diagonal, Mask, Operator
 
 def layout_of(module: Term, ndim: int) -> tuple[int, bool]:
     """The number of samples that a module's data have, or 1, and whether any is complex."""
-    batch, is_complex = 1, False
-    for datum in module.data(ndim):
+    batch, data = 1, list(module.data(ndim))
+    for datum in data:
         batch = datum.tensor.shape[0] if datum.batched else batch
-        is_complex = is_complex or datum.tensor.is_complex()
-    return batch, is_complex
+    return batch, any(tensor.is_complex() for tensor in telling_tensors(module, data))
 
 
 def applied(operator: Operator, node: Node) -> Node:

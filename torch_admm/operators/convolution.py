@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import fold, pad
 
 from torch_admm._core.autodiff import differentiated
-from torch_admm._core.precision import convolve
+from torch_admm._core.precision import exact_convolutions
 from torch_admm._core.rules import rule
 from torch_admm._core.tensors import Shape, real_dtype
 from torch_admm.operators._fft import axes, fast_length, transfer
@@ -255,6 +255,7 @@ class FilterBank(_Filter):
         """Whether to multiply patches by a matrix. A CPU's convolution onto one channel is several times slower."""
         return x.device.type == "cpu" and len(self.shape) == 2 and self.filters[0].numel() <= 128 and x.numel() > 0
 
+    @exact_convolutions
     def forward(self, x: Tensor) -> Tensor:
         shape = self.output_shape(tuple(x.shape[1:]))
         filters, signal = self._operands(x)
@@ -265,9 +266,10 @@ class FilterBank(_Filter):
                 weight.flatten(1).expand(signal.shape[0], -1, -1).bmm(_patches(signal, sizes=tuple(weight.shape[1:])))
             )
         else:
-            image = convolve((torch.conv1d, torch.conv2d, torch.conv3d)[len(self.shape) - 1], signal, weight[:, None])
+            image = (torch.conv1d, torch.conv2d, torch.conv3d)[len(self.shape) - 1](signal, weight[:, None])
         return image.reshape(x.shape[0], *shape)
 
+    @exact_convolutions
     def adjoint(self, y: Tensor) -> Tensor:
         shape = self.input_shape(tuple(y.shape[1:]))
         filters, signal = self._operands(y)
@@ -279,7 +281,7 @@ class FilterBank(_Filter):
             signal = _overlaid(patches, shape=extended, sizes=tuple(sizes))
         else:
             spread = (torch.conv_transpose1d, torch.conv_transpose2d, torch.conv_transpose3d)[len(self.shape) - 1]
-            signal = convolve(spread, signal, weight[:, None])
+            signal = spread(signal, weight[:, None])
         return self._fold(signal, sizes).reshape(y.shape[0], *shape)
 
     def operand_ndim(self, name: str, ndim: int) -> int:
