@@ -127,7 +127,10 @@ def unpack(vector: Tensor, like: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
 
 
 def probe(like: Tensor, seed: int = 0) -> Tensor:
-    """One sample like `like` of fixed numbers in [−1, 1] that look random. It uses no generator."""
+    """One sample like `like` of fixed numbers that look random, with parts in [−1, 1]. It uses no generator."""
+    if like.is_complex():
+        # A map that is linear only over the reals may take every real input to zero.
+        return torch.complex(probe(like.real, seed), probe(like.real, seed + 50))
     count = torch.arange(1, like.shape[1:].numel() + 1, device=like.device)
     code = ((count * count % 1_000_003) * 48_271 + count * (7_919 * seed + 104_729)) % 65_521
     return (code * code % 65_521).to(like.dtype).div(32_760).sub(1).reshape(1, *like.shape[1:])

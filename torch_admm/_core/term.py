@@ -58,10 +58,14 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor
     if type(value) is float or isinstance(value, Number):
         try:
             wide = torch.complex128 if isinstance(value, complex) else torch.float64
-            return torch.scalar_tensor(value, dtype=wide)  # type: ignore[arg-type]
+            number = torch.scalar_tensor(value, dtype=wide)  # type: ignore[arg-type]
         except TypeError:
             # The default device has no float64.
             return torch.tensor(value + 0.0)  # type: ignore[operator]
+        if type(number) is not Tensor and not torch.compiler.is_dynamo_compiling():
+            # An export's tensors have no values, and a problem's splitting depends on its numbers.
+            number.__dict__["_number"] = value
+        return number
     if isinstance(value, Marked):
         raise TypeError(f"{name} must be a tensor or a number, but got {value}. {Marked.WHERE}")
     if is_several_outputs(value):

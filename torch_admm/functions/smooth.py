@@ -91,9 +91,14 @@ class Smooth(Function):
         return gradients(lambda x: self.forward(*xs[:i], x, *xs[i + 1 :]), xs[i])[0]
 
     def prox(self, v: Tensor, step: Data) -> Tensor:
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_dynamo_compiling():
             # How long the iteration runs depends on values, which a trace can't see.
             return torch.compiler.disable(self.prox)(v, step)
+        if torch.compiler.is_compiling():
+            raise RuntimeError(
+                "The prox of Smooth can't be exported, since values decide how long its iteration runs. Use a function "
+                "of the catalogue, or give your own Function a prox."
+            )
         step = as_step(step, v)
         with torch.no_grad():
             x = self._minimise(v.detach(), step.detach())

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.binding import telling_tensors
+from torch_admm._core.host import readable
 from torch_admm._core.tensors import Shape
 from torch_admm._core.term import Term
 from torch_admm.modelling.graph import Mapped, Node
@@ -40,9 +41,16 @@ def gathered(node: Node, index: Tensor, positions: Tensor) -> Node:
     """The entries of a node at `index`. Where that is all its `positions` in order, only the shape changes."""
     if not index.numel():
         raise ValueError("the result has no entries")
-    if index.numel() == node.size and index.equal(positions.reshape(index.shape)):
+    if index.numel() == node.size and _in_order(index, positions):
         return reshaped(node, tuple(index.shape))
     return Mapped(Gather(node.shape, index), node, tuple(index.shape))
+
+
+def _in_order(index: Tensor, positions: Tensor) -> bool:
+    if readable(index) or torch.compiler.is_dynamo_compiling():
+        return index.equal(positions.reshape(index.shape))
+    # An export has no values, but a contiguous view of all the positions keeps their order.
+    return index.is_contiguous() and (index is positions or index._base is positions._base is not None)
 
 
 def rearranged(node: Node, change: Callable[[Tensor], Tensor]) -> Node:

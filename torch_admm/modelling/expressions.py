@@ -14,7 +14,7 @@ from torch_admm._core.symbolic import Symbolic
 from torch_admm._core.tensors import Shape
 from torch_admm.modelling.building import applied, broadcast, common_shape, gathered, positions_of, rearranged
 from torch_admm.modelling.graph import Combination, Constant, Holder, Join, Mapped, Node, Unknown
-from torch_admm.modelling.maps import Difference, RunningTotal, Total
+from torch_admm.modelling.maps import Conjugation, Difference, Part, RunningTotal, Total
 from torch_admm.modelling.marks import MarkedData, as_data
 from torch_admm.modelling.naming import NO_TRUTH, NOT_AFFINE, Naming, grouped, index_text, shortened, text_of
 from torch_admm.modelling.operands import joinable, matrix_product, scaled, shifted
@@ -252,6 +252,29 @@ class Expression(Symbolic):
         """A matrix with zeros below a diagonal."""
         return self._zero_filled("triu", diagonal)
 
+    def _of_complex(self, suffix: str, operator: Operator, otherwise: Node) -> "Expression":
+        node = Mapped(operator, self._node, self._node.shape) if self._node.complex else otherwise
+        return Affine(node, f"{grouped(self)}{suffix}")
+
+    @property
+    def real(self) -> "Expression":
+        """The real part."""
+        return self._of_complex(".real", Part(self._node.shape, imaginary=False), self._node)
+
+    @property
+    def imag(self) -> "Expression":
+        """The imaginary part, which is zero for a real expression."""
+        return self._of_complex(".imag", Part(self._node.shape, imaginary=True), Combination((0.0,), (self._node,)))
+
+    def conj(self) -> "Expression":
+        """The complex conjugate."""
+        return self._of_complex(".conj()", Conjugation(self._node.shape), self._node)
+
+    @property
+    def mH(self) -> "Expression":
+        """The conjugate, with the last two axes swapped."""
+        return self.mT.conj()
+
     @property
     def mT(self) -> "Expression":
         """The last two axes swapped."""
@@ -272,6 +295,8 @@ class Expression(Symbolic):
             if isinstance(left, Expression):
                 return getattr(left, f"__{own}__")(right)
             return getattr(right, f"__{reflected}__")(left)
+        if name in ("real", "imag"):
+            return getattr(arguments[0], name)
         if name in (*_REARRANGEMENTS, *_OTHER_METHODS) and isinstance(arguments[0], cls):
             return getattr(arguments[0], name)(*arguments[1:], **options)
         raise TypeError(f"torch's {name} can't take an expression. {NOT_AFFINE}")
@@ -289,7 +314,7 @@ _REARRANGEMENTS = (
     *("reshape", "view", "flatten", "unflatten", "squeeze", "unsqueeze", "transpose", "permute", "movedim", "t"),
     *("diagonal", "flip", "roll", "expand", "repeat", "narrow", "select"),
 )
-_OTHER_METHODS = ("sum", "mean", "cumsum", "diff", "trace", "diag", "diag_embed", "tril", "triu")
+_OTHER_METHODS = ("sum", "mean", "cumsum", "diff", "trace", "diag", "diag_embed", "tril", "triu", "conj")
 for _name in _REARRANGEMENTS:
     setattr(Expression, _name, _rearrangement(_name))
 

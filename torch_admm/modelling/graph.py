@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_admm._core.tensors import Shape, padded, placed
 from torch_admm._core.term import Term
-from torch_admm.modelling.maps import Selection, rows_of
+from torch_admm.modelling.maps import Part, Selection, rows_of
 from torch_admm.operators import Operator
 
 Key = tuple[int, int]
@@ -116,6 +116,7 @@ class Mapped(Node):
         self.operator, self.own = operator, (batch, is_complex)
         self.batch, self.complex = self.own
         self._inherit((node,), shape)
+        self.complex &= not isinstance(operator, Part)
         self.through = node.paths
 
     @property

@@ -161,3 +161,38 @@ class Difference(Map):
         values = 4 * torch.sin(math.pi / (2 * size) * frequencies).square()
         values = values.reshape(size, *(1,) * (-self.axis - 1)).expand(shape)
         return CosineGram(values, shape, Cosine(shape, like))
+
+
+class RealLinear(Map):
+    """A map of complex entries that is linear only over the reals. Its adjoint is that for Re⟨x, y⟩."""
+
+    def __init__(self, shape: Shape) -> None:
+        super().__init__(shape, shape)
+
+
+class Conjugation(RealLinear):
+    """The complex conjugate."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.conj().resolve_conj()
+
+    adjoint = forward
+
+    def _gram(self, like: Tensor) -> Gram:
+        return ScalarGram(per_sample(1.0, like))
+
+    _cogram = _gram
+
+
+class Part(RealLinear):
+    """The real or the imaginary part. Like all else in a complex solve, it has a complex dtype."""
+
+    def __init__(self, shape: Shape, imaginary: bool) -> None:
+        super().__init__(shape)
+        self.unit = 1j if imaginary else 1 + 0j
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (x * self.unit.conjugate()).real * (1 + 0j)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return y.real * self.unit

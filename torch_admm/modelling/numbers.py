@@ -18,7 +18,7 @@ from torch_admm.functions._ranges import clamped
 from torch_admm.functions._signed import keeps_sign
 from torch_admm.modelling.building import DeferredDiagonal, Reciprocal, SampleFactor
 from torch_admm.modelling.graph import Constant, Mapped, Node, Value, conformed, forward, ordered
-from torch_admm.modelling.maps import Map, rows_of
+from torch_admm.modelling.maps import Map, Part, rows_of
 from torch_admm.modelling.terms import Summand
 from torch_admm.operators import Diagonal, Mask, Operator
 
@@ -27,6 +27,8 @@ def as_number(value: Any) -> float | None:
     """A real scalar as a plain number, if reading it loses no derivative and waits for no device."""
     if not isinstance(value, Tensor):
         return value if isinstance(value, float) else None
+    if isinstance(known := value.__dict__.get("_number"), int | float):
+        return float(known)
     fixed = not value.ndim and value.is_cpu and not value.requires_grad and not value.is_complex()
     return float(value) if fixed and plain(value) and readable(value) else None
 
@@ -128,7 +130,8 @@ class Numbers:
 
     def apply(self, node: Mapped, x: Tensor) -> Tensor:
         # A mask is how a user says that some entries may be NaN.
-        return self.operator(node)(x if isinstance(node.operator, Map | Mask) else self.clean(x))
+        image = self.operator(node)(x if isinstance(node.operator, Map | Mask) else self.clean(x))
+        return image.real if isinstance(node.operator, Part) else image
 
     def factor(self, summand: Summand) -> Tensor | None:
         """The product of a term's tensor weights, `(1,)` or `(B,)`."""

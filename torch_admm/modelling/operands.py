@@ -18,7 +18,7 @@ from torch_admm.modelling.building import (
     reshaped,
 )
 from torch_admm.modelling.graph import Combination, Constant, Join, Mapped, Node, Unknown
-from torch_admm.modelling.maps import Gather, Reshape, Total
+from torch_admm.modelling.maps import Gather, RealLinear, Reshape, Total
 from torch_admm.modelling.marks import MarkedData, as_data, is_sparse
 from torch_admm.operators import Diagonal, LeftProduct, Matrix, RightProduct, as_operator
 
@@ -59,8 +59,8 @@ def _is_one_entry(node: Node) -> bool:
                 position -= part.size
             below = [part]
         elif isinstance(node, Mapped) and isinstance(node.operator, Gather):
-            position = int(node.operator.index[position])
-        elif isinstance(node, Mapped) and not isinstance(node.operator, (Reshape, *ENTRYWISE)):
+            position = int(node.operator.index[position]) if readable(node.operator.index) else 0
+        elif isinstance(node, Mapped) and not isinstance(node.operator, (Reshape, RealLinear, *ENTRYWISE)):
             return False
         if len(below) != 1:
             return False

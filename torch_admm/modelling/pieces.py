@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_admm._core.host import recorded
 from torch_admm._core.tensors import Shape, padded
-from torch_admm._core.term import shallow_copy, swap
+from torch_admm._core.term import as_tensor, shallow_copy, swap
 from torch_admm.functions import (
     L1,
     L2,
@@ -96,7 +96,7 @@ def with_data(function: Function, **data: Any) -> Function:
     """A copy with some data replaced. They are not checked again."""
     twin = shallow_copy(function)
     for name, value in data.items():
-        swap(twin, name, value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64))
+        swap(twin, name, as_tensor(name, value))
     return twin
 
 
@@ -179,7 +179,7 @@ class Pieces:
         name = (summand.scale, *factors, ndim, id(own) if (number := as_number(own)) is None else number)
         if name not in self._weights:
             clean = self.numbers.clean(own) if factor is not None and own.ndim > ndim else own
-            self._weights[name] = (weight * clean, own)
+            self._weights[name] = (as_tensor("weight", weight * (clean if number is None else number)), own)
         return with_data(function, weight=self._weights[name][0])
 
     def _add_term(self, summand: Summand, key: Key | None) -> None:

@@ -23,7 +23,7 @@ from torch_admm.modelling.graph import (
     joined,
     linear_nodes,
 )
-from torch_admm.modelling.maps import Reshape, RunningTotal, Selection, Slice, Total, rows_of
+from torch_admm.modelling.maps import RealLinear, Reshape, RunningTotal, Selection, Slice, Total, rows_of
 from torch_admm.modelling.numbers import Numbers
 from torch_admm.operators import Concatenate, Identity, LeftProduct, Matrix, Operator, RightProduct
 from torch_admm.operators.algebra import Product, Sum
@@ -125,6 +125,11 @@ def is_matrix(path: Path) -> bool:
     return len(path.steps) == len(path.unknown.shape) == 1 and type(path.steps[0].operator) is Matrix
 
 
+def _have_matrices(steps: Sequence[Mapped]) -> bool:
+    """Whether the images of a basis can be taken in one batch, and tell all."""
+    return all(step.operator.can_slice() and not isinstance(step.operator, RealLinear) for step in steps)
+
+
 def _entries_given(steps: Sequence[Mapped]) -> int:
     return sum(step.operator.matrix.numel() for step in steps if isinstance(step.operator, Matrix))
 
@@ -197,7 +202,7 @@ class Space(Layout):
         entries = batch * self.size * max(sum(node.size for node in graph) // 4, *(node.size for node in graph))
         # Data that are as large have already cost the memory.
         paid = _entries_given(steps)
-        return entries <= max(_MOST_ENTRIES, 4 * paid) and all(step.operator.can_slice() for step in steps)
+        return entries <= max(_MOST_ENTRIES, 4 * paid) and _have_matrices(steps)
 
     def matrix(self, nodes: Sequence[Node]) -> Tensor:
         """The differentiable matrix of the nodes' linear parts: `(1, rows, size)` or `(B, rows, size)`."""
@@ -230,7 +235,7 @@ class Space(Layout):
         steps = [step for path in paths for step in path.steps]
         given = _entries_given([path.steps[0] for path in paths if is_matrix(path)])
         entries = max((step.own[0] for step in steps), default=1) * node.size * self.size
-        return self.flat and entries <= 2 * given and all(step.operator.can_slice() for step in steps)
+        return self.flat and entries <= 2 * given and _have_matrices(steps)
 
     def _probed(self, node: Node) -> Tensor:
         """A node's matrix from the images of a basis: that of the input, or of the output if it is smaller."""

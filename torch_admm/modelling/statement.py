@@ -101,7 +101,7 @@ class Problem(Statement):
         return f"Problem({self.objective._text}, [{', '.join(c._text for c in self.constraints)}])"
 
     def _form(self, takes: Takes) -> Form:
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_dynamo_compiling():
             # The splitting is Python on objects that are new at each call, which no trace could reuse.
             return torch.compiler.disable(self._form)(takes)
         renew(self)
@@ -118,7 +118,7 @@ class Problem(Statement):
         return form
 
     def _restated(self, solution: Solution, form: Form) -> Solution:
-        if torch.compiler.is_compiling():
+        if torch.compiler.is_dynamo_compiling():
             return torch.compiler.disable(self._restated)(solution, form)
         return restated(solution, form, self._variables, lambda: advice(form.pieces, form.space))
 

@@ -209,9 +209,7 @@ def as_objective(value: Any) -> Objective:
             raise ValueError(f"data beside a term are a scalar, or (B,) by sample, but got {text_of(value)}")
         node = reshaped(Constant(data, tuple(data.shape[1:]) if isinstance(data, Tensor) else ()), ())
     if node.complex:
-        raise TypeError(
-            f"{text_of(value)} is complex, but a term must be real. fn.Linear(c)(x) is the real part of cᴴx."
-        )
+        raise TypeError(f"{text_of(value)} is complex, but a term must be real. Take its .real.")
     return Objective([Summand(None, node, text_of(value))], text_of(value), node.batch)
 
 
@@ -305,5 +303,5 @@ def compared(left: Expression, relation: str, right: Any) -> Constraint:
     with Naming(f"{left._text} {relation} {text_of(right)}") as text:
         node = combined(left, right, (-1.0, 1.0) if relation == ">=" else (1.0, -1.0))
         if node.complex and relation != "==":
-            raise TypeError(f"{text} compares complex numbers, which have no order. Bound a norm, such as fn.LInf.")
+            raise TypeError(f"{text} compares complex numbers, which have no order. Bound .real, .imag or a norm.")
         return Constraint(text, node.shape, reshaped(node, node.shape or (1,)), relation == "==")

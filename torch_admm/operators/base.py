@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torch_admm._core.host import anywhere
 from torch_admm._core.symbolic import Symbolic, TakesExpressions
-from torch_admm._core.tensors import Shape
+from torch_admm._core.tensors import Shape, flat
 from torch_admm._core.term import as_tensor
 from torch_admm._core.versions import for_fft
 from torch_admm.operators._dense import Matvec, eigen_of_factor, estimate_eigenvalues, is_shared, materialise
+from torch_admm.operators._real_linear import has_matrix, on_parts
 from torch_admm.operators._tensors import inexact, squared
 from torch_admm.operators.gram import DenseGram, Gram, MatvecGram, Multiplier, ScalarGram
 
@@ -224,7 +225,10 @@ class Operator(TakesExpressions):
                 largest, mean = (largest[:1], mean[:1]) if shared else (largest, mean)
                 zero = torch.zeros_like(largest)
                 return Spectrum(largest, zero, zero, zero, mean, estimated=True)
-            values = eigen_of_factor(materialise(self, like, shared, any_batch=known is not None)).values
+            matvec: Matvec = self
+            if not has_matrix(gram, like):
+                matvec, like, inputs, outputs = on_parts(self, like), flat(like), 2 * inputs, 2 * outputs
+            values = eigen_of_factor(materialise(matvec, like, shared, any_batch=known is not None)).values
             values = torch.nn.functional.pad(values, (0, inputs - values.shape[1]))
         values = values.detach()
         if values.shape[1] == 0:

@@ -15,11 +15,12 @@ from torch_admm._core.extras import KernelError, kernel_for
 from torch_admm._core.host import anywhere, eager, readable
 from torch_admm._core.implicit import attach
 from torch_admm._core.krylov import cg
-from torch_admm._core.tensors import add_all, padded, per_sample, ratio
+from torch_admm._core.tensors import add_all, flat, padded, per_sample, ratio
 from torch_admm._core.term import Term
 from torch_admm.operators._dense import Eigen, Inverse, Matvec, eigen_of_matrix, joint_basis, rows_of
 from torch_admm.operators._fft import fourier_prox
 from torch_admm.operators._preconditioner import preconditioner
+from torch_admm.operators._real_linear import from_parts, gram_on_parts, has_matrix
 from torch_admm.operators._root import root_of
 from torch_admm.operators._tensors import inexact, multiply, squared
 from torch_admm.operators.base import Operator
@@ -171,12 +172,24 @@ def _torch_solver(store: _Store, terms: Terms, like: Tensor) -> Solver:
     fixed = [(weight.detach(), gram) for weight, gram in terms]
     if not _factorisable(terms, like):
         return _iterative_solver(system, fixed, like)
+    if like.is_complex() and not store.constant("has matrix", lambda: all(has_matrix(gram, like) for _, gram in terms)):
+        return _solver_on_parts(store, terms, like)
     # The basis is detached, so its own derivative is implicit. So is that of a basis made for these very weights.
     if len(terms) > 2 or any(_varies(gram) for _, gram in terms):
         solve = _dense_solver(store, fixed, like)
         return lambda rhs, guess: _dense_root(solve(rhs.detach()), rhs, terms, solve)
     solve = _dense_solver(store, terms, like)
     return lambda rhs, guess: solve(rhs)
+
+
+def _solver_on_parts(store: _Store, terms: Terms, like: Tensor) -> Solver:
+    """Solves for the real and imaginary parts, where a term is linear only in those."""
+    real: Terms = [
+        (weight.reshape(-1, 1), gram if isinstance(gram, ScalarGram) else gram_on_parts(gram, like))
+        for weight, gram in terms
+    ]
+    solve, shape = _torch_solver(store, real, flat(like)), tuple(like.shape[1:])
+    return lambda rhs, guess: from_parts(solve(flat(rhs), None if guess is None else flat(guess.to(rhs.dtype))), shape)
 
 
 def _varies(gram: Gram) -> bool:

@@ -106,7 +106,8 @@ def _stored(A: Tensor) -> tuple[Tensor, Tensor]:
         entries = (A._values() if A.is_sparse else A.values()).flatten()
         return entries.new_empty(2, len(entries), dtype=torch.int64), entries
     A = (A if A.is_sparse else A.to_sparse()).coalesce()
-    return A.indices(), A.values()
+    # An export takes no view of a sparse tensor.
+    return A.indices().detach(), A.values() if A.requires_grad else A.values().detach()
 
 
 def _compressed(targets: Tensor, sources: Tensor, values: Tensor, rows: int, columns: int) -> Tensor:

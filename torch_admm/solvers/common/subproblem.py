@@ -14,6 +14,7 @@ from torch_admm._core.term import Term
 from torch_admm.functions import Function, LeastSquares, Smooth
 from torch_admm.operators import Operator
 from torch_admm.operators._dense import estimate_eigenvalues
+from torch_admm.operators._real_linear import with_matrix
 from torch_admm.operators.gram import DiagonalGram, Gram, Multiplier, ScalarGram
 from torch_admm.operators.solve import solve_normal
 from torch_admm.problem import Block, Constrained
@@ -174,6 +175,7 @@ def _height(curves: Sequence[Curve], like: Tensor) -> Tensor:
         return gram.eigenvalues(like).amax(1)
     if like.shape[1:].numel() > _LARGEST_DENSE:
         return estimate_eigenvalues(gram.apply, like)[0]
+    gram, like = with_matrix(gram, like)
     with torch.no_grad():
         top = linalg.eigh(gram.to_matrix(like).nan_to_num(0.0, 0.0, 0.0))[1][..., -1]
     # As a Rayleigh quotient it has its derivative.
@@ -188,8 +190,8 @@ def extremes(gram: Gram, like: Tensor) -> Bounds:
     if isinstance(gram, Multiplier):
         values = gram.eigenvalues(like).detach()
     elif like.shape[1:].numel() <= _LARGEST_DENSE:
-        matrix = gram.to_matrix(like)
-        values = linalg.eigvalsh(matrix.nan_to_num(0.0, 0.0, 0.0))
+        gram, like = with_matrix(gram, like)
+        values = linalg.eigvalsh(gram.to_matrix(like).nan_to_num(0.0, 0.0, 0.0))
     else:
         high = estimate_eigenvalues(gram.apply, like)[0]
         low = high - estimate_eigenvalues(lambda x: per_sample(high, x) * x - gram.apply(x), like)[0]
