@@ -51,6 +51,8 @@ class Solution:
 
     # What reads the solution of a stated problem.
     _reading: Any = None
+    # For each sample, how large the entries of Ax are left that a nonconvex prox has set to zero.
+    _rounded_zeros: Tensor | None = None
 
     def __init__(
         self,

@@ -20,6 +20,7 @@ from torch_admm.engine.audit import audited
 from torch_admm.engine.backward import fixed_point, further_steps, may_need_derivative, without_nan
 from torch_admm.engine.empty import as_infeasible, empty_samples
 from torch_admm.engine.entry import solving
+from torch_admm.engine.flats import flattened
 from torch_admm.engine.fusion import fuse
 from torch_admm.engine.loop import Outcome, iterate
 from torch_admm.engine.overflow import spared
@@ -134,6 +135,8 @@ class Solver(Algorithm[P]):
             return self._solved(bound.select(index), take(warm, index))
 
         solution = self._solved(bound, warm)
+        if tol:
+            solution = flattened(solution, bound, lambda: self.read(bound, solution.state)[0])
         if tol and all_converged(solution.status):
             return solution
         solution = spared(solution, bound, tol > 0, self.parameters(), again)

@@ -9,11 +9,13 @@ from torch import Tensor
 
 from torch_admm._core.precision import autocasting, exact_products, without_autocast
 from torch_admm._core.sources import Stamp, renew
-from torch_admm._core.tensors import Shape, add_all, choose, tree_map
+from torch_admm._core.tensors import Shape, add_all, choose, per_sample, tree_map
 from torch_admm._core.term import all_tensors
+from torch_admm.engine.flats import is_sparsifying
 from torch_admm.engine.results import mask_failed
 from torch_admm.engine.solution import Solution, Status
 from torch_admm.functions._signed import as_written
+from torch_admm.functions.sets import largest
 from torch_admm.modelling.expressions import Expression
 from torch_admm.modelling.forms import Form
 from torch_admm.modelling.graph import Key, Node, Unknown, conformed, filled, forward, ordered
@@ -28,9 +30,11 @@ class Reading:
 
     Attributes:
         stamps: Those of the problem's data at the solve.
+        rounded_zeros: For each sample, up to what size an entry counts as zero in a nonconvex penalty.
     """
 
     stamps: Sequence[Stamp] = ()
+    rounded_zeros: Tensor | None = None
 
     def __init__(
         self, values: dict[Key, Tensor], multipliers: Callable[[], dict[Key, Tensor]], status: Tensor, like: Tensor
@@ -113,6 +117,12 @@ class Reading:
     def _term(self, summand: Any, numbers: Numbers) -> Tensor:
         value = self._node(summand.node, summand.text, numbers)
         if summand.function is not None:
+            if self.rounded_zeros is not None and is_sparsifying(summand.function):
+                # The expression rounds in another order than the solver's operator did.
+                rounding = (
+                    16 * torch.finfo(value.dtype).eps * largest(value) * per_sample(self.rounded_zeros > 0, value)
+                )
+                value = torch.where(value.abs() <= 2 * per_sample(self.rounded_zeros, value) + rounding, 0, value)
             value = as_written(numbers.function(summand))(numbers.clean(value))
         factor = numbers.factor(summand)
         return summand.scale * value if factor is None else summand.scale * factor * value
@@ -154,7 +164,7 @@ def restated(solution: Solution, form: Form, variables: Sequence[Unknown], advic
 
     values = read(raw)
     solution.x, solution._reading = as_x(values), Reading(values, multipliers, status, like)
-    solution._reading.stamps = numbers.stamps
+    solution._reading.stamps, solution._reading.rounded_zeros = numbers.stamps, solution._rounded_zeros
     if form.duals_read_data:
         solution._reading._multipliers = multipliers()
     if solution.stages is not None:
