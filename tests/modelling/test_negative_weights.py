@@ -112,6 +112,31 @@ def test_on_an_image_and_with_a_penalty():
     assert_close(found - 0.1 * laplacian, y, atol=1e-4, rtol=0)
 
 
+class Ridge(ta.Layer):
+    def __init__(self):
+        super().__init__()
+        self.r = trained(-0.5)
+
+    def problem(self, y):
+        return ta.Problem(fn.SquaredL2()(x - y) + 0.5 * self.r * fn.SquaredL2(2.0)(x))
+
+
+def test_in_a_layer_without_a_graph_and_under_transforms():
+    layer = Ridge()
+    with torch.no_grad():
+        assert_close(layer(C), vector(2, -4), atol=1e-5, rtol=0)
+    for jacobian in (torch.func.jacfwd, torch.func.jacrev):
+        assert_close(jacobian(layer)(C), 2 * EYE, atol=1e-5, rtol=0)
+    assert_close(ta.layers.SparseCode(EYE, fn.SquaredL2(layer.r))(C), vector(2, -4), atol=1e-4, rtol=0)
+
+
+def test_other_samples_fail_alone():
+    objective = fn.SquaredL2()(x - C) + trained(-0.5, torch.nan, 1.0, -3.0) * fn.SquaredL2()(x)
+    solution = ta.solve(ta.Problem(objective), on_failure="ignore")
+    assert solution.converged.tolist() == [True, False, True, False]
+    assert_close(solution.x[::2], torch.stack([2 * C, C / 2]), atol=1e-4, rtol=0)
+
+
 def test_a_sum_that_is_not_convex():
     objective = fn.SquaredL2()(x - C) + trained(-2.0) * fn.SquaredL2()(x)
     assert_close(ta.solve(ta.Problem(objective, [x >= -3, x <= 3])).x[0], vector(3, -3))

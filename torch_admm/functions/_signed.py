@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.holding import resolved
-from torch_admm._core.host import anywhere, on_host
+from torch_admm._core.host import anywhere, on_host, transformed
 from torch_admm._core.tensors import total
 from torch_admm._core.term import shallow_copy
-from torch_admm.functions._arguments import Data, as_step, is_exempt
+from torch_admm.functions._arguments import Data, as_step
 from torch_admm.functions.base import Curvature, Function, bound, flag
 from torch_admm.functions.calculus import Translated
 from torch_admm.functions.quadratic import LeastSquares, Linear, Quadratic, SquaredL2
@@ -64,10 +64,10 @@ def keeps_sign(f: Function) -> bool:
 
 
 def is_negative(weight: Tensor) -> bool:
-    """Whether an entry is. A device is asked only about a weight that training may have moved since its check."""
-    if on_host(weight):
-        return weight.numel() > 0 and (weight.min() if weight.ndim else weight).item() < 0
-    return (weight.requires_grad or is_exempt(weight)) and anywhere(weight < 0)
+    """Whether an entry is seen to be. Most weights are plain numbers, for which there are quicker ways."""
+    if weight.ndim or type(weight) is not Tensor or not weight.is_cpu or transformed():
+        return anywhere(weight < 0)
+    return weight.item() < 0 if on_host(weight) else weight.requires_grad and anywhere(weight < 0)
 
 
 def as_written(f: Function) -> Function:

@@ -176,7 +176,8 @@ class Conjugation(RealLinear):
     def forward(self, x: Tensor) -> Tensor:
         return x.conj().resolve_conj()
 
-    adjoint = forward
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.forward(y)
 
     def _gram(self, like: Tensor) -> Gram:
         return ScalarGram(per_sample(1.0, like))

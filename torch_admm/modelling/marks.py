@@ -51,6 +51,8 @@ class MarkedData(Marked):
 
     # NumPy then leaves `array * marked` to us.
     __array_ufunc__ = None
+    # A tensor, or a SciPy matrix.
+    data: Any
 
     def __init__(self, data: Any, per_sample: bool) -> None:
         self.per_sample = per_sample

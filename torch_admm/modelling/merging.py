@@ -159,7 +159,7 @@ def _budget(terms: Sequence[Piece], bounds: Piece | None, total: Piece | None) -
     simplex: Any = next((p for p in terms if type(p.function) in (Simplex, CappedSimplex)), None)
     lower: Any
     if total is None and bounds is None and sparse is not None and simplex is not None:
-        upper = simplex.function.cap.clone() if type(simplex.function) is CappedSimplex else None
+        upper = cap.clone() if (cap := getattr(simplex.function, "cap", None)) is not None else None
         mass, lower, parts = simplex.function.total, 0.0, [simplex]
     elif total is not None and (sparse is not None or (bounds is not None and all(p.smooth for p in terms))):
         lower, upper = (None, None) if bounds is None else (bounds.lower, bounds.upper)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_admm._core.autodiff import plain
 from torch_admm._core.binding import common_dtype, screen, working_dtype
 from torch_admm._core.holding import resolved
-from torch_admm._core.host import eager, readable
+from torch_admm._core.host import eager, readable, recorded
 from torch_admm._core.sources import Stamp
 from torch_admm._core.tensors import padded, ratio, real_dtype
 from torch_admm._core.term import Datum
@@ -48,6 +48,7 @@ class Numbers:
         dtype: That of the lowered problem's variable, which is complex if anything in the problem is.
         foreign: Whether some data, such as arrays, are yet to be cast or moved.
         stamps: What tells whether the data have been changed in place since.
+        traced: Whether the work is being recorded, to run on other values.
         result_dtype: The precision of the data, which may be less than that of the solve.
     """
 
@@ -60,7 +61,7 @@ class Numbers:
         self.foreign = any(tensor.ndim and _is_foreign(tensor, self.like) for tensor in data)
         self.complex = is_complex or dtype.is_complex
         self.learns = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in data)
-        self.stamps = [Stamp(tensor) for tensor in data] if eager() else []
+        self.stamps, self.traced = ([Stamp(tensor) for tensor in data], False) if eager() else ([], recorded())
         self._offsets: dict[Node, Value] = {}
         self._weights: dict[Tensor, Tensor] = {}
         self._ready: dict[Operator, Operator] = {}

@@ -73,30 +73,29 @@ def _is_short(data: object, shape: Shape) -> bool:
     return isinstance(data, MarkedData) and data.per_sample and len(data.sample_shape) < len(shape)
 
 
-def _marked_or_plain(data: object) -> MarkedData | Tensor | float | complex:
-    return data if isinstance(data, MarkedData) else as_data(data)
-
-
 def shifted(node: Node, data: object, signs: tuple[float, float]) -> Node:
     """±node ± data."""
-    own = sample_shape(node, data := _marked_or_plain(data))
+    value = as_data(data)
+    own = sample_shape(node, data if isinstance(data, MarkedData) else value)
     shape = common_shape(node.shape, own) if own else node.shape
     if _is_short(data, shape):
-        constant = reshaped(Constant(as_data(data), own), (1,) * (len(shape) - len(own)) + own)
+        constant = reshaped(Constant(value, own), (1,) * (len(shape) - len(own)) + own)
     else:
-        constant = Constant(as_data(data), shape)
+        constant = Constant(value, shape)
     return Combination(signs, (broadcast(node, shape), constant))
 
 
 def scaled(node: Node, data: object, divides: bool = False) -> Node:
     """The node times data, or over them, entry by entry."""
-    factor = as_data(data := _marked_or_plain(data))
+    factor = as_data(data)
     if not isinstance(factor, Tensor):
         if divides and factor == 0:
             raise ValueError("the divisor is zero")
         factor = 1 / factor if divides else factor
         return Combination((factor,), (node,)) if isinstance(factor, float) else applied(Diagonal(factor), node)
-    node = broadcast(node, common_shape(node.shape, sample_shape(node, data)))
+    node = broadcast(
+        node, common_shape(node.shape, sample_shape(node, data if isinstance(data, MarkedData) else factor))
+    )
     if _is_short(data, node.shape):
         return applied(SampleFactor(factor, divides), node)
     return applied(Reciprocal(factor) if divides else Diagonal(factor), node)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import recorded
 from torch_admm._core.tensors import Shape, padded
 from torch_admm._core.term import as_tensor, shallow_copy, swap
 from torch_admm.functions import (
@@ -82,6 +81,13 @@ class Piece:
     @property
     def smooth(self) -> bool:
         return self.function is not None and self.function.smooth
+
+    @property
+    def may_cross(self) -> bool:
+        """Whether it has two bounds that are not known to be in order."""
+        if self.equal or self.lower is None or self.upper is None:
+            return False
+        return isinstance(self.lower, Tensor) or isinstance(self.upper, Tensor) or _cross(self.lower, self.upper)
 
     def claims_through(self, part: Share) -> tuple[Claim, ...]:
         """Its claims on another piece's multiplier, of which `part` gives its own."""
@@ -199,10 +205,9 @@ class Pieces:
             self._add_function(function, node, summand.text, claims)
 
     def _note_sign(self, function: Function, ndim: int) -> None:
-        if not keeps_sign(function) or is_linear(function):
-            return
         self.negative = self.negative or as_written(function) is not function
-        for datum in function.data(ndim) if recorded() else ():
+        traced = self.numbers.traced and keeps_sign(function) and not is_linear(function)
+        for datum in function.data(ndim) if traced else ():
             if datum.name == "weight":
                 # A trace can't change its method with the sign, and must not solve another problem.
                 allowed = ~(datum.tensor < 0).to(self.numbers.like.device)

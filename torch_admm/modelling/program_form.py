@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import on_host
 from torch_admm._core.precision import has_float64
 from torch_admm._core.tensors import choose, padded
 from torch_admm.engine.solver import default_tolerance
@@ -71,7 +70,7 @@ class ProgramForm(Form):
         whole = len(rows) == 1 and space.owner(rows[0].node) is not None and rows[0].node.size == size
         A = None if whole else space.matrix([piece.node for piece in rows]).to(q.dtype)
         lower, upper = flat_bounds(rows, q.new_zeros(()))
-        if not on_host(lower) or (lower > upper).any():
+        if any(piece.may_cross for piece in rows):
             # Bounds that cross by less than a solve resolves fix their row.
             lower = torch.where(
                 (lower > upper) & (lower - upper <= default_tolerance(like.dtype) * upper.abs()), upper, lower

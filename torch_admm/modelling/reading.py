@@ -183,7 +183,6 @@ def _in_shape(y: Tensor, shape: Shape) -> Tensor:
 
 def _add_constant(solution: Solution, constant: Any, like: Tensor, graph: bool) -> None:
     own, status = solution._objective, solution.status
-    constant = constant.clone() if isinstance(constant, Tensor) else constant
 
     def objective() -> Tensor:
         with torch.set_grad_enabled(graph):

@@ -45,6 +45,8 @@ def split(found: Pieces, unknowns: Sequence[Unknown], batch: int, takes: Takes) 
     space, scalar = Space([*unknowns, *found.added, *sums], found.numbers), found.scalar
     linear = space.pulled(scalar) if scalar is not None and scalar.varies else None
     constant: Any = None if scalar is None else found.numbers.offset(scalar)
+    # It may be the user's own tensor, and the objective is worked out later.
+    constant = constant.clone() if isinstance(constant, Tensor) else constant
     return _form(pieces, linear, space, batch, takes).plus(constant).plus(dropped)
 
 
