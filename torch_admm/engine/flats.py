@@ -76,7 +76,7 @@ def flattened(solution: Solution, problem: Problem, blocks: Callable[[], Blocks]
     """The solution with those flat pieces, and with how far from zero any other such entry of Ax is left."""
     if not isinstance(problem, Composite) or problem.g.convex or (A := problem.A) is None:
         return solution
-    if not (eager() and readable(problem.finite) and problem.batch and isinstance(solution.x, Tensor)):
+    if not (eager() and readable(problem.finite) and problem.batch):
         return solution
     with torch.no_grad():
         z, x = blocks()[0], solution.x.detach().to(problem.dtype)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import Any, Self
 
 import torch
@@ -194,11 +195,22 @@ def owners(pieces: Sequence[Piece], space: Space) -> dict[Key, Piece] | None:
     return found
 
 
-class _Both(Composite):
-    """A `Composite` whose solution shows the output of g's prox too."""
+class _Overlaid(Composite):
+    """A `Composite` whose solution takes some unknowns from g's prox, so that their zeros and bounds are exact.
 
-    def point(self, blocks: Blocks) -> Any:
-        return blocks
+    Attributes:
+        overlays: For each of those in order, where it starts in x and in Ax, and its size.
+    """
+
+    overlays: tuple[tuple[int, int, int], ...]
+
+    def point(self, blocks: Blocks) -> Tensor:
+        z, x = map(rows_of, blocks)
+        parts, end = [], 0
+        for start, source, size in self.overlays:
+            parts += [x[:, end:start], z[:, source : source + size]]
+            end = start + size
+        return torch.cat([*parts, x[:, end:]], 1).reshape(blocks[1].shape)
 
 
 class CompositeForm(Form):
@@ -220,7 +232,7 @@ class CompositeForm(Form):
             f = f if linear is None else Tilted(f, linear)
         else:
             f = smooth_function(first, linear, space)
-        self.direct, self.exact = owners(second, space), {}
+        self.direct, overlays = owners(second, space), {}
         if self.direct is not None:
             self.second, g, A = list(second), self._direct_function(self.direct), None
         else:
@@ -229,8 +241,12 @@ class CompositeForm(Form):
             A, self.flat = space.operator([piece.node for piece in self.second])
             g = self._stacked_function()
             ranked = sorted((piece for piece in second if not piece.smooth), key=firmness)
-            self.exact = {owner.key: piece for piece in ranked if (owner := space.owner(piece.node)) is not None}
-        self.problem = (_Both if self.exact else Composite)(f, g, A, space.start())
+            rows = dict(zip(self.second, accumulate((p.node.size for p in self.second), initial=0), strict=False))
+            owned = ((piece, owner) for piece in ranked if (owner := space.owner(piece.node)) is not None)
+            overlays = {space.start_of(owner.key): (rows[piece], owner.size) for piece, owner in owned}
+        self.problem = (_Overlaid if overlays else Composite)(f, g, A, space.start())
+        if overlays:
+            self.problem.overlays = tuple((start, *overlays[start]) for start in sorted(overlays))
         image = space.shape if A is None else tuple(A.output_shape(space.shape)) if self.flat else second[0].node.shape
         if g.variable_shape() not in (None, image):
             # Data that broadcast along an axis would give a wrong guess.
@@ -270,11 +286,7 @@ class CompositeForm(Form):
         return ((p, part.reshape(z.shape[0], *p.node.shape)) for p, part in zip(self.second, parts, strict=True))
 
     def values(self, point: Any) -> dict[Key, Tensor]:
-        if not self.exact:
-            return self.space.split(point)
-        # An unknown with a term of its own is read from that term's prox, so its zeros and bounds hold exactly.
-        values, images = self.space.split(point[1]), dict(self._by_piece(point[0]))
-        return values | {key: images[piece].reshape(values[key].shape) for key, piece in self.exact.items()}
+        return self.space.split(point)
 
     def duals(self, dual: Tensor, values: dict[Key, Tensor]) -> Iterator[tuple[Piece, Tensor]]:
         yield from self._by_piece(dual)
