@@ -14,6 +14,7 @@ import torch_admm as ta
 from tests.pytorch.stated import cones
 from tests.pytorch.table import BY_NAME, CASES, NETWORKS, close, draw, evaluate, matrix, over, reference
 from torch_admm import functions as fn
+from torch_admm import operators as op
 from torch_admm._core.versions import OLD_TORCH
 
 
@@ -80,6 +81,49 @@ def test_a_stated_problem_in_compiled_code():
 
     b = draw(2, 6)
     close(evaluate(nn.Module(), b, torch.compile(solve, backend="aot_eager")), evaluate(nn.Module(), b, solve))
+
+
+class Breaking(op.Operator):
+    def forward(self, x):
+        torch._dynamo.graph_break()
+        return x + 0.99 * x.roll(1, -1)
+
+    def adjoint(self, y):
+        return y + 0.99 * y.roll(-1, -1)
+
+
+GRID = (2, 150)
+UNSTRUCTURED = {
+    "Convolution": lambda: op.Convolution(torch.ones(1, 5).double() / 5, GRID, "zero"),
+    "Radon": lambda: op.Radon(GRID, [0, 30, 70]),
+    "SparseMatrix": lambda: op.SparseMatrix((draw(150, 150) * (draw(150, 150, seed=1) > 2)).to_sparse()),
+    "Linear": lambda: op.Linear(lambda x: x.cumsum(-1) / 9, GRID),
+    "Breaking": Breaking,
+}
+
+
+@pytest.mark.full_graph
+@pytest.mark.parametrize(
+    ("name", "how"),
+    [
+        *((name, "one graph") for name in ("Convolution", "Radon", "SparseMatrix", "Linear")),
+        *(("Breaking", "graphs"), ("Convolution", "export"), ("Radon", "export")),
+    ],
+)
+def test_conjugate_gradients_converge_in_a_compiled_network(name, how):
+    # From zero, one stage's first step is a ridge regression, and L1(0) passes on its reflection.
+    A, penalty, units = UNSTRUCTURED[name](), 1e-3, torch.eye(300, dtype=torch.float64).reshape(300, *GRID)
+    network = ta.layers.SparseCode(A, fn.L1(0.0), solver=ta.Unrolled(ta.ADMM(penalty=penalty, relaxation=1.0), 1, []))
+    M, y = A(units).flatten(1), A(draw(2, *GRID)).requires_grad_()
+
+    def ridge(y):
+        return 2 * torch.linalg.solve(M @ M.T + penalty * units.flatten(1), M @ y.flatten(1).T).T.unflatten(1, GRID)
+
+    if how == "export":
+        compiled = torch.export.export(network, (y,)).module()
+    else:
+        compiled = torch.compile(network, fullgraph=how == "one graph", backend="aot_eager")
+    close(evaluate(nn.Module(), y, compiled), evaluate(nn.Module(), y, ridge), 1e-6)
 
 
 @over(["Lasso", "Unrolled-DouglasRachford"])

@@ -13,9 +13,10 @@ from torch_admm._core.linalg import qr_triangle
 from torch_admm._core.tensors import choose, flat, inner, norm, per_sample, ratio
 
 Linear = Callable[[Tensor], Tensor]
+State = tuple[Tensor, ...]
 
-# A trace can't stop on a value, so it records this many iterations.
-_TRACED_ITERATIONS = 30
+# The iterations on tensors whose values can't be read, such as fake ones.
+_BLIND_ITERATIONS = 30
 _CHECK_INTERVAL = 4
 # Orthogonalising soon costs more than a product, so GMRES deepens its basis only when it stalls.
 _SHALLOW, _DEEPEST = 16, 200
@@ -37,26 +38,50 @@ def cg(
 ) -> Tensor:
     """Solve a self-adjoint semidefinite system to a relative residual of `tol`, by default a few roundings."""
     tol = 4 * torch.finfo(rhs.dtype).eps if tol is None else tol
+    looped = max_iter is None and torch.compiler.is_compiling()
     if max_iter is None:
-        max_iter = min(10 * rhs.shape[1:].numel() + 20, 5000) if readable(rhs) else _TRACED_ITERATIONS
+        max_iter = min(10 * rhs.shape[1:].numel() + 20, 5000) if looped or readable(rhs) else _BLIND_ITERATIONS
     size = per_sample(peak(rhs), rhs)
     r = ratio(rhs, size)
     tol = tol * norm(r)
     x = torch.zeros_like(rhs) if guess is None else ratio(guess, size)
     r = r if guess is None else r - apply(x)
     z = r if precondition is None else precondition(r)
-    direction, energy = z, inner(r, z)
-    for k in range(max_iter):
+
+    def step(x: Tensor, r: Tensor, direction: Tensor, energy: Tensor) -> tuple[Tensor, ...]:
         live = norm(r) > tol
-        if k % _CHECK_INTERVAL == 0 and readable(rhs) and not anywhere(live):
-            break
         image = apply(direction)
         length = per_sample(torch.where(live, ratio(energy, inner(direction, image)), 0), rhs)
         x, r = torch.addcmul(x, length, direction), torch.addcmul(r, -length, image)
         z = r if precondition is None else precondition(r)
         energy, previous = inner(r, z), energy
         direction = torch.addcmul(z, per_sample(torch.where(live, ratio(energy, previous), 0), rhs), direction)
-    return x * size
+        return x, r, direction, energy
+
+    state: tuple[Tensor, ...] = x, r, z, inner(r, z)
+    if looped:
+        # A loop passes no gradient to a part of its state that starts without one.
+        state = x + 0 * r, *state[1:]
+        return size * _looped(step, state, lambda state: (norm(state[1]) > tol).any(), max_iter)[0]
+    for k in range(max_iter):
+        if k % _CHECK_INTERVAL == 0 and readable(rhs) and not anywhere(norm(state[1]) > tol):
+            break
+        state = step(*state)
+    return state[0] * size
+
+
+def _looped(step: Callable[..., State], state: State, goes_on: Callable[[State], Tensor], limit: int) -> State:
+    """Steps in a loop that a compiler keeps as one."""
+
+    def own(state: State) -> State:
+        return tuple([part.clone(memory_format=torch.contiguous_format) for part in state])
+
+    count = torch.zeros((), dtype=torch.int64, device=state[0].device)
+    return torch.while_loop(
+        lambda count, *state: (count < limit) & goes_on(state),
+        lambda count, *state: (count + 1, *own(step(*state))),
+        (count, *own(state)),
+    )[1:]
 
 
 def gmres(

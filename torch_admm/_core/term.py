@@ -19,7 +19,7 @@ from torch_admm._core.saving import separate
 from torch_admm._core.sources import follow, track
 from torch_admm._core.structure import recalled
 from torch_admm._core.tensors import take
-from torch_admm._core.versions import hidden_from_old_compilers
+from torch_admm._core.versions import hidden_from_old_compilers, is_exporting
 
 Module = TypeVar("Module", bound=nn.Module)
 Value = TypeVar("Value")
@@ -109,12 +109,9 @@ def own_tensors(module: nn.Module) -> dict[str, Tensor]:
     return {name: t for name, t in (*module._parameters.items(), *module._buffers.items()) if t is not None}
 
 
-_is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
-
-
 def shallow_copy(module: Module) -> Module:
     """A module that shares this one's tensors and children, and whose own can be swapped without touching it."""
-    if _is_exporting() and hasattr(module, "get_base"):
+    if is_exporting() and hasattr(module, "get_base"):
         # Export wraps a module that has two names in a proxy, which can't be copied.
         module = module.get_base()  # type: ignore[operator]
     twin = object.__new__(type(module))

@@ -34,6 +34,18 @@ def uncompiled(function: Wrapped) -> Wrapped:
     return call  # type: ignore[return-value]
 
 
+is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
+
+
+def compiling_one_graph() -> bool:
+    """Whether the compiler that is tracing this was given `fullgraph=True`. True where it does not tell."""
+    return getattr(torch._dynamo.symbolic_convert.InstructionTranslator.current_tx(), "one_graph", True)
+
+
+# What `torch.compiler.assume_constant_result` does, without importing the compiler.
+compiling_one_graph._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def _break_graph(context: Any) -> None:
     context.graph_break(f"{TOO_OLD} Without fullgraph=True it runs between the graphs of a compiled model.")
 

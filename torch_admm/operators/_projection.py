@@ -3,7 +3,7 @@
 import math
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -144,7 +144,7 @@ def _product(x: Tensor, scan: Scan, adjoint: bool) -> Tensor:
     return result.reshape(*x.shape[:-2], *shape)
 
 
-class Projection(torch.autograd.Function):
+class _Projection(torch.autograd.Function):
     """A sparse product has no rule for `torch.func`, and would keep its input for the backward pass."""
 
     @staticmethod
@@ -157,12 +157,41 @@ class Projection(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return Projection.apply(grad, ctx.scan, not ctx.adjoint), None, None
+        return _Projection.apply(grad, ctx.scan, not ctx.adjoint), None, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
-        return Projection.apply(tangent, ctx.scan, ctx.adjoint)
+        return _Projection.apply(tangent, ctx.scan, ctx.adjoint)
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, x: Tensor, scan: Scan, adjoint: bool) -> tuple[Tensor, int]:
-        return Projection.apply(x.movedim(in_dims[0], 0), scan, adjoint), 0
+        return _Projection.apply(x.movedim(in_dims[0], 0), scan, adjoint), 0
+
+
+def _opaque_product(x: Tensor, shape: Sequence[int], angles: Sequence[float], detectors: int, adjoint: bool) -> Tensor:
+    return _product(x, Scan(tuple(shape), tuple(angles), detectors), adjoint).contiguous()
+
+
+def _empty_product(x: Tensor, shape: Sequence[int], angles: Sequence[float], detectors: int, adjoint: bool) -> Tensor:
+    return x.new_empty(*x.shape[:-2], *(shape if adjoint else (len(angles), detectors)))
+
+
+def _keep_scan(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    *ctx.scan, ctx.adjoint = inputs[1:]
+
+
+def _transposed_product(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    return _opaque(grad, *ctx.scan, not ctx.adjoint), None, None, None, None
+
+
+_SCHEMA = "(Tensor x, SymInt[] shape, float[] angles, SymInt detectors, bool adjoint) -> Tensor"
+_opaque = torch.library.custom_op("torch_admm::radon", _opaque_product, mutates_args=(), schema=_SCHEMA)
+_opaque.register_fake(_empty_product)
+_opaque.register_autograd(_transposed_product, setup_context=_keep_scan)
+
+
+def project(x: Tensor, scan: Scan, adjoint: bool) -> Tensor:
+    """The product, or that with the transpose. A compiler sees it as one operator."""
+    if torch.compiler.is_compiling():
+        return _opaque(x, list(scan.shape), list(scan.angles), scan.detectors, adjoint)
+    return _Projection.apply(x, scan, adjoint)

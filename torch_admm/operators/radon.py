@@ -12,7 +12,7 @@ from torch_admm._core.precision import without_autocast
 from torch_admm._core.tensors import Shape
 from torch_admm._core.term import as_tensor
 from torch_admm._core.versions import fft
-from torch_admm.operators._projection import Projection, Scan
+from torch_admm.operators._projection import Scan, project
 from torch_admm.operators._tensors import as_shape, check_trailing, inexact
 from torch_admm.operators.base import Operator
 
@@ -96,7 +96,7 @@ class Radon(Operator):
             return torch.complex(self._apply_matrix(x.real, adjoint), self._apply_matrix(x.imag, adjoint))
         scan, wide = Scan(self.shape, self._angles_for(x), self.detectors), torch.promote_types(x.dtype, torch.float32)
         with without_autocast(x.device):
-            return Projection.apply(x.to(wide), scan, adjoint).to(x.dtype)
+            return project(x.to(wide), scan, adjoint).to(x.dtype)
 
     def forward(self, x: Tensor) -> Tensor:
         self.output_shape(tuple(x.shape[1:]))

@@ -17,6 +17,7 @@ from torch_admm._core.implicit import attach
 from torch_admm._core.krylov import cg
 from torch_admm._core.tensors import add_all, flat, padded, per_sample, ratio
 from torch_admm._core.term import Term
+from torch_admm._core.versions import compiling_one_graph, is_exporting
 from torch_admm.operators._dense import Eigen, Inverse, Matvec, eigen_of_matrix, joint_basis, rows_of
 from torch_admm.operators._fft import fourier_prox
 from torch_admm.operators._preconditioner import preconditioner
@@ -307,6 +308,19 @@ def _worth_forming(store: _Store, V: Tensor, gains: Tensor, like: Tensor) -> boo
     return kept and V.shape[0] == gains.shape[0] == 1 and 2 * rank > size and 16 * like.numel() >= size**2
 
 
+class _TracedRoot(torch.autograd.Function):
+    """`attach` for the compiler, which takes no rule for forward mode. `solve` is self-adjoint."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, residual: Tensor, solve: Matvec) -> Tensor:
+        ctx.solve = solve
+        return x.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor, None]:
+        return None, ctx.solve(grad), None
+
+
 def _iterative_solver(system: SumGram, fixed: Terms, like: Tensor) -> Solver:
     with torch.no_grad():
         precondition = preconditioner(fixed, like.detach())
@@ -317,9 +331,16 @@ def _iterative_solver(system: SumGram, fixed: Terms, like: Tensor) -> Solver:
             return cg(apply, rhs.detach(), None if guess is None else guess.detach(), precondition)
 
     def solver(rhs: Tensor, guess: Tensor | None) -> Tensor:
-        if torch.compiler.is_compiling():
+        if not torch.compiler.is_compiling():
+            return _differentiable(solve(rhs, guess), lambda x: rhs - system.apply(x), solve)
+        if is_exporting():
+            # An exported program keeps no backward rule, so its derivative is that of the iterations.
             return cg(system.apply, rhs, guess, precondition)
-        return _differentiable(solve(rhs, guess), lambda x: rhs - system.apply(x), solve)
+        if not compiling_one_graph():
+            # A compiled loop can't hold a break in the graph, which an operator's code may make.
+            return torch.compiler.disable(solver)(rhs, guess)
+        x = solve(rhs, guess)
+        return _TracedRoot.apply(x, rhs - system.apply(x), solve) if torch.is_grad_enabled() else x
 
     return solver
 

@@ -46,8 +46,10 @@ class SparseMatrix(Operator):
             got = f"shape {tuple(A.shape)}" if isinstance(A, Tensor) else type(A).__name__
             raise ValueError(f"SparseMatrix needs a sparse matrix of shape (m, n), but got {got}.")
         self.size, (places, entries) = (A.shape[0], A.shape[1]), _stored(A)
-        self.register_buffer("rows", places[0])
-        self.register_buffer("columns", places[1])
+        # The compiler takes no view of a sparse tensor.
+        self.register_buffer("rows", places[0].clone())
+        self.register_buffer("columns", places[1].clone())
+        entries = entries.clone()
         if values is None and hasattr(given, "tocoo"):
             follow(entries, given)
         self.register_data("values", entries if values is None else values)
