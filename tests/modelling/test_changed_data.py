@@ -102,14 +102,16 @@ READERS = {
 }
 
 
+@pytest.mark.parametrize("inference", [False, True])
 @pytest.mark.parametrize("name", READERS)
-def test_an_array_edited_in_place_is_read_again(name):
+def test_an_array_edited_in_place_is_read_again(name, inference):
     b = np.array([1.0, 2.0])
-    solve = READERS[name](b)
-    close(solve(), 1, 2)
-    for expected in ((3, 4), (5, 6)):
-        b += 2
-        close(solve(), *expected)
+    with torch.inference_mode(inference):
+        solve = READERS[name](b)
+        close(solve(), 1, 2)
+        for expected in ((3, 4), (5, 6)):
+            b += 2
+            close(solve(), *expected)
 
 
 @pytest.mark.parametrize("kind", [np.array, scipy.sparse.csr_array, scipy.sparse.csc_matrix, scipy.sparse.coo_array])

@@ -81,10 +81,16 @@ class SparseCopy(ArrayCopy):
         return rows.data
 
 
-def follow(tensor: Tensor, array: Any) -> None:
-    """Note that `tensor` holds a copy of the entries of a NumPy array or a SciPy matrix."""
-    if eager() and not within_solve() and not tensor.is_inference():
-        tensor.__dict__["_copy_of"] = (ArrayCopy if isinstance(array, np.ndarray) else SparseCopy)(array, tensor)
+def following(tensor: Tensor, array: Any) -> Tensor:
+    """`tensor`, with a note that it holds a copy of the entries of a NumPy array or a SciPy matrix."""
+    if not eager() or within_solve():
+        return tensor
+    if tensor.is_inference():
+        # It must count its versions.
+        with torch.inference_mode(False):
+            tensor = tensor.clone()
+    tensor.__dict__["_copy_of"] = (ArrayCopy if isinstance(array, np.ndarray) else SparseCopy)(array, tensor)
+    return tensor
 
 
 def _copy_of(tensor: Tensor) -> ArrayCopy | None:

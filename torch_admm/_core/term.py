@@ -16,7 +16,7 @@ from torch.nn.utils.parametrize import type_before_parametrizations
 from torch_admm._core.host import anywhere
 from torch_admm._core.precision import exact_convolutions, has_float64
 from torch_admm._core.saving import separate
-from torch_admm._core.sources import follow, track
+from torch_admm._core.sources import following, track
 from torch_admm._core.structure import recalled
 from torch_admm._core.tensors import take
 from torch_admm._core.versions import hidden_from_old_compilers, is_exporting
@@ -76,9 +76,8 @@ def as_tensor(name: str, value: Any, dtype: torch.dtype | None = None) -> Tensor
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name} must be a tensor or a number, but got {type(value).__name__}.") from None
     if not torch.compiler.is_compiling():
+        tensor = following(tensor, value) if is_array and dtype is None else tensor
         tensor.__dict__["_given_as"] = "array" if is_array else "list"
-        if is_array and dtype is None:
-            follow(tensor, value)
     return tensor
 
 

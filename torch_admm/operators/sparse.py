@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import plain
 from torch_admm._core.host import readable
-from torch_admm._core.sources import follow
+from torch_admm._core.sources import following
 from torch_admm._core.tensors import Shape, padded
 from torch_admm.operators._tensors import product_dtype, squared, widened
 from torch_admm.operators.base import Operator
@@ -51,7 +51,7 @@ class SparseMatrix(Operator):
         self.register_buffer("columns", places[1].clone())
         entries = entries.clone()
         if values is None and hasattr(given, "tocoo"):
-            follow(entries, given)
+            entries = following(entries, given)
         self.register_data("values", entries if values is None else values)
         if self.values.ndim not in (1, 2) or self.values.shape[-1] != len(self.rows):
             raise ValueError(f"values has shape {tuple(self.values.shape)}, but A has {len(self.rows)} stored entries.")
