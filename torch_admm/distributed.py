@@ -14,15 +14,18 @@ from torch_admm._core.ranks import Ranks
 from torch_admm._core.tensors import flat, norm, per_sample, tree_map, unpack
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Assessment
+from torch_admm.engine.candidates import candidate
 from torch_admm.engine.loop import Outcome
 from torch_admm.engine.results import mask_failed
+from torch_admm.engine.scales import Scale, divergence, offset_units, scale
 from torch_admm.engine.solution import Solution
+from torch_admm.engine.verdict import Candidate
+from torch_admm.functions import Tilted
 from torch_admm.functions.base import Curvature
 from torch_admm.problem import Blocks, Composite, Constrained, Problem
 from torch_admm.solvers import DouglasRachford
 from torch_admm.solvers.common.adaptation import Anchor
 from torch_admm.solvers.common.offsets import origin_of
-from torch_admm.solvers.common.scales import Scale, divergence, offset_units, scale
 from torch_admm.solvers.splitting import auto
 from torch_admm.solvers.splitting.state import SplitState, with_step
 from torch_admm.theory import themelis
@@ -193,6 +196,15 @@ class ConsensusADMM(DouglasRachford):
         residuals = auto.Residuals(primal, dual, rounding)
         settled = auto.settled(state, residuals, self._aim(problem))
         return Assessment(torch.maximum(primal, dual), divergence(sizes, totals.size), settled, residuals)
+
+    def candidate(self, problem: Constrained, state: SplitState) -> Candidate:
+        """This rank's, in which the pull of the others' terms is a tilt of its own."""
+        blocks, own = self._evidence(problem, state)
+        whole = self.summed(own)
+        found = candidate(problem, blocks, whole).widest()
+        f, g = found.terms
+        tilted = f._replace(function=Tilted(f.function, own.to(f.witness.dtype) - whole.to(f.witness.dtype)))
+        return found._replace(terms=(tilted, g._replace(multiplier=whole.to(f.witness.dtype))))
 
     def adapt(
         self, problem: Constrained, state: SplitState, assessment: Assessment, iteration: int

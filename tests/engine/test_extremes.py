@@ -95,7 +95,8 @@ def test_a_converged_precision_matrix_is_definite(solver):
     v = tensor([20.0, 10, 30])
     solution = layers.GraphicalLasso(0.01, solver=solver).solve(v[:, None] * v)
     assert solution.status == Status.CONVERGED
-    assert torch.linalg.eigvalsh(solution.x.double())[0].item() == pytest.approx(1 / 1400, rel=0.02)
+    # One rounding of the largest eigenvalue, 175, is 3% of this one.
+    assert torch.linalg.eigvalsh(solution.x.double())[0].item() == pytest.approx(1 / 1400, rel=0.05)
 
 
 def test_a_converged_answer_is_inside_a_barrier_behind_an_operator():

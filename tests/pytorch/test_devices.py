@@ -26,8 +26,8 @@ from tests.pytorch.table import (
 from torch_admm import functions as fn
 from torch_admm import operators as op
 from torch_admm._core import extras, precision, term
+from torch_admm.engine import widening
 from torch_admm.engine.tracker import Tracker
-from torch_admm.solvers.newton import widening
 from torch_admm.solvers.polish import select
 from torch_admm.solvers.polish.regression import ActiveSet, WideRegression
 
@@ -81,9 +81,9 @@ def test_a_full_solve_waits_once_for_each_test_and_names_the_device_of_every_ten
     with Watch() as backward:
         value.backward()
     assert not forward.misplaced + backward.misplaced
-    # An exact finish is an inner iteration. The one further read tells whether to warn.
+    # An exact finish is an inner iteration. A verdict takes up to three further reads, and one tells whether to warn.
     if case.name not in ("Lasso", "QP", "QP-ADMM"):
-        assert forward.reads.total() == (0 if case.network else len(tests) + 1), forward.reads
+        assert forward.reads["cpu"] == len(tests) and forward.reads.total() <= len(tests) + 6 * (not case.network)
 
 
 def test_the_watch_sees_reads_and_stray_tensors():
@@ -95,7 +95,7 @@ def test_the_watch_sees_reads_and_stray_tensors():
 
 @over(["Lasso", "QP-ADMM"])
 def test_exact_finishes_do_without_float64_where_there_is_none(case, monkeypatch):
-    for module in (ta.solvers.polish.lasso, ta.solvers.quadratic.program):
+    for module in (ta.solvers.polish.lasso, ta.solvers.quadratic.program, widening):
         monkeypatch.setattr(module, "has_float64", lambda device: False)
     model, x = case.model().float(), case.data.float()
     with Watch() as watch:

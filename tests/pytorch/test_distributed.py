@@ -69,8 +69,8 @@ def test_a_network_across_ranks_has_the_gradients_of_its_transcription(found):
 
 def test_an_iteration_is_one_all_reduce_of_x_and_six_numbers(found):
     sizes, iterations = found[0]["messages"]
-    # Two before the first iteration, and the objective after the last.
-    assert iterations > 10 and sizes[2:-1] == [4 + 6] * iterations
+    # Two before the first iteration. After the last come two for the verdict, and the objective.
+    assert iterations > 10 and sizes[2:-3] == [4 + 6] * iterations
 
 
 def test_a_nan_on_one_rank_fails_its_sample_on_both_and_no_other(found):

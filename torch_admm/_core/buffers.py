@@ -7,7 +7,7 @@ which takes several times as long as the arithmetic. NumPy asks for huge pages, 
 import math
 import threading
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -69,6 +69,11 @@ def release() -> None:
     """Forget the buffers so far. Each then lasts only as long as a tensor holds it."""
     if not torch.compiler.is_compiling() and (buffers := getattr(_thread, "buffers", None)) is not None:
         buffers.kept = []
+
+
+def roomy(operation: Callable[..., Tensor], *operands: Tensor) -> Tensor:
+    """An entrywise operation of torch, whose result has the dtype of real operands."""
+    return operation(*operands, out=None if operands[0].is_complex() else room(*operands))
 
 
 def difference(x: Tensor, y: Tensor) -> Tensor:

@@ -62,6 +62,18 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return factor, info == 0
 
 
+def has_faint_pivot(matrix: Tensor, share: float) -> tuple[Tensor, Tensor]:
+    """Which symmetric matrices are definite with a pivot below this share of its diagonal, and which are definite.
+
+    Rows of zeros don't count.
+    """
+    root = diagonal(matrix).sqrt()
+    scaled = finite_part(matrix / (root[:, None] * root[..., None]))
+    diagonal(scaled).fill_(1)
+    factor, definite = cholesky(scaled)
+    return definite & (diagonal(factor).amin(1).square() < share), definite
+
+
 def qr_triangle(matrix: Tensor) -> Tensor:
     """The R of a QR decomposition. Up to PyTorch 2.13 at least, `vmap` fails unless Q is formed too."""
     return torch.linalg.qr(matrix, mode="reduced" if transformed() else "r").R

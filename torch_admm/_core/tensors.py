@@ -98,6 +98,11 @@ def _tracked(tree: Any) -> bool:
     return any([item.requires_grad if type(item) is Tensor else item is not None and _tracked(item) for item in tree])  # noqa: C419
 
 
+def with_derivative_of(values: Tree, others: Tree) -> Tree:
+    """The values, which have no graph, with the derivative of the others."""
+    return tree_map(lambda value, t: value + (t - t.detach()).to(value.dtype), values, others)
+
+
 def leaves(tree: Any) -> Iterator[Tensor]:
     """The tensors in nested tuples, in the order in which `tree_map` visits them."""
     if isinstance(tree, Tensor):

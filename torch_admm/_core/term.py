@@ -328,7 +328,7 @@ class _Lease:
     __del__ = property(attrgetter("empty"))
 
     def __init__(self, memos: list[dict[Any, Any]]) -> None:
-        self.empty = partial(list, map(dict.clear, memos))
+        self.memos, self.empty = memos, partial(list, map(dict.clear, memos))
 
 
 class Datum:

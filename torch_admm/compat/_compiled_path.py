@@ -1,6 +1,7 @@
 """Solves CVXPY's cone program with the compiled solver. Importing this needs the `fast` extra."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -8,9 +9,11 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torch_admm.compat._cone_form import Answer, ConeForm, Values
+from torch_admm.compat._cone_form import Answer, ConeForm, Values, replaced
+from torch_admm.engine.linearised import failed
 from torch_admm.engine.solution import Status
 from torch_admm.solvers.conic import solve as conic
+from torch_admm.solvers.conic import stated
 
 
 class CompiledPath:
@@ -37,18 +40,26 @@ class CompiledPath:
         self._fixed = entries, conic.equilibrate_matrices(self.structure, entries)
         return self._fixed
 
-    def solve(self, values: Values, tol: float, max_iter: int, report: Callable[[Tensor], None]) -> Answer:
+    def solve(
+        self,
+        values: Values,
+        tol: float,
+        max_iter: int,
+        report: Callable[[Tensor], None],
+        general: Callable[[Tensor], Answer],
+    ) -> Answer:
+        """`general` solves the samples at an index in another way, if their derivative fails its check."""
         form, (P, q, A) = self.form, (None if t is None else t.detach().double().numpy().T for t in values)
         assert q is not None and A is not None
         b = np.zeros((form.m, q.shape[1]))
         b[form.A[0][form.in_matrix :]] = A[form.in_matrix :]
         entries, known = self._matrices(P, A)
         result = conic.solve(self.structure, entries, q[:-1].T, b.T, tol, max_iter, known)
+        stated.judge(self.structure, entries, q[:-1].T, b.T, result, tol)
         in_P = P is not None and not form.fixed_P
 
         def pull(in_x: Tensor, in_z: Tensor) -> Values:
             dx, dz, errors = result.respond(in_x.double().numpy(), in_z.double().numpy())
-            report(torch.from_numpy(errors))
             usable, one = result.status <= Status.MAX_ITER, np.ones((1, len(dx)))
             x, z = (np.ascontiguousarray(np.where(usable, v.T, 0)) for v in (result.x, result.z))
             # b is one more column of the matrix, whose variable is 1.
@@ -57,7 +68,15 @@ class CompiledPath:
             in_A[form.moved] = z[rows] * dx[columns] + dz[rows] * x[columns]
             rows, columns = form.P
             grads = -(dx[rows] * x[columns] + dx[columns] * x[rows]) / 2 if in_P else None, -dx, in_A
-            return Values(*(None if grad is None else torch.from_numpy(grad).T for grad in grads))
+            found = Values(*(None if grad is None else torch.from_numpy(grad).T for grad in grads))
+            if len(index := failed(error := torch.from_numpy(errors)).nonzero()[:, 0]):
+                won = (other := general(index)).status == Status.CONVERGED
+                found = Values(
+                    *map(partial(replaced, index=index, won=won), found, other.pull(in_x[index], in_z[index]))
+                )
+                error[index[won]] = 0
+            report(error)
+            return found
 
         arrays = result.x, result.z, result.status, result.iterations, result.residual
         x, z, status, iterations, residual = (torch.from_numpy(array.copy()) for array in arrays)

@@ -35,6 +35,11 @@ class Answer(NamedTuple):
     pull: Callable[[Tensor, Tensor], Values]
 
 
+def replaced(old: Tensor | None, new: Tensor | None, index: Tensor, won: Tensor) -> Tensor | None:
+    """`old`, but for the samples `index[won]`, which come from the samples `index` in `new`."""
+    return old if old is None or new is None else old.index_copy(0, index[won], new[won].to(old.dtype))
+
+
 def _places(matrix: Any) -> Places:
     if matrix.problem_data_index is None:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_admm import functions as fn
+from torch_admm._core.errors import ConvergenceWarning
 from torch_admm._core.host import upload
 from torch_admm._core.tensors import choose
 from torch_admm.compat._cone_form import Answer, ConeForm, Values
@@ -67,7 +69,7 @@ class TorchPath:
         P, (rows, columns) = P[:1] if form.fixed_P else P, (upload(index, q.device) for index in form.P)
         if (form.P[0] == form.P[1]).all():
             diagonal = P.new_zeros(len(P), n).index_add(1, rows, P)
-            valid = ~(diagonal < -1e-9 * diagonal.abs().amax(1, keepdim=True)).any(1)
+            valid = ~(diagonal < 0).any(1)
             return fn.Tilted(fn.SquaredL2(trusted(diagonal)), choose(valid, q, 0)), valid
         P = P.new_zeros(len(P), n * n).index_add(1, rows * n + columns, P).unflatten(1, (n, n))
         matrix = P.detach().nan_to_num(0.0, 0.0, 0.0)
@@ -103,7 +105,8 @@ class TorchPath:
             objective, valid = self._objective(P, q[:, :-1])
             start, z = torch.zeros_like(q[:, :-1]), q.new_zeros(len(q), form.m)
             indicator, operator, impossible = self._constraints(A) if form.m else (fn.Zero(), None, z.any(1))
-            solution = solve(Composite(objective, indicator, operator, start), **options)
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                solution = solve(Composite(objective, indicator, operator, start), **options)
             if form.m:
                 weights = upload(self.weights, q.device).to(q.dtype)
                 z = z.index_add(1, upload(self.sources, q.device), -solution.dual * weights)

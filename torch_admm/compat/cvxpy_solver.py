@@ -11,7 +11,7 @@ from torch_admm._core.binding import working_dtype
 from torch_admm._core.extras import declined, optional, retrying
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.versions import uncompiled
-from torch_admm.compat._cone_form import Answer, ConeForm, Values
+from torch_admm.compat._cone_form import Answer, ConeForm, Values, replaced
 from torch_admm.compat._solver_args import OWN, given_to_layer, translated
 from torch_admm.compat._torch_path import TorchPath
 from torch_admm.engine.report import report_gradient, report_solve
@@ -153,20 +153,25 @@ def _solve(
     layer: _Layer, values: Values, needs_grad: bool, options: dict[str, Any], settings: ADMM, tol: float
 ) -> Answer:
     """By the compiled solver where that can, and in torch otherwise."""
-    general = {name: value for name, value in options.items() if name != "kernel"} | {"on_failure": "ignore"}
+    general = {name: value for name, value in options.items() if name != "kernel"}
+    general["on_failure"] = "ignore" if settings.on_failure == "ignore" else "warn"
     # These options ask to see or to differentiate ADMM's iterations.
     plain = settings.backward == "implicit" and not (settings.history or settings.progress) and tol > 0
     suits = values.q.is_cpu and len(values.q) and max(layer.form.layout.cones.semidefinite, default=0) <= _LARGEST_ORDER
     if not (plain and suits and optional("torch_admm.compat._compiled_path")):
         return layer.in_torch.solve(values, needs_grad, general)
     report = functools.partial(report_gradient, limit=1e-3, on_failure=settings.on_failure)
-    first: Answer = layer.compiled.solve(values, tol, settings.max_iter, report)
+
+    def in_torch(index: Tensor) -> Answer:
+        return layer.in_torch.solve(Values(*(None if t is None else t[index] for t in values)), needs_grad, general)
+
+    first: Answer = layer.compiled.solve(values, tol, settings.max_iter, report, in_torch)
     if not first.status.any():
         return first
     stuck = (first.status == Status.MAX_ITER) & (first.iterations < settings.max_iter) & ~(first.residual < _HOPELESS)
     if not len(index := stuck.nonzero()[:, 0]):
         return first
-    second = layer.in_torch.solve(Values(*(None if t is None else t[index] for t in values)), needs_grad, general)
+    second = in_torch(index)
     decided = (second.status == Status.CONVERGED) | (second.status == Status.INFEASIBLE)
     won = decided | (second.status == Status.UNBOUNDED) | (second.residual < first.residual[index])
     return _merged(first, second, index, won)
@@ -176,11 +181,10 @@ def _merged(first: Answer, second: Answer, index: Tensor, won: Tensor) -> Answer
     """`first`, but for the samples `index[won]`, which come from `second`."""
     chosen = index[won]
 
-    def merge(old: Tensor | None, new: Tensor | None) -> Any:
-        return old if old is None or new is None else old.index_copy(0, chosen, new[won].to(old.dtype))
+    merge = functools.partial(replaced, index=index, won=won)
 
     def pull(*grads: Tensor) -> Values:
         old, new = first.pull(*(g.index_fill(0, chosen, 0) for g in grads)), second.pull(*(g[index] for g in grads))
         return Values(*map(merge, old, new))
 
-    return Answer(*map(merge, first[:-1], second[:-1]), pull)  # type: ignore[call-arg]
+    return Answer(*map(merge, first[:-1], second[:-1]), pull)  # type: ignore[call-arg, arg-type]

@@ -7,7 +7,9 @@ from torch import Tensor
 
 from torch_admm._core.tensors import choose, leaves, tree_map
 from torch_admm._core.term import QuickModule
-from torch_admm.problem import Blocks, Problem
+from torch_admm.engine.candidates import candidate
+from torch_admm.engine.verdict import Candidate
+from torch_admm.problem import Blocks, Constrained, Problem
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
 
 # A NamedTuple of tensors, tuples of tensors and None. Each tensor has a first axis of B, or is shared: it has no axis
@@ -71,8 +73,15 @@ class Algorithm(QuickModule, Generic[P]):
         raise NotImplementedError
 
     def assess(self, problem: P, state: State) -> Assessment:
-        """How far the state is from a solution. It runs without a graph, and never waits for the device."""
+        """How far the state seems to be from a solution. Within `tol`, it goes to the verdict.
+
+        It runs without a graph, and never waits for the device.
+        """
         raise NotImplementedError
+
+    def candidate(self, problem: P, state: State) -> Candidate:
+        """The state as the verdict sees it, once `assess` has put it forward."""
+        return candidate(cast(Constrained, problem), *self.read(problem, state))
 
     def is_test(self, problem: P, iteration: int) -> bool:
         """Whether a convergence test follows. One costs an iteration and waits for the device, so they thin out."""

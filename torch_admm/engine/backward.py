@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_admm._core.autodiff import Tensors, pullback, untracked_derivatives
 from torch_admm._core.implicit import attach_all
 from torch_admm._core.krylov import gmres, whole_norm
-from torch_admm._core.tensors import pack, tree_map, unpack
+from torch_admm._core.tensors import pack, unpack, with_derivative_of
 from torch_admm.engine.algorithm import Algorithm, P, State, unknowns, with_unknowns
 from torch_admm.engine.fusion import fused_pullback
 from torch_admm.problem import Blocks, Problem
@@ -42,7 +42,7 @@ def further_steps(algorithm: Algorithm, problem: Problem, state: State, count: i
     state = algorithm.tune(problem, state, **learned) if learned else state
     for _ in range(count):
         state = algorithm.step(problem, state)
-    return tree_map(lambda value, t: value + (t - t.detach()), values, algorithm.read(problem, state))
+    return with_derivative_of(values, algorithm.read(problem, state))
 
 
 def fixed_point(

@@ -1,22 +1,26 @@
 """The one loop that every solver runs on."""
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torch_admm._core.crowding import follow_load
-from torch_admm._core.host import readable, recorded
-from torch_admm._core.tensors import flat, leaves, take
+from torch_admm._core.host import anywhere, download, on_host, readable, recorded
+from torch_admm._core.tensors import detached, flat, leaves, take
+from torch_admm._core.term import all_tensors
+from torch_admm.engine import verdict
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Algorithm, Assessment, State, where_state
 from torch_admm.engine.history import History
 from torch_admm.engine.recording import Recording
 from torch_admm.engine.solution import Status
 from torch_admm.engine.tracker import Tracker, judge
-from torch_admm.problem import Problem
+from torch_admm.engine.widening import promoting
+from torch_admm.problem import Constrained, Problem
 
 # Fake and meta tensors never converge, and a few iterations give their shapes.
 _WITHOUT_VALUES = 2
@@ -79,8 +83,12 @@ def iterate(
     finite_only: bool = False,
     unjudged: bool = False,
     assess: Callable[[Any, State], Assessment] | None = None,
+    done: int = 0,
 ) -> Outcome:
-    """Run every sample until it converges, fails or reaches `max_iter`. With `tol=0` the count is fixed.
+    """Run every sample until it seems to have converged, fails or reaches `max_iter`. With `tol=0` the count is fixed.
+
+    The verdict then sees all samples at once, in `confirmed`. A run that goes on from there, with `done` iterations
+    behind it, asks the verdict at every test.
 
     A `finite_only` run of a fixed count adapts nothing, and judges only whether its result is finite. An `unjudged` one
     gives just its state and history, and leaves `fixed_count` to the caller. `assess` stands in for the algorithm's.
@@ -98,7 +106,7 @@ def iterate(
     tracker = Tracker(state, problem.finite) if stops else None
     log, memory = History() if history else None, None
     with _progress_bar(max_iter) if progress else nullcontext() as bar:
-        for iteration in range(1, max_iter + 1):
+        for iteration in range(done + 1, max_iter + 1):
             last = iteration == max_iter
             test = last or algorithm.is_test(problem, iteration)
             tunes, judges = test and adapts and not last and algorithm.adapts_at(problem, iteration), test and stops
@@ -111,6 +119,10 @@ def iterate(
                 with torch.no_grad():
                     assessment = (assess or algorithm.assess)(problem, state)
                     assessment = assessment if polished is None else polished.revised(assessment)
+                    if done and judges:
+                        assessment = assessment._replace(
+                            residual=_vetted(algorithm, problem, state, assessment.residual, tol)
+                        )
                     if log is not None:
                         log.add(algorithm, problem, state, assessment.residual, tracker)
             follow_load()
@@ -137,7 +149,55 @@ def iterate(
             return Outcome(state, None, None, None, records)  # type: ignore[arg-type]
         return fixed_count(algorithm, problem, state, max_iter, records, finite_only)._replace(memory=memory)
     outcome = Outcome(*tracker.outcome(), records)
-    return _polished(algorithm, whole, outcome, tol) if polish else outcome
+    return _polished(algorithm, whole, outcome, tol, vet=done > 0) if polish else outcome
+
+
+@torch.no_grad()
+def _vetted(algorithm: Algorithm, problem: Problem, state: State, residual: Tensor, tol: float) -> Tensor:
+    """A method's own residuals, but the verdict's for the samples that it rejects."""
+    claimed = (residual <= tol) & problem.finite
+    if on_host(claimed) and not claimed.any():
+        return residual
+    with promoting(cast(Constrained, problem)):
+        found = verdict.rejected(algorithm.candidate(problem, detached(state)), claimed, tol)
+    # On several processes, one that rejects a sample does so for all.
+    found = algorithm.summed(found).to(residual.dtype)
+    return found.where(found > 0, residual)
+
+
+def confirmed(
+    algorithm: Algorithm,
+    problem: Problem,
+    outcome: Outcome,
+    tol: float,
+    go_on: Callable[[Any, State, int], Outcome | None],
+) -> Outcome:
+    """The outcome after the verdict. Samples that it rejects `go_on` from their state, if iterations are left."""
+    claimed = outcome.status == int(Status.CONVERGED)
+    residual = _vetted(algorithm, problem, outcome.state, outcome.residual.where(claimed, math.inf), tol)
+    if not anywhere(rejected := claimed & (residual > tol)):
+        return outcome
+    status, residual = (
+        outcome.status.masked_fill(rejected, int(Status.MAX_ITER)),
+        residual.where(rejected, outcome.residual),
+    )
+    # The loop leaves alone the samples that are not finite.
+    rest = problem.with_tensors(all_tensors(problem))
+    rest.finite = rejected
+    more = go_on(rest, outcome.state, done := max(int(download(outcome.iterations * rejected).max()), 1))
+    if more is None:
+        return outcome._replace(status=status, residual=residual)
+    history = outcome.history and {
+        name: torch.cat([rows, (more.history or {})[name].where(rejected, rows[-1])])
+        for name, rows in outcome.history.items()
+    }
+    return Outcome(
+        where_state(more.state, outcome.state, rejected),
+        more.status.where(rejected, status),
+        outcome.iterations + (more.iterations - done) * rejected,
+        more.residual.where(rejected, residual),
+        history,
+    )
 
 
 def fixed_count(
@@ -151,7 +211,15 @@ def fixed_count(
     """The outcome of a run that ended in `state` after `count` iterations."""
     with torch.no_grad():
         assessment = _finiteness(algorithm, problem, state) if finite_only else algorithm.assess(problem, state)
-    status = torch.where(problem.finite, judge(assessment, 0, first=count == 1), int(Status.NON_FINITE))
+        # An exact zero is the only residual within a `tol` of 0. A device would have to be asked whether there is one.
+        residual = assessment.residual
+        if finite_only or not on_host(residual):
+            residual = residual.clamp(min=torch.finfo(residual.dtype).tiny)
+        else:
+            residual = _vetted(algorithm, problem, state, residual, 0)
+    status = torch.where(
+        problem.finite, judge(assessment._replace(residual=residual), 0, first=count == 1), int(Status.NON_FINITE)
+    )
     return Outcome(state, status, torch.full_like(status, count), assessment.residual, history)
 
 
@@ -161,7 +229,7 @@ def _finiteness(algorithm: Algorithm, problem: Problem, state: State) -> Assessm
     return Assessment(torch.stack(probes).sum(0) + 1)
 
 
-def _polished(algorithm: Algorithm, problem: Problem, outcome: Outcome, tol: float) -> Outcome:
+def _polished(algorithm: Algorithm, problem: Problem, outcome: Outcome, tol: float, vet: bool) -> Outcome:
     state = algorithm.polish(problem, outcome.state, None)
     if state is outcome.state:
         return outcome
@@ -172,6 +240,7 @@ def _polished(algorithm: Algorithm, problem: Problem, outcome: Outcome, tol: flo
         state, residual, usable = state.state, state.residual, usable & (state.verdict == 0)
     else:
         residual = algorithm.assess(problem, state).residual
+    residual = _vetted(algorithm, problem, state, residual, tol) if vet else residual
     better = usable & (residual <= outcome.residual.clamp(min=tol))
     return outcome._replace(
         state=where_state(state, outcome.state, better),

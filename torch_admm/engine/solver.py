@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from functools import partial
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
 
+from torch_admm._core.binding import working_dtype
 from torch_admm._core.checks import check_choice, check_count
 from torch_admm._core.crowding import give_way, hold_threads
 from torch_admm._core.host import anywhere, queued, readable, transformed
@@ -22,13 +23,14 @@ from torch_admm.engine.empty import as_infeasible, empty_samples
 from torch_admm.engine.entry import solving
 from torch_admm.engine.flats import flattened
 from torch_admm.engine.fusion import fuse
-from torch_admm.engine.loop import Outcome, iterate
+from torch_admm.engine.loop import Outcome, confirmed, iterate
 from torch_admm.engine.overflow import spared
 from torch_admm.engine.recording import Recording, check_backward_steps, recording
 from torch_admm.engine.report import EXPLANATIONS, report_gradient, report_solve
 from torch_admm.engine.results import all_converged, can_defer, deferred, judged, none_failed, result_dtype
 from torch_admm.engine.solution import Solution, Status
-from torch_admm.problem import Blocks, Problem
+from torch_admm.engine.widening import with_room_for_offsets
+from torch_admm.problem import Blocks, Constrained, Problem
 from torch_admm.theory.guarantee import Condition, Guarantee
 
 _BACKWARD_MODES = ("implicit", "unrolled", "checkpoint", "truncated")
@@ -93,8 +95,8 @@ class Solver(Algorithm[P]):
         return self.tol == 0 and self.backward != "implicit" and not (searches or self.progress)
 
     def tolerance(self, problem: Problem) -> float:
-        """`tol`, or its default for the bound problem's dtype."""
-        return default_tolerance(problem.dtype) if self.tol is None else self.tol
+        """`tol`, or its default for the dtype of the bound problem's data."""
+        return default_tolerance(working_dtype(problem.result_dtype)) if self.tol is None else self.tol
 
     def accelerator(self, problem: P) -> type[Accelerator]:
         """The acceleration that a run on this problem uses."""
@@ -123,6 +125,8 @@ class Solver(Algorithm[P]):
         if isinstance(problem, Statement):
             return problem._solved_by(self, init)
         bound = self.bind(problem._as_written() if self.tol != 0 and isinstance(problem, Problem) else problem)
+        if self.tol != 0 and self._last_stage is None and isinstance(bound, Constrained):
+            bound = cast(P, with_room_for_offsets(bound))
         if not torch.compiler.is_compiling() and give_way(bound.tensors()) and (self.fused or not bound.is_closed()):
             hold_threads()
         warm, tol = init.state if isinstance(init, Solution) else init, self.tolerance(bound)
@@ -161,11 +165,12 @@ class Solver(Algorithm[P]):
         # Where each sample stops by itself, its last steps are known only afterwards.
         afterwards = self.backward == "implicit" or (self.backward == "truncated" and self.tolerance(problem) > 0)
         if differentiable and not afterwards:
-            outcome = self._iterate(problem, self.init(problem, warm))
+            outcome = self._confirmed(problem, self._iterate(problem, self.init(problem, warm)))
             return outcome, *self.read(problem, outcome.state)
         frozen = problem.detached() if differentiable else problem
         with torch.no_grad():
             outcome, start = self._run(frozen, warm)
+            outcome = self._confirmed(frozen, outcome)
             if not differentiable:
                 return outcome, *self.read(frozen, outcome.state)
             outcome = outcome._replace(state=detached(outcome.state))
@@ -188,6 +193,13 @@ class Solver(Algorithm[P]):
         start = detached(self.init(problem, warm))
         return self._iterate(problem, start), start
 
+    def _confirmed(self, problem: P, outcome: Outcome) -> Outcome:
+        def go_on(rest: P, state: State, done: int) -> Outcome | None:
+            return self._iterate(rest, state, done=done) if done < self.max_iter else None
+
+        tol = self.tolerance(problem)
+        return confirmed(self, problem, outcome, tol, go_on) if tol else outcome
+
     def stepper(self, problem: P) -> Step:
         """`step`, compiled if that was asked for."""
         return fuse(self, problem) if self._fuses(problem) else self.step
@@ -195,7 +207,7 @@ class Solver(Algorithm[P]):
     def _fuses(self, problem: P) -> bool:
         return self.fused and not transformed()
 
-    def _iterate(self, problem: P, state: State, unjudged: bool = False) -> Outcome:
+    def _iterate(self, problem: P, state: State, unjudged: bool = False, done: int = 0) -> Outcome:
         return iterate(
             self.accelerator(problem)(self, self.stepper(problem)),
             problem,
@@ -208,6 +220,7 @@ class Solver(Algorithm[P]):
             recording=self._recording(problem),
             unjudged=unjudged,
             assess=fuse(self, problem, "assess") if self._fuses(problem) else None,
+            done=done,
         )
 
     def _recording(self, problem: P) -> Recording:

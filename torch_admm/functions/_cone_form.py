@@ -60,7 +60,7 @@ class Entries(NamedTuple):
         """The entries that `select` takes of a tensor of this shape, where it puts them."""
         shape = self.constant.shape[1:]
         places = select(torch.arange(shape.numel(), device=self.constant.device).view(1, *shape))[0]
-        return Entries(*(t.flatten(1, len(shape))[:, places] for t in self))
+        return Entries(*(t.reshape(len(t), shape.numel(), *t.shape[1 + len(shape) :])[:, places] for t in self))
 
     def where(self, mask: Tensor) -> "Entries":
         """The entries that a mask of one sample's shape marks, as a vector."""

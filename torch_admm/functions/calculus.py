@@ -6,7 +6,8 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from torch_admm._core.tensors import Shape, add_all, inner, norm, per_sample, probe, total
+from torch_admm._core.host import on_host
+from torch_admm._core.tensors import WIDER, Shape, add_all, inner, norm, per_sample, probe, total
 from torch_admm._core.term import shallow_copy
 from torch_admm.functions._arguments import Data, as_step, check_axes, check_weight, require_axes, trusted
 from torch_admm.functions._cone_form import ConeProgram, Entries
@@ -238,7 +239,18 @@ class Composed(Wrapper):
         image = self.A(v)
         gain = self.cached("gain", lambda: self._gain(image, v))
         longer = self.cached("step", lambda: as_step(step, v).reshape(-1) * gain, step)
-        return v + self.A.adjoint(self.f.prox(image, longer) - image) / per_sample(gain, v)
+        target = self.f.prox(image, longer)
+        x = v + self.A.adjoint(target - image) / per_sample(gain, v)
+        if self.cached("rounded", lambda: self._is_rounded(image, gain)):
+            x = x + self.A.adjoint(target - self.A(x)) / per_sample(gain, v)
+        return x
+
+    def _is_rounded(self, image: Tensor, gain: Tensor) -> bool:
+        """Whether AAᴴ = νI holds to single precision only, so that a prox in double precision would miss its kinks."""
+        if image.dtype in WIDER or not on_host(image):
+            return False
+        y = probe(image).expand_as(image)
+        return bool((norm(self.A(self.A.adjoint(y)) - per_sample(gain, y) * y) > 1e-12 * gain * norm(y)).any())
 
     def grad(self, x: Tensor) -> Tensor:
         return self.A.adjoint(self.f.grad(self.A(x)))

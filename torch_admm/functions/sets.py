@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from numbers import Real
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -115,6 +116,15 @@ class Box(Indicator):
 
     def _empty(self, like: Tensor, tol: float) -> Tensor | None:
         return crossed(self._held("lower"), self._held("upper"), like, tol)
+
+    @classmethod
+    def _unchecked(cls, lower: Tensor, upper: Tensor) -> Self:
+        """A box of bounds that a solve has screened, and that are not read again."""
+        box = cls.__new__(cls)
+        Indicator.__init__(box)
+        box._buffers.update(lower=lower, upper=upper)
+        vars(box).update(_declared=("lower", "upper"), _may_be_infinite=("lower", "upper"))
+        return box
 
     def project(self, v: Tensor) -> Tensor:
         require_real(self, v)

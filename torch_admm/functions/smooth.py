@@ -17,6 +17,7 @@ from torch_admm._core.krylov import cg
 from torch_admm._core.tensors import choose, inner, norm, per_sample, probe, ratio
 from torch_admm._core.term import as_tensor
 from torch_admm.functions._arguments import Data, as_step, check_weight
+from torch_admm.functions._domain import inside
 from torch_admm.functions.base import Curvature, Function
 
 _NEWTON_STEPS = 200
@@ -118,7 +119,7 @@ class Smooth(Function):
         """Newton-CG on step·f(x) + ‖x − v‖²/2, until rounding stops it."""
         eps, start = torch.finfo(v.dtype).eps, self.forward(v)
         batch = torch.broadcast_shapes(start.shape, step.shape[:1], v.shape[:1])
-        x = v = v.expand(*batch, *v.shape[1:])
+        x = inside(self.forward, v := v.expand(*batch, *v.shape[1:]))
         live, first = torch.ones(batch, dtype=torch.bool, device=v.device), None
         for _ in range(_NEWTON_STEPS):
             (slope,), product = linearize(self.forward, x)

@@ -101,6 +101,10 @@ class Piece:
 def with_data(function: Function, **data: Any) -> Function:
     """A copy with some data replaced. They are not checked again."""
     twin = shallow_copy(function)
+    if type(function) is Nuclear:
+        # Its weight is that of the function of its singular values.
+        twin._modules["f"] = with_data(function.f, **data)
+        return twin
     for name, value in data.items():
         swap(twin, name, as_tensor(name, value))
     return twin

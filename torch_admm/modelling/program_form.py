@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -78,6 +79,8 @@ class ProgramForm(Form):
         # This solver looks for bad samples itself.
         q = q if numbers.finite is None else choose(numbers.finite, q, math.nan)
         self.problem = QuadraticProgram(P, q.expand(batch, size) if batch != 1 else q, A, lower, upper)
+        if squares and not plain and self.problem.q.dtype == like.dtype:
+            self.problem.unexpanded = partial(smooth_function, squares, linear, space)
 
     def values(self, point: Tensor) -> dict[Key, Tensor]:
         values = self.space.split(point)

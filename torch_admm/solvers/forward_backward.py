@@ -11,11 +11,11 @@ from torch_admm._core.tensors import add_all, choose, inner, norm, per_sample, r
 from torch_admm._core.term import all_modules
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Assessment, check_warm_start, where_state
+from torch_admm.engine.scales import relative
 from torch_admm.engine.solver import Solver, default_tolerance
 from torch_admm.functions import Function, Smooth
 from torch_admm.operators.base import Spectrum
 from torch_admm.problem import Blocks, Composite, Constrained
-from torch_admm.solvers.common.scales import relative
 from torch_admm.solvers.splitting.line_search import _inverse_jacobian
 from torch_admm.theory.blocks import last_block
 from torch_admm.theory.curvature import own_curvature

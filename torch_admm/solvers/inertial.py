@@ -11,7 +11,10 @@ from torch_admm._core.checks import keep_setting
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import norm, per_sample, ratio
 from torch_admm.engine.algorithm import Assessment
+from torch_admm.engine.candidates import candidate
 from torch_admm.engine.recording import Leaps, Recording
+from torch_admm.engine.verdict import Candidate
+from torch_admm.functions import Function, Tilted, Zero
 from torch_admm.problem import Blocks, Constrained
 from torch_admm.solvers.block_admm import auto, factorisation_kernel, parameters
 from torch_admm.solvers.block_admm import inertial_parameters as chosen
@@ -210,6 +213,22 @@ class InertialADMM(BlockADMM):
             return Majorant(function, torch.zeros_like(x) if slope is None else slope)
         found = super().tangent(problem, state, i)
         return found if role.surrogate is None else found._replace(function=role.surrogate.tangent(role.function, x))
+
+    def candidate(self, problem: Constrained, state: SweepState) -> Candidate:
+        stand_ins: dict[int, Function] = {}
+        rough = [i for i, role in enumerate(roles(problem)) if role.rough]
+        for i, (role, x) in enumerate(zip(roles(problem), state.blocks, strict=True)):
+            if role.rough:
+                function, slope, _ = self.tangent(problem, state, i)
+                stand_ins[i] = Tilted(function or Zero(), slope)  # type: ignore[arg-type]
+            elif (
+                role.surrogate is not None
+                and (tangent := role.surrogate.tangent(role.function, x)) is not role.function
+            ):
+                stand_ins[i] = tangent
+        if not stand_ins:
+            return super().candidate(problem, state)
+        return candidate(problem, *self.read(problem, state), stand_ins, rough)
 
     # The parameters.
 

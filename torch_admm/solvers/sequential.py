@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torch_admm._core.checks import keep_setting
 from torch_admm._core.tensors import norm, ratio
+from torch_admm.engine.scales import setting
 from torch_admm.operators.gram import ScalarGram
 from torch_admm.problem import Blocks, Constrained, Problem
 from torch_admm.solvers.block_admm import auto, parameters
 from torch_admm.solvers.block_admm.base import BlockADMM, Range, above, up_to
 from torch_admm.solvers.block_admm.metric import PREVIEW, Schedule, current, proximal_model
 from torch_admm.solvers.block_admm.sweep import Model, SweepState, smooth_last
-from torch_admm.solvers.common.scales import setting
 from torch_admm.solvers.common.subproblem import Method
 from torch_admm.theory import blocks as theory
 from torch_admm.theory import couplings, curvature, xue

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import ratio
+from torch_admm.engine.scales import setting
 from torch_admm.operators.gram import Multiplier, ScalarGram
 from torch_admm.problem import Constrained
 from torch_admm.solvers.block_admm import auto, parameters
@@ -13,7 +14,6 @@ from torch_admm.solvers.block_admm import inertial_theorem as proof
 from torch_admm.solvers.block_admm.inertial_model import Extra, is_smooth_block, multiconvex, roles, squared_norm_of
 from torch_admm.solvers.block_admm.metric import attached, check_fits
 from torch_admm.solvers.block_admm.sweep import SweepState, Weights
-from torch_admm.solvers.common.scales import setting
 from torch_admm.solvers.common.subproblem import form
 from torch_admm.surrogates import LipschitzGradient, Proximal, Quadratic, Reweighted, Surrogate
 from torch_admm.theory import curvature, hien

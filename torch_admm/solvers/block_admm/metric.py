@@ -12,11 +12,11 @@ from torch_admm._core.checks import keep_setting
 from torch_admm._core.holding import resolved
 from torch_admm._core.tensors import per_sample, placed
 from torch_admm._core.term import Datum, Term
+from torch_admm.engine.scales import setting
 from torch_admm.functions import Function
 from torch_admm.operators import Operator, as_operator
 from torch_admm.problem import Block, Blocks, Constrained
 from torch_admm.solvers.block_admm.sweep import Model, SweepState, section, smooth_last
-from torch_admm.solvers.common.scales import setting
 from torch_admm.solvers.common.subproblem import Curve, augmented, extremes, isotropic, squared_norm
 from torch_admm.theory.blocks import Bounds, is_operator, semidefinite
 

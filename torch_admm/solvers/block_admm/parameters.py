@@ -9,12 +9,12 @@ from torch import Tensor
 from torch_admm._core.host import anywhere, readable, transformed
 from torch_admm._core.tensors import choose, per_sample, tree_map
 from torch_admm.engine.algorithm import Assessment, check_warm_start
+from torch_admm.engine.scales import setting
 from torch_admm.problem import Blocks, Constrained
 from torch_admm.solvers.block_admm import auto
 from torch_admm.solvers.block_admm.residuals import sizes
 from torch_admm.solvers.block_admm.sweep import SweepState, smooth_last, with_penalty
 from torch_admm.solvers.common import adaptation
-from torch_admm.solvers.common.scales import setting
 from torch_admm.solvers.common.subproblem import lipschitz
 from torch_admm.theory import blocks as theory
 from torch_admm.theory import curvature

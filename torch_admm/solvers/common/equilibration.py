@@ -34,8 +34,8 @@ class Units(NamedTuple):
     curvature: Tensor
 
 
-def equilibrate(curvature: Tensor, squares: Squares | None, passes: int = 3) -> Units:
-    """Ruiz's alternation in the 2-norm, from the diagonal of P.
+def equilibrate(curvature: Tensor, squares: Squares | None, passes: int = 3, start: Tensor | None = None) -> Units:
+    """Ruiz's alternation in the 2-norm, from the diagonal of P, or from the squared units `start`.
 
     A bound on one variable can be rescaled at will, so it has no say in that variable's unit. Where the diagonal is
     positive, the result is the same in whatever units the problem is stated.
@@ -46,6 +46,7 @@ def equilibrate(curvature: Tensor, squares: Squares | None, passes: int = 3) -> 
     if squares is None:
         column = weight.sqrt()
         return Units(column, column, curvature / weight)
+    weight = weight if start is None else start
     if weight.shape[0] == 1:
         weight = weight.expand(squares.general.shape[0], -1)
     # Unit rows and unit columns hold the same mass only with this share.

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from torch_admm._core.linalg import finite_part
 from torch_admm._core.tensors import choose, norm, per_sample
+from torch_admm.engine.scales import LONG_STEP, least_at_zero, scale
 from torch_admm.functions import Function, SeparableSum, Spectral, Zero
 from torch_admm.operators import Identity, Operator
 from torch_admm.problem import Block, Constrained
-from torch_admm.solvers.common.scales import LONG_STEP, least_at_zero, scale
 
 # How many times larger than the data a point is at which a function shows which entries it ignores.
 _FAR = 1e4

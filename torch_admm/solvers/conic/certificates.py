@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy import ndarray
 
+from torch_admm._core.kernels import axpy, entry
 from torch_admm.solvers.conic.layout import Layout
 from torch_admm.solvers.conic.structure import Structure
 
@@ -16,11 +17,24 @@ from torch_admm.solvers.conic.structure import Structure
 _NOISE, _ACCURACY = (1e-3, 1e-5, 1e-7, 1e-9), 1e-6
 
 
+@entry
+def _add_products(values: ndarray, targets: ndarray, sources: ndarray, v: ndarray, image: ndarray) -> None:
+    """The samples are on the last axis, where `values` may have just one."""
+    for k in range(len(targets)):
+        out, given = image[targets[k]], v[sources[k]]
+        if values.shape[1] == 1:
+            axpy(out, values[k, 0], given)
+        else:
+            own = values[k]
+            for j in range(len(out)):
+                out[j] += own[j] * given[j]
+
+
 def product(values: ndarray, targets: ndarray, sources: ndarray, v: ndarray, size: int) -> ndarray:
     """A sparse matrix times v."""
-    image = np.zeros((len(v), size))
-    np.add.at(image.T, targets, (values * v[:, sources]).T)
-    return image
+    image = np.zeros((size, len(v)))
+    _add_products(*map(np.ascontiguousarray, (values.T, targets, sources, v.T)), image)
+    return image.T
 
 
 def _cleaned(v: ndarray, sizes: ndarray) -> Iterator[tuple[ndarray, ndarray]]:

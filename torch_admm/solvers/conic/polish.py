@@ -134,7 +134,8 @@ class Newton:
     def respond(self, live: ndarray, right: ndarray) -> tuple[ndarray, ndarray]:
         """The (dx, dz) for which the two conditions change by `right`, and its relative residual.
 
-        Where the solution is not unique the system is singular, and the part of `right` outside its range is dropped.
+        That stands in for `Linearised.error`. Where the solution is not unique the system is singular, and the part of
+        `right` outside its range is dropped. It still counts as missed, since faint curvature looks the same.
         """
         system, groups = self.system, self.system.everyone
         size, (result,) = np.sqrt(system.dot(groups, right, right)) + 1e-300, system.vectors(1)
@@ -157,6 +158,5 @@ class Newton:
             self._differentiate(groups, rest)
             system.combine(groups, rest, system.one, rest, system.minus_one, self._ds)
             system.combine(groups, right, system.one, right, system.minus_one, rest)
-            rest, within = attempt(singular)
-            error = np.where(singular, within, error)
+            rest = attempt(singular)[0]
         return result, error

@@ -7,8 +7,8 @@ from numpy import ndarray
 from torch_admm.engine.solution import Status
 from torch_admm.solvers.conic.structure import Structure
 
-# P counts as semidefinite if it is definite after adding these shares of its diagonal and of its largest entry there.
-_OWN_SLACK, _COMMON_SLACK = 1e-5, 1e-9
+# P counts as semidefinite if it is definite after adding this share of its diagonal.
+_SLACK = 1e-5
 _LARGE, _APART = 1e6, 1e5
 
 
@@ -17,9 +17,9 @@ def _convex(structure: Structure, P: ndarray) -> ndarray:
     own = rows == columns
     diagonal = np.zeros((len(P), structure.n))
     diagonal[:, rows[own]] = P[:, own]
-    slack = _OWN_SLACK * abs(diagonal) + _COMMON_SLACK * abs(diagonal).max(1, keepdims=True) + 1e-300
+    slack = _SLACK * abs(diagonal) + 1e-300
     if own.all():
-        return (diagonal + slack > 0).all(1)
+        return (diagonal + slack).min(1) > 0
     factors = structure.curvature_pattern.factor(torch.from_numpy(np.concatenate([P, slack], 1)))
     return (factors.ok & (factors.negative_pivots == 0)).numpy()
 

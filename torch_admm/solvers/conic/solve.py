@@ -155,7 +155,7 @@ def _offset_share(structure: Structure, entries: ndarray, b: ndarray, result: Re
         size, slack = (np.where(np.isfinite(b), abs(v), 0)[:, cones].max(1) for v in both)
         spread = slack / size
     # Where a polished point touches every bound, the slacks are only its error.
-    tight = (result.residual <= tol**2) & (spread < _NO_SPREAD)
+    tight = (result.residual <= max(tol**2, _NO_SPREAD)) & (spread < _NO_SPREAD)
     return np.where(rough & ~tight & (spread < np.minimum(1 / _APART, result.residual / tol)), 1 - spread, 0)
 
 

@@ -1,22 +1,22 @@
 """Products with a standard form's matrices, and the units that equilibrate them."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from torch_admm._core.host import anywhere
 from torch_admm._core.linalg import finite_part, times, transposed_times
 from torch_admm._core.tensors import probe, take
+from torch_admm.engine.linearised import Linear
 from torch_admm.operators._entries import Limits, entries, gram_entries
 from torch_admm.operators._sparse_algebra import Entries, added, joined
 from torch_admm.solvers.common.equilibration import Squares, Units, equilibrate
 from torch_admm.solvers.newton.form import StandardForm
 from torch_admm.solvers.newton.pieces import Piece
-
-Linear = Callable[[Tensor], Tensor]
 
 # How many multiplications of a dense product take the time of one that goes through an index.
 INDEXED = 12
@@ -72,6 +72,7 @@ class Matrices(MatrixFree):
 
     _per_sample = ("units", "a", "p", "dense_a", "dense_p")
     dense_a: Tensor | None = None
+    dense_p: Tensor | None = None
 
     def __init__(self, form: StandardForm, limits: Limits) -> None:
         self.form, n = form, form.size
@@ -94,8 +95,8 @@ class Matrices(MatrixFree):
         )
         if form.height * n <= (INDEXED if len(self.a) > 1 else 4 * INDEXED) * len(self.rows):
             self.dense_a = self.dense()
-        dense = n * n <= INDEXED * len(self.p_rows)
-        self.dense_p = added(self.p, self.p_rows * n + self.p_columns, n * n).unflatten(1, (n, n)) if dense else None
+        if n * n <= INDEXED * len(self.p_rows):
+            self.dense_p = self.dense_hessian()
         self.units = self._units()
 
     def dense(self) -> Tensor:
@@ -104,6 +105,13 @@ class Matrices(MatrixFree):
             return self.dense_a
         height, n = self.form.height, self.form.size
         return added(self.a, self.rows * n + self.columns, height * n).unflatten(1, (height, n))
+
+    def dense_hessian(self) -> Tensor:
+        """P, `(1 or B, n, n)`."""
+        if self.dense_p is not None:
+            return self.dense_p
+        n = self.form.size
+        return added(self.p, self.p_rows * n + self.p_columns, n * n).unflatten(1, (n, n))
 
     def without_cost(self) -> Self:
         """That of the problem of finding any point of the domains."""
@@ -140,7 +148,28 @@ class Matrices(MatrixFree):
 
     def _units(self) -> Units:
         diagonal, own = added(self.p * (self.p_rows == self.p_columns), self.p_rows, self.form.size), self.squares()
-        return equilibrate(diagonal, own._replace(times=lambda x: _tied(self.form.pieces, own.times(x))), _PASSES)
+        tied = own._replace(times=lambda x: _tied(self.form.pieces, own.times(x)))
+        return equilibrate(diagonal, tied, _PASSES, self._start(diagonal, tied))
+
+    def _start(self, diagonal: Tensor, squares: Squares) -> Tensor | None:
+        """Squared units from the rows of several entries. Tied rows of one hold their variables where they start."""
+        form = self.form
+        if all(piece.tied == 1 for piece in form.pieces):
+            return None
+        several = (added(self.a.square().sign(), self.rows, form.height) > 1).to(self.a.dtype)
+        alone = (squares.general - several)[:, self.rows] * (self.a != 0)
+        # Where one function holds all variables, they have one unit in any case.
+        if not anywhere(alone) or any(piece.tied == form.size == alone[0].sum() for piece in form.pieces):
+            return None
+        logs = 2 * equilibrate(diagonal, squares._replace(general=several), _PASSES).column.log()
+        known = (diagonal + squares.transposed_times(several) > 0).to(logs.dtype).expand_as(logs)
+
+        def pooled(values: Tensor) -> Tensor:
+            rows = _tied(form.pieces, added(alone * values[:, self.columns], self.rows, form.height))
+            return added(alone * rows[:, self.rows], self.columns, form.size)
+
+        count = pooled(known)
+        return torch.where(count > 0, pooled(known * logs) / count, logs).exp()
 
     def times(self, x: Tensor) -> Tensor:
         if self.dense_a is not None:

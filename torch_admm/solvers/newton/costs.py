@@ -29,7 +29,7 @@ def entries(problem: Constrained) -> int:
 def iteration_cost(problem: Constrained, structured: bool = False) -> int:
     """`structured` says that the solver takes only proxes and transforms, whatever the problem."""
     size, solve = entries(problem), 0
-    if not (structured or (_steps_are_cheap(problem) and not has_inner_iteration(problem))):
+    if not (structured or (steps_are_cheap(problem) and not has_inner_iteration(problem))):
         # The step in x takes a dense factor, or some tens of products with the data.
         data = sum(tensor.numel() for tensor in all_tensors(problem))
         solve = min(problem.batch * size**2 // 2, 3000 * problem.batch * size + 40 * data)
@@ -55,11 +55,11 @@ def interior_cost(batch: int, work: float, nonzeros: int, size: int) -> float:
 def is_structured(problem: Constrained) -> bool:
     """Whether the iteration's steps are cheap, and no block has several terms that its one penalty must suit."""
     pairs = zip(problem.blocks, problem.start()[0], strict=True)
-    return _steps_are_cheap(problem) and all(len(block.function._parts(x)) == 1 for block, x in pairs)
+    return steps_are_cheap(problem) and all(len(block.function._parts(x)) == 1 for block, x in pairs)
 
 
 @structural
-def _steps_are_cheap(problem: Constrained) -> bool:
+def steps_are_cheap(problem: Constrained) -> bool:
     """Whether the iteration's subproblems need only proxes and transforms."""
     for block, x in zip(problem.blocks, problem.start()[0], strict=True):
         f, gram = block.function, block.operator.gram(x)

@@ -1,16 +1,16 @@
-"""The derivative of a solution and its multipliers, from one factor of the Newton matrix.
+"""The derivative of a solution and its multipliers.
 
 The solution has Px + q + Aᵀy = 0 and y = Y(Ax + y/ρ), where Y gives the Lagrangian's multipliers, with the derivative
 W. So its change solves
 
-    P·dx + Aᵀ·dy = r,    dy − W·(A·dx + dy/ρ) = e.
+    P·dx + Aᵀ·dy = r,    dy − W·(A·dx + dy/ρ) = e,
 
-The factor of P + σI + AᵀWA solves that but for the terms σ·dx and W·dy/ρ, which refinement then removes.
+which is the system of `engine.linearised` in dy − e, for the force r − Aᵀe and the shift e/ρ.
 """
 
 import sys
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import torch
@@ -19,16 +19,19 @@ from torch import Tensor
 from torch_admm._core.host import download, untransformed
 from torch_admm._core.implicit import Equations, attach_all
 from torch_admm._core.linalg import finite_part, largest
+from torch_admm._core.tensors import choose, tree_map
+from torch_admm.engine.linearised import Linearised, Response, checked
+from torch_admm.engine.widening import promoting, widened
 from torch_admm.operators._entries import Limits
 from torch_admm.problem import Blocks, Constrained
-from torch_admm.solvers.newton.algebra import Linear, Matrices
+from torch_admm.solvers.newton import pivoted
+from torch_admm.solvers.newton.algebra import Matrices
 from torch_admm.solvers.newton.folding import folded
 from torch_admm.solvers.newton.form import StandardForm
 from torch_admm.solvers.newton.interior import Found
 from torch_admm.solvers.newton.lagrangian import Lagrangian
 from torch_admm.solvers.newton.multipliers import Point
-from torch_admm.solvers.newton.normal import NormalMatrix, Weights, weighted
-from torch_admm.solvers.newton.widening import widened
+from torch_admm.solvers.newton.normal import NormalMatrix, weighted
 
 _REFINEMENTS = 100
 
@@ -43,91 +46,95 @@ class System(Protocol):
         """The two parts of the solution of the system or its transpose, and their relative error."""
 
 
-def _memory(form: StandardForm, penalty: Tensor) -> Tensor:
-    """1/ρ, and zero for a smooth piece, whose multiplier is its gradient and does not depend on the last one."""
-    memory = penalty.reciprocal()
-    for piece in form.pieces:
-        if piece.smooth:
-            piece.own(memory).zero_()
-    return memory
+class AtPoint:
+    """A `System` that is factored when the first derivative is asked for.
 
-
-def _by_batch(solve: Callable[..., tuple[Tensor, ...]], batch: int, *sides: Tensor) -> tuple[Tensor, ...]:
-    """`solve(*sides)`, also under `vmap` over a backward pass, which gives several right sides for each sample."""
-
-    def each(first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
-        pairs = zip(first.split(batch), second.expand(len(first), -1).split(batch), strict=True)
-        return tuple(map(torch.cat, zip(*(solve(*pair) for pair in pairs), strict=True)))
-
-    return untransformed(each, *sides)
-
-
-class OfCones:
-    """A `System` that the cone program of the interior-point method solves, at the point that it found.
-
-    dy − e is what the functions answer to the change A·dx + e/ρ of their rows.
+    Where the interior-point method `found` the point, its cone program goes first. What fails the check goes on to the
+    Newton matrix, if `normal` can give that, and what fails again to pivoted factors.
     """
 
-    def __init__(self, found: Found, point: Point) -> None:
-        self.found, self.algebra = found, found.method.algebra
-        self.penalty = point.scale * self.algebra.units.row.square()
-        self.memory = _memory(self.algebra.form, self.penalty)
+    def __init__(
+        self, algebra: Matrices, point: Point, normal: Callable[[], NormalMatrix | None], found: Found | None = None
+    ) -> None:
+        self.algebra, self.point, self.normal, self.found = algebra, point, normal, found
+        self.penalty = point.scale * algebra.units.row.square()
         self.solved = point.residual.isfinite() & (point.verdict == 0)
+        if not algebra.form.problem.can_slice():
+            # A closure in the problem may see other tensors by the time of the backward pass.
+            with torch.no_grad():
+                _ = self.linearised, self.factored
+
+    @cached_property
+    def linearised(self) -> Linearised:
+        return pivoted.linearised(self.algebra, self.point)
+
+    @cached_property
+    def factored(self) -> "_Factored | None":
+        return None if (normal := self.normal()) is None else _Factored(normal, self.point)
 
     def solve(self, adjoint: bool, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
-        return _by_batch(self._adjoint if adjoint else self._forward, len(self.solved), first, second)
+        # Under `vmap` over a backward pass there are several right sides for each sample.
+        def each(first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
+            batch, solve = len(self.solved), self._adjoint if adjoint else self._forward
+            pairs = zip(first.split(batch), second.expand(len(first), -1).split(batch), strict=True)
+            return tuple(map(torch.cat, zip(*(solve(*pair) for pair in pairs), strict=True)))
+
+        return untransformed(each, first, second)
 
     def _forward(self, r: Tensor, e: Tensor) -> tuple[Tensor, ...]:
-        dx, dy, error = self.found.respond(r - self.algebra.transposed_times(e), self.memory * e, self.solved)
+        dx, dy, error = self._respond(r - self.algebra.transposed_times(e), self.linearised.memory * e)
         return finite_part(dx), finite_part(dy + e), error
 
     def _adjoint(self, g: Tensor, h: Tensor) -> tuple[Tensor, ...]:
-        dx, dy, error = self.found.respond(g, -h, self.solved)
-        return finite_part(dx), finite_part(h - self.algebra.times(dx) - self.memory * dy), error
+        dx, dy, error = self._respond(g, -h)
+        return finite_part(dx), finite_part(h - self.algebra.times(dx) - self.linearised.memory * dy), error
+
+    def _respond(self, force: Tensor, shift: Tensor) -> Response:
+        def check(found: Response, wanted: Tensor, general: Callable[[Tensor], Response | None]) -> Response:
+            return checked(found, self.linearised.error(force, shift, found) * wanted, general)
+
+        def by_newton(wanted: Tensor) -> Response | None:
+            if self.factored is None:
+                return None
+            found = self.factored.respond(force, shift)
+            return check(found, wanted, lambda _: by_pivoting(found))
+
+        def by_pivoting(nearest: Response) -> Response:
+            """Where that finds no solution either, there is none, and the pseudo-inverse's answer stands."""
+            if not (pivoted.fits(self.algebra) and self.algebra.form.problem.can_slice()):
+                return nearest
+            found = pivoted.Pivoted(self.algebra, self.point).respond(force, shift)
+            return tree_map(partial(choose, found.error == 0), found, nearest)
+
+        with promoting(self.algebra.form.problem):
+            if self.found is not None:
+                return check(Response(*self.found.respond(force, shift, self.solved)), self.solved, by_newton)
+            found = by_newton(self.solved)
+        assert found is not None
+        return found
 
 
-class Factored:
-    """A `System` that is factored when the first derivative is asked for."""
+class _Factored:
+    """The factor of P + σI + AᵀWA solves the system but for the terms σ·dx and W·dy/ρ, which refinement removes."""
 
     def __init__(self, normal: NormalMatrix, point: Point) -> None:
-        algebra = normal.algebra
-        self.algebra, self.normal, self.point, eps = algebra, normal, point, torch.finfo(point.x.dtype).eps
-        column, row, curvature = algebra.units
-        self.penalty = eps**-0.38 * point.scale * row.square()
+        self.algebra, self.scale, eps = normal.algebra, point.scale, torch.finfo(point.x.dtype).eps
+        (column, row, curvature), pieces = self.algebra.units, self.algebra.form.pieces
+        lagrangian = Lagrangian.around(pieces, point.y, eps**-0.38 * point.scale * row.square())
         self.sigma = (eps**0.44 * point.scale + 100 * eps * curvature) * column.square()
-        self.tol, self.memory = eps**0.5, _memory(algebra.form, self.penalty)
-        self._factored: tuple[Weights, Linear] | None = None
-        if not algebra.form.problem.can_slice():
-            # A closure in the problem may see other tensors by the time of the backward pass.
-            self.factor()
+        self.tol, self.memory, weights = eps**0.5, lagrangian.memory, lagrangian.weights(point.z)
+        self.weighted, self.solve = partial(weighted, pieces, weights), normal.factor(weights, self.sigma)
 
-    @torch.no_grad()
-    def factor(self) -> tuple[Weights, Linear]:
-        if self._factored is None:
-            lagrangian = Lagrangian.around(self.algebra.form.pieces, self.point.y, self.penalty)
-            weights = lagrangian.weights(self.point.z)
-            self._factored = weights, self.normal.factor(weights, self.sigma)
-        return self._factored
-
-    def solve(self, adjoint: bool, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
-        return _by_batch(partial(self._refined, adjoint), len(self.point.x), first, second)
-
-    def _refined(self, adjoint: bool, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
+    def respond(self, force: Tensor, shift: Tensor) -> Response:
         """Where the solution is not unique the system has none, and the part of the right side at fault is dropped."""
-        (weights, solve), algebra, (column, row, _) = self.factor(), self.algebra, self.algebra.units
-        W = partial(weighted, algebra.form.pieces, weights)
-        r, e, last = first, second, None
-        dx = dy = size = first.new_zeros(())
+        algebra, W, (column, row, _) = self.algebra, self.weighted, self.algebra.units
+        r, s, last = force, shift, None
+        dx = dy = size = force.new_zeros(())
         for _ in range(_REFINEMENTS):
-            if adjoint:
-                move = solve(r + algebra.transposed_times(W(e)))
-                push = e - algebra.times(move)
-            else:
-                move = solve(r - algebra.transposed_times(e))
-                push = e + W(algebra.times(move))
-            pushed = W(push)
-            r, e, dx, dy = self.sigma * move, self.memory * pushed, dx + move, dy + push
-            change = torch.cat([move * column * self.point.scale, (pushed if adjoint else push) / row], 1)
+            move = self.solve(r - algebra.transposed_times(W(s)))
+            push = W(algebra.times(move) + s)
+            r, s, dx, dy = self.sigma * move, self.memory * push, dx + move, dy + push
+            change = torch.cat([move * column * self.scale, push / row], 1)
             size = size + change
             error = largest(change) / largest(size)
             stalled = error > self.tol
@@ -136,11 +143,11 @@ class Factored:
             if not code.any():
                 break
             if (code & 2).any():
-                first, second = first - r * stalled, second - e * stalled
-                r, e = first.where(stalled, r), second.where(stalled, e)
+                force, shift = force - r * stalled, shift - s * stalled
+                r, s = force.where(stalled, r), shift.where(stalled, s)
                 dx, dy, size, last = (t * ~stalled for t in (dx, dy, size, last))
-        failed = ~change.sum(1).isfinite() & (largest(first) + largest(second) > 0)[:, 0]
-        return finite_part(dx), finite_part(dy), error[:, 0].nan_to_num(0.0).masked_fill(failed, 1)
+        failed = ~change.sum(1).isfinite() & (largest(force) + largest(shift) > 0)[:, 0]
+        return Response(finite_part(dx), finite_part(dy), error[:, 0].nan_to_num(0.0).masked_fill(failed, 1))
 
 
 class Refactored(NamedTuple):
@@ -153,9 +160,8 @@ class Refactored(NamedTuple):
     def solve(self, adjoint: bool, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
         def plain(problem: Constrained, first: Tensor, second: Tensor, *point: Tensor) -> tuple[Tensor, ...]:
             algebra = Matrices(StandardForm(widened(problem)), Limits(sys.maxsize, sys.maxsize))
-            normal = NormalMatrix.of(algebra, sys.maxsize, sys.maxsize)
-            assert normal is not None
-            return Factored(normal, Point(*point)).solve(adjoint, first, second)
+            normal = partial(NormalMatrix.of, algebra, sys.maxsize, sys.maxsize)
+            return AtPoint(algebra, Point(*point), normal).solve(adjoint, first, second)
 
         return folded(plain, self.problem, first, second, *self.point)
 

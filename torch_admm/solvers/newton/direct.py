@@ -1,11 +1,13 @@
 """The direct methods that a problem's matrices allow. Each is set up only once a budget can pay for it."""
 
 import math
+import sys
 from functools import cached_property
 
 import torch
 
 from torch_admm._core.structure import structural
+from torch_admm.engine.widening import promoting, widened
 from torch_admm.functions._cone_form import ConeProgram
 from torch_admm.operators._entries import Limits, needs_probing
 from torch_admm.operators._sparse_algebra import TooLarge
@@ -16,7 +18,6 @@ from torch_admm.solvers.newton.algebra import Matrices, MatrixFree
 from torch_admm.solvers.newton.form import StandardForm
 from torch_admm.solvers.newton.interior import InteriorPoint, cone_program
 from torch_admm.solvers.newton.normal import NormalMatrix
-from torch_admm.solvers.newton.widening import promoting, widened
 
 # The most numbers that the batch's matrices may hold, and that finding their entries may take at first and ever.
 _MOST_HELD, _QUICK_PROBE, _LONGEST_PROBE = 2**26, 2**22, 2**28
@@ -79,6 +80,11 @@ class Direct:
             self.normal, self._too_little = NormalMatrix.of(self.algebra, self.room, most), most
         count = 0 if self.normal is None else budget // costs.step_cost(self.form, self.normal.work)
         return count * (count >= least)
+
+    def any_normal(self) -> NormalMatrix | None:
+        """The Newton matrix at any cost, if there is room for it."""
+        self.steps(sys.maxsize, 1)
+        return self.normal
 
     @cached_property
     def _interior(self) -> InteriorPoint | None:

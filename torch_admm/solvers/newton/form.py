@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import gradients
+from torch_admm._core.structure import library_only
 from torch_admm._core.tensors import Shape, add_all, flat, real_dtype
 from torch_admm.functions import Function, Zero
 from torch_admm.functions._joint import Point
@@ -107,7 +108,9 @@ class StandardForm:
         for i, (block, x) in enumerate(zip(blocks, self.variables, strict=True)):
             quadratic = quadratic_form(block.function, x)
             large = self.size > _LARGE and not self.complex and (quadratic is None or not is_at_hand(quadratic[0], x))
-            if large and (summands := block.function._summands(x)):
+            # A domain is easier to find for each summand's own argument.
+            apart = large or not (self.complex or library_only(block.function))
+            if apart and (summands := block.function._summands(x)):
                 self._add_summands(i, summands)
             elif quadratic is not None:
                 self.quadratics.append((i, block.function, quadratic[0]))

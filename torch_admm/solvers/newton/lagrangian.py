@@ -1,12 +1,16 @@
 """The augmented Lagrangian of a standard form, minimised over z: its multipliers, and their derivative."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_admm._core.autodiff import pullback
 from torch_admm._core.host import anywhere
 from torch_admm._core.linalg import dot
+from torch_admm._core.tensors import tree_map
+from torch_admm.engine.linearised import Linear
 from torch_admm.solvers.newton.normal import Weights
 from torch_admm.solvers.newton.pieces import Piece
 
@@ -25,7 +29,7 @@ class Lagrangian(NamedTuple):
     pieces: list[Piece]
     penalty: Tensor
     shift: Tensor
-    steps: list[Tensor]
+    steps: Sequence[Tensor]
 
     @staticmethod
     def around(pieces: list[Piece], y: Tensor, penalty: Tensor) -> "Lagrangian":
@@ -44,6 +48,22 @@ class Lagrangian(NamedTuple):
         if any(piece.smooth for piece in self.pieces):
             y = torch.cat([p.grad(p.own(image)) if p.smooth else p.own(y) for p in self.pieces], 1)
         return z, y
+
+    @property
+    def memory(self) -> Tensor:
+        """1/ρ, and zero for a smooth piece, whose multiplier is its gradient and does not depend on the last one."""
+        memory = self.penalty.reciprocal()
+        for piece in self.pieces:
+            if piece.smooth:
+                piece.own(memory).zero_()
+        return memory
+
+    def derivative(self, image: Tensor) -> Linear:
+        """The product with `weights`, from the functions' own derivative rules and with no matrix."""
+        with torch.inference_mode(False):
+            own = tree_map(Tensor.clone, (image, self.penalty, self.shift, tuple(self.steps)))
+            pull = pullback(lambda rows: Lagrangian(self.pieces, *own[1:]).pair(rows)[1:], own[:1])
+        return lambda v: pull((v,))[0]
 
     def weights(self, image: Tensor) -> Weights:
         """The derivative of y in `image`."""

@@ -15,6 +15,7 @@ from torch_admm._core.tensors import choose, take, tree_map
 from torch_admm.engine.solution import Status
 from torch_admm.solvers.common.certificates import verdicts
 from torch_admm.solvers.newton.algebra import Matrices
+from torch_admm.solvers.newton.entering import entered
 from torch_admm.solvers.newton.lagrangian import Lagrangian
 from torch_admm.solvers.newton.normal import NormalMatrix, weighted
 from torch_admm.solvers.newton.rays import FormRays
@@ -80,10 +81,12 @@ class _Run:
     # A run that only assesses its start needs none.
     normal: NormalMatrix
 
-    def __init__(self, algebra: Matrices, x: Tensor, y: Tensor, wanted: Tensor, aim: float, stiffness: Tensor) -> None:
+    def __init__(
+        self, algebra: Matrices, natural: Sizes, x: Tensor, y: Tensor, wanted: Tensor, aim: float, stiffness: Tensor
+    ) -> None:
         self.algebra, self.aim, self.eps, self.running = algebra, aim, torch.finfo(x.dtype).eps, wanted
         self.q = algebra.form.gradient(torch.zeros_like(x))
-        self.natural, self.kinks = sizes(algebra, self.q), kinks(algebra, self.q)
+        self.natural, self.kinks = natural, kinks(algebra, self.q)
         self.x, self.image, self.slope = x, algebra.times(x), algebra.hessian_times(x) + self.q
         length, force = measured(algebra.units, self.natural, x, self.image, y, self.slope, aim)
         cold = stiffness == 1
@@ -92,7 +95,11 @@ class _Run:
             torch.maximum(force, cold * self.natural.force),
         )
         scale = force / spread(
-            algebra.units, Sizes(length, force), self.image + cold * length / algebra.units.row, self.kinks
+            algebra.units,
+            self.natural,
+            Sizes(length, force),
+            self.image + cold * length / algebra.units.row,
+            self.kinks,
         )
         # On a large offset, the rounding that ρ magnifies is large beside the force.
         highest = (self.eps**-0.33 * force / (scale * length)).clamp(min=10)
@@ -116,12 +123,12 @@ class _Run:
         (column, row, _), x, z, y, sub, aim = self.algebra.units, self.x, self.z, self.y, self.sub, self.aim
         stationarity, pull = (self.slope + self.algebra.transposed_times(y)) / column, sub.sigma * (x - sub.x) * column
         length, force = measured(self.algebra.units, self.natural, x, z, y, self.slope, aim)
-        extent = spread(self.algebra.units, Sizes(length, force), self.image, self.kinks)
+        extent = spread(self.algebra.units, self.natural, Sizes(length, force), self.image, self.kinks)
         scale, curved = force / extent, largest(self.algebra.units.curvature) > 0
         # Without curvature an offset comes to light late, and the stiffness must give way as the scale catches up.
         self.highest = (self.eps**-0.45 * extent / length).clamp(min=10).masked_fill(curved, torch.inf)
         # A large ρ magnifies the rounding of z in y, and a point must not pass by that luck.
-        rounding = self.eps * sub.penalty * length / force
+        rounding = self.eps * sub.penalty * torch.maximum(length, self.natural.length) / force
         # A solution far larger than the data must still meet the constraints to the data's own accuracy.
         unit = torch.minimum(extent, self.natural.length).clamp(min=FLOOR * length)
         gap = (largest((self.image - z) * row) - 16 * self.eps * length).relu()
@@ -194,11 +201,26 @@ class _Run:
         self.image, self.slope = self.algebra.times(self.x), self.algebra.hessian_times(self.x) + self.q
 
 
+def _natural(algebra: Matrices, like: Tensor) -> Sizes:
+    return sizes(algebra, algebra.form.gradient(torch.zeros_like(like)))
+
+
 def assessed(algebra: Matrices, x: Tensor, y: Tensor, wanted: Tensor, aim: float, stiffness: Tensor) -> Point:
     """The point that `solve` would give with no step."""
-    run = _Run(algebra, x, y, wanted, aim, stiffness)
+    run = _Run(algebra, _natural(algebra, x), x, y, wanted, aim, stiffness)
     run.assess()
     return run.best
+
+
+def paired(algebra: Matrices, x: Tensor, y: Tensor, stiffness: float) -> Point:
+    """The same at far less cost, for a point that tells its own sizes. One at zero, or with no force, does not."""
+    (column, row, _), image = algebra.units, algebra.times(x)
+    slope = algebra.form.gradient(x)
+    length, force = largest(torch.cat([x * column, image * row], 1)), largest(torch.cat([y / row, slope / column], 1))
+    z, y = Lagrangian.around(algebra.form.pieces, y, stiffness * force / length * row.square()).pair(image)
+    primal, dual = largest((image - z) * row) / length, largest((slope + algebra.transposed_times(y)) / column) / force
+    none = torch.zeros(len(x), dtype=torch.long, device=x.device)
+    return Point(x, z, y, torch.maximum(primal, dual)[:, 0].nan_to_num(torch.inf), none, none, force / length)
 
 
 def solve(
@@ -209,23 +231,33 @@ def solve(
     Args:
         stiffness: The first ρ over the natural penalty, `(B, 1)`: 1 from a cold start, and more from a good one.
     """
-    point = _iterate(normal, x, y, wanted, aim, most_steps, stiffness)
+    natural = _natural(normal.algebra, x)
+    point = _iterate(normal, natural, entered(normal, x), y, wanted, aim, most_steps, stiffness)
     falling = point.verdict == int(Status.UNBOUNDED)
     if not anywhere(falling):
         return point
     # A falling ray means nothing if no point is feasible, and the drift along it can hide that.
     bare, x, y = normal.without_cost(), torch.zeros_like(x), torch.zeros_like(y)
-    feasible = _iterate(bare, x, y, falling, aim, most_steps, torch.ones_like(stiffness))
+    # Zero may lie in every domain, and then only the cost has told a length.
+    natural = Sizes(natural.length, natural.length)
+    feasible = _iterate(bare, natural, x, y, falling, aim, most_steps, torch.ones_like(stiffness))
     unproven = falling & ~(feasible.residual <= 100 * aim)
     verdict = torch.where(unproven, feasible.verdict, point.verdict)
     return point._replace(verdict=verdict, residual=point.residual.masked_fill(falling, 1))
 
 
 def _iterate(
-    normal: NormalMatrix, x: Tensor, y: Tensor, wanted: Tensor, aim: float, most_steps: int, stiffness: Tensor
+    normal: NormalMatrix,
+    natural: Sizes,
+    x: Tensor,
+    y: Tensor,
+    wanted: Tensor,
+    aim: float,
+    most_steps: int,
+    stiffness: Tensor,
 ) -> Point:
     algebra = normal.algebra
-    run, rows = _Run(algebra, x, y, wanted, aim, stiffness), None
+    run, rows = _Run(algebra, natural, x, y, wanted, aim, stiffness), None
     run.normal, result, can_slice = normal, run.best, algebra.form.problem.can_slice()
     convex = all(piece.function.convex for piece in algebra.form.pieces)
     for step in range(most_steps + 1):

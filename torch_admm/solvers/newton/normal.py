@@ -10,8 +10,9 @@ from torch import Tensor
 from torch_admm._core.extras import optional
 from torch_admm._core.linalg import cholesky_solve
 from torch_admm._core.tensors import take
+from torch_admm.engine.linearised import Linear
 from torch_admm.operators._sparse_algebra import TooLarge, added, ranges
-from torch_admm.solvers.newton.algebra import INDEXED, Linear, Matrices
+from torch_admm.solvers.newton.algebra import INDEXED, Matrices
 from torch_admm.solvers.newton.pieces import Piece
 
 # For each piece, its blocks of W, flattened.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import private_graph
+from torch_admm._core.structure import library_only
 from torch_admm._core.tensors import Shape
 from torch_admm.functions import Function
 
@@ -52,6 +53,11 @@ class Piece(NamedTuple):
         free = self.smooth or self.function.indicator or self.function.separable
         return self.block if free else self.stop - self.start
 
+    @property
+    def has_edge(self) -> bool:
+        """Whether it is smooth code of the user's, which may be defined on a part of the space only."""
+        return self.smooth and not library_only(self.function)
+
     def own(self, rows: Tensor) -> Tensor:
         """Its rows of the whole vector."""
         return rows[:, self.start : self.stop]
@@ -80,8 +86,13 @@ class Piece(NamedTuple):
     def prox(self, rows: Tensor, step: Tensor) -> Tensor:
         return self.rows(self.function.prox(self.argument(rows), step))
 
+    def value(self, rows: Tensor) -> Tensor:
+        return self.function(self.argument(rows))
+
     def grad(self, rows: Tensor) -> Tensor:
-        return self.rows(self.function.grad(self.argument(rows)))
+        """NaN outside the domain, where code such as a logarithm's may still give a gradient."""
+        slope = self.rows(self.function.grad(self.argument(rows)))
+        return slope + 0 * self.value(rows).detach()[:, None] if self.has_edge else slope
 
     def prox_jacobian(self, rows: Tensor, step: Tensor) -> Tensor:
         """The blocks of the prox's Jacobian, each flattened, as one row for each sample."""

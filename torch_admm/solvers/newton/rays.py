@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.binding import working_dtype
+from torch_admm._core.host import anywhere
 from torch_admm._core.linalg import finite_part, largest
 from torch_admm.engine.solution import Status
 from torch_admm.solvers.common.certificates import verdicts
@@ -16,7 +17,8 @@ from torch_admm.solvers.newton.sizes import Sizes, cost, onto_domains, sizes
 # A projection from this many lengths away is along the direction, and still leaves the point accurate.
 _FAR = 1e6
 # A function that grows faster than linearly must not see rows this small, so they have to be exactly zero.
-_SMALL = 1e-7
+_SMALL, _ROUNDING = 1e-7, 1e-14
+_DRAGGED = 1e-2
 
 
 class FormRays:
@@ -45,15 +47,31 @@ class FormRays:
     def _far_along(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The rows that are not small, a distance beyond any bound, and the domains' point that far along them."""
         large, distance = rows * ((rows * self.units.row).abs() > _SMALL), self.length * extreme(rows) ** 0.75
-        return large, distance, onto_domains(self.pieces, distance * large)
+        return large, distance, onto_domains(self.pieces, self.near + distance * large)
 
     def blocked(self, rows: Tensor) -> Tensor:
         large, distance, point = self._far_along(rows)
-        return (rows - large) + (distance * large - point) / distance
+        removed = (distance * large - point) / distance
+        # A bound's own size, and a cone's rounding, would count as an obstacle in a row that does not move at all.
+        return (rows - large) + removed * ((removed * self.units.row).abs() > _ROUNDING)
 
     def growth(self, rows: Tensor) -> Tensor:
         _, distance, point = self._far_along(rows)
         return cost(self.pieces, point) / distance
+
+
+def falls_but_for_rounding(algebra: MatrixFree, x: Tensor, z: Tensor, solved: Tensor, tol: float) -> Tensor:
+    """The `solved` samples whose x lies far out on a falling ray, stopped only by the rounding of the data."""
+    (column, row, _), eps = algebra.units, torch.finfo(working_dtype(algebra.form.problem.result_dtype)).eps
+    if not anywhere(far := solved & (largest(x * column) * eps**0.5 > largest(z * row))[:, 0]):
+        return far
+    q = algebra.form.gradient(torch.zeros_like(x))
+    rays = FormRays(algebra, q, natural := sizes(algebra, q), z)
+    far = far & (largest(x * column) * eps**0.5 > natural.length)[:, 0]
+    # The huge multipliers have dragged the other entries some way too.
+    directions = (x, x * ((x * column).abs() > _DRAGGED * largest(x * column)))
+    found = torch.stack([verdicts(rays, one, torch.zeros_like(z), rays.length, tol) for one in directions])
+    return far & (found == int(Status.UNBOUNDED)).any(0)
 
 
 def drift_verdicts(algebra: MatrixFree, x: Tensor, dx: Tensor, dy: Tensor, tol: float) -> Tensor:

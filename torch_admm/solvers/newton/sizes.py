@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torch_admm._core.linalg import finite_part, largest, least_positive
 from torch_admm._core.tensors import probe
+from torch_admm.engine.scales import resting_point
+from torch_admm.functions import Translated
 from torch_admm.solvers.common.equilibration import Units
 from torch_admm.solvers.newton.algebra import MatrixFree
 from torch_admm.solvers.newton.pieces import Piece, extreme
@@ -32,7 +34,7 @@ def onto_domains(pieces: list[Piece], rows: Tensor) -> Tensor:
 
 def cost(pieces: list[Piece], rows: Tensor) -> Tensor:
     """The sum of the functions that are not indicators, `(B, 1)`."""
-    values = [p.function(p.argument(p.own(rows))) for p in pieces if not p.function.indicator]
+    values = [p.value(p.own(rows)) for p in pieces if not p.function.indicator]
     return sum(values, rows.new_zeros(len(rows)))[:, None]
 
 
@@ -41,8 +43,23 @@ def _rest(pieces: list[Piece], zero: Tensor) -> Tensor:
     rests = []
     for piece in pieces:
         step = zero.new_full((1,), extreme(zero) ** (0.5 if piece.function.bounded_below else -2))
-        rests.append(piece.own(zero) if piece.smooth else piece.prox(piece.own(zero), step))
-    return finite_part(torch.cat(rests, 1))
+        own = piece.own(zero)
+        rests.append(own if piece.smooth else piece.rows(resting_point(piece.function, piece.argument(own), step)))
+    rest = finite_part(torch.cat(rests, 1))
+    # A barrier stops short of its edge by about the root of the step.
+    return rest * (rest.abs() > extreme(zero) ** -0.75)
+
+
+def _bounds(piece: Piece, zero: Tensor, far: float) -> Tensor:
+    """How far from zero each of its rows meets a bound or the tip of a cone, or 0."""
+    own, f = piece.own(zero), piece.function
+    if piece.smooth:
+        return own
+    if not (f.separable or f.coercive):
+        # From afar, the projection onto a set with no end is all rounding.
+        return piece.rows((piece.argument(own) + f.center) if type(f) is Translated else piece.argument(own)).abs()
+    ends = torch.stack([onto_domains([piece], zero + side * far) for side in (1, -1)]).abs()
+    return finite_part(ends.where((ends > far**-0.75) & (ends < far**0.25), torch.inf).amin(0))
 
 
 def sizes(algebra: MatrixFree, q: Tensor) -> Sizes:
@@ -55,11 +72,13 @@ def sizes(algebra: MatrixFree, q: Tensor) -> Sizes:
     if not bool((length > 0).all()):
         # Zero is then as good as any point, so the nearest bound or the quadratic's own minimiser tells the length.
         far = extreme(q)
-        bounds = torch.cat([onto_domains(pieces, zero + side * far) * row for side in (1, -1)], 1).abs()
-        reach = torch.cat([bounds.where(bounds < far**0.75, 0), finite_part(pull / largest(curvature))], 1)
+        bounds = [_bounds(piece, zero, far) * piece.own(row) for piece in pieces]
+        reach = torch.cat([*bounds, finite_part(pull / largest(curvature))], 1)
         length = length.where(length > 0, least_positive(reach).nan_to_num(1.0, 1.0))
     move = probe(zero) * length / row
-    rise = cost(pieces, onto_domains(pieces, rest + move)) - cost(pieces, rest)
+    # A user's term may be steep beyond any measure near its edge, and its slope is in the pull.
+    whole = [piece for piece in pieces if not piece.has_edge]
+    rise = cost(whole, onto_domains(pieces, rest + move)) - cost(whole, rest)
     force = torch.maximum(pull, finite_part(rise.abs()) / (length * max(zero.shape[1], q.shape[1])))
     return Sizes(length, force.where(force > 0, length))
 
@@ -82,13 +101,13 @@ def kinks(algebra: MatrixFree, q: Tensor) -> Tensor:
     return torch.stack([_rest(pieces, zero), *bounds], 1).nan_to_num(torch.inf) + blanks[:, None]
 
 
-def spread(units: Units, own: Sizes, z: Tensor, kinks: Tensor) -> Tensor:
+def spread(units: Units, natural: Sizes, own: Sizes, z: Tensor, kinks: Tensor) -> Tensor:
     """A point's length without any offset of the data.
 
     That is no more than how far its force moves the quadratic, or with none, than many times its distance from the
     kinks. A point that lies on all of them, to rounding, tells nothing by that.
     """
     distance = largest(finite_part((z[:, None] - kinks).abs().amin(1)) * units.row)
-    reach = (_APART * distance).where(distance > _NO_SPREAD * own.length, own.length)
+    reach = (_APART * distance).where(distance > _NO_SPREAD * torch.maximum(own.length, natural.length), own.length)
     curvature = largest(units.curvature)
     return torch.minimum(own.length, (own.force / curvature).where(curvature > 0, reach))

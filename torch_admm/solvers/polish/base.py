@@ -46,6 +46,10 @@ class Polish(Generic[P]):
         """`Solver.polish`."""
         raise NotImplementedError
 
+    def unrounded(self, blocks: Blocks, dual: Tensor) -> tuple[Blocks, Tensor]:
+        """A state's point, with its own result in full precision for the samples whose state holds that."""
+        return blocks, dual
+
     def differentiate(self, problem: P, state: State, generic: Derivative) -> tuple[Blocks, Tensor]:
         """`Solver.differentiate`. `generic` is that of the iteration's fixed point."""
         return generic(problem, state)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.extras import optional
-from torch_admm._core.host import download, launch_bound, queued, readable, untransformed, upload
+from torch_admm._core.host import anywhere, download, eager, launch_bound, queued, readable, untransformed, upload
 from torch_admm._core.implicit import Equations, attach_all
 from torch_admm._core.linalg import cholesky_solve, finite_part, hermitian_pinv, times, transposed_times
 from torch_admm._core.precision import has_float64
@@ -19,6 +19,8 @@ from torch_admm.problem import Blocks, Composite, Constrained
 from torch_admm.solvers.polish import lasso_small
 
 _SPARE = 8
+# The least singular value of unit columns below which they are ill-conditioned, and below which they are dependent.
+_ILL, _DEPENDENT = 1e-4, 1e-10
 _KERNEL_RANK, _KERNEL_ENTRIES = 256, 2**17
 # Samples are factorised in groups of similar support size, with about this many gathered entries: what a CPU's cache
 # holds, and on any other device only what bounds the memory.
@@ -48,6 +50,18 @@ def _sums_magnitudes(problem: Composite) -> bool:
 def applies(problem: Constrained) -> bool:
     """Whether it is a lasso."""
     return is_regression(problem) and _sums_magnitudes(problem)
+
+
+def is_ill_conditioned(problem: Composite) -> bool:
+    """Whether its columns are independent, but so nearly not that the reduced system loses the solution."""
+    A = system(problem)[0].detach()
+    if A.dtype != torch.float64 or A.shape[-2] < A.shape[-1] or not eager():
+        return False
+    spectrum = problem.f.curvature(problem.start()[0][1])
+    if not anywhere(spectrum.lower < _ILL**2 * spectrum.lipschitz):
+        return False
+    values = torch.linalg.svdvals(finite_part(A / A.norm(dim=-2, keepdim=True)))
+    return anywhere((values[..., -1] < _ILL) & (values[..., -1] > _DEPENDENT))
 
 
 def system(problem: Composite) -> tuple[Tensor, Tensor]:
@@ -147,9 +161,10 @@ def finish(problem: Composite, start: Tensor, iteration: int | None) -> tuple[Te
         return lasso_small.solved(*system(problem), _weight(problem), start)
     pivot = _from_zero if iteration == 1 else partial(_pivot, rounds=max(iteration or 0, 100))
     columns, b, weight = data(problem, start)
-    x, found = untransformed(pivot, start.to(columns.dtype), columns, b, weight)
-    gradient = times(columns, transposed_times(columns, x) - b)
-    return x.to(start.dtype), gradient.to(start.dtype), found
+    x, found = untransformed(pivot, start if iteration == 1 else start.to(columns.dtype), columns, b, weight)
+    # The misfit is what cancels, so it alone needs the precision.
+    misfit = (transposed_times(columns, x) - b).to(start.dtype)
+    return x.to(start.dtype), times(columns.to(start.dtype), misfit), found
 
 
 def pivoting(problem: Composite) -> Callable[..., tuple[Tensor, Tensor]]:
@@ -158,8 +173,8 @@ def pivoting(problem: Composite) -> Callable[..., tuple[Tensor, Tensor]]:
     return _pivot_compiled if _suits_kernel(problem) else partial(_pivot, rounds=rounds)
 
 
-def _from_zero(start: Tensor, *lasso: Tensor) -> tuple[Tensor, Tensor]:
-    return _pivot_compiled(torch.zeros_like(start), *lasso)
+def _from_zero(start: Tensor, columns: Tensor, *lasso: Tensor) -> tuple[Tensor, Tensor]:
+    return _pivot_compiled(columns.new_zeros(()).expand_as(start), columns, *lasso)
 
 
 def _pivot_compiled(start: Tensor, columns: Tensor, b: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,21 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_admm._core.binding import working_dtype
 from torch_admm._core.host import anywhere, readable, recorded, transformed
 from torch_admm._core.linalg import finite_part, largest
-from torch_admm._core.tensors import choose, tree_map
+from torch_admm._core.tensors import WIDER, choose, norm, pack, tree_map, with_derivative_of
 from torch_admm.engine.algorithm import State, where_state
 from torch_admm.engine.loop import Polished
 from torch_admm.engine.report import report_gradient
-from torch_admm.problem import Blocks, Constrained
-from torch_admm.solvers.newton import costs, derivative, multipliers
+from torch_admm.engine.solution import Status
+from torch_admm.engine.widening import promoting, widened
+from torch_admm.problem import Blocks, Composite, Constrained
+from torch_admm.solvers.newton import costs, derivative, multipliers, pivoted
 from torch_admm.solvers.newton.direct import Direct
 from torch_admm.solvers.newton.folding import can_fold, folded
 from torch_admm.solvers.newton.form import StandardForm
 from torch_admm.solvers.newton.interior import Found
 from torch_admm.solvers.newton.multipliers import Point
-from torch_admm.solvers.newton.rays import drift_verdicts
-from torch_admm.solvers.newton.widening import promoting, widened
+from torch_admm.solvers.newton.rays import drift_verdicts, falls_but_for_rounding
 from torch_admm.solvers.polish.base import Derivative, Polish
 from torch_admm.theory.facts import is_convex
 
@@ -47,11 +49,13 @@ class Newton(Polish[Constrained]):
 
     Attributes:
         direct: The methods for the whole batch, once they have been looked for.
+        form: That of the last result that a state has taken.
         point: The last result for the whole batch. It has an infinite residual for the samples that did not take it.
         found: The last result of the interior-point method, unless Newton's method went on from it.
     """
 
     direct: Direct | None = None
+    form: StandardForm | None = None
     found: Found | None = None
     point: Point | None = None
     # `_paid` is the budget under which the interior-point method has run.
@@ -59,7 +63,7 @@ class Newton(Polish[Constrained]):
 
     def __init__(self, solver: Any, problem: Constrained) -> None:
         super().__init__(solver, problem)
-        self.batch = problem.batch
+        self.batch, self.composite = problem.batch, isinstance(problem, Composite)
 
     @staticmethod
     def applies(solver: Any, problem: Constrained) -> bool:
@@ -175,6 +179,12 @@ class Newton(Polish[Constrained]):
         """Its point, which is zero with an infinite residual for the samples that it does not settle."""
         with promoting(direct.form.problem):
             point = self._run(direct, start, budget, most, stiffness)
+            ill = pivoted.is_ill_conditioned(direct.algebra) if is_convex(direct.form.problem) else None
+            if ill is not None and anywhere(ill := ill & direct.form.problem.finite & (point.verdict == 0)):
+                point, self.found = pivoted.refined(direct.algebra, point, ill, self.tol), None
+            if is_convex(direct.form.problem) and working_dtype(direct.form.problem.result_dtype) in WIDER:
+                falls = falls_but_for_rounding(direct.algebra, point.x, point.z, point.residual <= self.tol, self.tol)
+                point = point._replace(verdict=point.verdict.masked_fill(falls, int(Status.UNBOUNDED)))
         certified = point.verdict > 0
         settled = (point.residual <= self.tol) | certified
         # The multipliers of a sample with no solution have run away, and only their direction counts.
@@ -202,7 +212,9 @@ class Newton(Polish[Constrained]):
         near, verdict = found.near(tol), found.verdicts(tol) * wanted
         x, y, wanted = choose(near, found.x, x), choose(near, found.y, y), wanted & (verdict == 0)
         stiff = stiff.masked_fill(near[:, None], _AT_SOLUTION)
-        point = multipliers.assessed(direct.algebra, x, y, wanted, aim, stiff)
+        point = multipliers.paired(direct.algebra, x, y, _AT_SOLUTION)
+        if anywhere(~(wanted & near & (point.residual <= 2 * aim))):
+            point = multipliers.assessed(direct.algebra, x, y, wanted, aim, stiff)
         if not anywhere(wanted & ~(near & (point.residual <= 2 * aim))):
             self.found = found
         elif direct.steps(budget, _COLD if anywhere(wanted & ~near) else _WARM):
@@ -216,16 +228,31 @@ class Newton(Polish[Constrained]):
     def _result(
         self, problem: Constrained, form: StandardForm, state: State, point: Point, free: bool = False
     ) -> Polished:
+        if problem.batch == self.batch:
+            self.form = form
         blocks, dual = tree_map(lambda t: t.to(problem.dtype), form.blocks(point.x, point.z, point.y))
         moved = where_state(self.solver._moved(problem, state, blocks, dual, free), state, point.residual.isfinite())
         return Polished(moved, point.residual.to(dual.real.dtype), point.verdict, point.steps)
+
+    def _holds_point(self, blocks: Blocks) -> Tensor:
+        """The samples whose blocks are still those of `point`. The verdict may have sent a run on from there."""
+        assert self.point is not None
+        x = pack(blocks[self.composite :])
+        return self.point.residual.isfinite() & (norm(x - self.point.x) <= 10 * self.tol * norm(self.point.x))
+
+    def unrounded(self, blocks: Blocks, dual: Tensor) -> tuple[Blocks, Tensor]:
+        if (point := self.point) is None or self.form is None or len(dual) != self.batch:
+            return blocks, dual
+        return tree_map(partial(choose, self._holds_point(blocks)), self.form.blocks(*point[:3]), (blocks, dual))
 
     def differentiate(self, problem: Constrained, state: State, generic: Derivative) -> tuple[Blocks, Tensor]:
         point = self.point
         if point is None or point.x.dtype != torch.float64:
             return generic(problem, state)
-        solved = point.residual.isfinite() & (point.verdict == 0)
-        if not anywhere(solved):
+        with torch.no_grad():
+            values = self.solver.read(problem, state)
+        held = self._holds_point(values[0])
+        if not anywhere(solved := held & (point.verdict == 0)):
             return generic(problem, state)
         point = point._replace(**{name: choose(solved, getattr(point, name), 0) for name in "xzy"})
         report = partial(report_gradient, limit=max(self.tol, self.tol**0.5), on_failure=self.solver.on_failure)
@@ -233,17 +260,13 @@ class Newton(Polish[Constrained]):
             exact = derivative.differentiate(
                 StandardForm(widened(problem)), point, self._system(problem, point), report
             )
-        with torch.no_grad():
-            values = self.solver.read(problem, state)
-        exact = tree_map(lambda value, t: value + (t - t.detach()).to(value.dtype), values, exact)
-        left = anywhere(problem.finite & point.residual.isinf())
+        exact = with_derivative_of(values, exact)
+        left = anywhere(problem.finite & ~held & (point.verdict == 0))
         return tree_map(partial(choose, solved), exact, generic(problem, state)) if left else exact
 
     def _system(self, problem: Constrained, point: Point) -> derivative.System:
-        if self.found is not None:
-            return derivative.OfCones(self.found, point)
-        assert self.direct is not None and self.direct.normal is not None
-        return derivative.Factored(self.direct.normal, point)
+        assert self.direct is not None
+        return derivative.AtPoint(self.direct.algebra, point, self.direct.any_normal, self.found)
 
 
 class FoldedNewton(Newton):
@@ -262,9 +285,9 @@ class FoldedNewton(Newton):
             if not polish._is_cheap(plain, interior=False):
                 return ()
             direct, budget = polish.direct, _AHEAD * self.solver._iteration_cost(plain)
-            assert direct is not None and direct.normal is not None
+            assert direct is not None
             point = polish._solve(direct, plain.start(), budget, _MOST_STEPS, _COLD_START)
-            return (*point, derivative.Factored(direct.normal, point).penalty)
+            return (*point, point.scale * direct.algebra.units.row.square())
 
         if not self.goes_first(problem) or not (found := folded(solve, problem)):
             return None

@@ -21,7 +21,7 @@ class ActiveSet(Polish[Composite]):
 
     @staticmethod
     def applies(solver: Any, problem: Composite) -> bool:
-        return solver.splits and lasso.applies(problem)
+        return solver.splits and lasso.applies(problem) and not (solver.auto and lasso.is_ill_conditioned(problem))
 
     def describe(self, problem: Composite) -> str:
         return "pivoting on the lasso's active set"

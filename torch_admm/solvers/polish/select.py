@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from torch_admm.engine.algorithm import State
+from torch_admm.engine.candidates import candidate
 from torch_admm.engine.loop import Outcome, Polished
 from torch_admm.engine.solver import Solver
+from torch_admm.engine.verdict import Candidate
 from torch_admm.problem import Blocks, Constrained
 from torch_admm.solvers.newton import costs
 from torch_admm.solvers.polish.base import Polish
@@ -66,6 +68,14 @@ class Polishing(Solver[Constrained]):
     def polish(self, problem: Constrained, state: State, iteration: int | None) -> State | Polished:
         polish = self._polish(problem)
         return state if polish is None else polish.improve(problem, state, iteration)
+
+    def _evidence(self, problem: Constrained, state: State) -> tuple[Blocks, Tensor]:
+        """The blocks, and the multiplier that best shows them to be a solution."""
+        return self.read(problem, state)
+
+    def candidate(self, problem: Constrained, state: State) -> Candidate:
+        polish, evidence = self._polish(problem), self._evidence(problem, state)
+        return candidate(problem, *(evidence if polish is None else polish.unrounded(*evidence)))
 
     def _derivative(self, problem: Constrained, state: State) -> tuple[Blocks, Tensor]:
         """`differentiate`, where no polish does it."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.extras import optional
 from torch_admm._core.host import anywhere, readable, transformed
+from torch_admm._core.linalg import has_faint_pivot
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.symbolic import Statement
 from torch_admm._core.tensors import take, tree_map
@@ -19,8 +20,10 @@ from torch_admm.engine.entry import solving
 from torch_admm.engine.report import report_gradient, report_solve
 from torch_admm.engine.solution import Solution, Status
 from torch_admm.engine.solver import default_tolerance
+from torch_admm.functions import Box, Quadratic
 from torch_admm.operators import Matrix, SparseMatrix
-from torch_admm.problem import Problem
+from torch_admm.problem import Composite, Problem
+from torch_admm.solvers.admm import ADMM
 from torch_admm.solvers.quadratic.direct import Attempt, attach_direct, attempt, suits
 from torch_admm.solvers.quadratic.gradients import Pair, solve_kkt
 from torch_admm.solvers.quadratic.optimality import Point, on_offset
@@ -33,6 +36,8 @@ _BRIEF = 200
 # A program on which the factors stall below this residual is too ill-conditioned for ADMM to do better.
 _BEYOND_ADMM = 1e-3
 _GRADIENT_ERROR = 1e-3
+# The polish's regulariser drowns a pivot of P below this share of its diagonal.
+_FAINT = 1e-7
 
 
 def _sparse_module(problem: QuadraticProgram, tol: float) -> ModuleType | None:
@@ -67,21 +72,47 @@ class QuadraticSolver(QuadraticADMM):
             report_solve(solution.status, solution.residual, tol, self.max_iter, self.on_failure, self.explanations)
             return solution
         if not (self.kernel and suits(problem, tol)):
-            return self._recentred(problem, super().forward(problem, init), tol)
+            return self._sharpened(problem, super().forward(problem, init), tol)
         warm = check_start(problem, init.state if isinstance(init, Solution) else init)
         found = attempt(problem, None if warm is None else warm.y, tol, self.max_iter, self._kernel_reuse)
         if found is None or (found.solved is not None and not found.solved.any()):
-            return self._recentred(problem, super().forward(problem, warm), tol)
+            return self._sharpened(problem, super().forward(problem, warm), tol)
         if found.solved is None:
             return self._direct_solution(problem, found)
         solution = self._shared_solution(problem, found, warm)
         report_solve(solution.status, solution.residual, tol, self.max_iter, self.on_failure, self.explanations)
-        return self._recentred(problem, solution, tol)
+        return self._sharpened(problem, solution, tol)
+
+    def _sharpened(self, problem: QuadraticProgram, first: Solution, tol: float) -> Solution:
+        """Solves again where ADMM's small residual may hide a large error."""
+        if not tol or transformed() or not readable(problem.q) or not first.state.z.numel():
+            return first
+        return self._unsquared(problem, self._recentred(problem, first, tol))
+
+    def _unsquared(self, problem: QuadraticProgram, first: Solution) -> Solution:
+        """The general solver takes the samples whose P is ill-conditioned, with its factors if it has any."""
+        if not (problem.dense and problem.q.dtype == torch.float64):
+            return first
+        with torch.no_grad():
+            faint = has_faint_pivot(torch.lerp(problem.P, problem.P.mT, 0.5), _FAINT)[0]
+        if not anywhere(ill := faint & (first.status == int(Status.CONVERGED))):
+            return first
+        P, q, A, l, u = problem.P, problem.q, problem.A, problem.l, problem.u
+        f = Quadratic(P, q, convex=True) if problem.unexpanded is None else problem.unexpanded()
+        general = Composite(f, Box._unchecked(l, u), A, torch.zeros_like(q))
+        solver = ADMM(tol=self.tol, max_iter=min(self.max_iter, _BRIEF), on_failure=self.on_failure)
+        second = solver._solved(solver.bind(general), None)
+        with torch.no_grad():
+            point = Point(second.x.detach(), problem.apply_A(second.x).clamp(l, u), second.dual.detach())
+        state = first.state._replace(**point._asdict(), before=point)
+        second = self._packaged(
+            problem, second.x, second.dual, state, second.status, second.iterations, second.residual
+        )
+        won = ill & (second.status == int(Status.CONVERGED))
+        return self._merged(problem, first, second, torch.arange(len(won), device=won.device) + len(won) * won)
 
     def _recentred(self, problem: QuadraticProgram, first: Solution, tol: float) -> Solution:
         """Solves again around the first answer wherever an offset, and not the bounds, set the scale of its test."""
-        if not tol or transformed() or not readable(problem.q) or not first.state.z.numel():
-            return first
         far = on_offset(problem, first.state.z, first.residual, tol) & (first.status == int(Status.CONVERGED))
         if not anywhere(far):
             return first
@@ -101,7 +132,7 @@ class QuadraticSolver(QuadraticADMM):
     def _direct_solution(self, problem: QuadraticProgram, found: Attempt) -> Solution:
         point = found.point
         with without_autocast(point.x.device):
-            x, y = attach_direct(problem, point, found.factors, partial(self._adjoint, problem, point))
+            x, y = attach_direct(problem, point, found.factors, partial(self._adjoint_of_some, problem, point))
         # NumPy makes these in a third of the time.
         batch, real = found.steps.shape[0], np.float64 if x.dtype == torch.float64 else np.float32
         blanks = np.zeros(batch, np.int64), np.zeros(batch, real), np.ones(batch, bool), np.zeros(batch, np.int64)
@@ -135,9 +166,10 @@ class QuadraticSolver(QuadraticADMM):
                 return solution
         with without_autocast(problem.q.device):
             report = partial(report_gradient, limit=_GRADIENT_ERROR, on_failure=self.on_failure)
-            first = self._packaged(problem, *program.solve(tol, self.max_iter, report))
+            *found, rejected = program.solve(tol, self.max_iter, report, partial(self._adjoint, problem))
+            first = self._packaged(problem, *found)
         stalled = (first.status == int(Status.MAX_ITER)) & (first.iterations < self.max_iter)
-        if not len(rest := (stalled & ~(first.residual < _BEYOND_ADMM)).nonzero()[:, 0]):
+        if not len(rest := (rejected | (stalled & ~(first.residual < _BEYOND_ADMM))).nonzero()[:, 0]):
             return first
         second = self._solved(self.bind(problem).select(rest), take(warm, rest))
         won = (second.status != int(Status.MAX_ITER)) | (second.residual < first.residual[rest])
@@ -148,9 +180,12 @@ class QuadraticSolver(QuadraticADMM):
     def _guarantee_of(self, problem: QuadraticProgram, state: QuadraticState) -> Any:
         return self._guarantee(self.bind(problem).detached(), state)
 
-    def _adjoint(self, problem: QuadraticProgram, point: Point, index: Tensor, a: Tensor, b: Tensor) -> Pair:
-        part = self.bind(problem.samples(index)).detached()
-        return solve_kkt(part, take(point, index), a, b, self.gradient_reporter(part))
+    def _adjoint(self, problem: QuadraticProgram, point: Point, a: Tensor, b: Tensor) -> Pair:
+        bound = self.bind(problem).detached()
+        return solve_kkt(bound, point, a, b, self.gradient_reporter(bound))
+
+    def _adjoint_of_some(self, problem: QuadraticProgram, point: Point, index: Tensor, a: Tensor, b: Tensor) -> Pair:
+        return self._adjoint(problem.samples(index), take(point, index), a, b)
 
     def _shared_solution(self, problem: QuadraticProgram, found: Attempt, warm: QuadraticState | None) -> Solution:
         """The kernel's solution for the samples that it solved, and ADMM's for the rest. It reports no failure."""

@@ -87,8 +87,8 @@ def _reach(value: Tensor, change: Tensor) -> Tensor:
     ).reciprocal() * _TO_BOUNDARY
 
 
-def advance(program: QuadraticProgram, barrier: Barrier, at: Iterate, floor: Tensor | float = 0.0) -> Iterate:
-    """One predictor-corrector step towards products s·λ of `floor`."""
+def advance(program: QuadraticProgram, barrier: Barrier, at: Iterate, floor: Tensor | None = None) -> Iterate:
+    """One predictor-corrector step, or one Newton step towards products s·λ of `floor`."""
     (x, y, slack, push), (bound, present, equal, length, force, far) = at, barrier
     (column, row, curvature), eps = units(program), torch.finfo(x.dtype).eps
     Ax, products = program.apply_A(x), slack * push
@@ -125,12 +125,17 @@ def advance(program: QuadraticProgram, barrier: Barrier, at: Iterate, floor: Ten
             dpush = dpush + share * _both(dy - dpush[:, 0] + dpush[:, 1])
         return Iterate(dx, equal * dy, present * (give.unsqueeze(1) * dpush - overshoot - moved), dpush)
 
-    step = direction(floor - products, 0)
-    primal, dual = _reach(slack, step.slack), _reach(push, step.push)
-    reached = barrier.mean((slack + primal * step.slack) * (push + dual * step.push))
-    target = (mean * (reached / mean).nan_to_num(0.0).clamp(max=1) ** 3).clamp(min=floor)
-    step = direction(target - products - step.slack * step.push, 1)
-    primal, dual = _reach(slack, step.slack), _reach(push, step.push)
+    if floor is not None:
+        # A corrector that aims at a fixed product can swing about it for ever.
+        step = direction(torch.maximum(floor, mean / 10) - products, 1)
+        primal = dual = torch.minimum(_reach(slack, step.slack), _reach(push, step.push))
+    else:
+        step = direction(-products, 0)
+        primal, dual = _reach(slack, step.slack), _reach(push, step.push)
+        reached = barrier.mean((slack + primal * step.slack) * (push + dual * step.push))
+        target = mean * (reached / mean).nan_to_num(0.0).clamp(max=1) ** 3
+        step = direction(target - products - step.slack * step.push, 1)
+        primal, dual = _reach(slack, step.slack), _reach(push, step.push)
     return Iterate(
         x + primal[:, 0] * step.x, y + dual[:, 0] * step.y, slack + primal * step.slack, push + dual * step.push
     )

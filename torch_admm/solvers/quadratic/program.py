@@ -13,6 +13,7 @@ from torch_admm._core.linalg import times, transposed_times
 from torch_admm._core.precision import has_float64
 from torch_admm._core.tensors import inner, take
 from torch_admm._core.term import shallow_copy, swap
+from torch_admm.functions import Function
 from torch_admm.problem import Blocks, Problem
 from torch_admm.solvers.common.equilibration import Squares
 
@@ -28,6 +29,7 @@ class QuadraticProgram(Problem):
         may_wait: Whether setting up the solve may read the device.
         warm: Whether the solve starts from an earlier one.
         store: Results that depend on the matrices alone and outlive the call, or None.
+        unexpanded: Gives the objective as the user stated it, where P is a product of its data.
         sound: On a bound copy, whether all data are known to be finite and all bounds to be in order.
     """
 
@@ -39,6 +41,7 @@ class QuadraticProgram(Problem):
     dense = True
     may_wait = warm = sound = False
     store: dict[Any, Any] | None = None
+    unexpanded: Callable[[], Function] | None = None
 
     def __init__(self, P: Any, q: Tensor, A: Any, l: Tensor, u: Tensor) -> None:
         super().__init__()

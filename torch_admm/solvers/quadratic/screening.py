@@ -12,9 +12,12 @@ from torch_admm._core.term import swap
 from torch_admm.engine.solution import Status
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 
-# P counts as semidefinite if it is definite after adding these shares of its diagonal and of its largest entry there.
-_SLACK = {torch.float64: (1e-5, 1e-9), torch.float32: (1e-4, 1e-5)}
-_PROBES = 30
+# P counts as semidefinite if it is definite after adding this share of its diagonal.
+_OWN_SLACK = {torch.float64: 1e-5, torch.float32: 1e-4}
+# A row that holds only the rounding of the others may also gain this share of the diagonal's largest entry.
+_COMMON_SLACK = {torch.float64: 1e-9, torch.float32: 1e-5}
+# The search takes up to this many rounds of steps, which resolve a curvature as faint as the slack.
+_STEPS, _ROUNDS = 30, 40
 
 
 class Convexity(NamedTuple):
@@ -26,38 +29,47 @@ class Convexity(NamedTuple):
     definite: Tensor | None = None
 
 
-def slack(curvature: Tensor) -> Tensor:
+def slack(curvature: Tensor, noisy: Tensor | bool = True) -> Tensor:
     """How far below semidefinite a matrix with this diagonal may be."""
-    own, common = _SLACK[curvature.dtype]
-    return own * curvature.abs() + common * largest(curvature)
+    dtype = curvature.dtype
+    common = _COMMON_SLACK[dtype] * largest(curvature) * noisy
+    return _OWN_SLACK[dtype] * curvature.abs() + common
 
 
 def convexity_of(P: Tensor, may_wait: bool) -> Convexity:
-    """Test symmetric matrices."""
+    """Test symmetric matrices. Rescaling a variable does not hide its negative curvature behind the others'."""
     factor, definite = cholesky(P)
     if may_wait and not anywhere(~definite):
         return Convexity(definite, None, factor, definite)
-    shift = choose(~definite, slack(diagonal(P)), 0)
-    valid = definite | cholesky(P + torch.diag_embed(shift))[1] | (largest(P.flatten(1))[:, 0] == 0)
-    return Convexity(valid, shift, factor, definite)
+    own, sizes = diagonal(P), P.abs()
+    large = own > _COMMON_SLACK[P.dtype] * largest(own)
+    # Terms that cancel leave their rounding all along a row, where it meets the large ones too.
+    noisy = (sizes * large[:, None]).any(2) & (sizes.amax(2) <= _COMMON_SLACK[P.dtype] * largest(own))
+    valid = definite | cholesky(P + torch.diag_embed(slack(own, noisy) + torch.finfo(P.dtype).tiny ** 0.5))[1]
+    return Convexity(valid, choose(~definite, slack(own), 0), factor, definite)
 
 
 def _searched(program: QuadraticProgram) -> Convexity:
-    """Looks for negative curvature along the directions of conjugate gradients. Finding none is no proof."""
+    """Looks for negative curvature along the directions of conjugate gradients, which can't converge beside any."""
     with torch.no_grad():
         curvature = program.diagonal()
         shift = slack(curvature)
         weight = finite_part((curvature.abs() + shift).reciprocal())
-        valid, residual = (curvature + shift >= 0).all(1), probe(curvature) * weight.rsqrt().nan_to_num(0, 0)
+        valid, residual = (curvature >= 0).all(1), probe(curvature) * weight.rsqrt().nan_to_num(0, 0)
         direction = residual * weight
         energy = dot(residual, direction)
-        for _ in range(min(_PROBES, curvature.shape[1])):
-            image = torch.addcmul(program.apply_P(direction), shift, direction)
-            bend = dot(direction, image)
-            valid = valid & ~(bend < -dot(shift * direction, direction))[:, 0]
-            residual = residual - energy / bend * image
-            energy, previous = dot(residual * weight, residual), energy
-            direction = residual * weight + energy / previous * direction
+        # Each eigenvector holds about 1/n of the first energy.
+        gone = 1e-6 * energy / curvature.shape[1]
+        for _ in range(_ROUNDS if program.may_wait else 1):
+            for _ in range(min(_STEPS, curvature.shape[1])):
+                image = torch.addcmul(program.apply_P(direction), shift, direction, value=2)
+                bend = dot(direction, image)
+                valid = valid & ~(bend < 0)[:, 0]
+                residual = residual - energy / bend * image
+                energy, previous = dot(residual * weight, residual), energy
+                direction = residual * weight + energy / previous * direction
+            if program.may_wait and not anywhere(valid & (energy > gone)[:, 0]):
+                break
     return Convexity(valid, shift)
 
 

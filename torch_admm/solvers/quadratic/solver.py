@@ -14,11 +14,15 @@ from torch_admm._core.linalg import dot
 from torch_admm._core.tensors import tree_map
 from torch_admm._core.term import shallow_copy
 from torch_admm.engine.algorithm import Assessment
+from torch_admm.engine.loop import Outcome
 from torch_admm.engine.report import EXPLANATIONS, report_gradient
 from torch_admm.engine.solution import Status
 from torch_admm.engine.solver import Solver, default_tolerance
+from torch_admm.engine.verdict import Candidate
+from torch_admm.functions import Box
 from torch_admm.problem import Blocks, Problem
 from torch_admm.solvers.common.certificates import verdicts
+from torch_admm.solvers.quadratic.candidates import candidate
 from torch_admm.solvers.quadratic.equilibration import sizes, typical_lengths, units
 from torch_admm.solvers.quadratic.gradients import attach_kkt, attach_smoothed
 from torch_admm.solvers.quadratic.krylov import IterativeUpdate, iterative_update
@@ -208,6 +212,22 @@ class QuadraticADMM(Solver[QuadraticProgram]):
         if (screened := faults(problem)) is not None:
             verdict = screened.where(screened > 0, verdict)
         return Assessment(error.residual, verdict, details=error)
+
+    def candidate(self, problem: QuadraticProgram, state: QuadraticState) -> Candidate:
+        wide = problem.widened()
+        return candidate(wide, Box._unchecked(wide.l, wide.u), state.point, problem.dtype, problem.A is None)
+
+    def _confirmed(self, problem: QuadraticProgram, outcome: Outcome) -> Outcome:
+        """ADMM's falling ray means nothing if no point is feasible, which a run with no linear cost tells."""
+        outcome = super()._confirmed(problem, outcome)
+        falling = (outcome.status == int(Status.UNBOUNDED)) & (outcome.state.verdict == 0)
+        if not (problem.may_wait and anywhere(falling)):
+            return outcome
+        with torch.no_grad():
+            bare = problem.detached().without_linear_cost()
+            bare.finite = falling
+            status = self._run(bare, None)[0].status
+        return outcome._replace(status=status.where(falling & (status != int(Status.CONVERGED)), outcome.status))
 
     def adapts(self, problem: QuadraticProgram) -> bool:
         return True

@@ -16,14 +16,19 @@ from torch import Tensor
 
 from torch_admm._core.implicit import Equations, attach_all
 from torch_admm._core.linalg import finite_part
+from torch_admm._core.tensors import choose
+from torch_admm.engine.linearised import Response, checked
 from torch_admm.engine.solution import Status
 from torch_admm.operators import Matrix, SparseMatrix
 from torch_admm.solvers.conic import solve as conic
+from torch_admm.solvers.conic import stated
 from torch_admm.solvers.conic.layout import Cones, Layout
 from torch_admm.solvers.quadratic.gradients import Pair, conditions
 from torch_admm.solvers.quadratic.optimality import Point
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 from torch_admm.solvers.quadratic.solver import QuadraticState
+
+Adjoint = Callable[[Point, Tensor, Tensor], Pair]
 
 
 def _array(tensor: Tensor) -> ndarray:
@@ -78,7 +83,7 @@ _plan = functools.lru_cache(maxsize=8)(_Plan)
 
 
 class Found(NamedTuple):
-    """x and y have their derivative, and the state has none."""
+    """x and y have their derivative, and the state has none. `rejected` marks what the verdict has sent back."""
 
     x: Tensor
     y: Tensor
@@ -86,6 +91,7 @@ class Found(NamedTuple):
     status: Tensor
     iterations: Tensor
     residual: Tensor
+    rejected: Tensor
 
 
 class SparseProgram:
@@ -100,13 +106,15 @@ class SparseProgram:
         self.plan = _plan(n, P_places.tobytes(), A_places.tobytes(), kinds.tobytes())
         self.work = self.plan.work
 
-    def solve(self, tol: float, max_iter: int, report: Callable[[Tensor], None]) -> Found:
+    def solve(self, tol: float, max_iter: int, report: Callable[[Tensor], None], general: Adjoint) -> Found:
+        """`general` takes over a derivative that fails its check."""
         program, plan, l, u = self.program, self.plan, self.l, self.u
         (batch, _), m, dtype = program.q.shape, l.shape[1], program.q.dtype
         parts = (plan.symmetrise @ self.P.T).T, self.A[:, plan.entries] * plan.signs[plan.layout.A[0]]
         entries = np.concatenate([np.broadcast_to(p, (max(map(len, parts)), p.shape[1])) for p in parts], 1)
         b = np.broadcast_to(np.where(plan.signs > 0, u[:, plan.rows], -l[:, plan.rows]), (batch, len(plan.rows)))
         result = conic.solve(plan.structure, entries, _array(program.q), b, tol, max_iter)
+        rejected = stated.judge(plan.structure, entries, _array(program.q), b, result, tol)
         result.status[(result.status <= Status.MAX_ITER) & (l > u).any(1)] = Status.INFEASIBLE
         x, y, residual = (
             torch.from_numpy(v).to(dtype) for v in (result.x, plan.gathered(result.z, m), result.residual)
@@ -122,8 +130,15 @@ class SparseProgram:
             in_x = np.zeros(result.x.shape) if a is None else -_array(a)
             in_z = np.zeros(result.z.shape) if b is None else -_array(b)[:, plan.rows] * plan.signs
             dx, dz, errors = result.respond(in_x, in_z)
-            report(torch.from_numpy(errors))
-            return torch.from_numpy(dx).to(dtype), torch.from_numpy(plan.gathered(dz, m)).to(dtype)
+            found = Response(*(torch.from_numpy(v).to(dtype) for v in (dx, plan.gathered(dz, m), errors)))
+
+            def again(missed: Tensor) -> Response:
+                sides = (torch.zeros_like(like) if t is None else t for t, like in ((a, point.x), (b, point.y)))
+                return Response(*general(point, *(choose(missed, t, 0) for t in sides)), 0 * found.error)
+
+            found = checked(found, found.error, again)
+            report(found.error)
+            return found.dx, found.dy
 
         shown = (point.z if program.A is None else x).clone(), y.clone()
         if torch.is_grad_enabled() and any(datum.tensor.requires_grad for datum in program.data(0)):
@@ -135,4 +150,4 @@ class SparseProgram:
         state = QuadraticState(
             *point, 0 * finite_part(residual), point, status == 0, status * (status != Status.MAX_ITER)
         )
-        return Found(*shown, state, status, torch.from_numpy(result.iterations), residual)
+        return Found(*shown, state, status, torch.from_numpy(result.iterations), residual, torch.from_numpy(rejected))

@@ -9,19 +9,21 @@ from torch_admm._core.buffers import difference
 from torch_admm._core.checks import keep_setting
 from torch_admm._core.host import anywhere, on_host
 from torch_admm._core.precision import without_autocast
-from torch_admm._core.tensors import norm, per_sample, ratio
+from torch_admm._core.tensors import norm, per_sample, ratio, tree_map, with_derivative_of
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Assessment, check_warm_start
 from torch_admm.engine.recording import Leaps, Recording
+from torch_admm.engine.scales import Units, divergence, offset_units, relative, scale, setting, units
 from torch_admm.engine.solution import Solution
 from torch_admm.engine.solver import Solver, default_tolerance
 from torch_admm.operators import Identity
 from torch_admm.problem import Blocks, Composite, Constrained
+from torch_admm.solvers.common import kinks
 from torch_admm.solvers.common.adaptation import EPOCHS
 from torch_admm.solvers.common.centring import Centring
 from torch_admm.solvers.common.domain import within_domain
 from torch_admm.solvers.common.offsets import extent, gains, origins, spread
-from torch_admm.solvers.common.scales import Units, divergence, offset_units, relative, scale, setting, units
+from torch_admm.solvers.newton import costs
 from torch_admm.solvers.splitting import auto
 from torch_admm.solvers.splitting.balancing import Balancing
 from torch_admm.solvers.splitting.kernels import Kernel, kernel
@@ -112,17 +114,37 @@ class Splitting(Centring, Balancing):
 
     def _derivative(self, problem: Constrained, state: SplitState) -> tuple[Blocks, Tensor]:
         with torch.no_grad():
+            grouped = self.auto and self.tol != 0 and self.steps_alone and kinks.has_groups(problem)
+            grouped = (
+                grouped and isinstance(problem, Composite) and is_convex(problem) and costs.steps_are_cheap(problem)
+            )
+        if not grouped:
+            return self._derivative_at(problem, state)
+
+        def stiffer(wide: Constrained, now: SplitState, factor: float) -> SplitState:
+            penalty = state.penalty.to(now.penalty.dtype) * factor
+            return self._steps(wide, with_step(now, 1 / penalty, penalty), kinks.STEPS)
+
+        with torch.no_grad():
+            calmer = state._replace(relaxation=torch.full_like(state.relaxation, kinks.RELAXATION), control=None)
+            sharp = kinks.settled(problem, calmer, stiffer, lambda now: now.v)
+            (z, x), slope = tree_map(lambda t: t.to(problem.dtype), self._evidence(problem, sharp))
+            # At the run's own penalty again, this is the pair that the last prox gave.
+            s = z - per_sample(state.step, slope) * kinks.inside(z, slope)
+            sharp = state._replace(s=s, origin=s, u=z, v=z, x=None if state.x is None else x)
+        return with_derivative_of(self.read(problem, state), self._derivative_at(problem, sharp))
+
+    def _derivative_at(self, problem: Constrained, state: SplitState) -> tuple[Blocks, Tensor]:
+        with torch.no_grad():
             plain = self._takes_kernels and self.steps_alone and not self.learned(problem) and is_large(problem)
             suited = plain and derivative.applies(problem) and is_convex(problem) and is_filtered(problem)
             if suited:
-                (z, x), dual = self.read(problem, state)
-                # Unlike the multiplier that is read, this is a subgradient at z.
-                slope = dual + (state.u - state.v) * per_sample(state.penalty, dual)
+                dual, ((z, x), slope) = self.read(problem, state)[1], self._evidence(problem, state)
         if not suited:
             return super()._derivative(problem, state)
         optimum = derivative.Optimum.of(problem, x, z, slope, state.penalty)
         blocks, moved = derivative.differentiate(problem, optimum, *self._adjoint_settings(problem), self.fused)
-        return blocks, dual + (moved - moved.detach())
+        return blocks, with_derivative_of(dual, moved)
 
     def accelerator(self, problem: Constrained) -> type[Accelerator]:
         if self.adaptive or self.acceleration == "lbfgs":
@@ -290,6 +312,11 @@ class Splitting(Centring, Balancing):
         settled = auto.settled(state, residuals, self._aim(problem))
         assessment = Assessment(torch.maximum(primal, dual), divergence(sizes, norms.size), settled, residuals)
         return within_domain(problem, blocks_of(state), assessment, self.tolerance(problem))
+
+    def _evidence(self, problem: Constrained, state: SplitState) -> tuple[Blocks, Tensor]:
+        # Unlike the multiplier that is read, this is a subgradient of the first block's function.
+        blocks, dual = self.read(problem, state)
+        return blocks, torch.addcmul(dual, state.u - state.v, per_sample(state.penalty, dual))
 
     def _units(self, problem: Constrained, state: SplitState, norms: Norms) -> Units:
         sizes, force, (first, last) = scale(problem), state.penalty * norms.force, origins(problem)

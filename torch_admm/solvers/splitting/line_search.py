@@ -9,8 +9,8 @@ from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import choose, inner, norm, per_sample, ratio
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import where_state
+from torch_admm.engine.scales import scale
 from torch_admm.problem import Composite, Constrained
-from torch_admm.solvers.common.scales import scale
 from torch_admm.solvers.splitting.state import SplitState, blocks_of
 from torch_admm.theory import themelis
 

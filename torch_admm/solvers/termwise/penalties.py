@@ -9,10 +9,10 @@ from torch import Tensor
 from torch_admm._core.host import on_host
 from torch_admm._core.linalg import finite_part
 from torch_admm._core.tensors import add_all, inner, norm, per_sample, ratio
+from torch_admm.engine.scales import LONG_STEP, least_at_zero
 from torch_admm.operators._majorant import Fields, Majorant
 from torch_admm.problem import Blocks, Composite
 from torch_admm.solvers.common.adaptation import limits
-from torch_admm.solvers.common.scales import LONG_STEP, least_at_zero
 from torch_admm.solvers.termwise.metric import metric
 from torch_admm.solvers.termwise.terms import majorants, terms
 

@@ -5,20 +5,22 @@ For a filter M ⪰ ∇²q + Σ βᵢAᵢᴴAᵢ, add free rows C to the constrai
 solved exactly, and the others are linearised, as in the full splitting of Boţ and Nguyen (2020).
 """
 
+from itertools import compress
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_admm._core.tensors import add_all, norm, per_sample, ratio
+from torch_admm._core.tensors import add_all, norm, pack, per_sample, ratio, tree_map, with_derivative_of
 from torch_admm.engine.algorithm import Assessment, check_warm_start
 from torch_admm.engine.loop import Outcome
 from torch_admm.engine.recording import Leaps, Recording
+from torch_admm.engine.scales import relative
 from torch_admm.engine.solution import Solution
 from torch_admm.engine.solver import default_tolerance
-from torch_admm.problem import Blocks
+from torch_admm.problem import Blocks, Constrained
+from torch_admm.solvers.common import kinks
 from torch_admm.solvers.common.domain import within_domain
-from torch_admm.solvers.common.scales import relative
 from torch_admm.solvers.newton import costs
 from torch_admm.solvers.polish.select import Polishing
 from torch_admm.solvers.splitting.state import SplitState, blocks_of
@@ -89,8 +91,10 @@ def _tilt(problem: Any) -> Tensor | None:
 class _Run:
     """Takes the steps between two looks at one solve, and ends its first epochs, which need no convergence test."""
 
-    def __init__(self, fused: bool) -> None:
-        self.iteration, self.fused = 0, fused
+    def __init__(self, fused: bool, relaxation: float | None = None) -> None:
+        # A run that is given its relaxation comes after the first epochs.
+        self.iteration = 0 if relaxation is None else max(penalties.FIRST_EPOCHS) + 1
+        self.fused, self.relaxation = fused, relaxation or _RELAXATION
 
     def __call__(self, problem: Any, state: TermState, count: int) -> TermState:
         found, anchor = terms(problem), state.anchor
@@ -108,7 +112,7 @@ class _Run:
                 sweep.rescale(new := penalties.travelled(problem, sweep.penalties, then, anchor))
                 take(new)
             # Over-relaxation would make a jump, at the start or with new penalties, ring for dozens of iterations.
-            relaxation = 1.0 if epoch or self.iteration < _PLAIN_STEPS else _RELAXATION
+            relaxation = 1.0 if epoch or self.iteration < _PLAIN_STEPS else self.relaxation
             self.iteration += 1
             if left > 1:
                 sweep.advance(relaxation)
@@ -208,8 +212,22 @@ class Termwise(Polishing):
     def _derivative(self, problem: Any, state: TermState) -> tuple[Blocks, Tensor]:
         if not derivative.applies(problem):
             return super()._derivative(problem, state)
+        grouped = [kinks.sums_norms(term.function) for term in terms(problem).all]
         optimum = derivative.Optimum(state.x, state.z, _times(state.slopes, state.penalties), state.penalties)
-        return derivative.differentiate(problem, optimum, *self._adjoint_settings(problem), self.fused)
+        if self.tol == 0 or not any(grouped):
+            return derivative.differentiate(problem, optimum, *self._adjoint_settings(problem), self.fused)
+        run = _Run(self.fused, kinks.RELAXATION)
+
+        def stiffer(wide: Constrained, now: TermState, factor: float) -> TermState:
+            columns = zip(state.penalties.to(now.penalties.dtype).unbind(1), grouped, strict=True)
+            new = torch.stack([own * factor if wanted else own for own, wanted in columns], 1)
+            return run(wide, now._replace(pulls=_times(now.pulls, now.penalties / new), penalties=new), kinks.STEPS)
+
+        sharp = kinks.settled(problem, state, stiffer, lambda now: pack(tuple(compress(now.z, grouped))))
+        x, z, duals = tree_map(lambda t: t.to(problem.dtype), (sharp.x, sharp.z, _times(sharp.slopes, sharp.penalties)))
+        optimum = optimum._replace(x=x, z=z, duals=tuple(map(kinks.inside, z, duals)))
+        found = derivative.differentiate(problem, optimum, *self._adjoint_settings(problem), self.fused)
+        return with_derivative_of(self.read(problem, state), found)
 
     def is_test(self, problem: Any, iteration: int) -> bool:
         return iteration % 20 == 0 or (self._resumed and iteration in (1, 5, 10))

@@ -110,7 +110,10 @@ def _measure(
     gradient: ndarray,
     Ax: ndarray,
 ) -> float:
-    """Fill z, Ax and the Lagrangian's gradient, and return the larger of the relative primal and dual residuals."""
+    """Fill z, Ax and the Lagrangian's gradient, and return the larger of the relative primal and dual residuals.
+
+    It stands in for the verdict, which would take longer than a small solve, and is tested against it.
+    """
     (m, n), column, row = A.shape, scales[_COLUMN], scales[_ROW]
     for k in range(n):
         gradient[k] = 0.0

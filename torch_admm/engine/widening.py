@@ -3,15 +3,20 @@
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torch_admm._core.binding import working_dtype
+from torch_admm._core.host import anywhere, transformed
 from torch_admm._core.precision import has_float64
-from torch_admm._core.tensors import WIDER
+from torch_admm._core.tensors import WIDER, flat
 from torch_admm._core.term import Term, all_tensors
 from torch_admm.problem import Constrained
+
+# The data that say where a solution lies. They are on an offset if their ends add up to this many times their range.
+_PLACES, _OFFSET = ("center", "b"), 32
 
 
 def _wider(tensor: Tensor) -> Tensor:
@@ -45,3 +50,13 @@ def promoting(problem: Constrained) -> AbstractContextManager[Any]:
     """Within this, the single-precision tensors that a user's code closes over may meet the widened copy's."""
     narrow = working_dtype(problem.result_dtype) in WIDER and has_float64(problem.device)
     return _Promoting() if narrow and not problem.can_slice() else nullcontext()
+
+
+def with_room_for_offsets(problem: Constrained) -> Constrained:
+    """The problem, or its widened copy if single precision would spend the digits that `tol` asks for on an offset."""
+    if problem.dtype not in WIDER or not (problem.is_closed() and vars(problem).get("_widens", True)) or transformed():
+        return problem
+    places = [d for d in problem.data(0) if d.name in _PLACES and d.tensor.shape[d.batched :].numel() > 1]
+    ends = [torch.aminmax(flat(d.tensor.detach() if d.batched else d.tensor.detach()[None]), dim=1) for d in places]
+    far = [((high > low) & (_OFFSET * (high - low) < (high + low).abs())).any() for low, high in ends]
+    return widened(problem) if far and anywhere(torch.stack(far)) else problem

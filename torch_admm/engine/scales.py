@@ -1,7 +1,7 @@
 """The scales of a problem, which make residuals and `"auto"` parameters independent of its units."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -9,8 +9,9 @@ from torch import Tensor
 from torch_admm._core.host import on_host
 from torch_admm._core.linalg import finite_part
 from torch_admm._core.tensors import detached, norm, per_sample, placed, ratio, real_dtype
+from torch_admm._core.term import all_modules
 from torch_admm.engine.solution import Status
-from torch_admm.functions import Function, Nuclear, Spectral
+from torch_admm.functions import Function, Huber, MoreauEnvelope, Nuclear, SeparableSum, Spectral, Translated, Zero
 from torch_admm.operators import Identity
 from torch_admm.problem import Block, Constrained
 
@@ -25,6 +26,8 @@ _DIVERGED = 1e12
 _OFFSET = 16
 # An iterate on an offset is not resolved beyond this many roundings of it.
 _ROUNDINGS = 8
+# A rounded kink counts as a sharp one if its curvature is this many times that of a secant across the data.
+_SHARP = 1e3
 
 
 class Scale(NamedTuple):
@@ -70,7 +73,7 @@ def _measure(problem: Constrained) -> Scale:
                 flatter = (own > 0) & ((penalty == 0) | (own < penalty))
                 penalty, dual, primal = own.where(flatter, penalty), pull.where(flatter, dual), primal.maximum(reach)
         elif f.true_prox and not (least_at_zero(f) or f.iterative) and f.bounded_below:
-            nearest = finite_part(A(f.prox(torch.zeros_like(x0), LONG_STEP)))
+            nearest = finite_part(A(resting_point(f, torch.zeros_like(x0), LONG_STEP)))
             reference = nearest if reference is None else reference + nearest
         if f.true_prox and not f.indicator:
             rough.append((block, x0))
@@ -78,8 +81,12 @@ def _measure(problem: Constrained) -> Scale:
     if reference is not None:
         primal = torch.maximum(primal, norm(reference))
     known = on_host(curved) and all(curved.tolist())
+    if rounded := any(rounds_kinks(block.function) for block, _ in rough):
+        known = False
     if reference is not None and not known:
         slope = torch.stack([zero, *(_slope(block, x0, reference) for block, x0 in rough)]).amax(0)
+        if rounded:
+            curved = curved & ~((slope > 0) & (penalty * primal > _SHARP * slope))
         penalty = torch.where(curved, penalty, ratio(slope, primal))
     penalty = penalty if known else torch.where(penalty > 0, penalty, 1)
     if not (known and all(size > 0 for size in dual.tolist())):
@@ -92,6 +99,36 @@ def _measure(problem: Constrained) -> Scale:
 def least_at_zero(f: Function) -> bool:
     """Whether zero is known to be its own prox, which for a matrix saves a decomposition."""
     return f.keeps_zeros or (isinstance(f, Spectral) and f.f.keeps_zeros)
+
+
+def rounds_kinks(f: Function) -> bool:
+    """Whether it is smooth only since its kinks are rounded, however slightly."""
+    return f.smooth and any(isinstance(part, Huber | MoreauEnvelope) for part in all_modules(f))
+
+
+def centre_size(f: Function, like: Tensor) -> Tensor:
+    """For each sample, the largest entry by which a part of the function is translated."""
+    size = like.real.new_zeros(1)
+    for centre in (part.center.detach().abs() for part in all_modules(f) if type(part) is Translated):
+        own = centre.ndim > 1 and len(centre) == len(like)
+        size = torch.maximum(size, centre.flatten(1).amax(1) if own else centre.max())
+    return size
+
+
+def resting_point(f: Function, zero: Tensor, step: Tensor | float) -> Tensor:
+    """The prox of zero, without the rounding of a centre, which a function that leaves zero in place gives instead."""
+    point = f.prox(zero, step)
+    if f.separable:
+        return point
+    noise = 4 * _ROUNDINGS * torch.finfo(zero.dtype).eps * centre_size(f, zero)
+    return point * (point.abs() > per_sample(noise, zero))
+
+
+def has_cost(f: Function) -> bool:
+    """False if it is known to be zero wherever it is finite."""
+    if type(f) is SeparableSum:
+        return any(has_cost(cast(Function, part)) for part in f.functions)
+    return not (f.indicator or type(f) is Zero)
 
 
 def _pull(f: Function, like: Tensor) -> Tensor:
