@@ -6,6 +6,7 @@ import importlib
 import torch
 
 NAMES: list[str] = [
+    "differential",
     "problems",
     "large",
     "qp",

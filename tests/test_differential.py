@@ -1,0 +1,43 @@
+"""A slice of the benchmark that holds random convex problems against Clarabel."""
+
+import pytest
+import torch
+
+import torch_admm as ta
+from torch_admm import functions as fn
+
+pytest.importorskip("cvxpy")
+
+from benchmarks.differential import compared
+from benchmarks.random_problems import RandomProblem
+from benchmarks.random_terms import MAKERS
+
+# A block of seeds, and then rare kinds: a matrix that is orthogonal or singular only to float32, variables of very
+# different units under matrix functions, a falling ray from a feasible zero, and a smooth problem with no constraint.
+SEEDS = [*range(1000, 1120), 2697, 1391, 4447, 2468, 2007, 898]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_status_the_point_and_the_derivative_are_clarabels(seed):
+    problem = RandomProblem(seed)
+    reference = problem.reference()
+    # One whose infimum no point attains has no right status, and would run to the end.
+    found = compared(problem, reference, max_iter=10_000 if reference.status is not None else 50)
+    assert not found.wrong_answer
+    assert not found.wrong_gradient or problem.has_tie(), found.wrong_gradient
+    assert reference.status in (None, found.status)
+
+
+def test_the_generator_has_every_convex_function():
+    nonconvex = {"L0", "LHalf", "LTwoThirds", "MCP", "SCAD", "LogSum", "CappedL1", "Exponential", "Amplitude"}
+    nonconvex |= {"Sphere", "Sparse", "FiniteSet", "Binary", "Rank", "Orthogonal", "LearnedPrior", "Denoiser"}
+    assert set(MAKERS) == set(fn.__all__) - nonconvex - {"Function", "Curvature"}
+
+
+def test_a_wrong_reference_is_noticed():
+    problem = RandomProblem(4)
+    reference = problem.reference()
+    assert problem.dtype == torch.float64 and reference.slope is not None and not problem.has_tie()
+    assert compared(problem, reference._replace(objective=reference.objective - 1e-3)).wrong_answer
+    assert compared(problem, reference._replace(status=ta.Status.UNBOUNDED)).wrong_answer
+    assert compared(problem, reference._replace(slope=1.1 * reference.slope + 0.1)).wrong_gradient
