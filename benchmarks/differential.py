@@ -1,6 +1,9 @@
 """Compares statuses, solutions and gradients with Clarabel's, on seeded random convex problems."""
 
+import math
+import multiprocessing
 import os
+import signal
 import time
 import warnings
 from collections import Counter
@@ -18,7 +21,7 @@ from benchmarks.random_problems import RandomProblem, Reference
 # The most error in the constraints, in the objective and in the derivative, in the reference's units.
 _LIMITS = {torch.float64: (1e-5, 1e-5, 0.01), torch.float32: (1e-3, 1e-3, 0.03)}
 _DECIDED = (ta.Status.CONVERGED, ta.Status.INFEASIBLE, ta.Status.UNBOUNDED)
-_SECONDS = 2.0
+_SECONDS, _DEADLINE, _WARM_UP = 2.0, 10, 60
 
 
 class Comparison(NamedTuple):
@@ -63,31 +66,61 @@ def _fault(problem: RandomProblem, reference: Reference, point: np.ndarray, repo
     return ""
 
 
+class _Overdue(BaseException):
+    """Ends a run that has long missed its time."""
+
+
+def _overdue(*_: object) -> None:
+    raise _Overdue
+
+
+def _within_deadline(problem: RandomProblem, reference: Reference) -> Comparison:
+    signal.signal(signal.SIGALRM, _overdue)
+    signal.alarm(_DEADLINE)
+    try:
+        return compared(problem, reference)
+    except _Overdue:
+        return Comparison(ta.Status.MAX_ITER, math.inf)
+    finally:
+        signal.alarm(0)
+
+
+def _warm_up() -> None:
+    """Loads or compiles the kernels, which is no part of a solve's time."""
+    torch.set_num_threads(1)
+    for seed in range(_WARM_UP):
+        compared(RandomProblem(seed), Reference(None), max_iter=50)
+
+
+def _tally(seed: int) -> tuple[str, dict[str, bool], list[object]]:
+    """A seed's setting, what it counts for, and its row among the faults if it has one."""
+    problem = RandomProblem(seed)
+    found = _within_deadline(problem, reference := problem.reference())
+    late = found.status not in _DECIDED or found.seconds > _SECONDS
+    tied = bool(found.wrong_gradient) and problem.has_tie()
+    counts = {
+        "problems": True,
+        "Clarabel in doubt": reference.status is None,
+        "decided in 2 s": not late,
+        "false answers": bool(found.wrong_answer),
+        "gradients compared": reference.slope is not None and found.status == ta.Status.CONVERGED,
+        "differ at a tie": tied,
+        "differ elsewhere": bool(found.wrong_gradient) and not tied,
+    }
+    setting = f"{str(problem.dtype).removeprefix('torch.')}, {'with' if problem.compiled else 'without'} Numba"
+    fault = [seed, problem.kind, found.status.name, found.seconds, " ".join(found[2:])]
+    return setting, counts, fault if late or found.wrong_answer or found.wrong_gradient else []
+
+
 def run(device: torch.device) -> Iterator[Table]:
-    """On the CPU, whatever the device. `TORCH_ADMM_SEEDS` sets how many seeds run."""
+    """On the CPU whatever the device, with one process for each thread. `TORCH_ADMM_SEEDS` sets how many seeds run."""
+    with multiprocessing.get_context("spawn").Pool(torch.get_num_threads(), _warm_up) as pool:
+        tallies = pool.map(_tally, range(int(os.environ.get("TORCH_ADMM_SEEDS", 5000))), chunksize=10)
     groups: dict[str, Counter[str]] = {}
-    faults = Table("Seeds that are wrong, undecided or slow", ["seed", "kind", "status", "seconds", "fault"])
-    for seed in range(int(os.environ.get("TORCH_ADMM_SEEDS", 5000))):
-        problem = RandomProblem(seed)
-        found = compared(problem, reference := problem.reference())
-        if found.seconds > _SECONDS:
-            # A kernel's first use compiles it.
-            found = compared(problem, reference)
-        late = found.status not in _DECIDED or found.seconds > _SECONDS
-        counts = {
-            "problems": True,
-            "Clarabel in doubt": reference.status is None,
-            "decided in 2 s": not late,
-            "false answers": bool(found.wrong_answer),
-            "gradients compared": reference.slope is not None and found.status == ta.Status.CONVERGED,
-            "differ at a tie": (tied := bool(found.wrong_gradient) and problem.has_tie()),
-            "differ elsewhere": bool(found.wrong_gradient) and not tied,
-        }
-        setting = f"{str(problem.dtype).removeprefix('torch.')}, {'with' if problem.compiled else 'without'} Numba"
+    for setting, counts, _ in tallies:
         for group in (setting, "all"):
             groups.setdefault(group, Counter()).update(counts)
-        if late or found.wrong_answer or found.wrong_gradient:
-            faults.rows.append([seed, problem.kind, found.status.name, found.seconds, " ".join(found[2:])])
     rows = [[name, *(int(group[column]) for column in counts)] for name, group in sorted(groups.items(), reverse=True)]
     yield Table("Random convex problems against Clarabel", ["setting", *counts], list(rows))
-    yield faults
+    header = ["seed", "kind", "status", "seconds", "fault"]
+    yield Table("Seeds that are wrong, undecided or slow", header, [fault for _, _, fault in tallies if fault])

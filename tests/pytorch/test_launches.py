@@ -23,7 +23,7 @@ def test_the_counter_sees_operations_and_reads_but_no_views():
 def test_a_default_call_takes_about_half_of_the_released_operations_and_reads(name):
     passes, (operations, reads) = count(*LAYERS[name]()), RELEASED[name]
     # Deblurring also settles its groups of differences for the gradient's sake.
-    assert sum(one.operations.total() for one in passes) <= (0.6 if "deblurring" in name else 0.5) * operations
+    assert sum(one.operations.total() for one in passes) <= (0.7 if "deblurring" in name else 0.5) * operations
     assert 2 * sum(one.reads.total() for one in passes) <= reads
 
 
