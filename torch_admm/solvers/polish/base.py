@@ -46,6 +46,9 @@ class Polish(Generic[P]):
         """`Solver.polish`."""
         raise NotImplementedError
 
+    def doubt(self) -> None:
+        """Hears that the verdict has rejected some samples, which now go on."""
+
     def unrounded(self, blocks: Blocks, dual: Tensor) -> tuple[Blocks, Tensor]:
         """A state's point, with its own result in full precision for the samples whose state holds that."""
         return blocks, dual

@@ -60,6 +60,8 @@ class Newton(Polish[Constrained]):
     point: Point | None = None
     # `_paid` is the budget under which the interior-point method has run.
     _tried, _iterations, _paid = False, 0, 0
+    # Its aim over `tol`, and whether a try is owed to samples that the verdict has rejected.
+    _aim, _owed = 1e-3, False
 
     def __init__(self, solver: Any, problem: Constrained) -> None:
         super().__init__(solver, problem)
@@ -114,7 +116,10 @@ class Newton(Polish[Constrained]):
     def improve(self, problem: Constrained, state: State, iteration: int | None) -> State | Polished:
         if iteration is None:
             return self._after_loop(problem, state)
-        self._iterations = iteration
+        self._iterations, owed, self._owed = iteration, self._owed, False
+        if owed and self.direct is not None and problem.batch == self.batch:
+            result, self.point = self._try(problem, self.direct, state, max(_AFFORDABLE, self._paid), _AT_SOLUTION)
+            return result
         if iteration == 1 and self.point is not None and self.direct is not None:
             # Without float64 the derivative is that of a step from here, so its size must suit the solution.
             return self._result(problem, self.direct.form, state, self.point, self.point.x.dtype != torch.float64)
@@ -130,6 +135,11 @@ class Newton(Polish[Constrained]):
         # An unbounded run soon diverges, so a residual that has not fallen at all is looked into early.
         doubtful = 10 * self.tol if iteration >= 4 * _FIRST else 10 * _NEAR
         return self._certified(problem, direct, state, doubtful) if convex else state
+
+    def doubt(self) -> None:
+        if self.point is not None and self.direct is not None:
+            self._owed = self.direct.steps(max(_AFFORDABLE, self._paid), _WARM) > 0
+            self._aim, self._tried, self.point = 1e-6, True, None
 
     def _certified(
         self, problem: Constrained, direct: Direct | None, state: State, doubtful: float
@@ -196,7 +206,10 @@ class Newton(Polish[Constrained]):
     def _run(self, direct: Direct, start: tuple[Blocks, Tensor], budget: int, most: int, stiffness: float) -> Point:
         """The interior-point method where it serves, and Newton's from there unless nothing is left for it to do."""
         form, wanted, self.found = direct.form, direct.form.problem.finite, None
-        aim, (x, y) = max(self.tol / 1000, torch.finfo(form.dtype).eps ** 0.75), map(finite_part, form.point(*start))
+        aim, (x, y) = (
+            max(self._aim * self.tol, torch.finfo(form.dtype).eps ** 0.75),
+            map(finite_part, form.point(*start)),
+        )
         stiff = torch.full_like(x[:, :1], stiffness)
 
         def by_newton(wanted: Tensor, spent: int) -> Point:

@@ -65,6 +65,11 @@ class Polishing(Solver[Constrained]):
             return super()._run(problem, warm)
         return found.outcome(problem.finite, self.tolerance(problem)), found.state
 
+    def _iterate(self, problem: Constrained, state: State, unjudged: bool = False, done: int = 0) -> Outcome:
+        if done and (polish := self._polish(problem)) is not None:
+            polish.doubt()
+        return super()._iterate(problem, state, unjudged, done)
+
     def polish(self, problem: Constrained, state: State, iteration: int | None) -> State | Polished:
         polish = self._polish(problem)
         return state if polish is None else polish.improve(problem, state, iteration)
