@@ -53,7 +53,8 @@ ENTRANTS: dict[str, Callable[[Case], Solve]] = {
     "CvxpySolver": lambda case: CvxpyLayer(*case.cvxpy(), solver=CvxpySolver()),
     "torch path": lambda case: CvxpyLayer(*case.cvxpy(), solver=CvxpySolver(kernel=False)),
     "Moreau": _moreau,
-    "default": lambda case: CvxpyLayer(*case.cvxpy()),
+    # Unless it is named, cvxpylayers takes Moreau wherever that is installed.
+    "default": lambda case: CvxpyLayer(*case.cvxpy(), solver="DIFFCP"),
 }
 
 
