@@ -22,7 +22,7 @@ from torch_admm.solvers.quadratic.optimality import Point
 
 def _tensor(array: ndarray) -> Tensor:
     """Tensors of mixed layouts are slow."""
-    return torch.from_numpy(np.require(array, requirements="CW"))
+    return torch.from_numpy(np.require(array, requirements=["C", "W"]))
 
 
 class _Program:
