@@ -144,6 +144,7 @@ def test_ill_conditioned_least_squares_with_active_bounds_are_scipys():
     assert_close(LEAST_SQUARES["bounds"](A, b, x).x, expected, atol=1e-5, rtol=0)
 
 
+@either_route
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize(("dtype", "large"), [(F32, 1e6), (F32, 1e10), (F64, 1e6), (F64, 1e14)])
 @pytest.mark.parametrize("small", [[[-5, 0], [0, 1]], [[1, 2], [2, 1]]])

@@ -10,6 +10,7 @@ from torch_admm._core.linalg import cholesky, diagonal, dot, finite_part, larges
 from torch_admm._core.tensors import choose, probe
 from torch_admm._core.term import swap
 from torch_admm.engine.solution import Status
+from torch_admm.operators import SparseMatrix
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 
 # P counts as semidefinite if it is definite after adding this share of its diagonal.
@@ -53,7 +54,8 @@ def _searched(program: QuadraticProgram) -> Convexity:
     """Looks for negative curvature along the directions of conjugate gradients, which can't converge beside any."""
     with torch.no_grad():
         curvature = program.diagonal()
-        shift = slack(curvature)
+        # An operator's small rows may be all rounding, where a sparse matrix would have left them out.
+        shift = slack(curvature, noisy=not isinstance(program.P, SparseMatrix))
         weight = finite_part((curvature.abs() + shift).reciprocal())
         valid, residual = (curvature >= 0).all(1), probe(curvature) * weight.rsqrt().nan_to_num(0, 0)
         direction = residual * weight
@@ -70,7 +72,7 @@ def _searched(program: QuadraticProgram) -> Convexity:
                 direction = residual * weight + energy / previous * direction
             if program.may_wait and not anywhere(valid & (energy > gone)[:, 0]):
                 break
-    return Convexity(valid, shift)
+    return Convexity(valid, slack(curvature))
 
 
 def convexity(program: QuadraticProgram) -> Convexity:
