@@ -17,7 +17,7 @@ from benchmarks.harness import Table, seconds, without_kernels
 from benchmarks.problem_set import CASES
 from benchmarks.qp_problems import Job, control_job, random_job
 from torch_admm import functions as fn
-from torch_admm.solvers.newton.direct import Direct
+from torch_admm.solvers.direct.factoring import Direct
 from torch_admm.solvers.polish import newton, select
 
 _BATCH = 64

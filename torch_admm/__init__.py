@@ -2,10 +2,11 @@
 
 from torch_admm import _released, distributed, functions, layers, operators, surrogates, theory  # noqa: F401
 from torch_admm._core.errors import ConvergenceWarning, SolverError
+from torch_admm._core.status import Status
 from torch_admm._version import __version__
 from torch_admm.engine.algorithm import Assessment
 from torch_admm.engine.diagnostics import Rate, observed_rate, plot_history
-from torch_admm.engine.solution import Solution, Status
+from torch_admm.engine.solution import Solution
 from torch_admm.engine.solver import Solver
 from torch_admm.layers.base import Layer
 from torch_admm.modelling import Problem, Variable, explain, per_sample, shared
@@ -15,6 +16,7 @@ from torch_admm.solvers import (
     DouglasRachford,
     FullSplitting,
     InertialADMM,
+    InteriorPoint,
     ProximalADMM,
     SequentialADMM,
     Unrolled,
@@ -35,6 +37,7 @@ __all__ = [
     "FullSplitting",
     "Guarantee",
     "InertialADMM",
+    "InteriorPoint",
     "Layer",
     "Problem",
     "ProximalADMM",

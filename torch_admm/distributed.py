@@ -14,12 +14,12 @@ from torch_admm._core.ranks import Ranks
 from torch_admm._core.tensors import flat, norm, per_sample, tree_map, unpack
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Assessment
-from torch_admm.engine.candidates import candidate
 from torch_admm.engine.loop import Outcome
 from torch_admm.engine.results import mask_failed
-from torch_admm.engine.scales import Scale, divergence, offset_units, scale
 from torch_admm.engine.solution import Solution
-from torch_admm.engine.verdict import Candidate
+from torch_admm.form.candidates import candidate
+from torch_admm.form.scales import Scale, divergence, offset_units, scale
+from torch_admm.form.verdict import Candidate
 from torch_admm.functions import Tilted
 from torch_admm.functions.base import Curvature
 from torch_admm.problem import Blocks, Composite, Constrained, Problem

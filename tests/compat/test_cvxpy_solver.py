@@ -138,7 +138,7 @@ def test_a_failed_sample_gets_its_status_and_spoils_no_other(kernel):
 
 
 def test_samples_on_which_the_compiled_solver_stalls_go_to_the_torch_path(monkeypatch):
-    conic = pytest.importorskip("torch_admm.solvers.conic.solve")
+    conic = pytest.importorskip("torch_admm.kernels.conic.solve")
     solve, solver = conic.solve, CvxpySolver()
 
     def stalling(*arguments):

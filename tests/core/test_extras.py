@@ -22,7 +22,7 @@ SOURCES = {
     "plain": "def describe(): return 'help'",
     "inner": """
 from scaling.settings import FACTOR
-from torch_admm._core.kernels import compiled
+from torch_admm.kernels.jit import compiled
 
 @compiled
 def grow(x):
@@ -30,7 +30,7 @@ def grow(x):
 """,
     "middle": """
 from scaling.inner import grow
-from torch_admm._core.kernels import inlined
+from torch_admm.kernels.jit import inlined
 
 @inlined
 def triple(x):
@@ -39,7 +39,7 @@ def triple(x):
     "outer": """
 from scaling import middle
 from scaling.plain import describe
-from torch_admm._core.kernels import entry
+from torch_admm.kernels.jit import entry
 
 @entry
 def scale(x):
@@ -61,7 +61,7 @@ def _whole(monkeypatch):
 @pytest.fixture
 def kernels():
     pytest.importorskip("numba")
-    from torch_admm._core import kernels
+    from torch_admm.kernels import jit as kernels
 
     return kernels
 
@@ -136,7 +136,7 @@ def test_a_compiler_that_fails_costs_one_warning(job, fail):
 def test_types_that_a_kernel_does_not_take_cost_only_that_call(job, fail, kernels):
     fail(kernels.numba.TypingError("no such type"))
     assert "no such type" in warnings_of(job)[0]
-    assert extras.optional("torch_admm._core.kernels") is kernels
+    assert extras.optional("torch_admm.kernels.jit") is kernels
 
 
 @pytest.mark.parametrize("error", [MemoryError, RecursionError])
@@ -144,7 +144,7 @@ def test_a_lack_of_room_reaches_the_user_and_leaves_the_kernels(error, fail, ker
     fail(error())
     with pytest.raises(error):
         program()
-    assert extras.optional("torch_admm._core.kernels") is kernels
+    assert extras.optional("torch_admm.kernels.jit") is kernels
 
 
 @pytest.fixture
@@ -206,7 +206,7 @@ def test_a_full_disk_costs_only_the_cache(package, monkeypatch):
 def test_an_error_of_a_running_kernel_leaves_the_kernels_and_their_cache(package, kernels):
     with pytest.raises(ValueError, match="empty"):
         package()(np.ones(0))
-    assert extras.optional("torch_admm._core.kernels") is kernels and run(package()) == (7, True)
+    assert extras.optional("torch_admm.kernels.jit") is kernels and run(package()) == (7, True)
 
 
 def test_a_signal_during_compilation_reaches_the_user_and_leaves_the_kernels(package, kernels, monkeypatch):
@@ -220,7 +220,7 @@ def test_a_signal_during_compilation_reaches_the_user_and_leaves_the_kernels(pac
             run(package())
     finally:
         signal.signal(signal.SIGINT, before)
-    assert extras.optional("torch_admm._core.kernels") is kernels and run(package()) == (7, False)
+    assert extras.optional("torch_admm.kernels.jit") is kernels and run(package()) == (7, False)
 
 
 def test_one_line_says_that_a_process_is_compiling(package, tmp_path):

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torch_admm._core.krylov import cg, gmres
+from torch_admm.linalg.krylov import cg, gmres
 
 F64 = torch.float64
 

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-ldl = pytest.importorskip("torch_admm._core.ldl")
+ldl = pytest.importorskip("torch_admm.kernels.ldl")
 
 
 def quasi_definite(batch, n, m, density, seed=0):

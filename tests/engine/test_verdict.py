@@ -161,7 +161,7 @@ def test_a_rejected_sample_with_no_iterations_left_has_failed():
 
 
 def test_an_operator_whose_matrix_is_wrong_does_not_fool_the_verdict(monkeypatch):
-    from torch_admm.solvers.newton import algebra
+    from torch_admm.form import algebra
 
     entries = algebra.entries
     monkeypatch.setattr(algebra, "entries", lambda *arguments: entries(*arguments).scaled(1.5))

@@ -8,9 +8,9 @@ from torch.testing import assert_close
 import torch_admm as ta
 from torch_admm import functions as fn
 from torch_admm import operators as op
+from torch_admm.form.algebra import Explicit
+from torch_admm.form.standard import StandardForm
 from torch_admm.operators import _entries
-from torch_admm.solvers.newton.algebra import Matrices
-from torch_admm.solvers.newton.form import StandardForm
 
 generator = torch.Generator().manual_seed(0)
 SHARED, EACH, SCALES = (
@@ -39,5 +39,5 @@ def test_entries_need_no_probing_and_act_as_the_expression_does(name, monkeypatc
     X, y = ta.Variable(4, 5), ta.Variable(5)
     problem = ta.Problem(fn.L1()(EXPRESSIONS[name](X, y)) + fn.SquaredL2()(X - SCALES) + fn.L2()(y))
     form = StandardForm(problem._split_for(ta.ADMM()).bound())
-    algebra, x = Matrices(form, _entries.Limits(entries=10**6, probed=0)), torch.randn(3, 25, dtype=torch.float64)
+    algebra, x = Explicit(form, _entries.Limits(entries=10**6, probed=0)), torch.randn(3, 25, dtype=torch.float64)
     assert_close(algebra.times(x), form.times(x))

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torch_admm import operators as op
-from torch_admm.operators import gram
+from torch_admm.linalg import gram
 
 BATCH = 3
 

@@ -7,8 +7,8 @@ import torch
 from torch.testing import assert_close
 
 from torch_admm import operators as op
-from torch_admm.operators import solve
-from torch_admm.operators.gram import ScalarGram
+from torch_admm.linalg import solve
+from torch_admm.linalg.gram import ScalarGram
 
 
 def private(A, x):

@@ -12,7 +12,7 @@ import torch
 from torch.testing import assert_close
 
 from torch_admm import operators as op
-from torch_admm.operators.gram import CosineGram, DenseGram, FourierGram, ScalarGram
+from torch_admm.linalg.gram import CosineGram, DenseGram, FourierGram, ScalarGram
 
 
 def rand(*shape):

@@ -26,8 +26,8 @@ from tests.pytorch.table import (
 from torch_admm import functions as fn
 from torch_admm import operators as op
 from torch_admm._core import extras, precision, term
-from torch_admm.engine import widening
 from torch_admm.engine.tracker import Tracker
+from torch_admm.form import widening
 from torch_admm.solvers.polish import select
 from torch_admm.solvers.polish.regression import ActiveSet, WideRegression
 

@@ -35,7 +35,7 @@ def test_a_solve_on_two_threads_needs_no_linux_and_no_extra():
 
 AFTER_SETTING_THREADS = """
 import torch
-from torch_admm._core.linalg import lu_factor
+from torch_admm.linalg.dense import lu_factor
 
 torch.set_num_threads(2)
 torch.manual_seed(0)

@@ -196,7 +196,7 @@ def by_planes(b):
 def test_steps_in_place_and_their_derivative_are_those_of_the_plain_step(large, monkeypatch, state, kernel):
     calls = []
     if kernel:
-        loops = pytest.importorskip("torch_admm.solvers.termwise.sweep_kernel")
+        loops = pytest.importorskip("torch_admm.kernels.sweep")
         monkeypatch.setattr(extras, "_WORTHWHILE", 0)
         monkeypatch.setattr(loops, "_push", lambda *a, push=loops._push: calls.append(push(*a)))
     b = (TRUTH[:2] + 0.1).requires_grad_()

@@ -6,11 +6,11 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from torch_admm._core.krylov import cg
 from torch_admm._core.tensors import Shape
 from torch_admm.functions import GroupL2, LeastSquares
+from torch_admm.linalg.fourier import fast_length, fourier_filter, transfer
+from torch_admm.linalg.krylov import cg
 from torch_admm.operators import Convolution, Gradient, Mask
-from torch_admm.operators._fft import fast_length, fourier_filter, transfer
 from torch_admm.problem import Composite
 from torch_admm.solvers.termwise.slopes import slope_of
 from torch_admm.solvers.termwise.sweep import Sweep

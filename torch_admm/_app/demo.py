@@ -61,7 +61,7 @@ def run_demo(folder: Path, device: torch.device) -> None:
     out = folder / "demo.png"
     prepare_folder(out)
     started = time.perf_counter()
-    if device.type == "cpu" and optional("torch_admm._core.kernels") is None:
+    if device.type == "cpu" and optional("torch_admm.kernels.jit") is None:
         print('taking the slower torch path: pip install ".[fast]" adds the compiled kernels')
     source = Path(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False)))
     photograph = decode_pages(read_bytes(source), source)[0].colour.to(device)

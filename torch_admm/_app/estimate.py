@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_admm.linalg.fourier import transfer
 from torch_admm.operators import DCT
-from torch_admm.operators._fft import transfer
 
 _PATCH = 8
 _MOST_PATCHES = 60_000

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm._core.threads import native
+from torch_admm.kernels.threads import native
 
 # The system counts in hundredths of a second, so the load is a mean over at least this many seconds.
 _WINDOW = 0.1

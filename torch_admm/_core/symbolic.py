@@ -41,11 +41,3 @@ class Statement(Term):
     def _solved_by(self, solver: Any, init: Any, stages: Any = None) -> Any:
         """The `Solution` that a solver or a network finds. `stages` has a statement for each stage of a network."""
         raise NotImplementedError
-
-    def _solved(self, init: Any, options: dict[str, Any]) -> Any:
-        """The result of `solve`."""
-        raise NotImplementedError
-
-    def _solver(self, options: dict[str, Any]) -> Any:
-        """The result of `choose_solver`."""
-        raise NotImplementedError

@@ -9,11 +9,11 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torch_admm._core.status import Status
 from torch_admm.compat._cone_form import Answer, ConeForm, Values, replaced
-from torch_admm.engine.linearised import failed
-from torch_admm.engine.solution import Status
-from torch_admm.solvers.conic import solve as conic
-from torch_admm.solvers.conic import stated
+from torch_admm.compat._judged import judge
+from torch_admm.form.linearised import failed
+from torch_admm.kernels.conic import solve as conic
 
 
 class CompiledPath:
@@ -55,7 +55,7 @@ class CompiledPath:
         b[form.A[0][form.in_matrix :]] = A[form.in_matrix :]
         entries, known = self._matrices(P, A)
         result = conic.solve(self.structure, entries, q[:-1].T, b.T, tol, max_iter, known)
-        stated.judge(self.structure, entries, q[:-1].T, b.T, result, tol)
+        judge(self.structure, entries, q[:-1].T, b.T, result, tol)
         in_P = P is not None and not form.fixed_P
 
         def pull(in_x: Tensor, in_z: Tensor) -> Values:

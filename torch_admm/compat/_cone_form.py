@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from torch_admm.solvers.conic.layout import Cones, Layout, Places
+from torch_admm.kernels.conic.layout import Cones, Layout, Places
 
 
 class Values(NamedTuple):

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,17 +9,16 @@ import torch
 from torch import Tensor
 
 from torch_admm import functions as fn
-from torch_admm._core.errors import ConvergenceWarning
 from torch_admm._core.host import upload
+from torch_admm._core.status import Status
 from torch_admm._core.tensors import choose
 from torch_admm.compat._cone_form import Answer, ConeForm, Values
-from torch_admm.engine.solution import Status
 from torch_admm.functions._arguments import trusted
 from torch_admm.functions._reshaped import Reshaped
 from torch_admm.operators import SparseMatrix
 from torch_admm.problem import Composite
-from torch_admm.solvers.choice import solve
-from torch_admm.solvers.quadratic.screening import convexity_of
+from torch_admm.solvers.choice import Automatic
+from torch_admm.solvers.quadratic.screening import is_semidefinite
 
 
 def _blocks(form: ConeForm) -> list[tuple[fn.Function, tuple[int, ...]]]:
@@ -72,8 +70,7 @@ class TorchPath:
             valid = ~(diagonal < 0).any(1)
             return fn.Tilted(fn.SquaredL2(trusted(diagonal)), choose(valid, q, 0)), valid
         P = P.new_zeros(len(P), n * n).index_add(1, rows * n + columns, P).unflatten(1, (n, n))
-        matrix = P.detach().nan_to_num(0.0, 0.0, 0.0)
-        valid = convexity_of(torch.lerp(matrix, matrix.mT, 0.5), may_wait=False).valid
+        valid = is_semidefinite(P, q, may_wait=False)
         return fn.Quadratic(choose(valid, P, 0), choose(valid, q, 0), convex=True), valid
 
     def _constraints(self, A: Tensor) -> tuple[fn.Function, SparseMatrix, Tensor]:
@@ -105,8 +102,7 @@ class TorchPath:
             objective, valid = self._objective(P, q[:, :-1])
             start, z = torch.zeros_like(q[:, :-1]), q.new_zeros(len(q), form.m)
             indicator, operator, impossible = self._constraints(A) if form.m else (fn.Zero(), None, z.any(1))
-            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                solution = solve(Composite(objective, indicator, operator, start), **options)
+            solution = Automatic(**options).quietly(Composite(objective, indicator, operator, start))
             if form.m:
                 weights = upload(self.weights, q.device).to(q.dtype)
                 z = z.index_add(1, upload(self.sources, q.device), -solution.dual * weights)

@@ -10,15 +10,14 @@ from torch import Tensor
 from torch_admm._core.binding import working_dtype
 from torch_admm._core.extras import declined, optional, retrying
 from torch_admm._core.precision import without_autocast
+from torch_admm._core.status import Status
 from torch_admm._core.versions import uncompiled
 from torch_admm.compat._cone_form import Answer, ConeForm, Values, replaced
 from torch_admm.compat._solver_args import OWN, given_to_layer, translated
 from torch_admm.compat._torch_path import TorchPath
 from torch_admm.engine.report import report_gradient, report_solve
-from torch_admm.engine.solution import Status
 from torch_admm.engine.solver import default_tolerance
-from torch_admm.solvers.admm import ADMM
-from torch_admm.solvers.quadratic.solver import QP_EXPLANATIONS
+from torch_admm.solvers.choice import Automatic
 
 try:
     from cvxpylayers.interfaces.base import SolverInterface
@@ -54,11 +53,11 @@ class _Layer:
         return optional("torch_admm.compat._compiled_path").CompiledPath(self.form)  # type: ignore[union-attr]
 
 
-def _settings(options: dict[str, Any]) -> ADMM:
+def _settings(options: dict[str, Any]) -> Automatic:
     """A solver that has checked the options, and holds the defaults of the rest."""
     if not isinstance(options.get("kernel", True), bool):
         raise TypeError(f"kernel must be True or False, but got {options['kernel']!r}.")
-    return ADMM(**{name: value for name, value in options.items() if name != "kernel"})
+    return Automatic(**{name: value for name, value in options.items() if name != "kernel"})
 
 
 def _refuse_graph(grad: Tensor) -> None:
@@ -134,9 +133,7 @@ class CvxpySolver(SolverInterface):
             q._base.register_hook(_refuse_graph)
         if tol:
             residual = answer.residual.to(working_dtype(dtype))
-            report_solve(
-                self.status, residual, tol, settings.max_iter, settings.on_failure, QP_EXPLANATIONS, "CvxpySolver"
-            )
+            report_solve(self.status, residual, tol, settings.max_iter, settings.on_failure, "CvxpySolver")
         primal, dual = dims.layer.extensions
 
         def pull(in_x: Tensor, in_z: Tensor) -> Values:
@@ -150,13 +147,11 @@ class CvxpySolver(SolverInterface):
 
 
 def _solve(
-    layer: _Layer, values: Values, needs_grad: bool, options: dict[str, Any], settings: ADMM, tol: float
+    layer: _Layer, values: Values, needs_grad: bool, options: dict[str, Any], settings: Automatic, tol: float
 ) -> Answer:
     """By the compiled solver where that can, and in torch otherwise."""
     general = {name: value for name, value in options.items() if name != "kernel"}
-    general["on_failure"] = "ignore" if settings.on_failure == "ignore" else "warn"
-    # These options ask to see or to differentiate ADMM's iterations.
-    plain = settings.backward == "implicit" and not (settings.history or settings.progress) and tol > 0
+    plain = settings.request.any_method
     suits = values.q.is_cpu and len(values.q) and max(layer.form.layout.cones.semidefinite, default=0) <= _LARGEST_ORDER
     if not (plain and suits and optional("torch_admm.compat._compiled_path")):
         return layer.in_torch.solve(values, needs_grad, general)

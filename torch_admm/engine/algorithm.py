@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torch_admm._core.tensors import choose, leaves, tree_map
 from torch_admm._core.term import QuickModule
-from torch_admm.engine.candidates import candidate
-from torch_admm.engine.verdict import Candidate
+from torch_admm.form.candidates import candidate
+from torch_admm.form.verdict import Candidate
 from torch_admm.problem import Blocks, Constrained, Problem
 from torch_admm.theory.guarantee import Condition, Guarantee, Promise
 

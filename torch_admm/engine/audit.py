@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.errors import ConvergenceWarning
+from torch_admm._core.status import Status
 from torch_admm._core.tensors import norm, tree_map
 from torch_admm.engine.algorithm import Algorithm, State
-from torch_admm.engine.solution import Status
 from torch_admm.problem import Constrained, Problem
 from torch_admm.theory import curvature
 from torch_admm.theory.facts import declarations, functions, is_declared

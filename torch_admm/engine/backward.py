@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import Tensors, pullback, untracked_derivatives
 from torch_admm._core.implicit import attach_all
-from torch_admm._core.krylov import gmres, whole_norm
 from torch_admm._core.tensors import pack, unpack, with_derivative_of
 from torch_admm.engine.algorithm import Algorithm, P, State, unknowns, with_unknowns
 from torch_admm.engine.fusion import fused_pullback
+from torch_admm.linalg.krylov import gmres, whole_norm
 from torch_admm.problem import Blocks, Problem
 
 

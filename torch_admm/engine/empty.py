@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import on_host
+from torch_admm._core.status import Status
 from torch_admm._core.structure import structural
 from torch_admm._core.tensors import choose, tree_map
 from torch_admm._core.term import all_modules
-from torch_admm.engine.solution import Solution, Status
+from torch_admm.engine.solution import Solution
 from torch_admm.functions.base import either
 from torch_admm.functions.sets import Indicator
 from torch_admm.problem import Constrained, Problem

@@ -10,16 +10,16 @@ from torch import Tensor
 
 from torch_admm._core.crowding import follow_load
 from torch_admm._core.host import anywhere, download, on_host, readable, recorded
+from torch_admm._core.status import Status
 from torch_admm._core.tensors import detached, flat, leaves, take
 from torch_admm._core.term import all_tensors
-from torch_admm.engine import verdict
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Algorithm, Assessment, State, where_state
 from torch_admm.engine.history import History
 from torch_admm.engine.recording import Recording
-from torch_admm.engine.solution import Status
 from torch_admm.engine.tracker import Tracker, judge
-from torch_admm.engine.widening import promoting
+from torch_admm.form import verdict
+from torch_admm.form.widening import promoting
 from torch_admm.problem import Constrained, Problem
 
 # Fake and meta tensors never converge, and a few iterations give their shapes.
@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
     residual: Tensor
     history: dict[str, Tensor] | None
     memory: Any = None
+    method: str = ""
 
 
 class Polished(NamedTuple):
@@ -43,13 +44,11 @@ class Polished(NamedTuple):
     Attributes:
         residual: Its own, which counts in place of the solver's. It is infinite for a sample that was left as it was.
         verdict: A failing `Status` where it has a certificate of one, and 0 elsewhere.
-        steps: How many steps of its own it took.
     """
 
     state: State
     residual: Tensor
     verdict: Tensor
-    steps: Tensor
 
     def revised(self, assessment: Assessment) -> Assessment:
         verdict = (
@@ -60,13 +59,6 @@ class Polished(NamedTuple):
         settled = None if assessment.settled is None else assessment.settled | self.residual.isfinite()
         residual = self.residual.where(self.residual.isfinite(), assessment.residual)
         return assessment._replace(residual=residual, verdict=verdict, settled=settled)
-
-    def outcome(self, finite: Tensor, tol: float) -> Outcome:
-        """That of a run that needed no iteration."""
-        status = judge(Assessment(self.residual, self.verdict), tol, first=True)
-        return Outcome(
-            self.state, status.where(finite, int(Status.NON_FINITE)), self.steps * finite, self.residual, None
-        )
 
 
 def iterate(
@@ -105,14 +97,14 @@ def iterate(
     adapts, can_slice = not finite_only and algorithm.adapts(problem), stops and problem.can_slice()
     tracker = Tracker(state, problem.finite) if stops else None
     log, memory = History() if history else None, None
-    with _progress_bar(max_iter) if progress else nullcontext() as bar:
+    with progress_bar(max_iter) if progress else nullcontext() as bar:
         for iteration in range(done + 1, max_iter + 1):
             last = iteration == max_iter
             test = last or algorithm.is_test(problem, iteration)
             tunes, judges = test and adapts and not last and algorithm.adapts_at(problem, iteration), test and stops
             state, memory = recording.advance(accelerator, problem, state, memory, tunes or judges or last or history)
             polished = algorithm.polish(problem, state, iteration) if judges and polish else state
-            if tracker is not None and not (last or progress) and polished is state:
+            if tracker is not None and not last and polished is state:
                 judges = judges and iteration >= tracker.due
             state, polished = (polished.state, polished) if isinstance(polished, Polished) else (polished, None)
             if tunes or judges or log is not None:
@@ -121,7 +113,7 @@ def iterate(
                     assessment = assessment if polished is None else polished.revised(assessment)
                     if done and judges:
                         assessment = assessment._replace(
-                            residual=_vetted(algorithm, problem, state, assessment.residual, tol)
+                            residual=vetted(algorithm, problem, state, assessment.residual, tol)
                         )
                     if log is not None:
                         log.add(algorithm, problem, state, assessment.residual, tracker)
@@ -153,7 +145,7 @@ def iterate(
 
 
 @torch.no_grad()
-def _vetted(algorithm: Algorithm, problem: Problem, state: State, residual: Tensor, tol: float) -> Tensor:
+def vetted(algorithm: Algorithm, problem: Problem, state: State, residual: Tensor, tol: float) -> Tensor:
     """A method's own residuals, but the verdict's for the samples that it rejects."""
     claimed = (residual <= tol) & problem.finite
     if on_host(claimed) and not claimed.any():
@@ -174,7 +166,7 @@ def confirmed(
 ) -> Outcome:
     """The outcome after the verdict. Samples that it rejects `go_on` from their state, if iterations are left."""
     claimed = outcome.status == int(Status.CONVERGED)
-    residual = _vetted(algorithm, problem, outcome.state, outcome.residual.where(claimed, math.inf), tol)
+    residual = vetted(algorithm, problem, outcome.state, outcome.residual.where(claimed, math.inf), tol)
     if not anywhere(rejected := claimed & (residual > tol)):
         return outcome
     status, residual = (
@@ -197,6 +189,7 @@ def confirmed(
         outcome.iterations + (more.iterations - done) * rejected,
         more.residual.where(rejected, residual),
         history,
+        method=outcome.method,
     )
 
 
@@ -216,7 +209,7 @@ def fixed_count(
         if finite_only or not on_host(residual):
             residual = residual.clamp(min=torch.finfo(residual.dtype).tiny)
         else:
-            residual = _vetted(algorithm, problem, state, residual, 0)
+            residual = vetted(algorithm, problem, state, residual, 0)
     status = torch.where(
         problem.finite, judge(assessment._replace(residual=residual), 0, first=count == 1), int(Status.NON_FINITE)
     )
@@ -240,7 +233,7 @@ def _polished(algorithm: Algorithm, problem: Problem, outcome: Outcome, tol: flo
         state, residual, usable = state.state, state.residual, usable & (state.verdict == 0)
     else:
         residual = algorithm.assess(problem, state).residual
-    residual = _vetted(algorithm, problem, state, residual, tol) if vet else residual
+    residual = vetted(algorithm, problem, state, residual, tol) if vet else residual
     better = usable & (residual <= outcome.residual.clamp(min=tol))
     return outcome._replace(
         state=where_state(state, outcome.state, better),
@@ -249,7 +242,7 @@ def _polished(algorithm: Algorithm, problem: Problem, outcome: Outcome, tol: flo
     )
 
 
-def _progress_bar(total: int) -> Any:
+def progress_bar(total: int) -> Any:
     from tqdm.auto import tqdm
 
     return tqdm(total=total, desc="Solving")

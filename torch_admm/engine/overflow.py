@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere, on_host, transformed
+from torch_admm._core.status import Status
 from torch_admm._core.tensors import choose, leaves, tree_map
 from torch_admm._core.term import all_tensors
 from torch_admm.engine.results import none_failed
-from torch_admm.engine.solution import Solution, Status
+from torch_admm.engine.solution import Solution
 from torch_admm.problem import Problem
 
 

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from torch_admm._core.errors import ConvergenceWarning, SolverError
 from torch_admm._core.host import anywhere, gather
-from torch_admm.engine.solution import Status
+from torch_admm._core.status import Status
 
-EXPLANATIONS = {
+_EXPLANATIONS = {
     Status.DIVERGED: 'diverged. Use "auto" or "certified" parameters, and read Solution.guarantee',
     Status.INFEASIBLE: "are infeasible. Check that their constraints can hold together",
     Status.UNBOUNDED: "are unbounded below. Add a bound or a regulariser",
     Status.NON_FINITE: "have non-finite values (NaN or infinity). Check their data",
-    Status.INVALID: "have invalid data for this problem",
+    Status.INVALID: "have a P that is not positive semidefinite. Build P as a product LLᵀ, or add a multiple of I",
 }
 _UNSETTLED = (
     'they had settled: they had met tol, but "auto" had yet to end at its final step or penalty, or the answer to get '
@@ -40,7 +40,6 @@ def report_solve(
     tol: float,
     max_iter: int,
     on_failure: str,
-    explanations: dict[Status, str],
     holder: str = "Solution",
 ) -> None:
     """One warning or error for all the samples that failed."""
@@ -56,7 +55,7 @@ def report_solve(
             f"{int(slow.sum())} of {len(status)} samples reached max_iter={max_iter} "
             f"(worst residual {residual[slow].max():.1e}, tol {tol:.1e}). {cure}."
         )
-    for kind, explanation in explanations.items():
+    for kind, explanation in _EXPLANATIONS.items():
         if count := int((status == kind).sum()):
             lines.append(f"{count} of {len(status)} samples {explanation} ({kind.name}).")
     _complain(" ".join([*lines, f"{holder}.status tells which."]), on_failure)

@@ -12,9 +12,10 @@ from torch_admm._core.binding import working_dtype
 from torch_admm._core.buffers import release
 from torch_admm._core.host import anywhere, magnitude, on_host
 from torch_admm._core.precision import autocasting, exact_products, without_autocast
+from torch_admm._core.status import Status
 from torch_admm._core.tensors import choose, leaves, real_dtype, tree_map
 from torch_admm.engine.loop import Outcome, fixed_count
-from torch_admm.engine.solution import Solution, Status
+from torch_admm.engine.solution import Solution
 from torch_admm.problem import Blocks, Problem
 
 
@@ -23,9 +24,12 @@ def result_dtype(problem: Problem) -> torch.dtype:
     return working_dtype(problem.result_dtype) if autocasting(problem.device) else problem.result_dtype
 
 
-def all_converged(status: Tensor) -> bool:
-    """Whether every sample has converged. It waits for the device."""
-    return not (any(status.tolist()) if on_host(status) else anywhere(status != int(Status.CONVERGED)))
+def all_converged(solution: Solution) -> bool:
+    """Whether every sample has converged. It waits for the device, once."""
+    if solution._all_converged is None:
+        status = solution.status
+        solution._all_converged = not (any(status.tolist()) if on_host(status) else anywhere(status != 0))
+    return solution._all_converged
 
 
 def none_failed(status: Tensor) -> bool:
@@ -72,7 +76,7 @@ def judged(
             return mask_failed(problem.objective(blocks), status, working)
 
     x, y = shown or mask_failed((problem.point(blocks), dual), status, dtype)
-    return Solution(
+    solution = Solution(
         x,
         y,
         status,
@@ -84,6 +88,8 @@ def judged(
         objective if problem.can_slice() or torch.compiler.is_compiling() else objective(),
         lambda: solver._guarantee(problem.detached(), outcome.state, status, outcome.history, whole=True),
     )
+    solution.method = outcome.method or solver._name
+    return solution
 
 
 def can_defer(problem: Problem) -> bool:
@@ -111,7 +117,7 @@ def deferred(solver: Any, problem: Problem, run: Outcome, dtype: torch.dtype) ->
     if shown is None:
         return whole()
     iterations = torch.full((problem.batch,), count, device=problem.device)
-    return Solution(
+    solution = Solution(
         shown[0],
         shown[1],
         late("status"),
@@ -122,3 +128,5 @@ def deferred(solver: Any, problem: Problem, run: Outcome, dtype: torch.dtype) ->
         late("objective"),
         late("guarantee"),
     )
+    solution.method = solver._name
+    return solution

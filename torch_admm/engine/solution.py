@@ -1,34 +1,12 @@
 """What a solve returns."""
 
-import enum
 from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
+from torch_admm._core.status import Status
 from torch_admm.theory.guarantee import Guarantee
-
-
-class Status(enum.IntEnum):
-    """How a sample's solve ended.
-
-    Attributes:
-        CONVERGED: Its residual is within `tol`. For a nonconvex problem that means stationary, not optimal.
-        MAX_ITER: It ran out of iterations. The result is the checked iterate of least residual.
-        DIVERGED: Its iterates grew without bound.
-        INFEASIBLE: No point meets its constraints.
-        UNBOUNDED: Its objective has no lower bound.
-        NON_FINITE: Its data hold NaN or infinity. The result is NaN.
-        INVALID: Its data break the problem's premise, such as an indefinite P.
-    """
-
-    CONVERGED = 0
-    MAX_ITER = 1
-    DIVERGED = 2
-    INFEASIBLE = 3
-    UNBOUNDED = 4
-    NON_FINITE = 5
-    INVALID = 6
 
 
 class Solution:
@@ -44,11 +22,15 @@ class Solution:
         objective: For each sample, the objective at `x`.
         guarantee: Which theorem covers the run, or which of its conditions fails.
         state: The solver's state. Pass it as `init` to warm-start.
+        method: The name of what ran, such as `"ADMM, Newton polish"` or `"interior point"`.
         history: With `history=True`, a dict of `(iterations, B)` tensors: `"residual"`, `"objective"`, the paper's
             `"merit"` function, and the parameters in force. A finished sample repeats its last values.
         stages: From an `Unrolled` network with `keep_stages=True`, a tuple with `x` after each stage. Otherwise None.
     """
 
+    method = "not recorded"
+    # Whether every sample has converged, once the device has been asked.
+    _all_converged: bool | None = None
     # What reads the solution of a stated problem.
     _reading: Any = None
     # For each sample, how large the entries of Ax are left that a nonconvex prox has set to zero.
@@ -80,7 +62,7 @@ class Solution:
 
     @status.setter
     def status(self, value: Tensor) -> None:
-        self._status = value
+        self._status, self._all_converged = value, None
 
     @property
     def residual(self) -> Tensor:

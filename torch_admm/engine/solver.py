@@ -13,6 +13,7 @@ from torch_admm._core.checks import check_choice, check_count
 from torch_admm._core.crowding import give_way, hold_threads
 from torch_admm._core.host import anywhere, queued, readable, transformed
 from torch_admm._core.precision import without_autocast
+from torch_admm._core.status import Status
 from torch_admm._core.symbolic import Statement
 from torch_admm._core.tensors import choose, detached, take, tree_map
 from torch_admm.engine.acceleration import Accelerator, Anderson, Step
@@ -26,10 +27,11 @@ from torch_admm.engine.fusion import fuse
 from torch_admm.engine.loop import Outcome, confirmed, iterate
 from torch_admm.engine.overflow import spared
 from torch_admm.engine.recording import Recording, check_backward_steps, recording
-from torch_admm.engine.report import EXPLANATIONS, report_gradient, report_solve
+from torch_admm.engine.report import report_gradient, report_solve
 from torch_admm.engine.results import all_converged, can_defer, deferred, judged, none_failed, result_dtype
-from torch_admm.engine.solution import Solution, Status
-from torch_admm.engine.widening import with_room_for_offsets
+from torch_admm.engine.solution import Solution
+from torch_admm.engine.starts import PrimalDual, started_at
+from torch_admm.form.widening import with_room_for_offsets
 from torch_admm.problem import Blocks, Constrained, Problem
 from torch_admm.theory.guarantee import Condition, Guarantee
 
@@ -58,7 +60,8 @@ class Solver(Algorithm[P]):
     """
 
     accelerators: ClassVar[dict[str, type[Accelerator]]] = {"anderson": Anderson}
-    explanations: ClassVar[dict[Status, str]] = EXPLANATIONS
+    # Whether it reads any solver's state as `init`. The others take a direct method's as the problem's start.
+    _takes_any_start: ClassVar[bool] = False
     # Whether a fixed count's status may wait until it is read: `assess` then never fails a sample that is finite.
     _judges_late: ClassVar[bool] = False
     # On a solver that continues a network: the last stage's parameters. It is given that stage's bound problem and
@@ -124,12 +127,22 @@ class Solver(Algorithm[P]):
         """Solve every sample of the problem, from its start or from an earlier `Solution.state`."""
         if isinstance(problem, Statement):
             return problem._solved_by(self, init)
+        solution = self._unreported(problem, init.state if isinstance(init, Solution) else init)
+        if self.tol != 0 and not all_converged(solution):
+            tol = self.tol or default_tolerance(solution.residual.dtype)
+            report_solve(solution.status, solution.residual, tol, self.max_iter, self.on_failure)
+        return solution
+
+    def _unreported(self, problem: Problem, warm: State | None) -> Solution:
+        """The solution, with no word of the samples that have failed."""
         bound = self.bind(problem._as_written() if self.tol != 0 and isinstance(problem, Problem) else problem)
         if self.tol != 0 and self._last_stage is None and isinstance(bound, Constrained):
             bound = cast(P, with_room_for_offsets(bound))
         if not torch.compiler.is_compiling() and give_way(bound.tensors()) and (self.fused or not bound.is_closed()):
             hold_threads()
-        warm, tol = init.state if isinstance(init, Solution) else init, self.tolerance(bound)
+        if isinstance(warm, PrimalDual) and isinstance(bound, Constrained) and not self._takes_any_start:
+            bound, warm = cast(P, started_at(bound, warm)), None
+        tol = self.tolerance(bound)
 
         empty = None if self._is_network else empty_samples(bound, tol or default_tolerance(bound.dtype))
         if empty is not None:
@@ -141,13 +154,10 @@ class Solver(Algorithm[P]):
         solution = self._solved(bound, warm)
         if tol:
             solution = flattened(solution, bound, lambda: self.read(bound, solution.state)[0])
-        if tol and all_converged(solution.status):
+        if tol and all_converged(solution):
             return solution
         solution = spared(solution, bound, tol > 0, self.parameters(), again)
-        solution = solution if empty is None else as_infeasible(solution, empty)
-        if tol:
-            report_solve(solution.status, solution.residual, tol, self.max_iter, self.on_failure, self.explanations)
-        return solution
+        return solution if empty is None else as_infeasible(solution, empty)
 
     def _solved(self, problem: P, warm: State | None) -> Solution:
         """The solution of a bound problem. It reports no failure."""
@@ -198,7 +208,16 @@ class Solver(Algorithm[P]):
             return self._iterate(rest, state, done=done) if done < self.max_iter else None
 
         tol = self.tolerance(problem)
-        return confirmed(self, problem, outcome, tol, go_on) if tol else outcome
+        outcome = confirmed(self, problem, outcome, tol, go_on) if tol else outcome
+        return outcome._replace(method=outcome.method or self._method(problem))
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
+
+    def _method(self, problem: P) -> str:
+        """What has run on this problem."""
+        return self._name
 
     def stepper(self, problem: P) -> Step:
         """`step`, compiled if that was asked for."""
@@ -260,6 +279,10 @@ class Solver(Algorithm[P]):
 
     def extra_repr(self) -> str:
         return f"tol={self.tol}, max_iter={self.max_iter}, backward={self.backward!r}"
+
+
+# The names of the options that every solver takes.
+OPTIONS = tuple(Solver.__init__.__kwdefaults__ or ())
 
 
 def just_bound(problem: P) -> P:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import download, on_host, queued, transformed, upload
+from torch_admm._core.status import Status
 from torch_admm._core.tensors import choose, take, tree_map
 from torch_admm.engine.algorithm import Assessment, State
-from torch_admm.engine.solution import Status
 
 # One value for each sample. It is an array on the host, which costs no tensor operation, except under `torch.func`.
 Column = Any

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_admm._core import linalg
 from torch_admm._core.autodiff import plain
 from torch_admm._core.host import anywhere, on_host, readable
-from torch_admm._core.linalg import qr_triangle
 from torch_admm._core.precision import has_float64
 from torch_admm.functions._tall import cross, large, times
+from torch_admm.linalg import dense as linalg
+from torch_admm.linalg.dense import qr_triangle
 
 Change = Callable[[Tensor], Tensor]
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_admm._core.host import anywhere, on_host, readable
 from torch_admm._core.tensors import per_sample, total
 from torch_admm.functions._arguments import Data, as_step
-from torch_admm.functions._cone_form import ConeProgram, Entries
+from torch_admm.functions._primitives import Kind, Primitive
 from torch_admm.functions.base import Curvature, Function, either, flag, in_sample
 from torch_admm.functions.concave import Concave, Exponential, LogSum
 from torch_admm.functions.powers import LHalf, Lp, LTwoThirds
@@ -115,9 +115,9 @@ class Bounded(Wrapper):
     def reweighted(self, x: Tensor) -> Function:
         return Bounded(self.f.reweighted(x), self.box)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        self.f._cone_form(program, z, weight)
-        self.box._cone_form(program, z, weight)
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        own, box = self.f._primitives(like), self.box._primitives(like)
+        return None if own is None or box is None else own + box
 
 
 class SparseInBox(Sparse):
@@ -283,5 +283,5 @@ class Point(Indicator):
     def project(self, v: Tensor) -> Tensor:
         return 0 * v + self._datum("center", v)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        program.zero(z - self._datum("center", z.constant))
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.BOUNDS, (self._datum("center", like),) * 2)]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import ratio
-from torch_admm.functions._cone_form import ConeProgram, Entries
+from torch_admm.functions._primitives import Kind, Primitive
 from torch_admm.functions.sets import Indicator, relu
 
 
@@ -42,5 +42,5 @@ class NormCone(Indicator):
             moved = torch.where(threshold > 0, rest * ratio(relu(size - threshold), size), rest)
         return torch.cat([top.to(v.dtype), moved], -1)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        program.norm_at_most(z.arranged(lambda t: t[..., 1:]), z.arranged(lambda t: t[..., :1]), self.p)
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.CONE, p=self.p)]

@@ -1,17 +1,19 @@
 """Sets that linear equations and inequalities define."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import Shape, norm, per_sample, ratio
 from torch_admm.functions._arguments import Data, accept, is_exempt
-from torch_admm.functions._cone_form import ConeProgram, Entries
+from torch_admm.functions._primitives import Kind, Primitive
 from torch_admm.functions.base import in_sample, shape_of
 from torch_admm.functions.quadratic import Equations
 from torch_admm.functions.rows import Rowwise
 from torch_admm.functions.sets import Indicator, relu
-from torch_admm.operators.solve import solve_normal
+from torch_admm.linalg.solve import solve_normal
 
 
 class HalfSpace(Indicator, Rowwise):
@@ -64,9 +66,8 @@ class HalfSpace(Indicator, Rowwise):
     def variable_shape(self) -> Shape | None:
         return shape_of(self.normal)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        offset = self._per_row("offset", self._datum("offset", z.constant), z.constant)
-        program.nonnegative(-(z * self._datum("normal", z.constant)).arranged(self._rows).summed() + offset)
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.SUM, (-math.inf, self._datum("offset", like), self._datum("normal", like)))]
 
 
 class Affine(Indicator, Equations):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_admm._core.rules import Gradients, rule
 from torch_admm._core.tensors import ratio, total
 from torch_admm.functions._arguments import Data, require_real
-from torch_admm.functions._cone_form import ConeProgram, Entries
+from torch_admm.functions._primitives import Kind, Primitive
 from torch_admm.functions.group import group_prox
 from torch_admm.functions.rows import RadialSet, RowNorm, Rowwise
 from torch_admm.functions.sets import Indicator, relu
@@ -57,9 +57,8 @@ class L2(RowNorm):
         t = self._per_row("weight", self._weighted_step(step, v), v)
         return self._restore(group_prox(self._rows(v), t, axes=(-1,)), v)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        norms = program.norm_at_most(z.arranged(self._rows), None)
-        program.pay(norms * self._per_row("weight", weight * self._weight(z.constant), z.constant))
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.NORM, weight=self._weight(like))]
 
 
 class Sphere(RadialSet):
@@ -97,8 +96,8 @@ class L2Ball(RadialSet):
         rows, radius = self._rows(v), self._radius(v)
         return self._restore(torch.where(_length(rows.detach()) < radius, rows, _sphere(rows, radius)), v)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        program.norm_at_most(z.arranged(self._rows), self._radius(z.constant))
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.BALL, (self._weight(like, "radius"),))]
 
 
 class SecondOrderCone(Indicator, Rowwise):
@@ -122,6 +121,5 @@ class SecondOrderCone(Indicator, Rowwise):
         edge = relu((height + length) / 2)
         return self._restore(torch.where(length <= height, rows, torch.cat([edge, _sphere(rest, edge)], -1)), v)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        rows = z.arranged(self._rows)
-        program.norm_at_most(rows.arranged(lambda t: t[..., 1:]), rows.arranged(lambda t: t[..., :1]))
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.CONE)]

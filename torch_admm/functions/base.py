@@ -19,10 +19,10 @@ from torch_admm._core.symbolic import TakesExpressions
 from torch_admm._core.tensors import Shape
 from torch_admm._core.term import own_tensors
 from torch_admm.functions._arguments import Data, as_step, cast, check_broadcast, conform
-from torch_admm.functions._cone_form import ConeProgram, Entries, NoConeForm
+from torch_admm.functions._primitives import Primitive
 from torch_admm.functions._ranges import above, clamped
+from torch_admm.linalg.gram import Gram
 from torch_admm.operators.base import Operator
-from torch_admm.operators.gram import Gram
 
 
 def flag(read: Callable[[Any], bool]) -> Any:
@@ -281,9 +281,9 @@ class Function(TakesExpressions):
         """step · weight, which is all that most proxes need of either."""
         return self.cached("weighted step", lambda: as_step(step, v) * self._weight(v), step, v.dtype, v.ndim)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        """State `weight` times the function of a real `z` in the program. The function's own prox checks the result."""
-        raise NoConeForm
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        """The function of a real variable as a sum of primitives, if it is one. Its own prox checks what they give."""
+        return None
 
 
 class Summand(NamedTuple):

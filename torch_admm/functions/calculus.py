@@ -10,14 +10,14 @@ from torch_admm._core.host import on_host
 from torch_admm._core.tensors import WIDER, Shape, add_all, inner, norm, per_sample, probe, total
 from torch_admm._core.term import shallow_copy
 from torch_admm.functions._arguments import Data, as_step, check_axes, check_weight, require_axes, trusted
-from torch_admm.functions._cone_form import ConeProgram, Entries
+from torch_admm.functions._primitives import Kind, Primitive
 from torch_admm.functions.base import Curvature, Function, Summand, check_child, either, flag, positive, shape_of
 from torch_admm.functions.norms import L1
 from torch_admm.functions.quadratic import Zero, spread
 from torch_admm.functions.scaled import Wrapper, narrowed
+from torch_admm.linalg.gram import Gram, diagonal_gram
 from torch_admm.operators.base import Operator, as_operator
 from torch_admm.operators.entrywise import Identity
-from torch_admm.operators.gram import Gram, diagonal_gram
 
 
 class Translated(Wrapper):
@@ -76,8 +76,9 @@ class Translated(Wrapper):
     def variable_shape(self) -> Shape | None:
         return self.f.variable_shape() or shape_of(self.center)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        self.f._cone_form(program, z - self._datum("center", z.constant), weight)
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        own = self.f._primitives(like)
+        return own and [one.translated(self._datum("center", like)) for one in own]
 
 
 class Tilted(Wrapper):
@@ -167,11 +168,11 @@ class Tilted(Wrapper):
     def variable_shape(self) -> Shape | None:
         return self.f.variable_shape() or shape_of(self.linear)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        self.f._cone_form(program, z, weight)
-        program.pay(z * (weight * self._datum("linear", z.constant)))
-        if self._ridged:
-            program.zero(z - program.squared(z, weight * self._weight(z.constant, "ridge")))
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        if (own := self.f._primitives(like)) is None:
+            return None
+        ridge = [Primitive(Kind.SQUARE, weight=self._weight(like, "ridge"))] if self._ridged else []
+        return [*own, Primitive(Kind.LINEAR, weight=self._datum("linear", like)), *ridge]
 
 
 class ElasticNet(Tilted):

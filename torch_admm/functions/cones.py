@@ -16,7 +16,7 @@ from torch_admm._core.host import anywhere
 from torch_admm._core.precision import has_float64
 from torch_admm._core.rules import Gradients, rule
 from torch_admm.functions._arguments import Data, _trained, check_range, conform, require_inexact, require_real
-from torch_admm.functions._cone_form import ConeProgram, Entries
+from torch_admm.functions._primitives import Kind, Primitive
 from torch_admm.functions._ranges import clamped
 from torch_admm.functions.rows import Rowwise
 from torch_admm.functions.sets import Indicator
@@ -172,9 +172,8 @@ class ExponentialCone(_Cone):
     def project(self, v: Tensor) -> Tensor:
         return self._project(v, lambda rows, _: _onto_exponential(rows))
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        rows = z.arranged(self._rows)
-        program.exponential(*(rows.arranged(lambda t, i=i: t[..., i]) for i in range(3)))  # type: ignore[misc]
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.EXPONENTIAL)]
 
 
 class PowerCone(_Cone):
@@ -202,3 +201,6 @@ class PowerCone(_Cone):
         eps = torch.finfo(v.dtype).eps
         alpha = conform(self, "alpha", self._in_range("alpha", v, lambda alpha: clamped(alpha, eps, 1 - eps)), v)
         return self._project(v, _onto_power, self._per_row("alpha", alpha, v))
+
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.POWER, (self._datum("alpha", like),))]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_admm._core.rules import Gradients, rule
 from torch_admm._core.tensors import ratio, total
 from torch_admm.functions._arguments import Data, check_weight, require_real
-from torch_admm.functions._cone_form import ConeProgram, Entries
+from torch_admm.functions._primitives import Kind, Primitive
 from torch_admm.functions.base import Curvature, flag, positive
 from torch_admm.functions.rows import Rowwise
 from torch_admm.functions.separable import Separable
@@ -61,10 +61,8 @@ class Entropy(Separable):
         grad = grad * ratio(x, x + t)
         return grad, -grad * (1 + torch.where(x > 0, x, 1).log()) if needs[1] else None
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        gain = program.new(z)
-        program.exponential(gain, z, z.fixed(1))
-        program.pay(-gain * (weight * self._weight(z.constant)))
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.ENTROPY, weight=self._weight(like))]
 
 
 def _softmax_prox(v: Tensor, t: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_admm._core.autodiff import differentiated
 from torch_admm._core.host import anywhere, launch_bound
 from torch_admm._core.rules import Gradients, rule, spare
-from torch_admm._core.tensors import Shape, padded, total
+from torch_admm._core.tensors import Shape, total
 from torch_admm._core.term import as_tensor
 from torch_admm.functions._arguments import (
     Data,
@@ -20,7 +20,7 @@ from torch_admm.functions._arguments import (
     require_inexact,
     trusted,
 )
-from torch_admm.functions._cone_form import ConeProgram, Entries
+from torch_admm.functions._primitives import Kind, Primitive
 from torch_admm.functions.base import Curvature, Function, Shrinkage, check_child, either, flag, in_sample, positive
 from torch_admm.functions.norms import L1
 from torch_admm.functions.scaled import Wrapper
@@ -260,9 +260,5 @@ class GroupL2(Function):
     def reweighted(self, x: Tensor) -> Function:
         return self
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        def rows(t: Tensor) -> Tensor:
-            return t.movedim(self.dim, tuple(range(-len(self.dim), 0))).flatten(-len(self.dim))
-
-        weights = rows(padded(weight * self._weight(z.constant), z.constant.ndim))
-        program.pay(program.norm_at_most(z.arranged(rows), None) * weights)
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.NORM, weight=self._weight(like))]

@@ -17,7 +17,7 @@ from torch_admm.functions._arguments import (
     conform,
     require_real,
 )
-from torch_admm.functions._cone_form import ConeProgram, Entries
+from torch_admm.functions._primitives import Kind, Primitive
 from torch_admm.functions._ranges import clamped
 from torch_admm.functions.base import Curvature, Function, flag, positive, shape_of
 from torch_admm.functions.separable import Even, Separable
@@ -57,10 +57,8 @@ class LogBarrier(Separable):
         grad = grad * ratio(x, x * x + t)
         return grad * x, grad
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        log = program.new(z)
-        program.exponential(log, z.fixed(1), z)
-        program.pay(-log * (weight * self._weight(z.constant)))
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.LOGARITHM, weight=self._weight(like))]
 
 
 def _minus_log(weight: Tensor, x: Tensor) -> Tensor:
@@ -111,10 +109,9 @@ class Poisson(Separable):
     def variable_shape(self) -> Shape | None:
         return shape_of(self.counts)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        log = program.new(z)
-        program.exponential(log, z.fixed(1), z)
-        program.pay((z - log * self._theta(z.constant)[0]) * (weight * self._weight(z.constant)))
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        weight, (counts,) = self._weight(like), self._theta(like)
+        return [Primitive(Kind.LINEAR, weight=weight), Primitive(Kind.LOGARITHM, weight=weight * counts)]
 
 
 class Huber(Even):
@@ -164,10 +161,8 @@ class Huber(Even):
     def curvature(self, like: Tensor) -> Curvature:
         return Curvature.of(like, 0.0, self._weight(like), self._weight(like))
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        weight = weight * self._weight(z.constant)
-        plus, minus = program.signed_parts(z - program.squared(z, weight))
-        program.pay((plus + minus) * (weight * self._theta(z.constant)[0]))
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.HUBER, self._theta(like), self._weight(like))]
 
 
 class Amplitude(Even):
@@ -256,9 +251,9 @@ class Quantile(Function):
     def variable_shape(self) -> Shape | None:
         return shape_of(self.center)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        level, (plus, minus) = self._level(z.constant), program.signed_parts(z - self._datum("center", z.constant))
-        program.pay((plus * (1 - level) + minus * level) * (weight * self._weight(z.constant)))
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        level = self._level(like)
+        return [Primitive(Kind.KINK, (-level, 1 - level), self._weight(like), self._datum("center", like))]
 
 
 class _Margin(Separable):
@@ -308,10 +303,9 @@ class Hinge(_Margin):
         margin = y * x
         return torch.where((margin == 1) & (t > 0), 0, grad), torch.where(margin < 1, y * grad, 0)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        loss = program.new(z)
-        program.nonnegative(loss, loss + z * self._theta(z.constant)[0] - 1)
-        program.pay(loss * (weight * self._weight(z.constant)))
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        (labels,) = self._theta(like)
+        return [Primitive(Kind.KINK, (-labels.relu(), (-labels).relu()), self._weight(like), labels)]
 
 
 class Logistic(_Margin):
@@ -363,3 +357,6 @@ class Logistic(_Margin):
 
     def curvature(self, like: Tensor) -> Curvature:
         return Curvature.of(like, 0.0, self._weight(like) / 4, self._weight(like) / 8)
+
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.SOFTPLUS, (-self._theta(like)[0],), self._weight(like))]

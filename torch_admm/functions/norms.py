@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.rules import Gradients, factor_gradient, spare
-from torch_admm.functions._cone_form import ConeProgram, Entries
+from torch_admm.functions._primitives import Kind, Primitive
 from torch_admm.functions.base import Function, Shrinkage, flag, positive
 from torch_admm.functions.separable import Even, between, moving
 
@@ -48,6 +48,5 @@ class L1(Even):
     def reweighted(self, x: Tensor) -> Function:
         return self
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        plus, minus = program.signed_parts(z)
-        program.pay((plus + minus) * (weight * self._weight(z.constant)))
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.KINK, (-1.0, 1.0), self._weight(like))]

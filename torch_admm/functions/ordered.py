@@ -1,5 +1,6 @@
 """Functions whose prox is constant on runs of neighbouring entries. One taut-string search serves them all."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch_admm._core.host import anywhere
 from torch_admm._core.rules import Gradients, rule
 from torch_admm._core.tensors import Shape, total
 from torch_admm.functions._arguments import Data, check_weight, require_real
-from torch_admm.functions._cone_form import ConeProgram, Entries
+from torch_admm.functions._primitives import Kind, Primitive
 from torch_admm.functions.base import flag, positive
 from torch_admm.functions.rows import Rowwise
 from torch_admm.functions.sets import Indicator
@@ -150,10 +151,8 @@ class Monotone(Indicator, Rowwise):
         rows = self._rows(v)
         return self._restore(-ascending(-rows) if self.decreasing else ascending(rows), v)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        rows = z.arranged(self._rows)
-        rises = rows.arranged(lambda t: t[..., 1:]) - rows.arranged(lambda t: t[..., :-1])
-        program.nonnegative(-rises if self.decreasing else rises)
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.DIFFERENCES, (-math.inf, 0.0) if self.decreasing else (0.0, math.inf))]
 
 
 class SortedL1(Rowwise):

@@ -5,20 +5,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_admm._core import linalg
 from torch_admm._core.host import anywhere, eager, readable
 from torch_admm._core.precision import within_solve
 from torch_admm._core.sources import Stamp, add_source
 from torch_admm._core.tensors import Shape, inner, total
 from torch_admm.functions._arguments import Data, as_step, cast, check_broadcast, check_step, check_weight
-from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions._decompositions import guarded, hermitian
+from torch_admm.functions._primitives import Kind, Primitive
 from torch_admm.functions.base import Curvature, Fit, Function, Summand, flag, positive, shape_of
+from torch_admm.linalg import dense as linalg
+from torch_admm.linalg.gram import DenseGram, Gram, ScalarGram, diagonal_gram
+from torch_admm.linalg.solve import solve_normal
+from torch_admm.operators._least_squares import least_squares_prox
 from torch_admm.operators._physics import Physics
 from torch_admm.operators.base import Operator, as_operator
-from torch_admm.operators.gram import DenseGram, Gram, ScalarGram, diagonal_gram
 from torch_admm.operators.matrix import Matrix
-from torch_admm.operators.solve import least_squares_prox, solve_normal
 
 
 def spread(value: Tensor, like: Tensor) -> Tensor:
@@ -55,6 +56,9 @@ class Zero(Function):
     def quadratic(self, like: Tensor) -> tuple[Gram, Tensor]:
         zero = like.real.new_zeros(())
         return diagonal_gram(zero, like), spread(zero, like)
+
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return []
 
 
 class SquaredL2(Function):
@@ -106,9 +110,8 @@ class SquaredL2(Function):
     def _fit(self) -> Fit:
         return Fit(self.center, weight=self.weight)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        error = z - self._datum("center", z.constant)
-        program.zero(error - program.squared(z, weight * self._weight(z.constant)))
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.SQUARE, weight=self._weight(like), center=self._datum("center", like))]
 
     def variable_shape(self) -> Shape | None:
         return shape_of(self.center)

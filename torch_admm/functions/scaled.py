@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torch_admm._core.tensors import Shape, per_sample, total
 from torch_admm.functions._arguments import Data, check_range, trusted
-from torch_admm.functions._cone_form import ConeProgram, Entries
+from torch_admm.functions._primitives import Primitive
 from torch_admm.functions.base import Curvature, Function, bound, check_child, flag, inherited, positive
 from torch_admm.functions.quadratic import Linear
 from torch_admm.functions.separable import weighted
-from torch_admm.operators.gram import DiagonalGram, Gram, ScalarGram, diagonal_gram
+from torch_admm.linalg.gram import DiagonalGram, Gram, ScalarGram, diagonal_gram
 
 
 def narrowed(f: Function, step: Tensor, v: Tensor) -> Tensor:
@@ -141,5 +141,6 @@ class Scaled(Wrapper):
     def reweighted(self, x: Tensor) -> Function:
         return Scaled(self.f.reweighted(x), trusted(self.weight))
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        self.f._cone_form(program, z, weight * self._weight(z.constant))
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        own = self.f._primitives(like)
+        return own and [one.scaled(self._weight(like)) for one in own]

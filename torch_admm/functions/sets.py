@@ -12,7 +12,7 @@ from torch_admm._core.host import anywhere, on_host
 from torch_admm._core.rules import Gradients, rule
 from torch_admm._core.tensors import total
 from torch_admm.functions._arguments import Data, accept, check_step, is_exempt, require_inexact, require_real
-from torch_admm.functions._cone_form import ConeProgram, Entries
+from torch_admm.functions._primitives import Kind, Primitive
 from torch_admm.functions.base import Function, flag, in_sample
 from torch_admm.functions.separable import between, exceeds
 
@@ -133,15 +133,8 @@ class Box(Indicator):
     def _slope(self, v: Tensor, step: Data) -> Tensor:
         return exceeds(v, self._datum("lower", v)) * exceeds(self._datum("upper", v), v)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        lower, upper, _ = torch.broadcast_tensors(
-            *(self._datum(name, z.constant) for name in ("lower", "upper")), z.constant[:1]
-        )
-        equal = (lower == upper).all(0)
-        program.zero((z - lower).where(equal))
-        program.nonnegative(
-            (z - lower).where(lower.isfinite().any(0) & ~equal), (-z + upper).where(upper.isfinite().any(0) & ~equal)
-        )
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.BOUNDS, (self._datum("lower", like), self._datum("upper", like)))]
 
 
 def _relu_backward(needs: Sequence[bool], grad: Tensor, x: Tensor, v: None) -> Gradients:
@@ -165,5 +158,5 @@ class NonNegative(Indicator):
         require_real(self, v)
         return relu(v)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        program.nonnegative(z)
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.BOUNDS, (0.0, math.inf))]

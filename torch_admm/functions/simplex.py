@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_admm._core.rules import Gradients, rule
 from torch_admm._core.tensors import total
 from torch_admm.functions._arguments import Data, check_weight, require_real
-from torch_admm.functions._cone_form import ConeProgram, Entries
+from torch_admm.functions._primitives import Kind, Primitive
 from torch_admm.functions.base import in_sample
 from torch_admm.functions.rows import RadialSet, RowNorm, Rowwise
 from torch_admm.functions.sets import Indicator
@@ -94,11 +94,9 @@ class Simplex(Indicator, Rowwise):
         require_real(self, v)
         return self._restore(_simplex(self._rows(v), self._per_row("total", self._weight(v, "total"), v)), v)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        program.zero(
-            z.arranged(self._rows).summed() - self._per_row("total", self._weight(z.constant, "total"), z.constant)
-        )
-        program.nonnegative(z)
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        total = self._weight(like, "total")
+        return [Primitive(Kind.SUM, (total, total, 1.0)), Primitive(Kind.BOUNDS, (0.0, math.inf))]
 
 
 class CappedSimplex(Indicator, Rowwise):
@@ -143,11 +141,9 @@ class CappedSimplex(Indicator, Rowwise):
             )
         return self._restore(rows, v)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        program.zero(
-            z.arranged(self._rows).summed() - self._per_row("total", self._weight(z.constant, "total"), z.constant)
-        )
-        program.nonnegative(z, -z + self._weight(z.constant, "cap"))
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        total = self._weight(like, "total")
+        return [Primitive(Kind.SUM, (total, total, 1.0)), Primitive(Kind.BOUNDS, (0.0, self._weight(like, "cap")))]
 
 
 class L1Ball(RadialSet):
@@ -167,8 +163,8 @@ class L1Ball(RadialSet):
     def project(self, v: Tensor) -> Tensor:
         return self._restore(_onto_l1_ball(self._rows(v), self._radius(v)), v)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        program.norm_at_most(z.arranged(self._rows), self._radius(z.constant), 1)
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.BALL, (self._weight(like, "radius"),), p=1)]
 
 
 class LInf(RowNorm):
@@ -190,6 +186,5 @@ class LInf(RowNorm):
         t = self._per_row("weight", self._weighted_step(step, v), v)
         return v - self._restore(_onto_l1_ball(self._rows(v), t), v)
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        norms = program.norm_at_most(z.arranged(self._rows), None, math.inf)
-        program.pay(norms * self._per_row("weight", weight * self._weight(z.constant), z.constant))
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.NORM, weight=self._weight(like), p=math.inf)]

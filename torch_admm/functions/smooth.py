@@ -13,12 +13,12 @@ from torch_admm._core.autodiff import Tensors, differentiated, gradients, linear
 from torch_admm._core.errors import ConvergenceWarning
 from torch_admm._core.host import anywhere
 from torch_admm._core.implicit import attach
-from torch_admm._core.krylov import cg
 from torch_admm._core.tensors import choose, inner, norm, per_sample, probe, ratio
 from torch_admm._core.term import as_tensor
 from torch_admm.functions._arguments import Data, as_step, check_weight
 from torch_admm.functions._domain import inside
 from torch_admm.functions.base import Curvature, Function
+from torch_admm.linalg.krylov import cg
 
 _NEWTON_STEPS = 200
 _BACKTRACKS = 40

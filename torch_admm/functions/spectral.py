@@ -8,15 +8,14 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torch_admm._core import linalg
 from torch_admm._core.autodiff import differentiated, gradients
 from torch_admm._core.host import anywhere
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.tensors import Shape, total
 from torch_admm.functions import _spectral_rules as rules
 from torch_admm.functions._arguments import Data, is_exempt, require_axes, require_inexact, trusted
-from torch_admm.functions._cone_form import ConeProgram, Entries
 from torch_admm.functions._decompositions import TALL, eigh, guarded, hermitian, prefers_eigh, right_svd, svd
+from torch_admm.functions._primitives import Kind, Primitive
 from torch_admm.functions.base import Curvature, Function, flag
 from torch_admm.functions.group import Lift, check_separable
 from torch_admm.functions.losses import LogBarrier
@@ -26,6 +25,7 @@ from torch_admm.functions.scaled import Wrapper
 from torch_admm.functions.separable import least
 from torch_admm.functions.sets import Box, NonNegative, barrier, largest
 from torch_admm.functions.sparse import Sparse
+from torch_admm.linalg import dense as linalg
 
 Map = Callable[[Tensor], Tensor]
 
@@ -295,8 +295,8 @@ class PSD(Eigen):
     def __init__(self) -> None:
         super().__init__(NonNegative())
 
-    def _cone_form(self, program: ConeProgram, z: Entries, weight: Tensor) -> None:
-        program.semidefinite(z)
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.SEMIDEFINITE)]
 
 
 class NegLogDet(Eigen):
@@ -317,3 +317,6 @@ class NegLogDet(Eigen):
     @property
     def weight(self) -> Tensor:
         return cast(Tensor, self.f.weight)
+
+    def _primitives(self, like: Tensor) -> list[Primitive] | None:
+        return [Primitive(Kind.LOG_DET, weight=self.f._weight(like))]

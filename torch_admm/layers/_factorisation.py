@@ -5,12 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_admm._core import linalg
 from torch_admm._core.tensors import Shape, inner, norm, per_sample, probe, ratio
 from torch_admm.engine.algorithm import Assessment
 from torch_admm.functions import Function
 from torch_admm.functions._arguments import Data, check_weight
 from torch_admm.functions._decompositions import eigh, guarded, svd
+from torch_admm.linalg import dense as linalg
 from torch_admm.solvers import InertialADMM
 from torch_admm.surrogates import Majorant, Section, Surrogate
 

@@ -10,9 +10,9 @@ from torch_admm.functions import Function, Group, Spline
 from torch_admm.functions._arguments import trusted
 from torch_admm.functions.base import Curvature
 from torch_admm.functions.scaled import Wrapper
+from torch_admm.linalg.fourier import Cosine, transfer
+from torch_admm.linalg.gram import FourierGram, Gram
 from torch_admm.operators import FilterBank
-from torch_admm.operators._fft import Cosine, transfer
-from torch_admm.operators.gram import FourierGram, Gram
 from torch_admm.problem import Block, Constrained
 
 # A firm threshold: nothing passes over the first knots, and everything does after the last.

@@ -49,6 +49,7 @@ def unflattened(solution: Solution, leading: Shape) -> Solution:
         lambda: restore(flat.objective),
         lambda: flat.guarantee,
     )
+    solution.method = flat.method
     solution.stages = tree_map(restore, flat.stages)
     solution._reading = flat._reading and flat._reading.with_leading(leading)
     return solution

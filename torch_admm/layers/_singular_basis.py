@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_admm._core.linalg import qr_triangle
 from torch_admm._core.rules import Gradients, rule
 from torch_admm._core.tensors import ratio
 from torch_admm.functions._decompositions import svd
+from torch_admm.linalg.dense import qr_triangle
 
 
 def _noise(s: Tensor) -> Tensor:

@@ -11,17 +11,19 @@ from torch_admm._core.holding import resolved
 from torch_admm._core.host import eager
 from torch_admm._core.precision import autocasting, without_autocast
 from torch_admm._core.sources import renew
+from torch_admm._core.status import Status
 from torch_admm._core.symbolic import Statement
 from torch_admm._core.tensors import Shape, choose, real_dtype, tree_map
 from torch_admm._core.term import Datum, KeepsNumbers, Term, own_tensors, shallow_copy, swap
 from torch_admm.engine.entry import solving
 from torch_admm.engine.results import mask_failed, none_failed
-from torch_admm.engine.solution import Solution, Status
-from torch_admm.engine.solver import Solver, just_bound
+from torch_admm.engine.solution import Solution
+from torch_admm.engine.solver import OPTIONS, Solver, just_bound
 from torch_admm.layers._blueprint import prefilled
 from torch_admm.layers._leading import broadcast, flatten, unflattened
 from torch_admm.problem import Problem
 from torch_admm.solvers import ADMM, Unrolled
+from torch_admm.solvers.choice import Automatic
 
 
 class Layer(KeepsNumbers):
@@ -73,10 +75,8 @@ class Layer(KeepsNumbers):
         return getattr(self.solver, "_is_network", False)
 
     def default_solver(self, **options: Any) -> nn.Module:
-        """The solver to use where none is given. For a stated `Problem` it only holds the options of `solve`."""
-        solver = ADMM(**options)
-        solver._stands_in = {} if options.keys() <= Solver.__init__.__kwdefaults__.keys() else None  # type: ignore[union-attr]
-        return solver
+        """The solver to use where none is given: the plan's, unless the options name a parameter of ADMM."""
+        return Automatic(**options) if options.keys() <= set(OPTIONS) else ADMM(**options)
 
     def problem(self, *inputs: Any) -> Problem | Statement:
         """The problem for inputs with one batch axis."""

@@ -1,30 +1,71 @@
 """Convex quadratic programs."""
 
 import math
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torch_admm._core.binding import working_dtype
-from torch_admm._core.tensors import choose
+from torch_admm._core.autodiff import untracked_derivatives
+from torch_admm._core.extras import declined
+from torch_admm._core.status import Status
+from torch_admm._core.tensors import choose, with_derivative_of
+from torch_admm.engine.algorithm import State
 from torch_admm.engine.entry import solving
-from torch_admm.engine.report import report_solve
-from torch_admm.engine.solution import Solution, Status
+from torch_admm.engine.report import report_gradient, report_solve
+from torch_admm.engine.solution import Solution
+from torch_admm.engine.solver import OPTIONS
 from torch_admm.functions import Box, Quadratic
 from torch_admm.layers._leading import unflattened
-from torch_admm.layers._qp_arguments import Arguments, checked
+from torch_admm.layers._qp_arguments import checked
+from torch_admm.layers._smoothing import barrier_solution
 from torch_admm.layers.base import Layer
-from torch_admm.operators import Matrix, Operator
 from torch_admm.problem import Composite
-from torch_admm.solvers.quadratic.dispatch import QuadraticSolver
-from torch_admm.solvers.quadratic.matrix_free import MatrixFreeProgram
+from torch_admm.solvers.choice import Automatic
+from torch_admm.solvers.quadratic.general import solved_as_composite
 from torch_admm.solvers.quadratic.program import QuadraticProgram
-from torch_admm.solvers.quadratic.screening import convexity_of, crossed
-from torch_admm.solvers.quadratic.solver import QP_EXPLANATIONS
 
 Bound = Tensor | float | None
+
+
+class QuadraticSolver(Automatic):
+    """The plan's solver, with the two options that only `QP` has."""
+
+    def __init__(self, *, smoothing: float = 0.0, kernel: bool = True, **options: Any) -> None:
+        if unknown := options.keys() - set(OPTIONS):
+            raise TypeError(f"QP has no option {min(unknown)!r}. Give it a solver that has.")
+        super().__init__(**options)
+        if isinstance(smoothing, bool) or not (isinstance(smoothing, Real) and 0 <= smoothing < float("inf")):
+            raise ValueError(f"smoothing must be a non-negative number, but got {smoothing!r}.")
+        if smoothing and self.backward != "implicit":
+            raise ValueError(f'smoothing needs backward="implicit", but got backward={self.backward!r}.')
+        if not isinstance(kernel, bool):
+            raise TypeError(f"kernel must be True or False, but got {kernel!r}.")
+        self.smoothing, self.kernel = float(smoothing), kernel
+
+    def _of_program(self, program: QuadraticProgram, warm: State | None) -> Solution:
+        if self.kernel and not self.smoothing:
+            return super()._of_program(program, warm)
+        with declined(not self.kernel):
+            return self._smoothed(program, warm) if self.smoothing else super()._of_program(program, warm)
+
+    def _smoothed(self, program: QuadraticProgram, warm: State | None) -> Solution:
+        if not program.dense:
+            raise ValueError("smoothing needs dense P and A. For a sparse problem, add a multiple of I to P.")
+        tracked = torch.is_grad_enabled() and any(datum.tensor.requires_grad for datum in program.data(0))
+        solution = super()._of_program(program.mapped(0, lambda datum: datum.tensor.detach(), cache=False), warm)
+        if not (tracked or untracked_derivatives()):
+            return solution
+        usable, central = solution.status <= int(Status.MAX_ITER), Automatic(on_failure=self.on_failure)
+        *smooth, found = barrier_solution(program, self.smoothing, usable, central.quietly)
+        report_gradient(1.0 * (usable & ~found), 0.0, self.on_failure)
+        smooth = [choose(usable, t, 0) for t in smooth]
+        solution.x, solution.dual = with_derivative_of((solution.x, solution.dual), tuple(smooth))
+        shown, graph = solution.x, torch.is_grad_enabled()
+        solution._objective = lambda: torch.set_grad_enabled(graph)(program.objective)((shown,))
+        return solution
 
 
 class QP(Layer):
@@ -40,12 +81,12 @@ class QP(Layer):
     its P is not positive semidefinite, and the others are solved all the same.
 
     Args:
-        solver: Any solver or `Unrolled` network, which gets `Composite(Quadratic(P, q), Box(l, u), A)`. The default is
-            an ADMM for quadratic programs with certificates and an exact polish.
+        solver: Any solver or `Unrolled` network, which gets `Composite(Quadratic(P, q), Box(l, u), A)`. By default an
+            active-set method takes the dense, strictly convex programs, and `solve` the others.
         **options: For the default solver: the options of every `Solver`, `smoothing` and `kernel`. With `smoothing=μ`
             the result stays exact, and the gradients are those of the problem with a log barrier of weight μ on each
-            bound. That gives a linear program gradients that are not zero. With the `fast` extra, compiled code solves
-            sparse programs and strictly convex dense ones on a CPU in place of ADMM, unless `kernel=False`.
+            bound. That gives a linear program gradients that are not zero. With the `fast` extra, compiled kernels stand in
+            for the methods' torch code on a CPU, unless `kernel=False`.
 
     Examples:
         >>> import torch, torch_admm as ta
@@ -86,44 +127,29 @@ class QP(Layer):
         if rowless:
             l, u = pad(given.l, (0, 1), value=-math.inf), pad(given.u, (0, 1), value=math.inf)
             given = given._replace(A=given.q.new_zeros(1, 1, given.q.shape[1]), l=l, u=u, rows=(1,))
-        if isinstance(self.solver, QuadraticSolver):
-            solution = self.solver(_program(given), init)
-        else:
-            solution = self._solve_generally(given, init)
+        program = QuadraticProgram(*given[:6])
+        solution = self.solver(program, init) if isinstance(self.solver, Automatic) else self._by_named(program, init)
         if rowless:
             solution.dual = solution.dual[:, :0]
         return unflattened(solution, given.leading)
 
-    def _solve_generally(self, given: Arguments, init: Any) -> Solution:
-        """A general solver knows nothing of crossed bounds or an indefinite P, so those samples are set aside."""
-        P, q, A, l, u, rows, _ = given
-        if not isinstance(P, Tensor) or len(rows) != 1:
-            raise TypeError(
-                "Only the default solver takes a P that is not dense, or an A whose output is not a vector."
-            )
-        matrix = P.detach().to(working_dtype(P.dtype)).nan_to_num(0.0, 0.0, 0.0)
-        valid = convexity_of(torch.lerp(matrix, matrix.mT, 0.5), may_wait=False).valid
-        empty = (crossed(l, u) & ~(l.isnan() | u.isnan())).any(1)
-        # They get a problem that x = 0 solves. NaN stays, to be reported as such.
-        P, q = choose(valid, P, P.detach() * 0), choose(valid & ~empty, q, q.detach() * 0)
-        l, u = choose(~empty, l, l.detach().clamp(-1, -1)), choose(~empty, u, u.detach().clamp(1, 1))
-        solution = super().solve(P, q, A, l, u, init=init)
-        fault = torch.where(valid, empty * int(Status.INFEASIBLE), int(Status.INVALID)).expand(q.shape[0])
-        sound = (fault == 0) | (solution.status == int(Status.NON_FINITE))
-        solution.status = solution.status.where(sound, fault)
-        solution.x, solution.dual = (t.where(sound[:, None], t.detach()) for t in (solution.x, solution.dual))
-        if getattr(self.solver, "tol", 0) != 0:
-            on_failure = getattr(self.solver, "on_failure", "warn")
-            report_solve(fault * ~sound, solution.residual, 0.0, 0, on_failure, QP_EXPLANATIONS)
+    def _by_named(self, program: QuadraticProgram, init: Any) -> Solution:
+        def solve(problem: Composite) -> Solution:
+            f, box = problem.f, problem.g
+            if not isinstance(f, Quadratic) or len(program.rows) != 1:
+                return self.solver(problem, init)
+            # A network's stages may each have their own copy of the layer.
+            return Layer.solve(self, f.P, f.q, program.A, box.lower, box.upper, init=init)
+
+        waits, statuses = getattr(self.solver, "tol", 0) != 0, []
+
+        def noted(problem: Composite) -> Solution:
+            statuses.append((solution := solve(problem)).status)
+            return solution
+
+        solution = solved_as_composite(program, noted, waits)
+        if waits:
+            # The solver has reported its own failures.
+            faults = solution.status * (solution.status != statuses[0])
+            report_solve(faults, solution.residual, 0.0, 0, getattr(self.solver, "on_failure", "warn"))
         return solution
-
-
-def _program(given: Arguments) -> QuadraticProgram:
-    P, q, A, l, u, rows, _ = given
-    if not (isinstance(P, Operator) or isinstance(A, Operator)):
-        return QuadraticProgram(P, q, A, l, u)
-
-    def operator(matrix: Any) -> Any:
-        return Matrix(matrix.squeeze(0)) if isinstance(matrix, Tensor) else matrix
-
-    return MatrixFreeProgram(operator(P), q, operator(A), l, u, rows)

@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torch_admm._core.term import register
+from torch_admm.engine.solver import OPTIONS
 from torch_admm.functions import Function, LeastSquares
 from torch_admm.functions.base import check_child
 from torch_admm.layers.base import Layer
@@ -34,7 +35,7 @@ class Regression(Layer):
             self.own_event_ndim = {"A": 2}
 
     def default_solver(self, **options: Any) -> nn.Module:
-        return DouglasRachford(**options)
+        return super().default_solver(**options) if options.keys() <= set(OPTIONS) else DouglasRachford(**options)
 
     def regulariser(self) -> Function:
         """The term in x."""

@@ -6,22 +6,29 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.symbolic import Statement
-from torch_admm.modelling.statement import takes_by_choice
-from torch_admm.operators.gram import CosineGram, FourierGram, Gram, RankOneGram, ScalarGram
-from torch_admm.operators.solve import _factorisable, _merged, _weighted
+from torch_admm.form.standard import quadratic_form
+from torch_admm.linalg.solve import described
+from torch_admm.modelling.statement import taken_by
 from torch_admm.problem import Block, Composite, Constrained
-from torch_admm.solvers.choice import choose_solver
-from torch_admm.solvers.common.subproblem import Method, form, method
+from torch_admm.solvers import costs
+from torch_admm.solvers.choice import ActiveSet, Automatic
+from torch_admm.solvers.common.subproblem import Method, method
+from torch_admm.solvers.direct import settling
+from torch_admm.solvers.direct.factoring import Factoring
+from torch_admm.solvers.direct.path import CentralPath
 from torch_admm.solvers.forward_backward import ForwardBackward
-from torch_admm.solvers.polish.select import describe
-from torch_admm.solvers.quadratic.dispatch import QuadraticSolver
+from torch_admm.solvers.interior_point import InteriorPoint
+from torch_admm.solvers.pivoting import Pivoting
+from torch_admm.solvers.polishing import Polishing
+from torch_admm.solvers.quadratic import active_set
+from torch_admm.solvers.quadratic.program import QuadraticProgram
 from torch_admm.solvers.splitting.base import Splitting
-from torch_admm.solvers.termwise.terms import described
+from torch_admm.solvers.termwise import terms
 
 
 @torch.no_grad()
 def explain(problem: Any, **options: Any) -> str:
-    r"""The splitting, the solver, the linear solve and the polish that `solve(problem, **options)` will use, as text.
+    r"""The splitting, the solver, its method, the linear solve and the polish that `solve(problem, **options)` will use, as text.
 
     Args:
         problem: A `Problem`, a `Composite` or a `Constrained`.
@@ -37,28 +44,54 @@ def explain(problem: Any, **options: Any) -> str:
           g: MCP(x) with x >= 0 (one exact prox)
         Solver: DouglasRachford
     """
-    solver = choose_solver(problem, **options)
+    automatic = Automatic(**options)
     if isinstance(problem, Statement):
-        chosen = problem._form(takes_by_choice(options))  # type: ignore[operator]
-        lowered, outline = chosen.problem, chosen.outline()
+        form = problem._form(taken_by(automatic))  # type: ignore[operator]
+        problem, outline = form.problem, form.outline()
     else:
-        lowered, outline = problem, _outline(problem)
-    if isinstance(solver, QuadraticSolver):
-        name = "that of layers.QP, which is an active-set kernel or ADMM"
-        linear, polish = "a dense factorisation", "an exact solve on the active set, which also gives the gradient"
+        outline = None
+    solver = automatic.chosen(problem)
+    if isinstance(solver, ActiveSet):
+        code = "compiled" if active_set.kernel(problem.q) else "batched"
+        lines = (
+            active_set.METHOD,
+            f"{code} dense factors",
+            "none. A sample that it leaves goes to the plan's next method",
+        )
     else:
-        bound = solver.bind(lowered).detached()
-        name, termwise = type(solver).__name__, solver._termwise(bound) if isinstance(solver, Splitting) else None
-        if isinstance(solver, ForwardBackward):
-            linear = "none, since each step takes the gradient of the smooth terms"
-        elif termwise is None:
-            updates = [_update(block, x) for block, x in zip(bound.blocks, bound.start()[0], strict=True)]
-            linear = "; ".join(dict.fromkeys(filter(None, updates))) or "none"
-        else:
-            name, linear = f"{name}, with a penalty for each term", described(bound)
-        polish = describe(termwise or solver, bound)
-    lines = ["Splitting: " + "\n  ".join(outline), f"Solver: {name}", f"Linear solve: {linear}", f"Polish: {polish}"]
-    return "\n".join(lines)
+        bound = solver.bind(problem.composite() if isinstance(problem, QuadraticProgram) else problem).detached()
+        lines = _direct(bound) if isinstance(solver, InteriorPoint) else _iterative(solver, bound)
+    heads = ("Splitting", "Solver", "Method", "Linear solve", "Polish")
+    texts = ("\n  ".join(outline or _outline(problem)), type(solver).__name__, *lines)
+    return "\n".join(f"{head}: {text}" for head, text in zip(heads, texts, strict=True))
+
+
+def _direct(problem: Constrained) -> tuple[str, str, str]:
+    factoring, budget = Factoring.shared_by(problem), costs.DIRECT_BUDGET * costs.iteration_cost(problem)
+    interior = factoring.interior(budget)
+    if interior is not None and not isinstance(interior, CentralPath):
+        return settling.INTERIOR_POINT, "compiled sparse factors", "Newton's method, on the same factors"
+    normal = factoring.any_normal() if interior is None else interior.normal
+    assert normal is not None
+    linear = f"{normal.kind} factors of size {normal.matrices.size}"
+    return (
+        (settling.NEWTON, linear, "none") if interior is None else (settling.INTERIOR_POINT, linear, "Newton's method")
+    )
+
+
+def _iterative(solver: Any, problem: Constrained) -> tuple[str, str, str]:
+    if isinstance(solver, Pivoting):
+        return active_set.METHOD, "factors of the columns in use, by pivoting", "none"
+    termwise = solver._termwise(problem) if isinstance(solver, Splitting) else None
+    if isinstance(solver, ForwardBackward):
+        linear = "none, since each step takes the gradient of the smooth terms"
+    elif termwise is None:
+        updates = [_update(block, x) for block, x in zip(problem.blocks, problem.start()[0], strict=True)]
+        linear = "; ".join(dict.fromkeys(filter(None, updates))) or "none"
+    else:
+        solver, linear = termwise, terms.described(problem)
+    polish = solver._polish(problem) if isinstance(solver, Polishing) else None
+    return solver._name, linear, "none" if polish is None else polish.describe(problem)
 
 
 def _outline(problem: Constrained) -> list[str]:
@@ -75,25 +108,9 @@ def _outline(problem: Constrained) -> list[str]:
 def _update(block: Block, like: Tensor) -> str | None:
     """The linear solve in a block's update, if there is one."""
     f, gram = block.function, block.operator.gram(like)
-    how, quadratic = method(f, [gram], like), form(f, like)
+    how, quadratic = method(f, [gram], like), quadratic_form(f, like)
     if quadratic is not None:
-        return _system([quadratic[0], gram], like)
+        return described([quadratic[0], gram], like)
     if how is Method.INNER or f.iterative:
         return "conjugate gradients, inside Newton's method"
     return "none, since the step is linearised" if how is Method.LINEARISED else None
-
-
-def _system(grams: list[Gram], like: Tensor) -> str | None:
-    terms = _weighted(grams, [1.0] * len(grams), like)
-    whole = _merged(terms)
-    if isinstance(whole, FourierGram) or (len(terms) < 4 and any(isinstance(g, RankOneGram) for _, g in terms)):
-        return "exact, by the FFT"
-    if whole is not None:
-        return (
-            None
-            if isinstance(whole, ScalarGram)
-            else "exact, by the DCT"
-            if isinstance(whole, CosineGram)
-            else "diagonal"
-        )
-    return "a dense factorisation" if _factorisable(terms, like) else "matrix-free, by conjugate gradients"

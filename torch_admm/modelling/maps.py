@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import Shape, padded, per_sample, real_dtype
+from torch_admm.linalg.fourier import Cosine
+from torch_admm.linalg.gram import CosineGram, DiagonalGram, Gram, ScalarGram
 from torch_admm.operators import Operator
-from torch_admm.operators._fft import Cosine
 from torch_admm.operators.base import Spectrum
-from torch_admm.operators.gram import CosineGram, DiagonalGram, Gram, ScalarGram
 
 
 class Map(Operator):

@@ -34,13 +34,13 @@ from torch_admm.functions._ranges import clamped
 from torch_admm.functions._signed import as_written, keeps_sign
 from torch_admm.functions.scaled import is_linear
 from torch_admm.functions.separable import Even
+from torch_admm.linalg.arrays import squared
 from torch_admm.modelling.building import DeferredDiagonal, applied, broadcast, rearranged, reshaped
 from torch_admm.modelling.graph import Combination, Constant, Join, Key, Mapped, Node, Unknown, Value, bare, conformed
 from torch_admm.modelling.maps import Total, rows_of
 from torch_admm.modelling.numbers import Numbers, as_number
 from torch_admm.modelling.terms import Constraint, Objective, Summand
 from torch_admm.operators import Diagonal, Mask
-from torch_admm.operators._tensors import squared
 
 # The functions that are linear in their weight, and that fast paths look for by type.
 _HOMOGENEOUS = (L1, L2, LInf, GroupL2, Nuclear, SquaredL2)

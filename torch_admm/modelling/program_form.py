@@ -12,12 +12,12 @@ from torch_admm._core.precision import has_float64
 from torch_admm._core.tensors import choose, padded
 from torch_admm.engine.solver import default_tolerance
 from torch_admm.functions import Function, Quadratic
+from torch_admm.linalg.gram import DenseGram, DiagonalGram, Gram, ScalarGram
 from torch_admm.modelling.forms import Form, flat_bounds, listed, smooth_function
 from torch_admm.modelling.graph import Key, conformed, filled
 from torch_admm.modelling.maps import rows_of
 from torch_admm.modelling.pieces import Piece
 from torch_admm.modelling.space import Space
-from torch_admm.operators.gram import DenseGram, DiagonalGram, Gram, ScalarGram
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 
 _ROUNDING = 64

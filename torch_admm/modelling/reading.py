@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torch_admm._core.precision import autocasting, exact_products, without_autocast
 from torch_admm._core.sources import Stamp, renew
+from torch_admm._core.status import Status
 from torch_admm._core.tensors import Shape, add_all, choose, per_sample, tree_map
 from torch_admm._core.term import all_tensors
 from torch_admm.engine.flats import is_sparsifying
 from torch_admm.engine.results import mask_failed
-from torch_admm.engine.solution import Solution, Status
+from torch_admm.engine.solution import Solution
 from torch_admm.functions._signed import as_written
 from torch_admm.functions.sets import largest
 from torch_admm.modelling.expressions import Expression

@@ -11,6 +11,7 @@ from torch_admm._core.tensors import add_all, total
 from torch_admm.functions import Quadratic, Scaled, SquaredL2
 from torch_admm.functions._arguments import trusted
 from torch_admm.functions._signed import Signed, as_written
+from torch_admm.linalg.arrays import squared
 from torch_admm.modelling.building import reshaped
 from torch_admm.modelling.forms import is_quadratic
 from torch_admm.modelling.graph import Join, conformed, filled
@@ -18,7 +19,6 @@ from torch_admm.modelling.pieces import Piece
 from torch_admm.modelling.program_form import multiplied_out
 from torch_admm.modelling.smooth_sum import Pulled
 from torch_admm.modelling.space import Space
-from torch_admm.operators._tensors import squared
 
 
 def with_signs(pieces: Sequence[Piece], space: Space) -> tuple[list[Piece], Tensor | None]:

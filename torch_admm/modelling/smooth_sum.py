@@ -13,11 +13,11 @@ from torch_admm._core.tensors import Shape, add_all, choose, norm
 from torch_admm.functions import Function, LeastSquares, Quadratic, Smooth, SquaredL2
 from torch_admm.functions._arguments import Data, as_step
 from torch_admm.functions.base import Curvature, Summand, flag
+from torch_admm.linalg.eigenbasis import materialise
+from torch_admm.linalg.gram import Gram, MatvecGram, ScalarGram
+from torch_admm.linalg.solve import solve_normal
 from torch_admm.operators import Identity, Operator
-from torch_admm.operators._dense import materialise
 from torch_admm.operators.base import pull_back
-from torch_admm.operators.gram import Gram, MatvecGram, ScalarGram
-from torch_admm.operators.solve import solve_normal
 from torch_admm.theory.couplings import uncached
 
 _LARGEST_HESSIAN, _NEWTON_STEPS = 200, 200

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from torch_admm.linalg.sparse import Entries, TooLarge, along, joined, of_diagonal, product
 from torch_admm.modelling.graph import Combination, Mapped, Node, Unknown
 from torch_admm.modelling.maps import Difference, Gather, Reshape, RunningTotal, Selection, Slice, Total
 from torch_admm.modelling.space import Program
 from torch_admm.operators._entries import Limits, differences, entries, rule, worth_composing
-from torch_admm.operators._sparse_algebra import Entries, TooLarge, along, joined, of_diagonal, product
 
 
 def _positions(shape: tuple[int, ...], like: Tensor) -> Tensor:

@@ -11,7 +11,6 @@ from torch_admm._core.precision import exact_products, without_autocast
 from torch_admm._core.sources import renew
 from torch_admm._core.symbolic import Statement
 from torch_admm.engine.solution import Solution
-from torch_admm.engine.solver import Solver
 from torch_admm.modelling.advice import advice
 from torch_admm.modelling.expressions import Expression
 from torch_admm.modelling.forms import Form
@@ -25,11 +24,8 @@ from torch_admm.modelling.splitting import Takes, split
 from torch_admm.modelling.terms import Constraint, Objective, Summand, as_objective, holders
 from torch_admm.modelling.usage import check_used, hidden_data
 from torch_admm.solvers import DouglasRachford, InertialADMM, SequentialADMM, Unrolled
-from torch_admm.solvers.choice import choose_solver, solve
-from torch_admm.solvers.quadratic.dispatch import QuadraticSolver
+from torch_admm.solvers.choice import Automatic
 from torch_admm.theory.guarantee import Guarantee
-
-_OPTIONS = tuple(Solver.__init__.__kwdefaults__ or ())
 
 
 class Problem(Statement):
@@ -123,45 +119,24 @@ class Problem(Statement):
         return restated(solution, form, self._variables, lambda: advice(form.pieces, form.space))
 
     def _split_for(self, solver: Any) -> Any:
-        return self._form(_takes(solver)).problem
+        return self._form(taken_by(solver)).problem
 
     def _guarantee(self, solver: Any) -> Guarantee:
-        form = self._form(_takes(solver))
+        form = self._form(taken_by(solver))
         return advised(solver.guarantee(form.problem), lambda: advice(form.pieces, form.space))
 
     def _solved_by(self, solver: Any, init: Any, stages: Sequence["Problem"] | None = None) -> Solution:
-        if getattr(solver, "_stands_in", None) is not None and solver.auto:
-            return self._solved(init, {name: getattr(solver, name) for name in _OPTIONS}, solver._stands_in)
-        forms = [one._form(_takes(solver)) for one in stages or (self,)]
+        forms = [one._form(taken_by(solver)) for one in stages or (self,)]
         problem = forms[0].problem if stages is None else [form.problem for form in forms]
         return self._restated(solver.forward(problem, init), forms[-1])
 
-    def _solved(self, init: Any, options: dict[str, Any], kept: dict[Any, Any] | None = None) -> Solution:
-        form = self._form(takes_by_choice(options))
-        if not isinstance(form, ProgramForm):
-            return self._restated(solve(form.problem, init, **options), form)
-        # A layer keeps this solver, and with it the factors of matrices that stay the same from call to call.
-        kept = {} if kept is None else kept
-        if kept.get("options") != options:
-            kept.update(options=options, solver=QuadraticSolver(**options))
-        return self._restated(kept["solver"](form.problem, init), form)
 
-    def _solver(self, options: dict[str, Any]) -> Solver:
-        with torch.no_grad():
-            form = self._form(takes_by_choice(options))
-        return QuadraticSolver(**options) if isinstance(form, ProgramForm) else choose_solver(form.problem, **options)
-
-
-def takes_by_choice(options: dict[str, Any]) -> Takes:
-    return Takes(program=options.get("acceleration") is None and all(name in _OPTIONS for name in options))
-
-
-def _takes(solver: Any) -> Takes:
+def taken_by(solver: Any) -> Takes:
     solver = solver.solver if isinstance(solver, Unrolled) else solver
     return Takes(
         operator=not isinstance(solver, DouglasRachford),
         many_blocks=isinstance(solver, SequentialADMM | InertialADMM),
-        program=isinstance(solver, QuadraticSolver),
+        program=isinstance(solver, Automatic) and solver.request.any_method,
     )
 
 

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import flat, padded, real_dtype, unpack
-from torch_admm.operators._sparse_algebra import Entries, TooLarge, along, joined, of_dense, of_diagonal, product
+from torch_admm.linalg.gram import DenseGram, DiagonalGram, Gram, MatvecGram, ScalarGram
+from torch_admm.linalg.sparse import Entries, TooLarge, along, joined, of_dense, of_diagonal, product
 from torch_admm.operators.algebra import Adjoint, Concatenate, Product, Scaled, Stack, Sum
 from torch_admm.operators.base import Operator
 from torch_admm.operators.entrywise import Diagonal, Identity, Mask, Zero
 from torch_admm.operators.gradient import Gradient
-from torch_admm.operators.gram import DenseGram, DiagonalGram, Gram, MatvecGram, ScalarGram
 from torch_admm.operators.matrix import Matrix
 from torch_admm.operators.sparse import SparseMatrix
 
@@ -187,9 +187,17 @@ def _of_several(A: Stack | Concatenate, like: Tensor, limits: Limits) -> Entries
     return joined(parts)
 
 
+class SymmetricPart(MatvecGram):
+    """That of a square operator, whose entries are then the operator's own."""
+
+    def __init__(self, operator: Operator, ndim: int) -> None:
+        super().__init__(lambda x: torch.lerp(operator(x), operator.adjoint(x), 0.5), operator._shared(ndim))
+        self.operator = operator
+
+
 def is_at_hand(gram: Gram, like: Tensor) -> bool:
     """Whether a self-adjoint map's entries need no probing, and are not far more than those of its data."""
-    parts = [part for _, part in gram.terms() if not isinstance(part, ScalarGram | DiagonalGram)]
+    parts = [part for _, part in gram.terms() if not isinstance(part, ScalarGram | DiagonalGram | SymmetricPart)]
     dense = [part.source().shape for part in parts if isinstance(part, DenseGram) and _is_vector(like)]
     return len(dense) == len(parts) and all(2 * shape[-2] >= shape[-1] for shape in dense)
 
@@ -209,6 +217,9 @@ def gram_entries(gram: Gram, like: Tensor, limits: Limits) -> Entries:
             if like.shape[1] ** 2 > limits.entries:
                 raise TooLarge
             own = of_dense(part.source() if part.factor is None else part.factor.mT @ part.factor)
+        elif isinstance(part, SymmetricPart):
+            half = entries(part.operator, like, limits).scaled(0.5)
+            own = joined([half, half.transposed()]).merged(like.shape[1])
         else:
             shared = part.known_shared if isinstance(part, MatvecGram) else part.shared(like)
             own = _probed(part.apply, like, shared, limits)

@@ -7,11 +7,11 @@ from torch_admm._core.autodiff import plain
 from torch_admm._core.host import anywhere, on_host, readable, transformed
 from torch_admm._core.tensors import Shape
 from torch_admm._core.versions import fft
+from torch_admm.linalg.gram import Gram
 from torch_admm.operators.algebra import Product
 from torch_admm.operators.base import Operator
 from torch_admm.operators.coils import Coils
 from torch_admm.operators.entrywise import Mask
-from torch_admm.operators.gram import Gram
 from torch_admm.operators.transforms import FFT
 
 _LARGE = 2**16

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torch_admm._core.structure import recalled
 from torch_admm._core.tensors import Shape, add_all, padded, per_sample, probe, ratio
-from torch_admm.operators._dense import Matvec, estimate_eigenvalues
-from torch_admm.operators._fft import fourier, fourier_filter
-from torch_admm.operators._tensors import squared
+from torch_admm.linalg.arrays import squared
+from torch_admm.linalg.eigenbasis import Matvec, estimate_eigenvalues
+from torch_admm.linalg.fourier import fourier, fourier_filter
+from torch_admm.linalg.gram import DiagonalGram, FourierGram, Gram, RankOneGram, ScalarGram
 from torch_admm.operators.algebra import Concatenate, Product, Scaled, Stack, Sum
 from torch_admm.operators.base import Operator
 from torch_admm.operators.gradient import Gradient
-from torch_admm.operators.gram import DiagonalGram, FourierGram, Gram, RankOneGram, ScalarGram
 
 _POWER_STEPS, _LANCZOS_STEPS = 3, 14
 # Lanczos's estimate is from below.

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from torch_admm._core.tensors import Shape, add_all
 from torch_admm._core.term import as_tensor
-from torch_admm.operators._tensors import inexact, squared, widened
+from torch_admm.linalg.arrays import inexact, squared, widened
+from torch_admm.linalg.gram import DenseGram, DiagonalGram, Gram, Multiplier, ScalarGram, common_basis
 from torch_admm.operators.base import Operator, Spectrum, as_operator, pull_back
 from torch_admm.operators.entrywise import Diagonal, Identity
-from torch_admm.operators.gram import DenseGram, DiagonalGram, Gram, Multiplier, ScalarGram, common_basis
 
 
 def scaled(scale: Any, operator: Operator) -> Operator:

@@ -13,10 +13,10 @@ from torch_admm._core.symbolic import Symbolic, TakesExpressions
 from torch_admm._core.tensors import Shape, flat
 from torch_admm._core.term import as_tensor
 from torch_admm._core.versions import for_fft
-from torch_admm.operators._dense import Matvec, eigen_of_factor, estimate_eigenvalues, is_shared, materialise
-from torch_admm.operators._real_linear import has_matrix, on_parts
-from torch_admm.operators._tensors import inexact, squared
-from torch_admm.operators.gram import DenseGram, Gram, MatvecGram, Multiplier, ScalarGram
+from torch_admm.linalg.arrays import inexact, squared
+from torch_admm.linalg.eigenbasis import Matvec, eigen_of_factor, estimate_eigenvalues, is_shared, materialise
+from torch_admm.linalg.gram import DenseGram, Gram, MatvecGram, Multiplier, ScalarGram
+from torch_admm.linalg.real_linear import has_matrix, on_parts
 
 # An operator of unknown structure is made dense, to get its exact spectrum, up to these sizes.
 _SMALL_SAMPLE = 256

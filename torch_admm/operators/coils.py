@@ -5,9 +5,9 @@ from typing import Any
 from torch import Tensor
 
 from torch_admm._core.tensors import Shape, padded
-from torch_admm.operators._tensors import broadcast_sample, check_trailing, inexact, squared, widened
+from torch_admm.linalg.arrays import broadcast_sample, check_trailing, inexact, squared, widened
+from torch_admm.linalg.gram import Gram, diagonal_gram
 from torch_admm.operators.base import Operator
-from torch_admm.operators.gram import Gram, diagonal_gram
 
 
 class Coils(Operator):

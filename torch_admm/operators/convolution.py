@@ -12,8 +12,7 @@ from torch_admm._core.autodiff import differentiated
 from torch_admm._core.precision import exact_convolutions
 from torch_admm._core.rules import rule
 from torch_admm._core.tensors import Shape, real_dtype
-from torch_admm.operators._fft import axes, fast_length, transfer
-from torch_admm.operators._tensors import (
+from torch_admm.linalg.arrays import (
     as_shape,
     broadcast_sample,
     check_trailing,
@@ -22,8 +21,9 @@ from torch_admm.operators._tensors import (
     squared,
     widened,
 )
+from torch_admm.linalg.fourier import axes, fast_length, transfer
+from torch_admm.linalg.gram import CombGram, FourierGram, Gram, MatvecGram, Multiplier, RankOneGram, common_basis
 from torch_admm.operators.base import Operator
-from torch_admm.operators.gram import CombGram, FourierGram, Gram, MatvecGram, Multiplier, RankOneGram, common_basis
 
 _BOUNDARIES = ("periodic", "zero", "reflect", "symmetric", "replicate")
 

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import Shape, padded, per_sample
-from torch_admm.operators._tensors import broadcast_sample, inexact, squared, widened
+from torch_admm.linalg.arrays import broadcast_sample, inexact, squared, widened
+from torch_admm.linalg.gram import DiagonalGram, Gram, Multiplier, ScalarGram, common_basis, diagonal_gram
 from torch_admm.operators.base import Operator, Spectrum
-from torch_admm.operators.gram import DiagonalGram, Gram, Multiplier, ScalarGram, common_basis, diagonal_gram
 
 
 class _Entrywise(Operator):

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch_admm._core.autodiff import plain
 from torch_admm._core.host import launch_bound
 from torch_admm._core.tensors import Shape, add_all, real_dtype
-from torch_admm.operators._fft import Cosine, axes
-from torch_admm.operators._tensors import as_shape, check_trailing, inexact
+from torch_admm.linalg.arrays import as_shape, check_trailing, inexact
+from torch_admm.linalg.fourier import Cosine, axes
+from torch_admm.linalg.gram import CosineGram, Gram, LaplacianGram
 from torch_admm.operators.base import Differences, Operator
-from torch_admm.operators.gram import CosineGram, Gram, LaplacianGram
 
 # Up to this many entries, fewer operations beat fewer passes over memory.
 _FEW = 2**12

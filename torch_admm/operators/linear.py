@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import forward_mode, pullback
 from torch_admm._core.tensors import Shape
-from torch_admm.operators._tensors import as_shape, inexact
+from torch_admm.linalg.arrays import as_shape, inexact
 from torch_admm.operators.base import Operator
 
 

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_admm._core.linalg import svdvals
 from torch_admm._core.tensors import Shape, padded
-from torch_admm.operators._tensors import inexact, multiply, product_dtype
+from torch_admm.linalg.arrays import inexact, multiply, product_dtype
+from torch_admm.linalg.dense import svdvals
+from torch_admm.linalg.gram import DenseGram, DiagonalGram, Gram
 from torch_admm.operators.base import Operator
-from torch_admm.operators.gram import DenseGram, DiagonalGram, Gram
 
 
 class _Dense(Operator):

@@ -12,8 +12,8 @@ from torch_admm._core.precision import without_autocast
 from torch_admm._core.tensors import Shape
 from torch_admm._core.term import as_tensor
 from torch_admm._core.versions import fft
+from torch_admm.linalg.arrays import as_shape, check_trailing, inexact
 from torch_admm.operators._projection import Scan, project
-from torch_admm.operators._tensors import as_shape, check_trailing, inexact
 from torch_admm.operators.base import Operator
 
 

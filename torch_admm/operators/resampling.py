@@ -6,9 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from torch_admm._core.tensors import Shape, per_sample, real_dtype
-from torch_admm.operators._tensors import as_shape, check_trailing, window
+from torch_admm.linalg.arrays import as_shape, check_trailing, window
+from torch_admm.linalg.gram import CombGram, DiagonalGram, Gram, ScalarGram
 from torch_admm.operators.base import Operator
-from torch_admm.operators.gram import CombGram, DiagonalGram, Gram, ScalarGram
 
 
 class _Selection(Operator):

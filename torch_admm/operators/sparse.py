@@ -11,9 +11,9 @@ from torch_admm._core.autodiff import plain
 from torch_admm._core.host import readable
 from torch_admm._core.sources import following
 from torch_admm._core.tensors import Shape, padded
-from torch_admm.operators._tensors import product_dtype, squared, widened
+from torch_admm.linalg.arrays import product_dtype, squared, widened
+from torch_admm.linalg.gram import Gram, MatvecGram, diagonal_gram
 from torch_admm.operators.base import Operator
-from torch_admm.operators.gram import Gram, MatvecGram, diagonal_gram
 
 
 class SparseMatrix(Operator):

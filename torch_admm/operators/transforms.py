@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import Shape, per_sample
-from torch_admm.operators._fft import Cosine, axes, fourier
-from torch_admm.operators._tensors import as_shape, check_trailing, inexact, window
+from torch_admm.linalg.arrays import as_shape, check_trailing, inexact, window
+from torch_admm.linalg.fourier import Cosine, axes, fourier
+from torch_admm.linalg.gram import CosineGram, DiagonalGram, FourierGram, Gram, ScalarGram
 from torch_admm.operators.base import Operator
-from torch_admm.operators.gram import CosineGram, DiagonalGram, FourierGram, Gram, ScalarGram
 
 
 class _Unitary(Operator):

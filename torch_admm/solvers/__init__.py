@@ -4,6 +4,7 @@ from torch_admm.solvers.admm import ADMM
 from torch_admm.solvers.block_admm.metric import FullSplitting
 from torch_admm.solvers.douglas_rachford import DouglasRachford
 from torch_admm.solvers.inertial import InertialADMM
+from torch_admm.solvers.interior_point import InteriorPoint
 from torch_admm.solvers.proximal import ProximalADMM
 from torch_admm.solvers.sequential import SequentialADMM
 from torch_admm.solvers.unrolled.network import Unrolled
@@ -14,6 +15,7 @@ __all__ = [
     "DouglasRachford",
     "FullSplitting",
     "InertialADMM",
+    "InteriorPoint",
     "ProximalADMM",
     "SequentialADMM",
     "Unrolled",

@@ -7,11 +7,10 @@ from torch import Tensor
 
 from torch_admm._core.buffers import room
 from torch_admm._core.rules import spare
-from torch_admm._core.structure import structural
 from torch_admm._core.tensors import norm, per_sample, ratio
 from torch_admm.operators import Identity
 from torch_admm.problem import Block, Composite, Constrained, Problem
-from torch_admm.solvers.common.subproblem import Method, augmented, method, minimise, require_two_blocks
+from torch_admm.solvers.common.subproblem import Method, augmented, minimise, require_two_blocks, updates
 from torch_admm.solvers.splitting.base import Splitting
 from torch_admm.solvers.splitting.state import SplitState, relaxed, with_step
 from torch_admm.theory import themelis
@@ -67,7 +66,7 @@ class ADMM(Splitting):
         return problem
 
     def carried(self, problem: Constrained) -> tuple[str, ...]:
-        pairs = zip(("z", "x"), methods(problem), strict=True)
+        pairs = zip(("z", "x"), updates(problem), strict=True)
         return ("s", *(name for name, how in pairs if how is Method.LINEARISED))
 
     def cold_start(self, problem: Constrained, step: Tensor, penalty: Tensor, relaxation: Tensor) -> SplitState:
@@ -77,7 +76,7 @@ class ADMM(Splitting):
         u = z if last.default_start and isinstance(problem, Composite) else last.operator(x)
         v = z if isinstance(problem, Composite) else problem.b - first.operator(z)
         origin = u if problem.default_dual else u - per_sample(step, y) * y
-        drift = torch.zeros_like(norm(u)) if Method.LINEARISED in methods(problem) else None
+        drift = torch.zeros_like(norm(u)) if Method.LINEARISED in updates(problem) else None
         state = SplitState(origin, origin, u, v, x, z, step, penalty, relaxation, drift)
         if isinstance(problem, Composite):
             return state._replace(z=None, x=None if problem.A is None else x)
@@ -95,7 +94,7 @@ class ADMM(Splitting):
             v = torch.sub(problem.b, image, out=room(image, problem.b))
         drift = None
         if state.drift is not None:
-            moves = zip(problem.blocks, methods(problem), (z, x), (state.z, state.x), strict=True)
+            moves = zip(problem.blocks, updates(problem), (z, x), (state.z, state.x), strict=True)
             parts = [_drift(block, new, old) for block, how, new, old in moves if how is Method.LINEARISED]
             drift = sum(parts[1:], parts[0])
         return state._replace(origin=s, u=u, v=v, x=None if state.x is None else x, z=z, drift=drift)
@@ -113,7 +112,7 @@ class ADMM(Splitting):
             adaptive=self.adaptive,
             line_search=self.acceleration == "lbfgs",
             bounded=not self.adaptive,
-            inner=Method.INNER in methods(problem),
+            inner=Method.INNER in updates(problem),
         )
         if self.adaptive:
             guarantee = guarantee.assuming(f"the objective is at least {self.lower_bound or 0:g}")
@@ -121,14 +120,7 @@ class ADMM(Splitting):
 
     def departures(self, problem: Constrained) -> list[Condition]:
         statement = "no subproblem is linearised (ProximalADMM's theorem allows it for the first block)"
-        return [Condition(statement, False)] if Method.LINEARISED in methods(problem) else []
-
-
-@structural
-def methods(problem: Constrained) -> tuple[Method, ...]:
-    """How each block's subproblem is solved, with no metric."""
-    pairs = zip(problem.blocks, problem.start()[0], strict=True)
-    return tuple([method(block.function, [block.operator.gram(x)], x) for block, x in pairs])
+        return [Condition(statement, False)] if Method.LINEARISED in updates(problem) else []
 
 
 def _closest(block: Block, target: Tensor, state: SplitState, previous: Tensor | None) -> tuple[Tensor, Tensor]:

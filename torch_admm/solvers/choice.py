@@ -1,36 +1,163 @@
-"""Picks a solver from a problem's structure."""
+"""Runs what the plan chooses."""
 
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, ClassVar
 
 import torch
 
-from torch_admm._core.host import anywhere, eager
+from torch_admm._core.host import anywhere
 from torch_admm._core.precision import exact_products, without_autocast
+from torch_admm._core.status import Status
 from torch_admm._core.symbolic import Statement
+from torch_admm._core.tensors import take
+from torch_admm._core.term import all_tensors
 from torch_admm._core.versions import hidden_from_old_compilers
+from torch_admm.engine.acceleration import Accelerator
+from torch_admm.engine.algorithm import State
+from torch_admm.engine.entry import solving
+from torch_admm.engine.merging import merged
+from torch_admm.engine.results import all_converged
 from torch_admm.engine.solution import Solution
-from torch_admm.engine.solver import Solver, just_bound
-from torch_admm.operators.gram import ScalarGram
-from torch_admm.problem import Composite, Constrained
-from torch_admm.solvers.admm import ADMM, methods
-from torch_admm.solvers.common.subproblem import Method
+from torch_admm.engine.solver import OPTIONS, Solver, default_tolerance, just_bound
+from torch_admm.engine.starts import point_of
+from torch_admm.problem import Constrained, Problem
+from torch_admm.solvers import plan
+from torch_admm.solvers.admm import ADMM
 from torch_admm.solvers.douglas_rachford import DouglasRachford
-from torch_admm.solvers.forward_backward import ForwardBackward, may_suit, suits
+from torch_admm.solvers.forward_backward import ForwardBackward
 from torch_admm.solvers.inertial import InertialADMM
+from torch_admm.solvers.interior_point import InteriorPoint
+from torch_admm.solvers.pivoting import Pivoting
+from torch_admm.solvers.plan import Method, Request
 from torch_admm.solvers.proximal import ProximalADMM
+from torch_admm.solvers.quadratic import active_set
+from torch_admm.solvers.quadratic.general import solved_as_composite
+from torch_admm.solvers.quadratic.program import QuadraticProgram
+from torch_admm.solvers.quadratic.reuse import Reuse
 from torch_admm.solvers.sequential import SequentialADMM
-from torch_admm.theory import blocks as theory
-from torch_admm.theory import couplings, themelis
-from torch_admm.theory.facts import is_convex
+from torch_admm.theory.guarantee import Guarantee
 
-_COMMON_OPTIONS = set(Solver.__init__.__kwdefaults__ or ())
+_KINDS = (Pivoting, ForwardBackward, InteriorPoint, DouglasRachford, ADMM, ProximalADMM, SequentialADMM, InertialADMM)
+_SOLVERS: dict[str, Callable[..., Solver]] = {kind.__name__: kind for kind in _KINDS}
+
+
+class Automatic(Solver[Constrained]):
+    """Runs the plan's method for each problem that it gets. It is the solver of a layer that is given none.
+
+    Args:
+        **options: The options of every `Solver`. Any others go to the iteration that is chosen.
+    """
+
+    accelerators: ClassVar[dict[str, type[Accelerator]]] = ADMM.accelerators
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**{name: value for name, value in options.items() if name in OPTIONS})
+        self.parameters_given = {name: value for name, value in options.items() if name not in OPTIONS}
+        # The factors of a quadratic program's shared matrices serve the next call too.
+        self._reuse = Reuse()
+
+    @property
+    def request(self) -> Request:
+        any_iteration = self.acceleration is None and not self.parameters_given
+        return Request(any_iteration, any_iteration and self.backward == "implicit" and self.tol != 0)
+
+    def _options(self) -> dict[str, Any]:
+        return {**{name: getattr(self, name) for name in OPTIONS}, **self.parameters_given}
+
+    def _solvers(self, bound: Constrained) -> Iterator[Solver]:
+        methods = plan.methods(bound.detached(), self.request)
+        while True:
+            with torch.no_grad(), exact_products(), without_autocast(bound.device):
+                method = next(methods)
+            linearises = method is Method.SequentialADMM and bound.coupling is not None
+            yield _SOLVERS[method.name](**{**({"linearize": True} if linearises else {}), **self._options()})
+
+    def chosen(self, problem: Problem | Statement) -> Solver:
+        """The solver that a call would start with."""
+        problem = problem._split_for(self) if isinstance(problem, Statement) else problem
+        if isinstance(problem, QuadraticProgram):
+            if self._takes_active_set(problem):
+                return ActiveSet(**self._options())
+            problem = problem.composite()
+        return next(self._solvers(self._bound(problem)))
+
+    def guarantee(self, problem: Problem | Statement) -> Guarantee:
+        if isinstance(problem, Statement):
+            return problem._guarantee(self)
+        if isinstance(problem, QuadraticProgram):
+            return (
+                active_set.guarantee(problem)
+                if self._takes_active_set(problem)
+                else self.guarantee(problem.composite())
+            )
+        return self.chosen(problem).guarantee(problem)
+
+    def _bound(self, problem: Problem) -> Constrained:
+        if not isinstance(problem, Constrained):
+            raise TypeError(
+                f"problem must be a Problem, a Composite or a Constrained, but got {type(problem).__name__}."
+            )
+        return (
+            problem
+            if "_just_bound" in vars(problem)
+            else just_bound(problem if self.tol == 0 else problem._as_written())
+        )
+
+    @solving
+    def quietly(self, problem: Problem) -> Solution:
+        """The solution, for a caller that reports the failed samples itself."""
+        return self._unreported(problem, None)
+
+    def _unreported(self, problem: Problem, warm: State | None) -> Solution:
+        if isinstance(problem, QuadraticProgram):
+            return self._of_program(problem, warm)
+        # The choice and the solve share one bound copy, and what the choice has factored.
+        solvers = self._solvers(bound := self._bound(problem))
+        first = (solver := next(solvers))._unreported(bound, warm)
+        if not isinstance(solver, InteriorPoint) or all_converged(first):
+            return first
+        if not anywhere(stalled := (first.status == int(Status.MAX_ITER)) & (first.iterations < self.max_iter)):
+            return first
+        rest = bound.with_tensors(all_tensors(bound))
+        vars(rest).update(finite=stalled, _just_bound=True)
+        second = next(solvers)._unreported(rest, None)
+        status, places = second.status, torch.arange(bound.batch, device=bound.device)
+        decided = (
+            (status == int(Status.CONVERGED)) | (status == int(Status.INFEASIBLE)) | (status == int(Status.UNBOUNDED))
+        )
+        return merged(first, second, places + bound.batch * (stalled & (decided | (second.residual < first.residual))))
+
+    def _takes_active_set(self, program: QuadraticProgram) -> bool:
+        return plan.takes_active_set(program, self.request, self.tol or default_tolerance(program.q.dtype))
+
+    def _of_program(self, program: QuadraticProgram, warm: State | None) -> Solution:
+        """By the active-set method where that can, and as any other problem for the samples that it leaves."""
+
+        def generally(program: QuadraticProgram, warm: State | None) -> Solution:
+            return solved_as_composite(program, partial(self._unreported, warm=warm), self.tol != 0)
+
+        if not self._takes_active_set(program):
+            return generally(program, warm)
+        warm = None if warm is None else program.fitted(point_of(warm))
+        first, left = active_set.solve(program, warm, self, self._reuse)
+        if first is None or left is None:
+            return first or generally(program, warm)
+        rest = left.nonzero()[:, 0]
+        second = generally(program.samples(rest), take(warm, rest))
+        return merged(first, second, left.sort(stable=True).indices.argsort())
+
+
+class ActiveSet(Automatic):
+    """The dense active-set method for quadratic programs, with the plan's next method for the samples that it leaves."""
 
 
 @hidden_from_old_compilers
 def solve(problem: Constrained | Statement, init: Any = None, **options: Any) -> Solution:
-    """Solve a problem under `"auto"` parameters, with the solver that suits its structure.
+    """Solve a problem by the method that suits its structure and its size. `explain` tells which, beforehand.
 
-    That is the one that solves the most subproblems exactly, among those whose theorem can cover the problem.
+    A convex problem whose factors are cheap goes to a direct method. Any other goes to the iteration that solves the
+    most subproblems exactly, among those whose theorem can cover it, under `"auto"` parameters.
 
     Args:
         problem: A `Problem`, a `Composite` or a `Constrained`.
@@ -43,13 +170,7 @@ def solve(problem: Constrained | Statement, init: Any = None, **options: Any) ->
         >>> ta.solve(ta.Composite(fn.SquaredL2(center=torch.tensor([[3.0, 0.5]])), fn.L1(1.0))).x.round(decimals=2)
         tensor([[2., 0.]])
     """
-    if isinstance(problem, Statement):
-        return problem._solved(init, options)
-    if isinstance(problem, Constrained) and not _is_plain(problem) and eager():
-        # The choice and the solve share one bound copy, and what the choice has factorised.
-        bound = just_bound(problem if options.get("tol") == 0 else problem._as_written())
-        return _for_blocks(bound, options)(bound, init)
-    return choose_solver(problem, **options)(problem, init)
+    return Automatic(**options)(problem, init)
 
 
 @hidden_from_old_compilers
@@ -66,49 +187,5 @@ def choose_solver(problem: Constrained | Statement, **options: Any) -> Solver:
         >>> type(choose_solver(ta.Composite(fn.SquaredL2(), fn.L1(1.0), op.Gradient((4,))))).__name__
         'ADMM'
     """
-    if isinstance(problem, Statement):
-        return problem._solver(options)
-    if not isinstance(problem, Constrained):
-        raise TypeError(f"problem must be a Problem, a Composite or a Constrained, but got {type(problem).__name__}.")
     with torch.no_grad():
-        return DouglasRachford(**options) if _is_plain(problem) else _for_blocks(problem.bound(), options)
-
-
-def _is_plain(problem: Constrained) -> bool:
-    """Whether `DouglasRachford` is the choice, whatever the values."""
-    return isinstance(problem, Composite) and problem.A is None and not may_suit(problem)
-
-
-def _for_blocks(problem: Constrained, options: dict[str, Any]) -> Solver:
-    with torch.no_grad(), exact_products(), without_autocast(problem.device):
-        return _chosen(problem.detached(), options)
-
-
-def _chosen(bound: Constrained, options: dict[str, Any]) -> Solver:
-    if isinstance(bound, Composite) and may_suit(bound):
-        if options.get("acceleration") is None and options.keys() <= _COMMON_OPTIONS and suits(bound):
-            return ForwardBackward(**options)
-        if bound.A is None:
-            return DouglasRachford(**options)
-    hows = methods(bound)
-    if bound.two_blocks:
-        return ProximalADMM(**options) if Method.LINEARISED in hows or _beyond_admm(bound) else ADMM(**options)
-    if couplings.has_prox(bound.coupling):
-        return InertialADMM(**options)
-    if couplings.coupled(bound)[-1] and not is_convex(bound):
-        return SequentialADMM(linearize=True, **options)
-    # InertialADMM would linearise these.
-    grams = [block.operator.gram(x) for block, x in zip(bound.blocks, bound.start()[0], strict=True)]
-    pairs = zip(hows[:-1], grams, strict=False)
-    exact = any(how in (Method.LINEAR, Method.PROX) and not isinstance(gram, ScalarGram) for how, gram in pairs)
-    if exact or (not is_convex(bound) and anywhere(theory.last_block(bound)[1].surjective == 0)):
-        return SequentialADMM(linearize=bound.coupling is not None, **options)
-    return InertialADMM(**options)
-
-
-def _beyond_admm(problem: Constrained) -> bool:
-    """Whether some sample is covered by ProximalADMM's theorem, and not by ADMM's."""
-    if is_convex(problem) or not problem.blocks[-1].function.smooth:
-        return False
-    uncovered = themelis.image_curvature(problem).lipschitz.isinf() & theory.last_block(problem)[0].lipschitz.isfinite()
-    return anywhere(uncovered) and anywhere(uncovered & theory.covers(problem))
+        return Automatic(**options).chosen(problem)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_admm._core.buffers import room
 from torch_admm._core.tensors import per_sample
-from torch_admm.engine.scales import setting
 from torch_admm.engine.solution import Solution
+from torch_admm.form.scales import setting
 from torch_admm.problem import Composite, Constrained, Problem
 from torch_admm.solvers.splitting.base import Splitting
 from torch_admm.solvers.splitting.state import SplitState

@@ -11,12 +11,13 @@ from torch_admm._core.tensors import add_all, choose, inner, norm, per_sample, r
 from torch_admm._core.term import all_modules
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Assessment, check_warm_start, where_state
-from torch_admm.engine.scales import relative
 from torch_admm.engine.solver import Solver, default_tolerance
+from torch_admm.engine.starts import PrimalDual
+from torch_admm.form.scales import relative
 from torch_admm.functions import Function, Smooth
 from torch_admm.operators.base import Spectrum
 from torch_admm.problem import Blocks, Composite, Constrained
-from torch_admm.solvers.splitting.line_search import _inverse_jacobian
+from torch_admm.solvers.splitting.line_search import inverse_jacobian
 from torch_admm.theory.blocks import last_block
 from torch_admm.theory.curvature import own_curvature
 from torch_admm.theory.facts import true_proxes
@@ -58,6 +59,10 @@ class GradientState(NamedTuple):
     @property
     def penalty(self) -> Tensor:
         return 1 / self.step
+
+    @property
+    def primal_dual(self) -> PrimalDual:
+        return PrimalDual((self.z, self.v), self.dual)
 
 
 def holds_costly_prox(functions: Iterable[Function]) -> bool:
@@ -126,7 +131,7 @@ class _Search(Accelerator[Composite]):
             gap = norm(state.origin - state.v).detach()
             return state, _Memory(_FIRST_REACH * gap, torch.full_like(gap, _FIRST_REACH), ())
         r = state.origin - state.v
-        detour = r - _inverse_jacobian(memory.pairs, r, memory.gain)
+        detour = r - inverse_jacobian(memory.pairs, r, memory.gain)
         gap, length = norm(r.detach()), norm(detour.detach())
         searches = (memory.reach > gap / 2) & length.isfinite()
         share = ratio(memory.reach, length).clamp(max=1)

@@ -11,9 +11,9 @@ from torch_admm._core.checks import keep_setting
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import norm, per_sample, ratio
 from torch_admm.engine.algorithm import Assessment
-from torch_admm.engine.candidates import candidate
 from torch_admm.engine.recording import Leaps, Recording
-from torch_admm.engine.verdict import Candidate
+from torch_admm.form.candidates import candidate
+from torch_admm.form.verdict import Candidate
 from torch_admm.functions import Function, Tilted, Zero
 from torch_admm.problem import Blocks, Constrained
 from torch_admm.solvers.block_admm import auto, factorisation_kernel, parameters

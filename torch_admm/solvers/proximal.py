@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import inner, norm, per_sample
-from torch_admm.engine.scales import setting
 from torch_admm.engine.solution import Solution
+from torch_admm.form.scales import setting
 from torch_admm.problem import Blocks, Constrained, Problem
 from torch_admm.solvers.block_admm import parameters
 from torch_admm.solvers.block_admm.base import BlockADMM, Range, above, up_to

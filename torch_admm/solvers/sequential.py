@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torch_admm._core.checks import keep_setting
 from torch_admm._core.tensors import norm, ratio
-from torch_admm.engine.scales import setting
-from torch_admm.operators.gram import ScalarGram
+from torch_admm.form.scales import setting
+from torch_admm.linalg.gram import ScalarGram
 from torch_admm.problem import Blocks, Constrained, Problem
 from torch_admm.solvers.block_admm import auto, parameters
 from torch_admm.solvers.block_admm.base import BlockADMM, Range, above, up_to

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torch_admm._core.linalg import lu_factor
 from torch_admm._core.tensors import inner, norm
+from torch_admm.linalg.dense import lu_factor
+from torch_admm.linalg.gram import ScalarGram
+from torch_admm.linalg.solve import solve_normal
 from torch_admm.operators.base import Operator, as_operator
-from torch_admm.operators.gram import ScalarGram
-from torch_admm.operators.solve import solve_normal
 from torch_admm.testing._common import Checker
 
 

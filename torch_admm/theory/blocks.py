@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_admm._core import linalg
 from torch_admm._core.host import anywhere, readable
 from torch_admm._core.tensors import norm, probe, ratio
 from torch_admm.functions import Function
 from torch_admm.functions.base import Curvature
+from torch_admm.linalg import dense as linalg
+from torch_admm.linalg.solve import solve_normal
 from torch_admm.operators.base import Operator, Spectrum, as_operator
-from torch_admm.operators.solve import solve_normal
 from torch_admm.problem import Composite, Constrained
 from torch_admm.theory.couplings import coupled, partial_grad
 from torch_admm.theory.curvature import own_curvature

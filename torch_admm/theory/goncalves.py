@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import norm, ratio
+from torch_admm.linalg.gram import ScalarGram
+from torch_admm.linalg.solve import solve_normal
 from torch_admm.operators import Identity
-from torch_admm.operators.gram import ScalarGram
-from torch_admm.operators.solve import solve_normal
 from torch_admm.problem import Constrained
 from torch_admm.theory import blocks
 from torch_admm.theory.facts import functions, negative_part, true_proxes

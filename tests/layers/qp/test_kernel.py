@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torch_admm as ta
-from torch_admm._core import threads
+from torch_admm.kernels import threads
 from torch_admm.solvers.quadratic import direct, dispatch
 
 pytest.importorskip("numba")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from torch_admm.solvers.conic.layout import Cones, Layout
+from torch_admm.kernels.conic.layout import Cones, Layout
 
 
 def orthant(rng, size):

@@ -3,9 +3,9 @@ import pytest
 import torch
 
 from torch_admm import Status
-from torch_admm.solvers.conic.layout import Cones, Layout
+from torch_admm.kernels.conic.layout import Cones, Layout
 
-conic = pytest.importorskip("torch_admm.solvers.conic.solve")
+conic = pytest.importorskip("torch_admm.kernels.conic.solve")
 
 KINDS = {
     "linear": Cones(3, 25),

@@ -9,8 +9,8 @@ import torch_admm as ta
 from torch_admm import functions as fn
 from torch_admm import operators as op
 from torch_admm.operators import _entries
-from torch_admm.solvers.newton import direct
-from torch_admm.solvers.newton.direct import Direct
+from torch_admm.solvers.direct import factoring as direct
+from torch_admm.solvers.direct.factoring import Direct
 
 F64 = torch.float64
 

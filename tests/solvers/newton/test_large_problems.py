@@ -7,7 +7,7 @@ from torch.testing import assert_close
 import torch_admm as ta
 from benchmarks.large_set import CASES, exact
 from torch_admm import functions as fn
-from torch_admm.solvers.newton.direct import Direct
+from torch_admm.solvers.direct.factoring import Direct
 
 cp = pytest.importorskip("cvxpy")
 pytest.importorskip("numba")

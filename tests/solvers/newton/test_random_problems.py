@@ -8,7 +8,7 @@ import torch
 
 import torch_admm as ta
 from torch_admm import functions as fn
-from torch_admm.solvers.newton.direct import Direct
+from torch_admm.solvers.direct.factoring import Direct
 
 cp = pytest.importorskip("cvxpy")
 

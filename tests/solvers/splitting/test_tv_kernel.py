@@ -10,12 +10,12 @@ import torch_admm as ta
 from torch_admm import functions as fn
 from torch_admm import operators as op
 from torch_admm._core import extras
-from torch_admm.operators.gram import ScalarGram
-from torch_admm.operators.solve import solve_normal
+from torch_admm.linalg.gram import ScalarGram
+from torch_admm.linalg.solve import solve_normal
 from torch_admm.solvers.splitting import small
 
 pytest.importorskip("numba")
-SOLVE, ADVANCE = "torch_admm.operators._laplacian_kernel.solve", "torch_admm.solvers.splitting.tv_kernel.advance"
+SOLVE, ADVANCE = "torch_admm.kernels.laplacian.solve", "torch_admm.kernels.variation.advance"
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_admm._core.tensors import pack, per_sample, ratio, tree_map
 from torch_admm.engine.algorithm import Assessment
-from torch_admm.operators.gram import ScalarGram
+from torch_admm.linalg.gram import ScalarGram
 from torch_admm.problem import Constrained
 from torch_admm.solvers.block_admm.residuals import sizes
 from torch_admm.solvers.block_admm.sweep import SweepState, Weights, image, with_penalty

@@ -10,14 +10,14 @@ from torch_admm._core.checks import keep_setting
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import per_sample
 from torch_admm.engine.algorithm import Assessment
-from torch_admm.engine.scales import setting
+from torch_admm.form.scales import setting
 from torch_admm.problem import Blocks, Constrained, Problem
 from torch_admm.solvers.block_admm import auto, certification, parameters, residuals
 from torch_admm.solvers.block_admm.metric import FullSplitting, Metric, Schedule, attached, check_fits
 from torch_admm.solvers.block_admm.sweep import Model, SweepState, section, sweep, with_penalty
 from torch_admm.solvers.common.centring import Centring
 from torch_admm.solvers.common.domain import within_domain
-from torch_admm.solvers.polish.select import Polishing
+from torch_admm.solvers.polishing import Polishing
 from torch_admm.surrogates import Majorant
 from torch_admm.theory.guarantee import Guarantee
 
@@ -188,7 +188,7 @@ class BlockADMM(Centring, Polishing):
         return ("blocks", "scaled_dual", *("previous",) * self.inertial(problem))
 
     def read(self, problem: Constrained, state: SweepState) -> tuple[Blocks, Tensor]:
-        return state.blocks, per_sample(state.penalty, state.scaled_dual) * state.scaled_dual
+        return tuple(state.primal_dual)  # type: ignore[return-value]
 
     def assess(self, problem: Constrained, state: SweepState) -> Assessment:
         tangents = [self.tangent(problem, state, i) for i in range(len(state.blocks))]

@@ -15,13 +15,13 @@ from torch_admm._core.autodiff import plain
 from torch_admm._core.host import eager, on_host
 from torch_admm._core.structure import library_only
 from torch_admm._core.term import all_tensors
+from torch_admm.form.standard import quadratic_form
 from torch_admm.functions import NonNegative
+from torch_admm.linalg.gram import ScalarGram
 from torch_admm.operators import Identity
-from torch_admm.operators.gram import ScalarGram
 from torch_admm.problem import Constrained
 from torch_admm.solvers.block_admm.inertial_model import roles
 from torch_admm.solvers.block_admm.sweep import SweepState
-from torch_admm.solvers.common.subproblem import form
 from torch_admm.surrogates import LipschitzGradient
 
 
@@ -38,7 +38,7 @@ def applies(problem: Constrained) -> bool:
             return False
         if role is not Y and not (own.extrapolate and type(role.function) is NonNegative):
             return False
-    ridge, one = form(Y.function, like), torch.ones_like(like)
+    ridge, one = quadratic_form(Y.function, like), torch.ones_like(like)
     if W.block.constrained or type(H.block.operator) is not Identity or ridge is None or not problem.homogeneous:
         return False
     copies = isinstance(Y.block.operator.gram(like), ScalarGram) and torch.equal(Y.block.operator(one), -one)
@@ -109,7 +109,7 @@ def steps(problem: Constrained, state: SweepState, count: int) -> SweepState | N
     X, c1, c2 = (t.detach() for t in problem.coupling.factorised())  # type: ignore[operator, union-attr]
     X = X.reshape(X.shape[-2:])
     W, H = (_Factor(*own) for own in zip((X.T, X), (c1, c2), state.blocks, state.previous, extra.heights, strict=False))
-    weight = float(form(problem.blocks[2].function, state.blocks[2])[0].source())  # type: ignore[index]
+    weight = float(quadratic_form(problem.blocks[2].function, state.blocks[2])[0].source())  # type: ignore[index]
     numbers = (state.penalty, state.dual_step, state.or_zero(state.inertia), extra.kappa[1], state.proximal[2])
     beta, alpha, cap, kappa, L = (float(cast(Tensor, number).detach()) for number in numbers)
     a, zeta = None if extra.momentum is None else float(extra.momentum), cap

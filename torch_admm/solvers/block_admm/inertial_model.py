@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_admm._core.tensors import per_sample
+from torch_admm.form.standard import quadratic_form
 from torch_admm.functions import Function
 from torch_admm.operators import Operator
 from torch_admm.problem import Block, Blocks, Constrained
 from torch_admm.solvers.block_admm.sweep import Model, SweepState, Weights, smooth_last
-from torch_admm.solvers.common.subproblem import Curve, augmented, extremes, form, isotropic, lipschitz, squared_norm
+from torch_admm.solvers.common.subproblem import Curve, augmented, extremes, isotropic, lipschitz, squared_norm
 from torch_admm.surrogates import LipschitzGradient, Proximal, Quadratic, Reweighted, Section, Surrogate
 from torch_admm.theory import couplings
 
@@ -120,7 +121,7 @@ def model_of(role: Role, state: SweepState, part: Section, bar: Tensor) -> Model
     curves: tuple[Curve, ...] = (curve,)
     slope = gradient
     if smooth_block and state.extra.exact is not None:
-        exact, L, (hessian, _) = state.extra.exact, part.lipschitz, form(block.function, bar)  # type: ignore[misc]
+        exact, L, (hessian, _) = state.extra.exact, part.lipschitz, quadratic_form(block.function, bar)  # type: ignore[misc]
         rest = block.cached("inexact", lambda: L * (1 - exact), L, exact)
         curves = (curve, Curve(hessian, exact, lambda: lipschitz(role.function, bar)), isotropic(rest))
     elif metric is not None:

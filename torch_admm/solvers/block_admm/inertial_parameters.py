@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import ratio
-from torch_admm.engine.scales import setting
-from torch_admm.operators.gram import Multiplier, ScalarGram
+from torch_admm.form.scales import setting
+from torch_admm.form.standard import quadratic_form
+from torch_admm.linalg.gram import Multiplier, ScalarGram
 from torch_admm.problem import Constrained
 from torch_admm.solvers.block_admm import auto, parameters
 from torch_admm.solvers.block_admm import inertial_theorem as proof
 from torch_admm.solvers.block_admm.inertial_model import Extra, is_smooth_block, multiconvex, roles, squared_norm_of
 from torch_admm.solvers.block_admm.metric import attached, check_fits
 from torch_admm.solvers.block_admm.sweep import SweepState, Weights
-from torch_admm.solvers.common.subproblem import form
 from torch_admm.surrogates import LipschitzGradient, Proximal, Quadratic, Reweighted, Surrogate
 from torch_admm.theory import curvature, hien
 from torch_admm.theory.blocks import MARGIN
@@ -147,7 +147,7 @@ def _starts_exact(solver: "InertialADMM", problem: Constrained) -> bool:
     block, role = problem.blocks[last], roles(problem)[last]
     if not role.smooth_block or role.surrogate is None or _given_surrogate(solver, problem, last) is not None:
         return False
-    quadratic = None if coupled(problem)[last] else form(block.function, like)
+    quadratic = None if coupled(problem)[last] else quadratic_form(block.function, like)
     if quadratic is None or isinstance(quadratic[0], ScalarGram):
         return False
     return any(isinstance(gram, Multiplier) for gram in (quadratic[0], block.operator.gram(like)))

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere
+from torch_admm.linalg.gram import ScalarGram
 from torch_admm.operators import Operator
-from torch_admm.operators.gram import ScalarGram
 from torch_admm.problem import Constrained
 from torch_admm.solvers.block_admm.inertial_model import is_ours, multiconvex, roles, squared_norm_of
 from torch_admm.solvers.block_admm.sweep import SweepState

@@ -12,7 +12,7 @@ from torch_admm._core.checks import keep_setting
 from torch_admm._core.holding import resolved
 from torch_admm._core.tensors import per_sample, placed
 from torch_admm._core.term import Datum, Term
-from torch_admm.engine.scales import setting
+from torch_admm.form.scales import setting
 from torch_admm.functions import Function
 from torch_admm.operators import Operator, as_operator
 from torch_admm.problem import Block, Blocks, Constrained

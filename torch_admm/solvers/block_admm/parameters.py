@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_admm._core.host import anywhere, readable, transformed
 from torch_admm._core.tensors import choose, per_sample, tree_map
 from torch_admm.engine.algorithm import Assessment, check_warm_start
-from torch_admm.engine.scales import setting
+from torch_admm.form.scales import setting
 from torch_admm.problem import Blocks, Constrained
 from torch_admm.solvers.block_admm import auto
 from torch_admm.solvers.block_admm.residuals import sizes

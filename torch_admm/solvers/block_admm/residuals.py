@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_admm._core.tensors import norm, per_sample, ratio
 from torch_admm.engine.algorithm import Assessment
-from torch_admm.engine.scales import Scale, divergence, offset_units, relative, scale
 from torch_admm.engine.solver import default_tolerance
+from torch_admm.form.scales import Scale, divergence, offset_units, relative, scale
 from torch_admm.functions import Function
 from torch_admm.problem import Constrained
 from torch_admm.solvers.block_admm.sweep import SweepState, image, section

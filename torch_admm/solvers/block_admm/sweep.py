@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import choose, norm, per_sample, ratio
+from torch_admm.engine.starts import PrimalDual
 from torch_admm.functions import Function
 from torch_admm.problem import Block, Blocks, Constrained
 from torch_admm.solvers.common.subproblem import Curve, Method, curved, method, minimise, prox_steps
@@ -42,6 +43,10 @@ class SweepState(NamedTuple):
     inertia: Tensor | None
     extra: Any = None
     control: Any = None
+
+    @property
+    def primal_dual(self) -> PrimalDual:
+        return PrimalDual(self.blocks, per_sample(self.penalty, self.scaled_dual) * self.scaled_dual)
 
     def or_zero(self, parameter: Tensor | None) -> Tensor:
         """One of its parameters, as zero if it is switched off."""

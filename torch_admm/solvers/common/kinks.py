@@ -15,7 +15,7 @@ from torch_admm._core.structure import structural
 from torch_admm._core.tensors import WIDER, total, tree_map
 from torch_admm._core.term import all_modules
 from torch_admm.engine.algorithm import State, where_state
-from torch_admm.engine.widening import widened
+from torch_admm.form.widening import widened
 from torch_admm.functions import Function
 from torch_admm.problem import Constrained
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm._core.linalg import finite_part
 from torch_admm._core.tensors import choose, norm, per_sample
-from torch_admm.engine.scales import LONG_STEP, least_at_zero, scale
+from torch_admm.form.scales import LONG_STEP, least_at_zero, scale
 from torch_admm.functions import Function, SeparableSum, Spectral, Zero
+from torch_admm.linalg.dense import finite_part
 from torch_admm.operators import Identity, Operator
 from torch_admm.problem import Block, Constrained
 

@@ -7,16 +7,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm._core import linalg
 from torch_admm._core.autodiff import differentiated
+from torch_admm._core.structure import structural
 from torch_admm._core.tensors import add_all, inner, per_sample
 from torch_admm._core.term import Term
+from torch_admm.form.standard import quadratic_form
 from torch_admm.functions import Function, LeastSquares, Smooth
+from torch_admm.linalg import dense as linalg
+from torch_admm.linalg.eigenbasis import estimate_eigenvalues
+from torch_admm.linalg.gram import DiagonalGram, Gram, Multiplier, ScalarGram
+from torch_admm.linalg.real_linear import with_matrix
+from torch_admm.linalg.solve import solve_normal
 from torch_admm.operators import Operator
-from torch_admm.operators._dense import estimate_eigenvalues
-from torch_admm.operators._real_linear import with_matrix
-from torch_admm.operators.gram import DiagonalGram, Gram, Multiplier, ScalarGram
-from torch_admm.operators.solve import solve_normal
 from torch_admm.problem import Block, Constrained
 from torch_admm.theory.blocks import Bounds
 from torch_admm.theory.couplings import uncached
@@ -78,7 +80,7 @@ def lipschitz(f: Function, like: Tensor) -> Tensor:
     """A smooth function's Lipschitz constant, or else its typical curvature. A quadratic's has a derivative."""
     if isinstance(f, LeastSquares):
         return squared_norm(f.A, like)
-    quadratic, curvature = form(f, like), f.curvature(like)
+    quadratic, curvature = quadratic_form(f, like), f.curvature(like)
     if quadratic is not None and isinstance(quadratic[0], Multiplier):
         return quadratic[0].eigenvalues(like).amax(1)
     return torch.where(curvature.lipschitz.isfinite(), curvature.lipschitz, curvature.mean)
@@ -89,20 +91,22 @@ def augmented(block: Block, penalty: Tensor, like: Tensor) -> Curve:
     return Curve(block.operator.gram(like), penalty, lambda: squared_norm(block.operator, like))
 
 
-def form(f: Function, like: Tensor) -> tuple[Gram, Tensor] | None:
-    """`f.quadratic`, kept through a solve."""
-    return f.cached("form", lambda: f.quadratic(like))
-
-
 def method(f: Function | None, grams: Sequence[Gram], like: Tensor) -> Method:
     """The best way that the structure allows. None is the zero function."""
     if all(isinstance(gram, ScalarGram) for gram in grams):
         return Method.PROX
-    if f is None or form(f, like) is not None:
+    if f is None or quadratic_form(f, like) is not None:
         return Method.LINEAR
     if f.separable and all(isinstance(gram, ScalarGram | DiagonalGram) for gram in grams):
         return Method.PROX
     return Method.INNER if f.smooth else Method.LINEARISED
+
+
+@structural
+def updates(problem: Constrained) -> tuple[Method, ...]:
+    """How each block's subproblem is solved, with no metric."""
+    pairs = zip(problem.blocks, problem.start()[0], strict=True)
+    return tuple([method(block.function, [block.operator.gram(x)], x) for block, x in pairs])
 
 
 def minimise(owner: Term | None, f: Function | None, curves: Sequence[Curve], linear: Tensor, around: Tensor) -> Tensor:
@@ -116,7 +120,7 @@ def minimise(owner: Term | None, f: Function | None, curves: Sequence[Curve], li
         grams, coefficients = [c.gram for c in curves], [c.coefficient for c in curves]
         if f is None:
             return solve_normal(owner, grams, coefficients, linear, around)
-        hessian, pull = form(f, around)  # type: ignore[misc]
+        hessian, pull = quadratic_form(f, around)  # type: ignore[misc]
         return solve_normal(owner, (hessian, *grams), (1.0, *coefficients), linear + pull, around)
     if f is not None and how is Method.INNER:
         return _newton(f, curves, linear, around)

@@ -1,46 +1,64 @@
 """What a polish is, and what it asks of a solver."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import ClassVar, Generic, Protocol, TypeVar
 
 from torch import Tensor
 
-from torch_admm.engine.algorithm import State
+from torch_admm.engine.algorithm import Assessment, State
 from torch_admm.engine.loop import Polished
 from torch_admm.problem import Blocks, Constrained
 
-if TYPE_CHECKING:
-    from torch_admm.solvers.polish.select import Polishing
-
 P = TypeVar("P", bound=Constrained)
 Derivative = Callable[[Constrained, State], tuple[Blocks, Tensor]]
+
+
+class Iteration(Protocol):
+    """The solver whose run a polish may end.
+
+    Attributes:
+        splits: Whether its state is that of Douglas-Rachford splitting.
+    """
+
+    splits: ClassVar[bool]
+    max_iter: int
+    on_failure: str
+
+    @property
+    def auto(self) -> bool: ...
+
+    def tolerance(self, problem: Constrained) -> float: ...
+
+    def step(self, problem: Constrained, state: State) -> State: ...
+
+    def read(self, problem: Constrained, state: State) -> tuple[Blocks, Tensor]: ...
+
+    def assess(self, problem: Constrained, state: State) -> Assessment: ...
+
+    def merit(self, problem: Constrained, state: State) -> Tensor: ...
+
+    def _iteration_cost(self, problem: Constrained) -> int: ...
+
+    def _moved(self, problem: Constrained, state: State, blocks: Blocks, dual: Tensor, free: bool = False) -> State: ...
 
 
 class Polish(Generic[P]):
     """A direct method, for one call of a solver on one bound problem.
 
     Its methods get that problem, or the part of it whose samples still run.
+
+    Attributes:
+        name: What `Solution.method` calls it, once a sample has taken its result.
     """
 
-    def __init__(self, solver: "Polishing", problem: P) -> None:
-        self.solver, self.tol = solver, solver.tolerance(problem)
+    name = ""
 
-    @staticmethod
-    def applies(solver: "Polishing", problem: P) -> bool:
-        """Whether it suits the problem's structure and the solver's settings."""
-        raise NotImplementedError
+    def __init__(self, solver: Iteration, problem: P) -> None:
+        self.solver, self.tol = solver, solver.tolerance(problem)
 
     def describe(self, problem: P) -> str:
         """What it will do, in words."""
         raise NotImplementedError
-
-    def goes_first(self, problem: P) -> bool:
-        """Whether it runs `ahead` of the first iteration."""
-        return False
-
-    def ahead(self, problem: P, warm: State | None) -> Polished | None:
-        """Its result, if it goes ahead of the first iteration and settles every sample."""
-        return None
 
     def improve(self, problem: P, state: State, iteration: int | None) -> State | Polished:
         """`Solver.polish`."""

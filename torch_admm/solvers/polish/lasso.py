@@ -10,11 +10,11 @@ from torch import Tensor
 from torch_admm._core.extras import optional
 from torch_admm._core.host import anywhere, download, eager, launch_bound, queued, readable, untransformed, upload
 from torch_admm._core.implicit import Equations, attach_all
-from torch_admm._core.linalg import cholesky_solve, finite_part, hermitian_pinv, times, transposed_times
 from torch_admm._core.precision import has_float64
 from torch_admm._core.structure import library_only, structural
 from torch_admm._core.tensors import take
 from torch_admm.functions._ranges import clamped
+from torch_admm.linalg.dense import cholesky_solve, finite_part, hermitian_pinv, times, transposed_times
 from torch_admm.problem import Blocks, Composite, Constrained
 from torch_admm.solvers.polish import lasso_small
 
@@ -54,6 +54,10 @@ def applies(problem: Constrained) -> bool:
 
 def is_ill_conditioned(problem: Composite) -> bool:
     """Whether its columns are independent, but so nearly not that the reduced system loses the solution."""
+    return problem.constant("ill-conditioned", lambda: _has_faint_columns(problem))
+
+
+def _has_faint_columns(problem: Composite) -> bool:
     A = system(problem)[0].detach()
     if A.dtype != torch.float64 or A.shape[-2] < A.shape[-1] or not eager():
         return False
@@ -80,18 +84,20 @@ def _suits_kernel(problem: Composite) -> bool:
     """Whether supports are small, and the job is large enough to be worth loading Numba for."""
     m, n = system(problem)[0].shape[-2:]
     fits = problem.device.type == "cpu" and min(m, n) <= _KERNEL_RANK and problem.batch * m * n >= _KERNEL_ENTRIES
-    return fits and optional("torch_admm.solvers.polish.lasso_kernel") is not None
+    return fits and optional("torch_admm.kernels.lasso") is not None
 
 
-def is_due(problem: Composite, iteration: int | None, watched: bool) -> bool:
+def needs_no_start(problem: Composite) -> bool:
+    """Whether a kernel pivots from zero in less time than an iteration would take to get near."""
+    return lasso_small.suits(system(problem)[0], problem.batch) or _suits_kernel(problem)
+
+
+def is_due(problem: Composite, iteration: int | None) -> bool:
     """After the loop, and ever more rarely within it. Many samples wait longer, since their steps are cheap in bulk.
 
     So do those on a GPU, where a round of pivoting takes as many operations as six steps, and a wait.
-    The kernels need no start, so they go first unless the iterations are being `watched`.
     """
-    if iteration == 1:
-        return not watched and (lasso_small.suits(system(problem)[0], problem.batch) or _suits_kernel(problem))
-    first = 160 if problem.batch > 16 else 50 if queued(problem.finite) else 20
+    first = 160 if problem.batch > 16 and not needs_no_start(problem) else 50 if queued(problem.finite) else 20
     return iteration is None or (iteration % first == 0 and (iteration // first).bit_count() == 1)
 
 
@@ -157,11 +163,22 @@ def finish(problem: Composite, start: Tensor, iteration: int | None) -> tuple[Te
     Each round minimises over the present signs, and stops at the first entry that reaches zero, so the objective never
     rises. Where none does, the entry that most violates optimality joins.
     """
-    if iteration == 1 and lasso_small.suits(system(problem)[0], problem.batch):
-        return lasso_small.solved(*system(problem), _weight(problem), start)
-    pivot = _from_zero if iteration == 1 else partial(_pivot, rounds=max(iteration or 0, 100))
     columns, b, weight = data(problem, start)
-    x, found = untransformed(pivot, start if iteration == 1 else start.to(columns.dtype), columns, b, weight)
+    pivot = _pivot_compiled if _suits_kernel(problem) else partial(_pivot, rounds=max(iteration or 0, 100))
+    return _with_gradient(*untransformed(pivot, start.to(columns.dtype), columns, b, weight), columns, b, start)
+
+
+def from_zero(problem: Composite, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The same for a problem that `needs_no_start`."""
+    if lasso_small.suits(system(problem)[0], problem.batch):
+        return lasso_small.solved(*system(problem), _weight(problem), like)
+    columns, b, weight = data(problem, like)
+    return _with_gradient(*untransformed(_from_zero, like, columns, b, weight), columns, b, like)
+
+
+def _with_gradient(
+    x: Tensor, found: Tensor, columns: Tensor, b: Tensor, start: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     # The misfit is what cancels, so it alone needs the precision.
     misfit = (transposed_times(columns, x) - b).to(start.dtype)
     return x.to(start.dtype), times(columns.to(start.dtype), misfit), found
@@ -178,7 +195,7 @@ def _from_zero(start: Tensor, columns: Tensor, *lasso: Tensor) -> tuple[Tensor, 
 
 
 def _pivot_compiled(start: Tensor, columns: Tensor, b: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    from torch_admm.solvers.polish.lasso_kernel import pivot
+    from torch_admm.kernels.lasso import pivot
 
     x, found = pivot(start.to(columns.dtype), columns, b, weight)
     return x.to(start.dtype), found

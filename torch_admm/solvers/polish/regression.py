@@ -11,29 +11,25 @@ from torch_admm.problem import Blocks, Composite
 from torch_admm.solvers.polish import lasso, reweighting, working_set
 from torch_admm.solvers.polish.base import Derivative, Polish
 from torch_admm.solvers.splitting.state import SplitState
-from torch_admm.theory.facts import is_convex
 
 
-class ActiveSet(Polish[Composite]):
+class LassoPivoting(Polish[Composite]):
     """Solves a lasso by pivoting, and differentiates its reduced system."""
 
     solver: Any
-
-    @staticmethod
-    def applies(solver: Any, problem: Composite) -> bool:
-        return solver.splits and lasso.applies(problem) and not (solver.auto and lasso.is_ill_conditioned(problem))
 
     def describe(self, problem: Composite) -> str:
         return "pivoting on the lasso's active set"
 
     def improve(self, problem: Composite, state: SplitState, iteration: int | None) -> SplitState:
-        if not lasso.is_due(problem, iteration, self.solver.history or self.solver.progress):
+        if not lasso.is_due(problem, iteration):
             return state
         if _is_exact(state, iteration):
             return state
         x, gradient, found = lasso.finish(problem, state.v, iteration)
         if not anywhere(found):
             return state
+        self.name = "active-set polish"
         # A step from there would spread the rounding of the largest entry, such as an intercept, over the others.
         moved = self.solver._moved(problem, state, (x, x), -gradient)
         return where_state(moved, state, found) if anywhere(~found) else moved
@@ -46,10 +42,6 @@ class WideRegression(Polish[Composite]):
     """Solves a wide nonconvex regression by weighted lassos, or failing that on a working set."""
 
     solver: Any
-
-    @staticmethod
-    def applies(solver: Any, problem: Composite) -> bool:
-        return solver.splits and solver.auto and working_set.is_wide(problem) and not is_convex(problem)
 
     def describe(self, problem: Composite) -> str:
         return "a sequence of weighted lassos" if reweighting.applies(problem) else "a working set of columns"
@@ -66,6 +58,7 @@ class WideRegression(Polish[Composite]):
             return state
         if not anywhere(found := found & (step > 0)):
             return state
+        self.name = "reweighted polish" if iteration == reweighting.ITERATION else "working-set polish"
         s = x + per_sample(step, x) * problem.blocks[1].function.grad(x)
         moved = self.solver.step(problem, state._replace(s=s, step=step, penalty=1 / step))
         return where_state(moved, state, found) if anywhere(~found) else moved

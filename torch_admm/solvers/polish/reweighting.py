@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import untransformed
-from torch_admm._core.linalg import cholesky_solve, finite_part
 from torch_admm._core.tensors import norm, padded, per_sample, take
 from torch_admm.functions.concave import Concave
+from torch_admm.linalg.dense import cholesky_solve, finite_part
 from torch_admm.problem import Composite
 from torch_admm.solvers.polish import lasso, working_set
 

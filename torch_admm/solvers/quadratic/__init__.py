@@ -1,1 +1,1 @@
-"""The solver behind `layers.QP`: ADMM on the engine, with a polish and gradients from the KKT system."""
+"""Quadratic programs as `layers.QP` states them, and the dense active-set method."""

@@ -1,162 +1,251 @@
-"""Turns a good guess of the active rows into the exact solution."""
+"""Solves a dense, strictly convex quadratic program on its active set: by the kernel on a CPU, or by `schur`."""
 
+import sys
+from collections.abc import Callable
+from functools import partial
+from types import ModuleType
 from typing import Protocol
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torch_admm._core.host import anywhere
-from torch_admm._core.linalg import (
-    backward_solve,
-    finite_part,
-    forward_solve,
-    largest,
-    times,
-    transposed_times,
-)
-from torch_admm._core.tensors import choose, tree_map
-from torch_admm.solvers.quadratic.equilibration import units
-from torch_admm.solvers.quadratic.normal import Penalised, Pivoted
-from torch_admm.solvers.quadratic.optimality import Errors, Point, errors
+from torch_admm._core.autodiff import untracked_derivatives
+from torch_admm._core.extras import optional
+from torch_admm._core.host import anywhere, on_host, readable, recorded
+from torch_admm._core.implicit import Equations, attach_all
+from torch_admm._core.precision import has_float64, without_autocast
+from torch_admm._core.tensors import take
+from torch_admm.engine.report import report_gradient
+from torch_admm.engine.solution import Solution
+from torch_admm.engine.solver import default_tolerance
+from torch_admm.engine.starts import PrimalDual
+from torch_admm.form import verdict
+from torch_admm.form.candidates import of_matrices
+from torch_admm.form.derivative import AtPoint
+from torch_admm.form.lagrangian import paired
+from torch_admm.functions import Box
+from torch_admm.linalg.dense import finite_part
+from torch_admm.solvers.direct.factoring import Factoring
+from torch_admm.solvers.direct.watching import Watcher, by_iteration
+from torch_admm.solvers.quadratic import schur
 from torch_admm.solvers.quadratic.program import QuadraticProgram
-from torch_admm.solvers.quadratic.schur import reduce, whitened
+from torch_admm.solvers.quadratic.reuse import Reuse
+from torch_admm.theory.guarantee import Guarantee
+from torch_admm.theory.optimality import by_optimality
 
-_GUESSES = 8
-_REFINEMENTS = 5
+METHOD = "active set"
 
-Found = tuple[Point, Errors]
+# It forms the KKT matrix of all rows, which for a large or very tall program costs more than it saves.
+_LARGEST, _SPARE_ROWS, _MOST_HELD = 2048, 512, 2**28
+# Below this size, factoring is quicker than comparing.
+_REUSED = 64
+# A smaller pivot, relative to P's diagonal, may be the rounding of a singular P.
+_LEAST_PIVOT = {torch.float64: 1e-10, torch.float32: 1e-5}
+_ACCEPTED = 1e-9
+_PLAIN = {Tensor, nn.Parameter, type(None)}
 
-
-class System(Protocol):
-    """Nearly solves Px + Aᵀy = a, with Ax = b on the active rows and y = 0 on the others."""
-
-    def solve(self, program: QuadraticProgram, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]: ...
-
-
-def exact(program: QuadraticProgram) -> float:
-    """The residual below which nothing is gained by going on."""
-    return max(torch.finfo(program.q.dtype).eps ** 0.75, torch.finfo(program.dtype).eps / 100)
-
-
-def better(first: Found, second: Found) -> Found:
-    """For each sample, the point of least residual."""
-    wins = (second[1].residual < first[1].residual) | first[1].residual.isnan()
-    return tree_map(lambda old, new: choose(wins, new, old), first, second)
+Pair = tuple[Tensor, Tensor]
+# From q, l, u, the multipliers to start at and a limit on the steps: x, z, y, the residuals and the step counts.
+Factored = Callable[[Tensor, Tensor, Tensor, Tensor | None, int], tuple[Tensor, ...]]
 
 
-def rigid(side: Tensor) -> Tensor:
-    """A stiffness of ∞ for the active rows, and 0 for the others."""
-    return side.abs().masked_fill(side != 0, torch.inf)
+class Settings(Protocol):
+    tol: float | None
+    max_iter: int
+    on_failure: str
+    history: bool
+    progress: bool
 
 
-def penalised(program: QuadraticProgram, stiffness: Tensor) -> Penalised:
-    """The system for any convex program. `stiffness` is ∞ for an active row and 0 for a free one."""
-    (column, row, _), eps = units(program), torch.finfo(program.q.dtype).eps
-    # Curvature below the rounding of the data is none.
-    sigma = max(eps**0.5, 30 * torch.finfo(program.dtype).eps) * column.to(stiffness.dtype).square()
-    return Penalised.of(program, sigma, (stiffness.reciprocal() + eps**0.375 / row.square()).reciprocal())
+def kernel(q: Tensor) -> ModuleType | None:
+    """The kernel's operators, if it can take a program like this."""
+    return optional("torch_admm.kernels.active_set.operators") if q.is_cpu else None
 
 
-def pivoted(program: QuadraticProgram, stiffness: Tensor) -> Pivoted:
-    """The same with next to no regularisation, for a solution that is far larger than the data."""
-    (column, row, _), eps = units(program), torch.finfo(program.q.dtype).eps
-    rho = (stiffness.reciprocal() + eps**2 / row.to(stiffness.dtype).square()).reciprocal()
-    return Pivoted.of(program, eps * column.to(stiffness.dtype).square(), rho)
+def fits(program: QuadraticProgram, tol: float) -> bool:
+    q = program.q
+    if not (program.dense and q.dtype in _LEAST_PIVOT and readable(q)) or untracked_derivatives():
+        return False
+    (batch, n), m = q.shape, program.l.shape[1]
+    plain = _PLAIN.issuperset(map(type, program._buffers.values())) and (
+        on_host(q) or (has_float64(q.device) and not recorded())
+    )
+    small = 0 < batch and n + m <= _LARGEST and m <= 8 * n + _SPARE_ROWS
+    return (
+        plain and small and tol >= 100 * torch.finfo(q.dtype).eps and (batch * m * m <= _MOST_HELD or bool(kernel(q)))
+    )
 
 
-def _bound(program: QuadraticProgram, side: Tensor) -> Tensor:
-    return finite_part(torch.where(side > 0, program.u, program.l))
+def guarantee(program: QuadraticProgram) -> Guarantee:
+    return by_optimality(len(program.q), None).assuming("P is positive semidefinite")
 
 
-def newton_step(program: QuadraticProgram, system: System, side: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """x and y, moved to the stationary point that has the active rows of `side` at their bounds."""
-    stationarity = program.q + program.apply_P(x) + program.apply_At(y)
-    dx, dy = system.solve(program, -stationarity, _bound(program, side) - program.apply_A(x))
-    return x + dx, y + dy
+def _double(tensor: Tensor) -> Tensor:
+    tensor = tensor.detach() if tensor.requires_grad else tensor
+    return tensor if tensor.dtype == torch.float64 else tensor.double()
 
 
-def snapped(program: QuadraticProgram, side: Tensor, x: Tensor, y: Tensor) -> Found:
-    """The point with the active rows at their bounds, and no multiplier that pulls."""
-    l, u = program.l, program.u
-    z = _bound(program, side).where(side != 0, program.apply_A(x).clamp(l, u))
-    point = Point(z if program.A is None else x, z, y.where((y * side >= 0) | (l == u), 0))
-    return point, errors(program, point)
+def _factored(program: QuadraticProgram, reuse: Reuse | None) -> Factored | None:
+    """The method on this program's matrices, in float64. None if P is plainly not definite."""
+    P, q, A = program.P, program.q, program.A
+    assert isinstance(P, Tensor)
+    P, operators, least_pivot = _double(P), kernel(q), _LEAST_PIVOT[q.dtype]
+    A = _double(A) if isinstance(A, Tensor) else torch.eye(P.shape[1], dtype=P.dtype, device=P.device).unsqueeze(0)
+    shared, large = P.shape[0] == A.shape[0] == 1, sum(A.shape[1:]) >= _REUSED
+    if operators is not None and not (shared and (large or q.shape[0] > 1)):
+        return lambda q, l, u, y, limit: operators.solve(P, q, A, l, u, y, [], limit, least_pivot)
+    method = operators or schur
+    order = method.sort_rows(_double(program.l), _double(program.u))
+    store = reuse.store_for(P, A, order) if reuse is not None and shared and large else {}
+    if (key := (method, q.dtype)) not in store:
+        store[key] = method.factorise(P, A, order, least_pivot)
+    factors = store[key]
+    if operators is None:
+        return (
+            (lambda q, l, u, y, limit: schur.solve(P, q, A, l, u, y, factors, limit))
+            if anywhere(factors.definite)
+            else None
+        )
+    return (
+        (lambda q, l, u, y, limit: operators.solve(P, q, A, l, u, y, factors, limit, least_pivot)) if factors else None
+    )
 
 
-def next_guess(side: Tensor, y: Tensor, z: Tensor, low: Tensor, high: Tensor, fixed: Tensor) -> Tensor:
-    """Release the active rows whose multiplier pulls, and activate the free ones that are out of bounds."""
-    return torch.where(side != 0, side * ((y * side > 0) | fixed), (z - z.clamp(low, high)).sign())
+def _step_limit(program: QuadraticProgram) -> int:
+    return 10 * program.l.shape[1] + 20
 
 
-def settle(program: QuadraticProgram, system: System, side: Tensor, x: Tensor, y: Tensor, solved: bool) -> Found:
-    """Refine x and y towards the solution with the active rows of `side`. `solved` says that they may be there."""
-    best = None
-    for count in range(_REFINEMENTS):
-        if count or not solved:
-            x, y = newton_step(program, system, side, x, y)
-        found = snapped(program, side, x, y)
-        gaining = found[1].residual > exact(program)
-        if best is not None:
-            gaining = gaining & (found[1].residual < best[1].residual / 2)
-        best = found if best is None else better(best, found)
-        if not anywhere(gaining):
-            break
-    assert best is not None
-    return best
+def solve(
+    program: QuadraticProgram, warm: PrimalDual | None, settings: Settings, reuse: Reuse
+) -> tuple[Solution | None, Tensor | None]:
+    """The solution of the samples that it solves, if any, and a mask of the others, if any."""
+    dtype, limit = program.q.dtype, min(settings.max_iter, _step_limit(program))
+    tol = settings.tol or default_tolerance(dtype)
+    with without_autocast(program.q.device):
+        if (factored := _factored(program, reuse)) is None:
+            return None, None
+        start = None if warm is None else warm.dual.to(program.q.device, torch.float64)
+        run = partial(factored, *map(_double, (program.q, program.l, program.u)), start)
+        found = run(limit)
+        history = _watched(program, run, found[4], settings) if settings.history or settings.progress else None
+        left = _left(program, found, tol)
+        if dtype != torch.float64:
+            found = (*(t.to(dtype) for t in found[:3]), found[3].to(dtype).clamp(min=torch.finfo(dtype).eps), found[4])
+        if left is not None:
+            if not len(solved := (~left).nonzero()[:, 0]):
+                return None, None
+            program, found = program.samples(solved), take(found, solved)
+            history, factored = history and {name: rows[:, solved] for name, rows in history.items()}, None
+        return _solution(program, found, history, factored, settings.on_failure), left
 
 
-def correct_guess(program: QuadraticProgram, side: Tensor, y: Tensor) -> Found:
-    """The primal-dual active-set method (Hintermüller, Ito and Kunisch, 2002), from the guess `side`.
-
-    It ends in a few rounds from a good guess. From a poor one it may cycle, and the residual then says so.
-    """
-    base, l, u = whitened(program), program.l, program.u
-    assert base.rows is not None and base.ridge is not None
-    force = -program.q
-    if base.stiff is not None:
-        equal = base.stiff > 0
-        level, pushes = finite_part(l), y * equal
-        force = force + program.apply_At(base.stiff * level - pushes)
-    free = forward_solve(base.factor, force)
-    unconstrained = times(base.rows, free)
-    # Without some play, rounding would move a row that only touches its bound in and out for ever.
-    row = units(program).row
-    play = 1000 * torch.finfo(free.dtype).eps * largest(unconstrained * row) / row
-    low, high, fixed = l - play, u + play, l == u
-    if base.stiff is not None:
-        low, high, fixed = low.masked_fill(equal, -torch.inf), high.masked_fill(equal, torch.inf), fixed & ~equal
-        side = side * ~equal
-    guess, system, centre = side * base.usable.unsqueeze(1), None, base.ridge * y
-    for _ in range(_GUESSES):
-        side = guess
-        system = reduce(base, side != 0, system)
-        y = system.multipliers(unconstrained + centre - torch.where(side > 0, u, l))
-        moved = free - transposed_times(base.rows, y)
-        z = times(base.rows, moved)
-        guess = next_guess(side, y, z, low, high, fixed).where(base.usable.unsqueeze(1), 0)
-        if not anywhere(guess != side):
-            break
-    assert system is not None
-    program.remember("reduced", system)
-    x = backward_solve(base.factor, moved)
-    if base.stiff is not None:
-        y, side = y + pushes + base.stiff * (program.apply_A(x) - level), side.masked_fill(equal, -1)
-    return settle(program, system, side, x, y, solved=base.stiff is None)
+def _left(program: QuadraticProgram, found: tuple[Tensor, ...], tol: float) -> Tensor | None:
+    """The samples that it has not solved. The kernel's own test stands in for the verdict, which is longer than it."""
+    (x, z, y, residual, _), dtype, accepted = found, program.q.dtype, min(tol, _ACCEPTED)
+    compiled = kernel(program.q) is not None
+    if compiled and dtype == torch.float64 and (residual if len(residual) == 1 else residual.max()).item() <= accepted:
+        return None
+    solved = (residual <= accepted) & (x.to(dtype).sum(1) + y.to(dtype).sum(1)).isfinite()
+    if not compiled:
+        wide = program.mapped(0, lambda datum: _double(datum.tensor), cache=False)
+        point = x.to(dtype).double(), z, y
+        candidate = of_matrices(wide, Box._unchecked(wide.l, wide.u), point, dtype, program.A is None)
+        solved = solved & (verdict.rejected(candidate, solved, tol) == 0)
+    return ~solved if anywhere(~solved) else None
 
 
-def try_guess(program: QuadraticProgram, side: Tensor, point: Point, corrections: int = 0, far: bool = False) -> Found:
-    """The solution nearest to `point` whose active rows are those of `side`, for any convex program."""
-    system, y = pivoted(program, rigid(side)) if far else penalised(program, rigid(side)), point.y * side.abs()
-    x, y = newton_step(program, system, side, point.x, y)
-    found = settle(program, system, side, x, y, solved=True)
-    if corrections and anywhere(open_ := found[1].residual > exact(program)):
-        guess = corrected(program, side, x, y, found[1].length)
-        if anywhere(open_ & (guess != side).any(1)):
-            return better(found, try_guess(program, guess, point, corrections - 1, far))
-    return found
+def _watched(
+    program: QuadraticProgram, run: Callable[[int], tuple[Tensor, ...]], steps: Tensor, settings: Settings
+) -> dict[str, Tensor] | None:
+    """The run keeps no iterates, so each is found by cutting it short."""
+    most, dtype = int(steps.max()), program.q.dtype
+    with torch.no_grad(), Watcher(settings.progress, settings.max_iter) as watcher:
+        for limit in range(1 if settings.history else most, most + 1):
+            x, _, _, residual, _ = run(limit)
+            watcher(x.to(dtype), residual.to(dtype), steps.clamp(max=limit))
+        if not (settings.history and most):
+            return None
+        xs, residuals, counts = map(list, zip(*watcher.seen, strict=True))
+        objective = by_iteration([program.objective((x,)) for x in xs], counts)
+    return {"residual": by_iteration(residuals, counts), "objective": objective, "merit": objective}
 
 
-def corrected(program: QuadraticProgram, side: Tensor, x: Tensor, y: Tensor, length: Tensor) -> Tensor:
-    """`next_guess` at the point that `side` led to."""
-    l, u, play = program.l, program.u, exact(program) * length / units(program).row
-    return next_guess(side, y, program.apply_A(x), l - play, u + play, l == u)
+def _solution(
+    program: QuadraticProgram,
+    found: tuple[Tensor, ...],
+    history: dict[str, Tensor] | None,
+    factored: Factored | None,
+    on_failure: str,
+) -> Solution:
+    (x, z, y, residual, steps), graph = found, torch.is_grad_enabled()
+    state = PrimalDual((z, z if program.A is None else x), y)
+    shown, dual = _attached(program, state, factored, on_failure)
+    # NumPy makes it in a third of the time.
+    status = torch.from_numpy(np.zeros(len(steps), np.int64)) if on_host(steps) else torch.zeros_like(steps)
+
+    def objective() -> Tensor:
+        with torch.set_grad_enabled(graph), without_autocast(x.device):
+            return program.objective((shown,))
+
+    solution = Solution(
+        shown, dual, status, steps, residual, state, history, objective, lambda: by_optimality(len(status), status)
+    )
+    solution.method, solution._all_converged = METHOD, True
+    return solution
+
+
+def _conditions(program: QuadraticProgram, x: Tensor, y: Tensor) -> Pair:
+    """Px + q + Aᵀy, and how far each row is from the bound that its multiplier pushes against."""
+    bound = finite_part(torch.where(y > 0, program.u, program.l))
+    return program.q + program.apply_P(x) + program.apply_At(y), program.apply_A(x) - bound
+
+
+def _attached(program: QuadraticProgram, state: PrimalDual, factored: Factored | None, on_failure: str) -> Pair:
+    """x and y with their derivative, whose system is a program with the active rows as equalities."""
+    (_, x), y = state
+    P, q, A, l, u = (program._buffers[name] for name in "PqAlu")
+    assert P is not None and q is not None and l is not None and u is not None
+    in_A = A is not None and A.requires_grad
+    if not (torch.is_grad_enabled() and (in_A or any(t.requires_grad for t in (P, q, l, u)))):
+        return x.clone(), y.clone()
+    # Only the derivative of the conditions counts, so their constant terms are left out.
+    stationarity, excess = q + program.apply_P(x) if P.requires_grad else q, program.apply_A(x) if in_A else y
+    if in_A:
+        stationarity = stationarity + program.apply_At(y)
+    if l.requires_grad or u.requires_grad:
+        excess = excess - finite_part(torch.where(y > 0, u, l))
+    versions, equal = [(t, t._version) for t in (P, A) if t is not None and not t.is_inference()], l == u
+
+    def respond(a: Tensor | None, b: Tensor | None) -> Pair:
+        if any(t._version != version for t, version in versions):
+            raise RuntimeError("P or A was modified by an inplace operation between the solve and its backward pass.")
+        a, own = torch.zeros_like(x) if a is None else a, factored or _factored(program, None)
+        assert own is not None
+        # The rows that are not active have no bounds.
+        width = torch.full_like(y, torch.inf, dtype=torch.float64).masked_fill_(y.logical_or(equal), 0)
+        low, high = (-width, width) if b is None else (-width - b, width - b)
+        dx, _, dy, residual, _ = own(_double(a), low, high, None if kernel(q) else 0 * y.double(), _step_limit(program))
+        if x.dtype != torch.float64:
+            dx, dy = dx.to(x.dtype), dy.to(x.dtype)
+        if not anywhere(missed := residual > _ACCEPTED):
+            return dx, dy
+        index = missed.nonzero()[:, 0]
+        sides = take((state, a, torch.zeros_like(y) if b is None else b), index)
+        more_x, more_y = _by_the_general_solve(program.samples(index), *sides, on_failure)
+        return dx.index_copy(0, index, more_x), dy.index_copy(0, index, more_y)
+
+    return attach_all((x, y), (stationarity, excess), respond, respond, Equations(program, _conditions))  # type: ignore[return-value]
+
+
+def _by_the_general_solve(program: QuadraticProgram, state: PrimalDual, a: Tensor, b: Tensor, on_failure: str) -> Pair:
+    problem = program.composite().bound().detached()
+    factoring, spoilt = Factoring(problem), ~(a.sum(1, keepdim=True) + b.sum(1, keepdim=True)).isfinite()
+    factoring.spent = sys.maxsize
+    factoring.any_normal()
+    point = paired(factoring.algebra, *factoring.form.point(*state), 1e3)
+    system = AtPoint(factoring.algebra, point._replace(residual=torch.zeros_like(point.residual)), factoring.any_normal)
+    dx, dy, error = system.respond(-a.double(), b.double())
+    report_gradient(error, default_tolerance(a.dtype) ** 0.5, on_failure)
+    # An incoming NaN goes on, as it does through any other operation.
+    return dx.to(a.dtype).masked_fill(spoilt, torch.nan), dy.to(a.dtype).masked_fill(spoilt, torch.nan)

@@ -1,8 +1,8 @@
-"""The KKT system of a strictly convex program, reduced to the active rows.
+"""The active-set method in batched torch, on the multipliers of the inequalities.
 
-With P = LLᵀ and W = AL⁻ᵀ, the multipliers of the active rows solve a system in their part of WWᵀ. Only that small
-matrix is factored for each sample and each guess. Equalities are folded into P by a stiff penalty, whose error
-refinement removes: they may then be redundant, and P need be definite only along them.
+With P = LLᵀ, and with the equalities eliminated, the rows' values are z₀ − G·y for one Gram matrix G. A few
+Douglas-Rachford steps on that guess the active rows, and the primal-dual active-set method (Hintermüller, Ito and
+Kunisch, 2002) corrects the guess. It factors only the active rows' part of G.
 """
 
 from typing import NamedTuple
@@ -10,146 +10,222 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import anywhere, gather, transformed
-from torch_admm._core.linalg import (
+from torch_admm._core.host import anywhere, download
+from torch_admm._core.tensors import choose, take, tree_map
+from torch_admm.linalg.dense import (
     backward_solve,
     cholesky,
     cholesky_solve,
     diagonal,
+    finite_part,
     forward_solve,
+    largest,
     subset,
     times,
     transposed_times,
 )
-from torch_admm._core.tensors import take
-from torch_admm.solvers.quadratic.equilibration import units
-from torch_admm.solvers.quadratic.normal import normal_matrix
-from torch_admm.solvers.quadratic.program import QuadraticProgram
-from torch_admm.solvers.quadratic.screening import convexity
 
-# A shared WWᵀ is formed once if it has at most this many rows.
-_GRAM_ROWS = 2048
-# Below this many entries in all factors, refactoring every sample costs less than picking some out.
-_SMALL = 10_000
+# From a poor guess the corrections may cycle. They then get a better one, from this many steps.
+_GUESSING_STEPS, _CORRECTIONS = (15, 60, 240), 8
+_RELAXATION, _PENALTY = 1.6, 2.0
+_REFINEMENTS = 4
+# A size counts as at least this share of the terms that cancel in it.
+_SHARE = 7e-4
 
 
-class Whitened(NamedTuple):
-    """What all guesses share.
+class Factors(NamedTuple):
+    """What depends on P and A alone. Each row is scaled to a length of 1 in the metric of P⁻¹.
 
     Attributes:
-        factor: L.
-        rows: W, or None if no sample is usable.
-        usable: The samples whose L is safely nonsingular.
-        stiff: The penalty of each equality and 0 for other rows, or None if there are no equalities.
-        ridge: For each row, what keeps the reduced matrix definite when active rows are dependent.
-        gram: WWᵀ, with a row and a column of zeros to pad with, where that is worth forming.
+        definite: Whether P is safely so.
+        whitening: L.
+        order: The rows, with those that are equalities in every sample first.
+        equalities: Their part of AL⁻ᵀ, and `of_equalities` the factor of its Gram matrix.
+        coupling: The other rows' part along the equalities, and `rows` what is left of them.
     """
 
-    factor: Tensor
-    usable: Tensor
-    rows: Tensor | None = None
-    stiff: Tensor | None = None
-    ridge: Tensor | None = None
-    gram: Tensor | None = None
-
-
-def whitened(program: QuadraticProgram) -> Whitened:
-    return program.reused("whitened", lambda: _whiten(program))
-
-
-def _whiten(program: QuadraticProgram) -> Whitened:
-    (column, row, _), (equal, _), found = units(program), program.kinds(), convexity(program)
-    eps, stiff, weight = torch.finfo(program.q.dtype).eps, None, row.to(program.q.dtype).square()
-    if anywhere(equal):
-        stiff = equal * weight * eps**-0.4
-        factor, definite = cholesky(normal_matrix(program, torch.zeros_like(column), stiff, repeated=True))
-    elif found.factor is not None and found.definite is not None and found.factor.dtype == program.q.dtype:
-        factor, definite = found.factor, found.definite
-    else:
-        factor, definite = cholesky(program.P)
-    # A singular matrix often has a factor, whose last pivots are rounding.
-    usable = definite & ((diagonal(factor) / column).amin(1) > eps ** (0.3 if stiff is None else 0.22))
-    if not anywhere(usable):
-        return Whitened(factor[:, :0], usable)
-    A = torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device) if program.A is None else program.A
-    rows = torch.linalg.solve_triangular(factor, A.mT, upper=False).mT.contiguous()
-    ridge = eps**0.65 * torch.linalg.vector_norm(rows, dim=2).square() + eps**0.8 / weight
-    count, width = rows.shape[1:]
-    if len(rows) > 1 or len(ridge) > 1 or count > _GRAM_ROWS or count > 16 * width:
-        return Whitened(factor, usable, rows, stiff, ridge)
-    gram = torch.nn.functional.pad(rows @ rows.mT, (0, 1, 0, 1))
-    return Whitened(factor, usable, rows, stiff, ridge, gram)
-
-
-class Reduced(NamedTuple):
-    """Solves Px + Aᵀy = a, with Ax = b on the equalities and the `active` rows, and y = 0 on the others.
-
-    Attributes:
-        active: `(B, m)`, without the equalities.
-        rows: `(B, k)` distinct rows of each sample: its active ones, and others as padding.
-        factor: `(B, k, k)`, with an identity for the padding.
-    """
-
-    active: Tensor
+    definite: Tensor
+    whitening: Tensor
+    order: Tensor
+    scale: Tensor
+    equalities: Tensor
+    of_equalities: Tensor
+    coupling: Tensor
     rows: Tensor
+    gram: Tensor
+
+
+def sort_rows(l: Tensor, u: Tensor) -> Tensor:
+    """Which rows are equalities in every sample."""
+    return (l >= u).all(0)
+
+
+def factorise(P: Tensor, A: Tensor, equal: Tensor, least_pivot: float) -> Factors:
+    whitening, definite = cholesky(torch.lerp(P, P.mT, 0.5))
+    definite = definite & (diagonal(whitening).square() > least_pivot * diagonal(P)).all(1)
+    order, count = equal.sort(descending=True, stable=True).indices, int(download(equal).sum())
+    rows = torch.linalg.solve_triangular(whitening, A.index_select(1, order).mT, upper=False).mT
+    scale = torch.linalg.vector_norm(rows, dim=2).reciprocal().nan_to_num(1.0, 1.0)
+    equalities, rows = (rows * scale[..., None]).split([count, len(order) - count], 1)
+    of_equalities = _ridged(equalities @ equalities.mT)
+    coupling = torch.cholesky_solve(equalities @ rows.mT, of_equalities).mT
+    rows = (rows - coupling @ equalities if count else rows).contiguous()
+    return Factors(definite, whitening, order[None], scale, equalities, of_equalities, coupling, rows, rows @ rows.mT)
+
+
+def _ridged(gram: Tensor) -> Tensor:
+    """The factor, with a ridge that lets rows be dependent. Refinement removes its error."""
+    diagonal(gram).add_(torch.finfo(gram.dtype).eps ** 0.75)
+    return cholesky(gram)[0]
+
+
+class _Active(NamedTuple):
+    """The factor of G on each sample's active rows, which `index` lists before some others, as padding."""
+
+    mask: Tensor
+    index: Tensor
     factor: Tensor
+
+    @staticmethod
+    def of(gram: Tensor, mask: Tensor) -> "_Active":
+        size = int(download(mask.sum(1)).max(initial=0))
+        real, index = (t[:, :size] for t in mask.sort(dim=1, descending=True, stable=True))
+        owners = 0 if len(gram) == 1 else torch.arange(len(mask), device=mask.device)[:, None] * mask.shape[1]
+        rows = gram.flatten(0, 1).index_select(0, (index + owners).flatten()).view(len(mask), size, mask.shape[1])
+        real = real.to(gram.dtype)
+        matrix = rows.gather(2, index[:, None].expand(-1, size, -1)).mul_(real[:, None]).mul_(real[..., None])
+        diagonal(matrix).add_(1 - real)
+        return _Active(mask, index, _ridged(matrix))
 
     def multipliers(self, excess: Tensor) -> Tensor:
         """The y that takes `excess` off the active rows' values."""
-        y = cholesky_solve(self.factor, excess.where(self.active, 0).gather(1, self.rows))
-        return torch.zeros_like(excess).scatter(1, self.rows, y)
-
-    def solve(self, program: QuadraticProgram, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-        factor, _, rows, stiff, _, _ = whitened(program)
-        assert rows is not None
-        free = forward_solve(factor, a if stiff is None else a + program.apply_At(stiff * b))
-        y = self.multipliers(times(rows, free) - b)
-        x = backward_solve(factor, free - transposed_times(rows, y))
-        return x, y if stiff is None else torch.addcmul(y, stiff, program.apply_A(x) - b)
+        y = cholesky_solve(self.factor, excess.where(self.mask, 0).gather(1, self.index))
+        return torch.zeros_like(excess).scatter(1, self.index, y)
 
 
-def reduce(base: Whitened, active: Tensor, earlier: Reduced | None = None) -> Reduced:
-    """The system for these active rows. Samples whose rows are those of `earlier` keep their factor."""
-    size = max(int(gather(active.sum(1)).max()), 1)
-    if earlier is None or earlier.factor.numel() < _SMALL:
-        return _factored(base, active, size, None)
-    index = subset((active != earlier.active).any(1), share=0.9)
-    if index is None:
-        return _factored(base, active, size, None)
-    if size > earlier.rows.shape[1]:
-        earlier = _padded(earlier, size)
-    new = _factored(base, active.index_select(0, index), earlier.rows.shape[1], index)
-    factor = earlier.factor.mT.index_copy(0, index, new.factor.mT).mT
-    return Reduced(active, earlier.rows.index_copy(0, index, new.rows), factor)
+class _Rows(NamedTuple):
+    """The inequalities: their values are `free` − gram·y."""
+
+    gram: Tensor
+    free: Tensor
+    low: Tensor
+    high: Tensor
 
 
-def _order(active: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """The active rows in order and then the others, and which are the active."""
-    real, index = active.sort(dim=1, descending=True, stable=True)
-    return real[:, :size], index[:, :size]
+def _guessed(rows: _Rows, steps: int) -> Tensor:
+    """+1 for each row that its upper bound seems to hold, −1 for the lower, and 0 for the others."""
+    gram, free, low, high = rows
+    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+    # Eliminating the equalities may have left little of a row.
+    penalty = _PENALTY / diagonal(gram).clamp(min=1e-6)
+    root = penalty.sqrt()
+    inverse = torch.cholesky_inverse(cholesky(finite_part(gram * root[:, None] * root[..., None]) + identity)[0])
+    inverse = inverse * (root[..., None] / root[:, None])
+    point = reflected = free.clamp(low, high)
+    for _ in range(steps):
+        move = transposed_times(inverse, free - point)
+        reflected = point.add(move, alpha=2)
+        point = point.add(reflected.clamp(low, high).sub_(point).sub_(move), alpha=_RELAXATION)
+    return (reflected - reflected.clamp(low, high)).sign()
 
 
-def _padded(system: Reduced, size: int) -> Reduced:
-    extra = size - system.rows.shape[1]
-    factor = torch.nn.functional.pad(system.factor.mT, (0, extra, 0, extra)).mT
-    diagonal(factor)[:, -extra:] = 1
-    return Reduced(system.active, _order(system.active, size)[1], factor)
+def _corrected(rows: _Rows, side: Tensor, most: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The last guess, whether it was right, and how many were tried."""
+    gram, free, low, high = rows
+    # Without some play, rounding would move a row that only touches its bound in and out for ever.
+    play, fixed = 1000 * torch.finfo(free.dtype).eps * largest(free), low >= high
+    side, tried = side.where(~fixed, -1), torch.zeros_like(side[:, 0], dtype=torch.long)
+    wrong = tried == 0
+    for left in range(most - 1, -1, -1):
+        y = _Active.of(gram, side != 0).multipliers(free - torch.where(side > 0, high, low))
+        z = free - transposed_times(gram, y)
+        # Release the active rows whose multiplier pulls, and activate the free ones that are out of bounds.
+        guess = torch.where(side != 0, side * ((y * side > 0) | fixed), (z - z.clamp(low - play, high + play)).sign())
+        tried, wrong = tried + wrong, (guess != side).any(1) & z.sum(1).isfinite()
+        if not (left and len(index := download(wrong).nonzero()[0])):
+            break
+        side = choose(wrong, guess, side)
+        if len(index) <= len(side) // 2 and (index := subset(wrong, 1)) is not None:
+            part, right, more = _corrected(take(rows, index), side[index], left)
+            return (
+                side.index_copy(0, index, part),
+                (~wrong).index_copy(0, index, right),
+                tried.index_add(0, index, more),
+            )
+    return side, ~wrong, tried
 
 
-def _factored(base: Whitened, active: Tensor, size: int, samples: Tensor | None) -> Reduced:
-    assert base.rows is not None and base.ridge is not None
-    real, index = _order(active, size)
-    batch, count = active.shape
-    if base.gram is not None:
-        places = index.where(real, count)
-        rows = base.gram[0].index_select(0, places.flatten()).view(batch, size, count + 1)
-        matrix = rows.gather(2, places.unsqueeze(1).expand(-1, size, -1))
+def _sides(rows: _Rows, y: Tensor | None, limit: int, attempt: int = 0) -> tuple[Tensor, Tensor]:
+    """The active rows, from the multipliers `y` or from none, and how many guesses that took."""
+    if y is None:
+        side = _guessed(rows, _GUESSING_STEPS[attempt])
     else:
-        owners = torch.arange(batch, device=active.device) if samples is None else samples
-        places = index + count * owners.unsqueeze(1) if len(base.rows) > 1 else index
-        rows = base.rows.flatten(0, 1).index_select(0, places.flatten()).view(batch, size, base.rows.shape[2])
-        rows = rows * real.unsqueeze(2) if transformed() else rows.mul_(real.unsqueeze(2))
-        matrix = rows.bmm(rows.mT)
-    ridge = (base.ridge if samples is None else take(base.ridge, samples)).expand(batch, -1)
-    diagonal(matrix).add_(ridge.gather(1, index).where(real, 1))
-    return Reduced(active, index, cholesky(matrix)[0])
+        side = y.sign() * torch.where(y > 0, rows.high, rows.low).isfinite()
+    side, right, tried = _corrected(rows, side, min(limit, _CORRECTIONS))
+    attempt += y is None
+    if attempt == len(_GUESSING_STEPS) or limit <= _CORRECTIONS or not anywhere(~right):
+        return side, tried
+    index = (~right).nonzero()[:, 0]
+    part, more = _sides(take(rows, index), None, limit - _CORRECTIONS, attempt)
+    return side.index_copy(0, index, part), tried.index_add(0, index, more)
+
+
+def solve(
+    P: Tensor, q: Tensor, A: Tensor, l: Tensor, u: Tensor, y: Tensor | None, factors: Factors, limit: int
+) -> tuple[Tensor, ...]:
+    """x, z, y, the residuals and the step counts, from the multipliers `y`. A failure has a large residual."""
+    definite, whitening, (order,), scale, equalities, of_equalities, coupling, rows, gram = factors
+    sizes, places = [equalities.shape[1], rows.shape[1]], order.argsort()
+
+    def sorted_rows(values: Tensor) -> tuple[Tensor, ...]:
+        return (values.index_select(1, order) * scale).split(sizes, 1)
+
+    def unconstrained(force: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+        free = forward_solve(whitening, force)
+        return free, times(rows, free) + times(coupling, levels)
+
+    (levels, low), (_, high) = (sorted_rows(bound.expand(len(q), -1)) for bound in (l, u))
+    side, steps = low, torch.ones_like(q[:, 0], dtype=torch.long)
+    if sizes[1]:
+        start = None if y is None else y.index_select(1, order)[:, sizes[0] :]
+        side, steps = _sides(_Rows(gram, unconstrained(-q, levels)[1], low, high), start, limit)
+    held = torch.cat([torch.ones_like(levels), side], 1).index_select(1, places)
+    active, bound = _Active.of(gram, side != 0), finite_part(torch.where(held > 0, u, l))
+    x, y, best = torch.zeros_like(q), torch.zeros_like(held), None
+    stationarity, image = q, y
+    for _ in range(_REFINEMENTS):
+        # Each pass solves for a correction, so the later ones remove the ridge's error and the rounding.
+        levels, rest = sorted_rows(bound - image)
+        free, values = unconstrained(-stationarity, levels)
+        dy = active.multipliers(values - rest)
+        along = cholesky_solve(of_equalities, times(equalities, free) - levels)
+        x = x + backward_solve(whitening, free - transposed_times(equalities, along) - transposed_times(rows, dy))
+        y = y + (torch.cat([along - transposed_times(coupling, dy), dy], 1) * scale).index_select(1, places)
+        image, gradient = times(A, x), torch.lerp(times(P, x), transposed_times(P, x), 0.5)
+        stationarity = gradient + q + transposed_times(A, y)
+        z, pushes = bound.where(held != 0, image.clamp(l, u)), y.where((y * held >= 0) | (l >= u), 0)
+        missed = stationarity - transposed_times(A, y - pushes)
+        residual = _residual(factors, P, q, (x, z, y), image, gradient, missed).where(
+            definite & (l <= u).all(1), torch.inf
+        )
+        gaining = residual > torch.finfo(q.dtype).eps ** 0.7
+        if best is not None:
+            gaining = gaining & (residual < best[3] / 2)
+        found = x, z, pushes, residual
+        best = found if best is None else tree_map(lambda new, old: choose(found[3] < best[3], new, old), found, best)  # noqa: B023
+        if not anywhere(gaining & residual.isfinite()):
+            break
+    assert best is not None
+    return *best, steps
+
+
+def _residual(
+    factors: Factors, P: Tensor, q: Tensor, point: tuple[Tensor, ...], image: Tensor, Px: Tensor, missed: Tensor
+) -> Tensor:
+    (x, z, y), column, tiny = point, diagonal(P).sqrt(), torch.finfo(q.dtype).tiny
+    row = factors.scale.index_select(1, factors.order[0].argsort())
+    length = largest(torch.cat([x * column, z * row], 1)).maximum(_SHARE * largest(q / column)).clamp(min=tiny)
+    force = largest(torch.maximum(Px.abs(), q.abs()) / column).maximum(_SHARE * length)
+    force = force.maximum((_SHARE * largest(y / row)).minimum(force / _SHARE))
+    both = torch.cat([(image - z) * row / length, missed / (column * force)], 1)
+    return largest(both)[:, 0].nan_to_num(torch.inf, torch.inf)

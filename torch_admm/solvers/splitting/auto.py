@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_admm._core.tensors import pack, per_sample, ratio
 from torch_admm.engine.acceleration import Anderson
-from torch_admm.engine.scales import scale
+from torch_admm.form.scales import scale
 from torch_admm.problem import Constrained
 from torch_admm.solvers.common import adaptation
 from torch_admm.solvers.splitting.state import SplitState, blocks_of, multiplier, with_step

@@ -14,7 +14,7 @@ from torch_admm.functions import SeparableSum
 from torch_admm.functions._dilated import Dilated
 from torch_admm.operators import Concatenate, Diagonal, Operator, Stack
 from torch_admm.problem import Blocks, Composite, Constrained
-from torch_admm.solvers.polish.select import Polishing
+from torch_admm.solvers.polishing import Polishing
 from torch_admm.solvers.splitting.state import SplitState
 from torch_admm.theory.facts import is_convex
 
@@ -42,8 +42,7 @@ class Balancing(Polishing):
     def _gains(self, problem: Constrained) -> list[Tensor] | None:
         """For each term, the power of two by which to multiply its rows, or None if all would be alike."""
         assert isinstance(problem, Composite)
-        polish = self._polish(problem)
-        if not is_convex(problem) or (polish is not None and polish.goes_first(problem)):
+        if not is_convex(problem):
             return None
         count = len(_terms(problem).sizes)
         one = problem.start()[1].real.new_ones(1)

@@ -13,17 +13,17 @@ from torch_admm._core.tensors import norm, per_sample, ratio, tree_map, with_der
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Assessment, check_warm_start
 from torch_admm.engine.recording import Leaps, Recording
-from torch_admm.engine.scales import Units, divergence, offset_units, relative, scale, setting, units
 from torch_admm.engine.solution import Solution
-from torch_admm.engine.solver import Solver, default_tolerance
+from torch_admm.engine.solver import OPTIONS, Solver, default_tolerance
+from torch_admm.form.scales import Units, divergence, offset_units, relative, scale, setting, units
 from torch_admm.operators import Identity
 from torch_admm.problem import Blocks, Composite, Constrained
+from torch_admm.solvers import costs, plan
 from torch_admm.solvers.common import kinks
 from torch_admm.solvers.common.adaptation import EPOCHS
 from torch_admm.solvers.common.centring import Centring
 from torch_admm.solvers.common.domain import within_domain
 from torch_admm.solvers.common.offsets import extent, gains, origins, spread
-from torch_admm.solvers.newton import costs
 from torch_admm.solvers.splitting import auto
 from torch_admm.solvers.splitting.balancing import Balancing
 from torch_admm.solvers.splitting.kernels import Kernel, kernel
@@ -31,7 +31,7 @@ from torch_admm.solvers.splitting.line_search import LBFGS, Backtracking
 from torch_admm.solvers.splitting.state import Norms, SplitState, blocks_of, multiplier, relaxed, with_step
 from torch_admm.solvers.termwise import derivative
 from torch_admm.solvers.termwise.solver import Termwise
-from torch_admm.solvers.termwise.terms import is_filtered, is_large, suits
+from torch_admm.solvers.termwise.terms import is_filtered, is_large
 from torch_admm.theory import themelis
 from torch_admm.theory.curvature import revised
 from torch_admm.theory.facts import is_convex, unmet
@@ -94,19 +94,12 @@ class Splitting(Centring, Balancing):
     def _termwise(self, problem: Constrained) -> Termwise | None:
         """The solver to which `"auto"` hands a large convex problem on a grid, if this is one."""
         plain = self.acceleration is None and self.backward == "implicit" and self._last_stage is None
-        if not (plain and self.auto and self._takes_kernels and self.steps_alone and is_large(problem)):
-            return None
-        if isinstance(self.relaxation, Tensor | float) or torch.compiler.is_compiling() or not problem.batch:
+        if not (plain and self.auto and self._takes_kernels and self.steps_alone):
             return None
         with torch.no_grad(), without_autocast(problem.device):
-            if not (is_convex(problem) and suits(problem)):
+            if isinstance(self.relaxation, Tensor | float) or not plan.takes_termwise(problem):
                 return None
-            if (polish := self._polish(frozen := problem.detached())) is not None and polish.goes_first(frozen):
-                return None
-        options = {
-            name: getattr(self, name) for name in ("tol", "max_iter", "on_failure", "history", "progress", "fused")
-        }
-        return Termwise(self.parameter, self.polishing, **options)
+        return Termwise(self._name, self.parameter, self.polishing, **{name: getattr(self, name) for name in OPTIONS})
 
     def _solved(self, problem: Constrained, warm: SplitState | None) -> Solution:
         termwise = self._termwise(problem)

@@ -9,7 +9,7 @@ from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import choose, inner, norm, per_sample, ratio
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import where_state
-from torch_admm.engine.scales import scale
+from torch_admm.form.scales import scale
 from torch_admm.problem import Composite, Constrained
 from torch_admm.solvers.splitting.state import SplitState, blocks_of
 from torch_admm.theory import themelis
@@ -87,7 +87,7 @@ class LBFGS(Accelerator[Constrained]):
             merit = self.algorithm.merit(problem, state).detach()
             return state, _Memory(merit, torch.zeros_like(merit), ())
         r = state.u - state.v
-        point = state.origin - _inverse_jacobian(memory.pairs, r, state.relaxation)
+        point = state.origin - inverse_jacobian(memory.pairs, r, state.relaxation)
         point = choose(memory.share > 0, state.s + per_sample(memory.share, r) * (point - state.s), state.s)
         trial = self.step(problem, state._replace(s=point))
         with torch.no_grad():
@@ -115,7 +115,7 @@ class LBFGS(Accelerator[Constrained]):
         return memory._replace(share=torch.where(samples, 0, memory.share), pairs=pairs)
 
 
-def _inverse_jacobian(pairs: tuple[tuple[Tensor, Tensor, Tensor], ...], r: Tensor, relaxation: Tensor) -> Tensor:
+def inverse_jacobian(pairs: tuple[tuple[Tensor, Tensor, Tensor], ...], r: Tensor, relaxation: Tensor) -> Tensor:
     """The two-loop recursion."""
     gain, alphas = relaxation, []
     for p, q, weight in reversed(pairs):

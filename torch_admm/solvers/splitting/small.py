@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torch_admm._core.structure import library_only
 from torch_admm._core.tensors import padded
+from torch_admm.linalg.eigenbasis import materialise
 from torch_admm.operators import Operator
-from torch_admm.operators._dense import materialise
 from torch_admm.problem import Composite, Constrained
 from torch_admm.solvers.splitting.state import Norms, SplitState
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_admm._core.buffers import difference
 from torch_admm._core.rules import add_scaled, spare
 from torch_admm._core.tensors import per_sample
+from torch_admm.engine.starts import PrimalDual
 from torch_admm.problem import Blocks
 
 
@@ -41,6 +42,10 @@ class SplitState(NamedTuple):
     drift: Tensor | None = None
     control: Any = None
     totals: Any = None
+
+    @property
+    def primal_dual(self) -> PrimalDual:
+        return PrimalDual(blocks_of(self), multiplier(self))
 
 
 class Norms(NamedTuple):

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.extras import kernel_for
-from torch_admm.operators.solve import solve_normal
+from torch_admm.form.standard import quadratic_form
+from torch_admm.linalg.solve import solve_normal
 from torch_admm.problem import Composite, Constrained
-from torch_admm.solvers.common.subproblem import form
 from torch_admm.solvers.splitting.state import Norms, SplitState
 
 
 def _loops(problem: Composite) -> Any:
-    return kernel_for(problem.start()[0][1], "torch_admm.solvers.splitting.tv_kernel")
+    return kernel_for(problem.start()[0][1], "torch_admm.kernels.variation")
 
 
 class Variation:
@@ -28,7 +28,7 @@ class Variation:
             return False
         uniform = norms.weight.shape[-3:].numel() == 1
         fits = uniform and norms.axes in ((), (-3,)) and norms.free in (0, 2) and min(differences.shape) >= 2
-        return fits and form(problem.f, x) is not None
+        return fits and quadratic_form(problem.f, x) is not None
 
     @staticmethod
     def available(problem: Composite) -> bool:
@@ -44,7 +44,7 @@ class Variation:
         """`count` steps. All but the last work in place and write neither u nor v, which keeps them in the cache."""
         block, x, threshold = problem.blocks[1], state.x, state.step * self.weight
         assert x is not None
-        hessian, pull = form(block.function, x)  # type: ignore[misc]
+        hessian, pull = quadratic_form(block.function, x)  # type: ignore[misc]
         grams, s, pull = (hessian, block.operator.gram(x)), state.s.flatten(0, -4), pull.flatten(0, -3)
         # Several large temporaries freed together go back to the system, and their pages fault in again at every step.
         rhs = x.new_empty(x.shape)

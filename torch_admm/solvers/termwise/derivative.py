@@ -19,10 +19,10 @@ from torch_admm._core.autodiff import pullback, untracked_derivatives
 from torch_admm._core.extras import retrying
 from torch_admm._core.host import anywhere, on_host, queued, readable
 from torch_admm._core.implicit import attach_all
-from torch_admm._core.krylov import peak
 from torch_admm._core.tensors import add_all, choose, norm, per_sample, ratio, tree_map
 from torch_admm.functions import Function, SquaredL2
 from torch_admm.functions.base import Shrinkage
+from torch_admm.linalg.krylov import peak
 from torch_admm.problem import Blocks, Composite
 from torch_admm.solvers.termwise import penalties
 from torch_admm.solvers.termwise.slopes import Balls, Slope, as_norms, counted

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_admm._core.tensors import Shape, flat
 from torch_admm._core.versions import fft
-from torch_admm.operators._fft import axes, real_inverse
+from torch_admm.linalg.fourier import axes, real_inverse
 from torch_admm.operators._majorant import Majorant
 from torch_admm.problem import Composite
 from torch_admm.solvers.termwise.terms import majorants, terms

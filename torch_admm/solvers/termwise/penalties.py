@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import on_host
-from torch_admm._core.linalg import finite_part
 from torch_admm._core.tensors import add_all, inner, norm, per_sample, ratio
-from torch_admm.engine.scales import LONG_STEP, least_at_zero
+from torch_admm.form.scales import LONG_STEP, least_at_zero
+from torch_admm.linalg.dense import finite_part
 from torch_admm.operators._majorant import Fields, Majorant
 from torch_admm.problem import Blocks, Composite
 from torch_admm.solvers.common.adaptation import limits

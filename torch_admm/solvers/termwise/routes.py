@@ -10,14 +10,14 @@ from torch_admm._core.autodiff import plain
 from torch_admm._core.extras import kernel_for, optional
 from torch_admm._core.host import on_host
 from torch_admm._core.tensors import Shape, padded
+from torch_admm.linalg.eigenbasis import Matvec
 from torch_admm.operators import Convolution, Gradient, Identity, Mask, Operator
-from torch_admm.operators._dense import Matvec
 from torch_admm.operators.algebra import Product, Sum
 from torch_admm.solvers.termwise.metric import Metric
 from torch_admm.solvers.termwise.slopes import Balls, Ramp, Slope
 from torch_admm.solvers.termwise.terms import Term, shaped
 
-_LOOPS = "torch_admm.solvers.termwise.sweep_kernel"
+_LOOPS = "torch_admm.kernels.sweep"
 
 
 class Route(NamedTuple):

@@ -15,14 +15,14 @@ from torch_admm._core.tensors import add_all, norm, pack, per_sample, ratio, tre
 from torch_admm.engine.algorithm import Assessment, check_warm_start
 from torch_admm.engine.loop import Outcome
 from torch_admm.engine.recording import Leaps, Recording
-from torch_admm.engine.scales import relative
 from torch_admm.engine.solution import Solution
 from torch_admm.engine.solver import default_tolerance
+from torch_admm.form.scales import relative
 from torch_admm.problem import Blocks, Constrained
+from torch_admm.solvers import costs
 from torch_admm.solvers.common import kinks
 from torch_admm.solvers.common.domain import within_domain
-from torch_admm.solvers.newton import costs
-from torch_admm.solvers.polish.select import Polishing
+from torch_admm.solvers.polishing import Polishing
 from torch_admm.solvers.splitting.state import SplitState, blocks_of
 from torch_admm.solvers.termwise import derivative, penalties
 from torch_admm.solvers.termwise.metric import metric
@@ -135,12 +135,15 @@ class _Run:
 class Termwise(Polishing):
     """Runs in the place of `ADMM` or `DouglasRachford`, whose states it takes and gives."""
 
-    _polish_name = "termwise polish"
     _resumed = False
 
-    def __init__(self, parameter: str, polishing: bool, **options: Any) -> None:
+    def __init__(self, name: str, parameter: str, polishing: bool, **options: Any) -> None:
         super().__init__(**options)
-        self.parameter, self.polishing = parameter, polishing
+        self.name, self.parameter, self.polishing = name, parameter, polishing
+
+    @property
+    def _name(self) -> str:
+        return f"{self.name} with a penalty for each term"
 
     @property
     def auto(self) -> bool:

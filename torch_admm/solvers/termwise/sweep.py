@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_admm._core.host import eager
 from torch_admm._core.tensors import flat, norm, per_sample
 from torch_admm.engine.fusion import fused_call
-from torch_admm.operators.gram import FourierGram, ScalarGram
+from torch_admm.linalg.gram import FourierGram, ScalarGram
 from torch_admm.problem import Blocks, Composite
 from torch_admm.solvers.termwise.metric import metric
 from torch_admm.solvers.termwise.routes import Route, entries_kernel

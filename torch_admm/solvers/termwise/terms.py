@@ -10,16 +10,16 @@ from torch import Tensor
 
 from torch_admm._core.structure import structural
 from torch_admm._core.tensors import Shape, detached
+from torch_admm.form.standard import quadratic_form
 from torch_admm.functions import Function, LeastSquares, SeparableSum, Tilted, Zero
 from torch_admm.functions._reshaped import Reshaped
 from torch_admm.functions.quadratic import squared_residual
+from torch_admm.linalg.gram import DiagonalGram, FourierGram, Gram, RankOneGram, ScalarGram
+from torch_admm.linalg.solve import in_one_basis, system_of
 from torch_admm.operators import Concatenate, Identity, LeftProduct, Matrix, Operator, RightProduct, SparseMatrix, Stack
 from torch_admm.operators._lines import by_lines
 from torch_admm.operators._majorant import Fields, Majorant, majorant, of_gram
-from torch_admm.operators.gram import DiagonalGram, FourierGram, Gram, RankOneGram, ScalarGram
-from torch_admm.operators.solve import _merged, _weighted
 from torch_admm.problem import Composite, Constrained
-from torch_admm.solvers.common.subproblem import form
 
 # Up to this many unknowns, factors are cheap.
 _SMALL = 1024
@@ -95,7 +95,7 @@ def hessian_of(f: Function, like: Tensor) -> Gram | None:
     """That of a quadratic. For least squares it takes no product with the operator."""
     if type(f) is LeastSquares:
         return f.A.gram(like)
-    return None if (found := form(f, like)) is None else found[0]
+    return None if (found := quadratic_form(f, like)) is None else found[0]
 
 
 def _stays(f: Function, fields: Fields, like: Tensor) -> bool:
@@ -187,10 +187,10 @@ def suits(problem: Composite) -> bool:
     if not _on_grid(problem) or (hessian := hessian_of(problem.f, like)) is None:
         return False
     own = _terms_of_g(problem) or []
-    system = _weighted([hessian, problem.blocks[1].operator.gram(like)], [1.0, 1.0], like)
-    if (whole := _merged(system)) is not None:
+    system = system_of([hessian, problem.blocks[1].operator.gram(like)], [1.0, 1.0], like)
+    if (whole := in_one_basis(system)) is not None:
         # No filter is as tight as a diagonal or a cosine transform that is exact.
         return isinstance(whole, FourierGram) and len(own) > 1
     rest = [(weight, gram) for weight, gram in system if not isinstance(gram, RankOneGram)]
-    exact = len(rest) == len(system) - 1 and (not rest or isinstance(_merged(rest), ScalarGram | FourierGram))
+    exact = len(rest) == len(system) - 1 and (not rest or isinstance(in_one_basis(rest), ScalarGram | FourierGram))
     return len(own) > 1 or not exact

@@ -10,6 +10,7 @@ from torch_admm._core.binding import never_widened
 from torch_admm._core.checks import check_choice, check_count
 from torch_admm._core.extras import retrying
 from torch_admm._core.precision import without_autocast
+from torch_admm._core.status import Status
 from torch_admm._core.symbolic import Statement
 from torch_admm._core.tensors import take, tree_map
 from torch_admm._core.term import shallow_copy
@@ -18,8 +19,9 @@ from torch_admm.engine.loop import iterate
 from torch_admm.engine.overflow import spared
 from torch_admm.engine.recording import check_backward_steps, recording
 from torch_admm.engine.results import mask_failed, result_dtype
-from torch_admm.engine.solution import Solution, Status
+from torch_admm.engine.solution import Solution
 from torch_admm.engine.solver import Solver
+from torch_admm.engine.starts import PrimalDual, started_at
 from torch_admm.problem import Constrained, Problem
 from torch_admm.solvers.block_admm.base import BlockADMM
 from torch_admm.solvers.splitting.base import Splitting
@@ -143,6 +145,9 @@ class Unrolled(nn.Module):
         problems = self._bind(problem)
         dtype = result_dtype(problems[-1])
         warm = init.state if isinstance(init, Solution) else init
+        if isinstance(warm, PrimalDual):
+            started = {id(one): started_at(one, warm) for one in problems}
+            problems, warm = [started[id(one)] for one in problems], None
 
         def again(index: Tensor) -> Solution:
             chosen = {id(one): one.select(index) for one in problems}
@@ -160,7 +165,7 @@ class Unrolled(nn.Module):
             # "auto" would also accelerate and polish in ways that change the step.
             setattr(solver, solver._attribute, "certified")
         final = solver.forward(last.problem, solution.state)
-        final.stages = solution.stages
+        final.stages, final.method = solution.stages, f"{solution.method}, then {final.method}"
         return final
 
     def _bind(self, problem: Problem | Sequence[Problem]) -> list[Constrained]:
@@ -205,6 +210,7 @@ class Unrolled(nn.Module):
         )
         if uncovered is not None:
             outcome = outcome._replace(status=torch.where(uncovered, int(Status.INVALID), outcome.status))
+        outcome = outcome._replace(method=f"unrolled {solver._name}")
         solution = solver._solution(problem, outcome, *solver.read(problem, outcome.state), dtype)
         if self.keep_stages:
             solution.stages = mask_failed(tuple(map(problem.point, outcome.memory)), outcome.status, dtype)

@@ -1,0 +1,1 @@
+"""The standard form of a problem, with its equilibration, its certificates, the verdict and the derivative."""

@@ -1,0 +1,91 @@
+"""Products with a standard form's matrices, by their entries or by the problem's own operators."""
+
+import itertools
+from functools import cached_property, partial
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.tensors import add_all, probe, take
+from torch_admm.form.equilibration import Units, equilibrate, estimated
+from torch_admm.form.standard import StandardForm
+from torch_admm.linalg.matrices import Linear, Matrices, Squares
+from torch_admm.linalg.normal import NormalMatrix
+from torch_admm.linalg.sparse import Entries, joined
+from torch_admm.operators._entries import Limits, entries, gram_entries
+
+_PROBES = 8
+
+
+class MatrixFree:
+    """Uses the operators themselves, which is enough for a certificate."""
+
+    def __init__(self, form: StandardForm) -> None:
+        self.form, self.times, self.transposed_times = form, form.times, form.transposed_times
+        self.hessian_times = form.hessian_times
+        ones = torch.ones(form.problem.batch, form.size, dtype=form.dtype, device=form.problem.device)
+        self.units = estimated(
+            _mean_square(form.hessian_times, ones).sqrt(), _mean_square(form.times, ones), form.pieces
+        )
+
+    def squares(self) -> Squares:
+        return Squares(partial(_mean_square, self.times), partial(_mean_square, self.transposed_times))
+
+
+def _mean_square(product: Linear, weight: Tensor) -> Tensor:
+    """An estimate of the product of the squared entries with `weight`."""
+    root = (3 * weight).sqrt()
+    return add_all(product(root * probe(weight, k)).square() for k in range(_PROBES)) / _PROBES
+
+
+class Explicit(Matrices):
+    """Holds the entries of the form's P and A. Raises `TooLarge` beyond the limits."""
+
+    def __init__(self, form: StandardForm, limits: Limits) -> None:
+        self.form, width = form, 1 + form.complex
+        firsts = [0, *itertools.accumulate(x.shape[1:].numel() * width for x in form.variables)]
+        parts, first = [], 0
+        for output in form.outputs:
+            operators = output.operators.items()
+            parts += [entries(A, form.variables[i], limits).moved(first, firsts[i]) for i, A in operators]
+            first += torch.Size(output.shape).numel() * width
+        A = joined(parts)
+        parts = [
+            gram_entries(gram, form.variables[i], limits).moved(firsts[i], firsts[i]) for i, _, gram in form.quadratics
+        ]
+        P = joined(parts) if parts else Entries(A.rows[:0], A.rows[:0], A.values[:1, :0])
+        super().__init__(P, A._replace(rows=form.rows_of(A.rows)), form.size, form.height)
+
+    @cached_property
+    def units(self) -> Units:
+        return equilibrate(self, self.form.pieces)
+
+    def normal(self, room: int, most: float) -> NormalMatrix | None:
+        """Newton's matrix, unless a sample's factors would hold over `room` numbers or take over `most` work."""
+        return NormalMatrix.of(self, self.form.pieces, self.form.problem.batch, room, most)
+
+    def without_cost(self) -> Self:
+        """That of the problem of finding any point of the domains."""
+        twin = self.with_values(self.P.values * 0, self.A.values)
+        twin.form, twin.units = self.form.without_cost(), self.units._replace(curvature=self.units.curvature * 0)
+        return twin
+
+    def select(self, index: Tensor) -> Self:
+        twin = super().select(index)
+        twin.form, twin.units = self.form.select(index), take(self.units, index)
+        return twin
+
+    def snapped(self, x: Tensor, z: Tensor, y: Tensor) -> Tensor:
+        """x with the exact values of z, where an active row is a multiple of one entry."""
+        rows = self.A.rows
+        alone = torch.bincount(rows, minlength=self.height)[rows] == 1
+        for piece in sorted(self.form.pieces, key=lambda piece: piece.function.indicator):
+            if not piece.smooth and len(own := (alone & (rows >= piece.start) & (rows < piece.stop)).nonzero()[:, 0]):
+                places, columns, a = self.A.picked(own)
+                active = (y.index_select(1, places) != 0) & (a != 0)
+                x = x.index_copy(1, columns, (z.index_select(1, places) / a).where(active, x.index_select(1, columns)))
+        return x
+
+
+Algebra = MatrixFree | Explicit

@@ -1,0 +1,234 @@
+"""What one term's own gradient or prox makes of a method's evidence, for the verdict."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from itertools import chain
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.buffers import difference, roomy
+from torch_admm._core.structure import library_only
+from torch_admm._core.tensors import add_all, flat, inner, norm, per_sample, probe, total
+from torch_admm._core.term import all_modules
+from torch_admm.form.scales import centre_size, rounds_kinks
+from torch_admm.functions import Box, Function, SeparableSum
+from torch_admm.linalg.dense import finite_part
+
+# A size counts as at least the first share of the others of its term, or of what the data lead one to expect, and as at
+# least the second share of those of other terms.
+FLOOR, FAINT = 0.1, 1e-3
+# A residual is not resolved beyond this many roundings of the data.
+ROUNDINGS = 64
+# A prox's step moves a point by this share of its size. A longer one could leave a nonconvex function's local minimum.
+_CONVEX_STEP, _NONCONVEX_STEP = 0.1, 1e-4
+# Where zero lies in every domain the data may have no length, and this stands in for one.
+_NO_LENGTH = 1e-6
+
+
+class Accuracy(NamedTuple):
+    """What is asked for, and the rounding of the data."""
+
+    tol: float
+    eps: float
+
+    @property
+    def faint(self) -> float:
+        """`FAINT`, or more where `tol` of that share would be lost in rounding."""
+        return max(FAINT, ROUNDINGS / 4 * self.eps / self.tol)
+
+
+class Floors(NamedTuple):
+    """What the data lead one to expect of an entry of a term's argument and of its multiplier.
+
+    Attributes:
+        cancelled: For each entry of that argument, the size of the products that cancel in it.
+    """
+
+    length: Tensor
+    force: Tensor
+    cancelled: Tensor
+
+    def in_rows(self, cancelled: Tensor) -> "Floors":
+        """The same in the units of other rows."""
+        gain = (typical(cancelled) / typical(self.cancelled)).nan_to_num(1.0, 1.0)
+        gain = gain.where(gain > 0, 1)
+        return Floors(self.length * gain, self.force / gain, cancelled)
+
+    def cancelling(self, accuracy: Accuracy) -> Tensor:
+        """The share of the products that cancel which counts as a size, since they leave their rounding behind.
+
+        An x that has flown off must not widen the test by them, so the data's length caps it.
+        """
+        share, length = accuracy.faint * self.cancelled, per_sample(self.length, self.cancelled)
+        return torch.where(length > 0, share.minimum(FLOOR * accuracy.tol**-0.5 * length), share + _NO_LENGTH)
+
+
+class Reading(NamedTuple):
+    """An exact subgradient of a term's function, at a point near the term's argument.
+
+    Attributes:
+        play: Gives, for each entry, how much the subgradient could change. It is zero where the function is linear.
+        errors: Relative distances of the argument from that point. NaN counts as infinite.
+        gaps: What those distances add to the duality gap.
+        values: The sizes of the term's parts in the objective.
+        hidden: How much of the gap rounding may hide. Far enough out, a barrier's slope is lost in it.
+    """
+
+    subgradient: Tensor
+    play: Callable[[], Tensor]
+    errors: list[Tensor]
+    gaps: list[Tensor]
+    values: list[Tensor]
+    hidden: list[Tensor]
+
+
+def count(x: Tensor) -> int:
+    """The number of one sample's entries, or 1 if it has none."""
+    return max(x.shape[1:].numel(), 1)
+
+
+def typical(x: Tensor) -> Tensor:
+    """The root mean square of each sample's entries."""
+    return norm(x) * count(x) ** -0.5
+
+
+def paired(x: Tensor, y: Tensor) -> Tensor:
+    """`inner`, in memory that is reused."""
+    return total(roomy(torch.mul, x.conj(), y).real)
+
+
+def tiny(like: Tensor) -> float:
+    """A number whose square is still in range."""
+    return torch.finfo(like.dtype).tiny ** 0.5
+
+
+def signs(like: Tensor, seed: int) -> Tensor:
+    """Fixed numbers with magnitudes between ½ and 1, which don't cancel in a sum as equal ones might."""
+    numbers = probe(like.real, seed)
+    return torch.lerp(numbers, numbers.sign(), 0.5)
+
+
+def by_gradient(f: Function) -> bool:
+    """Near a kink that is only just rounded, no point in floating point need have the right gradient."""
+    return f.smooth and not (rounds_kinks(f) and f.true_prox and not f.iterative)
+
+
+def read(
+    f: Function,
+    images: Sequence[Tensor],
+    witness: Tensor,
+    multiplier: Tensor | None,
+    floors: Floors | None,
+    accuracy: Accuracy,
+    noise: Tensor | float = 0.0,
+) -> Reading:
+    """That of f at the sum of the `images`, which may be off by `noise`. With no `floors`, the point gives sizes."""
+    image = add_all(images)
+    if type(f) is SeparableSum and len(images) == 1:
+        return _read_parts(f, image, witness, multiplier, floors, accuracy)
+    if floors is not None:
+        floors = floors._replace(length=torch.maximum(floors.length, centre_size(f, image)))
+    if by_gradient(f):
+        z, found = witness, _slope(f, witness, floors, accuracy)
+    else:
+        assert multiplier is not None
+        z, found = _subgradient(f, witness, multiplier, floors, accuracy)
+    if not f.indicator:
+        found.values.append(norm(roomy(torch.mul, found.subgradient, z)) * count(z) ** 0.5)
+    if floors is not None:
+        found.values.append(floors.length.where(floors.length > 0, _NO_LENGTH) * floors.force * count(z))
+    if z is not image:
+        # A constraint must hold in every row.
+        measure, miss = _peak if f.indicator else norm, difference(image, z)
+        size = functools.reduce(torch.maximum, map(measure, (z, *images) if len(images) > 1 else (z,)))
+        if floors is not None:
+            size = size.maximum(measure(floors.cancelling(accuracy).maximum(per_sample(FLOOR * floors.length, z))))
+        found.errors.append((measure(miss) - noise) / (size + torch.finfo(size.dtype).tiny))
+        found.gaps.append(paired(found.subgradient, miss))
+    if _may_be_infinite(f):
+        # A closed edge holds to `tol`, as a constraint does.
+        near = (z == 0) | ((image - z).abs() <= accuracy.tol**1.5 * z.abs())
+        found.errors.append(0 * f(image if f.smooth else z.where(near, image)))
+    return found
+
+
+def _read_parts(
+    f: SeparableSum,
+    image: Tensor,
+    witness: Tensor,
+    multiplier: Tensor | None,
+    floors: Floors | None,
+    accuracy: Accuracy,
+) -> Reading:
+    def split(t: Tensor) -> Sequence[Tensor]:
+        return t.split_with_sizes(f.sizes, f.dim)
+
+    def joined(parts: Sequence[Tensor]) -> Tensor:
+        return torch.cat([part.expand_as(like) for part, like in zip(parts, images, strict=True)], f.dim)
+
+    images, none = split(image), [None] * len(f.sizes)
+    multipliers = none if multiplier is None else split(multiplier)
+    own = none if floors is None else [floors.in_rows(part) for part in split(floors.cancelled)]
+    parts = zip(cast(Sequence[Function], f.functions), images, split(witness), multipliers, own, strict=True)
+    # Rows that cancel to zero have no size of their own, and are as exact as their neighbours let them be.
+    noise = ROUNDINGS * torch.finfo(torch.float64).eps * norm(witness) if floors is None else 0.0
+    ys, plays, *sums = zip(*(read(g, [a], z, y, floor, accuracy, noise) for g, a, z, y, floor in parts), strict=True)
+    return Reading(joined(ys), lambda: joined([play() for play in plays]), *([*chain(*each)] for each in sums))
+
+
+def _peak(x: Tensor) -> Tensor:
+    return flat(x).abs().amax(1) if x.shape[1:].numel() else norm(x)
+
+
+def _slope(f: Function, z: Tensor, floors: Floors | None, accuracy: Accuracy) -> Reading:
+    """The play comes from secants, which stay bounded if z flies off."""
+    y = f.grad(z)
+
+    @functools.cache
+    def play() -> Tensor:
+        found = finite_part((f.grad((1 - FLOOR) * z) - y).abs())
+        if floors is None:
+            return found
+        move = floors.cancelling(accuracy) + per_sample(FAINT * floors.length, z)
+        return found + finite_part((f.grad(z + move * signs(z, 0)) - y).abs())
+
+    # Where one smooth term is all, its gradient vanishes, and only its play tells its size.
+    return Reading(y, play, [], [], [] if floors is None else [inner(play(), z.abs())], [])
+
+
+def _subgradient(
+    f: Function, witness: Tensor, multiplier: Tensor, floors: Floors | None, accuracy: Accuracy
+) -> tuple[Tensor, Reading]:
+    """A point near the witness, and a subgradient there."""
+    length, force, root = norm(witness), norm(multiplier), count(witness) ** 0.5
+    if floors is not None:
+        length = length.maximum(FLOOR * root * floors.length).maximum(norm(floors.cancelling(accuracy)))
+        force = force.maximum(root * floors.force)
+    least, eps = tiny(force), torch.finfo(length.dtype).eps
+
+    def play() -> Tensor:
+        share = per_sample((FLOOR / root * force).clamp(min=least), witness)
+        return share * (torch.minimum(-f.lower, f.upper) < math.inf) if isinstance(f, Box) else share
+
+    if not f.true_prox:
+        # A denoiser has a fixed point only at its solver's own step, and no objective.
+        return witness, Reading(multiplier, play, [], [], [], [])
+    share = max(_CONVEX_STEP if f.convex else _NONCONVEX_STEP, min(ROUNDINGS * eps / accuracy.tol, 1) / 2)
+    step = (share * length / force).nan_to_num(1.0).clamp(least, 1 / least)
+    wide = per_sample(step, witness)
+    # Rounding has moved the witness off its manifold, which so short a step would take for a force.
+    for _ in range(1 + (not (f.convex or f.separable) and accuracy.eps > eps)):
+        before, witness = witness, f.prox(roomy(torch.addcmul, witness, wide, multiplier), step)
+    hidden = [] if f.indicator else [eps * length * (length / step)]
+    y = roomy(torch.addcdiv, multiplier, difference(before, witness), wide)
+    return witness, Reading(y, play, [], [], [], hidden)
+
+
+def _may_be_infinite(f: Function) -> bool:
+    """Whether its value may be, at a point that is near one with a subgradient."""
+    if f.smooth:
+        return f.true_prox and not library_only(f)
+    return any(getattr(part, "open_domain", False) for part in all_modules(f))

@@ -1,0 +1,113 @@
+"""The length to expect of a standard form's solution, and the force to expect of its multipliers, once equilibrated."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.tensors import probe
+from torch_admm.form.algebra import Algebra
+from torch_admm.form.equilibration import Units
+from torch_admm.form.pieces import Piece, extreme
+from torch_admm.form.scales import resting_point
+from torch_admm.functions import Translated
+from torch_admm.linalg.dense import finite_part, largest, least_positive
+
+# A solution or multiplier below this share of its scale is measured against that share, not against itself.
+FLOOR = 1e-5
+# A length is an offset if it is this many times the distance from the kinks, unless that is only rounding.
+_APART, _NO_SPREAD = 30, 2e-12
+
+
+class Sizes(NamedTuple):
+    """Both are `(B, 1)`, and are read from the data alone."""
+
+    length: Tensor
+    force: Tensor
+
+
+def onto_domains(pieces: list[Piece], rows: Tensor) -> Tensor:
+    """A nearest point of the functions' domains, which a prox with next to no step gives."""
+    step = rows.new_full((1,), 1 / extreme(rows) ** 2)
+    return torch.cat([p.own(rows) if p.smooth else p.prox(p.own(rows), step) for p in pieces], 1)
+
+
+def cost(pieces: list[Piece], rows: Tensor) -> Tensor:
+    """The sum of the functions that are not indicators, `(B, 1)`."""
+    values = [p.value(p.own(rows)) for p in pieces if not p.function.indicator]
+    return sum(values, rows.new_zeros(len(rows)))[:, None]
+
+
+def _rest(pieces: list[Piece], zero: Tensor) -> Tensor:
+    """Where each function is least, or else the point of its domain that is nearest to zero."""
+    rests = []
+    for piece in pieces:
+        step = zero.new_full((1,), extreme(zero) ** (0.5 if piece.function.bounded_below else -2))
+        own = piece.own(zero)
+        rests.append(own if piece.smooth else piece.rows(resting_point(piece.function, piece.argument(own), step)))
+    rest = finite_part(torch.cat(rests, 1))
+    # A barrier stops short of its edge by about the root of the step.
+    return rest * (rest.abs() > extreme(zero) ** -0.75)
+
+
+def _bounds(piece: Piece, zero: Tensor, far: float) -> Tensor:
+    """How far from zero each of its rows meets a bound or the tip of a cone, or 0."""
+    own, f = piece.own(zero), piece.function
+    if piece.smooth:
+        return own
+    if not (f.separable or f.coercive):
+        # From afar, the projection onto a set with no end is all rounding.
+        return piece.rows((piece.argument(own) + f.center) if type(f) is Translated else piece.argument(own)).abs()
+    ends = torch.stack([onto_domains([piece], zero + side * far) for side in (1, -1)]).abs()
+    return finite_part(ends.where((ends > far**-0.75) & (ends < far**0.25), torch.inf).amin(0))
+
+
+def sizes(algebra: Algebra, q: Tensor) -> Sizes:
+    (column, row, curvature), pieces = algebra.units, algebra.form.pieces
+    zero = q.new_zeros(len(q), algebra.form.height)
+    slopes = [piece.grad(piece.own(zero)) if piece.smooth else piece.own(zero) for piece in pieces]
+    rest, slope = _rest(pieces, zero), finite_part(torch.cat(slopes, 1))
+    pull = largest((q + algebra.transposed_times(slope)) / column)
+    length = largest(rest * row)
+    if not bool((length > 0).all()):
+        # Zero is then as good as any point, so the nearest bound or the quadratic's own minimiser tells the length.
+        far = extreme(q)
+        bounds = [_bounds(piece, zero, far) * piece.own(row) for piece in pieces]
+        reach = torch.cat([*bounds, finite_part(pull / largest(curvature))], 1)
+        length = length.where(length > 0, least_positive(reach).nan_to_num(1.0, 1.0))
+    move = probe(zero) * length / row
+    # A user's term may be steep beyond any measure near its edge, and its slope is in the pull.
+    whole = [piece for piece in pieces if not piece.has_edge]
+    rise = cost(whole, onto_domains(pieces, rest + move)) - cost(whole, rest)
+    force = torch.maximum(pull, finite_part(rise.abs()) / (length * max(zero.shape[1], q.shape[1])))
+    return Sizes(length, force.where(force > 0, length))
+
+
+def measured(units: Units, natural: Sizes, x: Tensor, z: Tensor, y: Tensor, slope: Tensor, aim: float) -> Sizes:
+    """A point's own length and force. `slope` is Px + q, whose rounding must stay below `aim` times that force."""
+    (column, row, curvature), eps = units, torch.finfo(x.dtype).eps
+    x = x * column
+    length = torch.maximum(largest(torch.cat([x, z * row], 1)), FLOOR * natural.length)
+    force = largest(torch.cat([y / row, slope / column, (32 * eps / aim) * curvature * x], 1))
+    # A cost that falls for ever, but ever more slowly, must not come to look flat.
+    return Sizes(length, torch.maximum(force, FLOOR * natural.force * (natural.length / length).clamp(max=1)))
+
+
+def kinks(algebra: Algebra, q: Tensor) -> Tensor:
+    """For each row where its function is least, and its two bounds, `(B, 3, rows)`. NaN if it is smooth."""
+    pieces, zero = algebra.form.pieces, q.new_zeros(len(q), algebra.form.height)
+    bounds = (onto_domains(pieces, zero + side * extreme(q)) for side in (1, -1))
+    blanks = torch.cat([piece.own(zero) + (torch.nan if piece.smooth else 0) for piece in pieces], 1)
+    return torch.stack([_rest(pieces, zero), *bounds], 1).nan_to_num(torch.inf) + blanks[:, None]
+
+
+def spread(units: Units, natural: Sizes, own: Sizes, z: Tensor, kinks: Tensor) -> Tensor:
+    """A point's length without any offset of the data.
+
+    That is no more than how far its force moves the quadratic, or with none, than many times its distance from the
+    kinks. A point that lies on all of them, to rounding, tells nothing by that.
+    """
+    distance = largest(finite_part((z[:, None] - kinks).abs().amin(1)) * units.row)
+    reach = (_APART * distance).where(distance > _NO_SPREAD * torch.maximum(own.length, natural.length), own.length)
+    curvature = largest(units.curvature)
+    return torch.minimum(own.length, (own.force / curvature).where(curvature > 0, reach))

@@ -1,0 +1,219 @@
+"""Decides whether a candidate solves its problem. No solve is `CONVERGED` unless it passes here.
+
+Every problem is Σ gᵢ(Aᵢx). A method hands over the x that the user will get and, as evidence, a point near each Aᵢx
+with a multiplier there. None of that is trusted: the term's own gradient or prox makes of it a point zᵢ and an exact
+subgradient yᵢ. The candidate has converged if, to `tol`,
+
+- each Aᵢx is zᵢ,
+- Σ Aᵢᴴyᵢ vanishes in each entry, beside the terms that meet there,
+- the objective is finite, and a convex problem's duality gap is small.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.buffers import roomy
+from torch_admm._core.host import anywhere, on_host
+from torch_admm._core.tensors import add_all, norm, per_sample, ratio
+from torch_admm.form.readings import (
+    FAINT,
+    ROUNDINGS,
+    Accuracy,
+    Floors,
+    Reading,
+    by_gradient,
+    count,
+    paired,
+    read,
+    signs,
+    tiny,
+    typical,
+)
+from torch_admm.form.scales import has_cost
+from torch_admm.functions import Function
+from torch_admm.problem import Blocks
+
+_PROBES = 2
+
+
+class LinearMap(Protocol):
+    def __call__(self, x: Tensor, /) -> Tensor: ...
+
+    def adjoint(self, y: Tensor, /) -> Tensor: ...
+
+
+class Term(NamedTuple):
+    """A function of the sum of some variables' images, and a method's evidence about it.
+
+    Attributes:
+        maps: By the variable's number. None is the identity.
+        witness: The point near that sum at which the method says that the function has a subgradient.
+        multiplier: That subgradient. With None, a function of one variable itself is to balance all other terms.
+    """
+
+    function: Function
+    maps: Mapping[int, LinearMap | None]
+    witness: Tensor
+    multiplier: Tensor | None = None
+
+
+class Candidate(NamedTuple):
+    """A problem and a point.
+
+    Attributes:
+        point: The variables, as the user will get them.
+        eps: The rounding of the data.
+        expected: Gives the norms that the data lead one to expect of the constraint's terms and of its multiplier,
+            or 0 where they tell nothing.
+        wider: Gives the same in float64, if it is not.
+    """
+
+    point: Blocks
+    terms: Sequence[Term]
+    eps: float
+    expected: Callable[[], tuple[Tensor, Tensor]]
+    wider: "Callable[[], Candidate] | None" = None
+
+    def widest(self) -> "Candidate":
+        return self if self.wider is None else self.wider()
+
+
+def rejected(candidate: Candidate, claimed: Tensor, tol: float) -> Tensor:
+    """The residuals of the samples that a method has `claimed` and that have not converged, and 0 for all others."""
+    # One that is infinite would read as an overflow.
+    least = claimed.to(candidate.point[0].real.dtype) * max(1, 2 * tol)
+    for one, floors in _attempts(candidate, tol):
+        accuracy = Accuracy(max(tol, _resolution(one)), one.eps)
+        for found in _residuals(one, floors, accuracy):
+            least = torch.fmin(least, found)
+            if on_host(least) and not (least > accuracy.tol).any():
+                return 0 * least
+        if not anywhere(least > accuracy.tol):
+            break
+    return least * (least > accuracy.tol)
+
+
+def _resolution(candidate: Candidate) -> float:
+    return max(ROUNDINGS * candidate.eps, torch.finfo(candidate.point[0].dtype).eps ** (2 / 3))
+
+
+def _attempts(candidate: Candidate, tol: float) -> Iterator[tuple[Candidate, Sequence[Floors | None]]]:
+    """Sizes are first read from the point alone. Those that the data give can only lower a residual, and cost more."""
+    if tol < _resolution(candidate):
+        candidate = candidate.widest()
+    yield candidate, [None] * len(candidate.terms)
+    candidate = candidate.widest()
+    yield candidate, _floors(candidate)
+
+
+def _residuals(candidate: Candidate, floors: Sequence[Floors | None], accuracy: Accuracy) -> Iterator[Tensor]:
+    """Ever lower bounds on the errors, as more of what could change each entry's gradient is measured.
+
+    They are NaN where the point is outside a domain.
+    """
+    forces: list[list[Tensor]] = [[] for _ in candidate.point]
+    readings: list[tuple[Term, Reading]] = []
+    for term, floor in sorted(zip(candidate.terms, floors, strict=True), key=lambda pair: _balances(pair[0])):
+        images, multiplier = [_mapped(A, candidate.point[i]) for i, A in term.maps.items()], term.multiplier
+        if _balances(term):
+            multiplier = roomy(torch.neg, _sum([force for i in term.maps for force in forces[i]] or [0 * term.witness]))
+        if floor is not None and _balances(term):
+            # Where a function only has to balance rounding, the other terms still tell what a force is.
+            near = [typical(known.play().expand_as(term.witness)) for one, known in readings if one.maps == term.maps]
+            floor = floor._replace(force=functools.reduce(torch.maximum, near, floor.force))
+        readings.append((term, reading := read(term.function, images, term.witness, multiplier, floor, accuracy)))
+        for i, A in term.maps.items():
+            forces[i].append(_pulled(A, reading.subgradient))
+    errors = [error for _, reading in readings for error in reading.errors]
+    gradients = {i: _sum(own) for i, own in enumerate(forces) if own}
+    if all(term.function.convex for term in candidate.terms) and _has_cost(candidate):
+        errors.append(_gap(candidate.point, gradients, [reading for _, reading in readings]))
+    sizes = {i: _sum([roomy(torch.abs, force) for force in forces[i]]) for i in gradients}
+    plays: dict[int, Tensor] = {}
+    for term, reading in sorted(readings, key=lambda pair: pair[0].function.smooth):
+        for i, play in _spread(term, reading, 1 if floors[0] is None else _PROBES):
+            plays[i] = plays[i] + play if i in plays else play
+        entries = [_entrywise(gradients[i], sizes[i], plays.get(i), accuracy.faint) for i in gradients]
+        yield functools.reduce(torch.maximum, entries + errors)
+
+
+def _gap(point: Blocks, gradients: Mapping[int, Tensor], readings: Sequence[Reading]) -> Tensor:
+    """The duality gap, over the size of the objective's terms."""
+    gap = add_all(paired(point[i], r) for i, r in gradients.items())
+    gap = functools.reduce(torch.sub, (part for one in readings for part in one.gaps), gap).abs()
+    value = sum((part for one in readings for part in one.values), torch.finfo(gap.dtype).tiny)
+    return add_all([gap, *(part for one in readings for part in one.hidden)]) / value
+
+
+def _sum(parts: Sequence[Tensor]) -> Tensor:
+    return functools.reduce(functools.partial(roomy, torch.add), parts)
+
+
+def _has_cost(candidate: Candidate) -> bool:
+    return any(has_cost(term.function) for term in candidate.terms)
+
+
+def _balances(term: Term) -> bool:
+    return term.multiplier is None and not by_gradient(term.function)
+
+
+def _mapped(A: LinearMap | None, x: Tensor) -> Tensor:
+    return x if A is None else A(x)
+
+
+def _pulled(A: LinearMap | None, y: Tensor) -> Tensor:
+    return y if A is None else A.adjoint(y)
+
+
+def _spread(term: Term, reading: Reading, probes: int) -> Iterator[tuple[int, Tensor]]:
+    """For each variable, a lower bound on |A|ᴴ times the term's play, and on the products that cancel in Aᴴy."""
+    play, y = reading.play(), reading.subgradient
+    for i, A in term.maps.items():
+        if A is None:
+            yield i, play
+        else:
+            rows = (y.abs() + play).to(y.dtype)
+            yield i, functools.reduce(torch.maximum, (A.adjoint(rows * signs(y, k)).abs() for k in range(probes)))
+
+
+def _entrywise(gradient: Tensor, size: Tensor, play: Tensor | None, faint: float) -> Tensor:
+    """An entry with no play is touched by linear terms alone, and so can't hide behind the others."""
+    floor = size.new_full((), torch.finfo(size.dtype).tiny)
+    if play is not None:
+        usual = typical(size) + typical(play)
+        floor = torch.addcmul(play, play.sign(), per_sample(usual, size), value=faint) + floor
+    return typical(roomy(torch.div, gradient, roomy(torch.add, size, floor)))
+
+
+def _floors(candidate: Candidate) -> Sequence[Floors | None]:
+    """The data speak of the last term. The others' units follow from how their operators compare with its."""
+    (length, force), multiplier, least = candidate.expected(), candidate.terms[-1].multiplier, tiny(candidate.point[0])
+    force = force if multiplier is None else torch.maximum(force, norm(multiplier))
+    # With no cost any feasible point is a solution, whatever the multiplier.
+    force = (force if _has_cost(candidate) else force + math.inf).clamp(max=least**-0.75)
+
+    def size(i: int, x: Tensor) -> Tensor:
+        """A variable at zero has none, so the one at which it would move the last term by its length counts too."""
+        own, maps = FAINT * typical(x), candidate.terms[-1].maps
+        if len(candidate.point) > 1 and i in maps:
+            own = own + ratio(length, norm(_mapped(maps[i], signs(x, 0).to(x.dtype))))
+        return x.abs() + per_sample(own + least**0.5, x)
+
+    sizes = [size(i, x) for i, x in enumerate(candidate.point)]
+    probes = [
+        [(own * signs(own, k)).to(x.dtype) for own, x in zip(sizes, candidate.point, strict=True)]
+        for k in range(_PROBES)
+    ]
+
+    def cancelled(term: Term) -> Tensor:
+        images = (add_all(_mapped(A, xs[i]) for i, A in term.maps.items()) for xs in probes)
+        return functools.reduce(torch.maximum, (image.abs() for image in images))
+
+    products = [cancelled(term) for term in candidate.terms]
+    share = count(products[-1]) ** -0.5
+    return [Floors(share * length, share * force, products[-1]).in_rows(own) for own in products]

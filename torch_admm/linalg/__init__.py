@@ -1,0 +1,1 @@
+"""Solves with H + AᵀWA: by a transform, by dense or sparse factors, or by conjugate gradients."""

@@ -1,0 +1,148 @@
+"""Solves a standard form by its factors: the interior-point method finds the active set, and Newton's makes it exact."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.binding import working_dtype
+from torch_admm._core.host import anywhere
+from torch_admm._core.status import Status
+from torch_admm._core.tensors import WIDER, choose
+from torch_admm.form import pivoted
+from torch_admm.form.derivative import AtPoint, Respond
+from torch_admm.form.lagrangian import Point, paired
+from torch_admm.form.rays import falls_but_for_rounding
+from torch_admm.form.widening import promoting
+from torch_admm.linalg.dense import finite_part, largest
+from torch_admm.solvers import costs
+from torch_admm.solvers.direct import newton
+from torch_admm.solvers.direct.compiled import ConeProgram
+from torch_admm.solvers.direct.entering import entered
+from torch_admm.solvers.direct.factoring import Factoring
+from torch_admm.solvers.direct.found import NEAR, Found, Watch
+from torch_admm.solvers.direct.path import CentralPath
+from torch_admm.theory.facts import is_convex
+
+INTERIOR_POINT, NEWTON = "interior point", "semismooth Newton"
+
+# How many Newton steps a cold and a warm start take, and the most that a warm one may.
+COLD_STEPS, WARM_STEPS, MOST_WARM_STEPS = costs.NEWTON_STEPS, 5, 60
+# The aim over `tol` for a sample that the verdict has rejected.
+STRICTER = 1e-6
+# The first penalty over the natural one, by how good the start is.
+COLD_START, WARM_START, AT_SOLUTION = 1, 100, 10**3
+# An interior point with a residual above this is a worse start than none.
+_LOST = 1e-2
+
+
+def named(ran: Iterable[str]) -> str:
+    """The methods that have run, as `Solution.method` has them."""
+    return ", ".join("Newton polish" if i and name == NEWTON else name for i, name in enumerate(ran))
+
+
+@dataclass
+class Settling:
+    """The direct methods on one problem.
+
+    Attributes:
+        accuracy: The residual to aim at, over `tol`.
+        ran: The methods that have taken a step, in order.
+        respond: The kernel's solve for the derivative, while the last result is the kernel's.
+        taken: The steps of earlier calls, which `watch` is to count too.
+    """
+
+    factoring: Factoring
+    tol: float
+    max_iter: int
+    watch: Watch | None = None
+    accuracy: float = 1e-3
+    ran: dict[str, None] = field(default_factory=dict)
+    respond: Respond | None = None
+    taken: Tensor | int = 0
+
+    @property
+    def _aim(self) -> float:
+        return max(self.accuracy * self.tol, torch.finfo(self.factoring.form.dtype).eps ** 0.75)
+
+    def affords(self, budget: int, steps: int) -> bool:
+        """Whether the budget pays for so many Newton steps, or for a run of the interior-point method."""
+        return self.factoring.interior(budget) is not None or self.factoring.newton_steps(budget, steps) > 0
+
+    def solve(self, x: Tensor, y: Tensor, wanted: Tensor, budget: int, most_steps: int, stiffness: float) -> Point:
+        """The best point of each `wanted` sample, from a start that is worth this `stiffness` to Newton's method."""
+        factoring, problem, tol = self.factoring, self.factoring.form.problem, self.tol
+        with promoting(problem):
+            point = self._run(finite_part(x), finite_part(y), wanted, budget, most_steps, stiffness)
+            ill = pivoted.is_ill_conditioned(factoring.algebra) if is_convex(problem) else None
+            if ill is not None and anywhere(ill := ill & wanted & (point.verdict == 0) & (point.steps < self.max_iter)):
+                point, self.respond = pivoted.refined(factoring.algebra, point, ill, tol), None
+            if is_convex(problem) and working_dtype(problem.result_dtype) in WIDER:
+                falls = falls_but_for_rounding(factoring.algebra, point.x, point.z, point.residual <= tol, tol)
+                point = point._replace(verdict=point.verdict.masked_fill(falls, int(Status.UNBOUNDED)))
+        x, y, scale = factoring.algebra.snapped(point.x, point.z, point.y), point.y, point.scale
+        if anywhere(certified := point.verdict > 0):
+            # The multipliers of a sample with no solution have run away, and only their direction counts.
+            y, scale = choose(certified, y / largest(y).clamp(min=1), y), choose(~certified, scale, 1)
+        return point._replace(x=x, y=y, scale=scale, steps=point.steps.clamp(min=1))
+
+    def system(self, point: Point) -> AtPoint:
+        """The linear system of the derivative at the last result."""
+        return AtPoint(self.factoring.algebra, point, self.factoring.any_normal, self.respond)
+
+    def _run(self, x: Tensor, y: Tensor, wanted: Tensor, budget: int, most_steps: int, stiffness: float) -> Point:
+        factoring, aim, stiff, self.respond = self.factoring, self._aim, torch.full_like(x[:, :1], stiffness), None
+        warm = stiffness >= WARM_START and factoring.newton_steps(budget, WARM_STEPS) > 0
+        if (warm and self.tol) or (method := factoring.interior(budget, by_kernel=self.tol > 0)) is None:
+            return self._by_newton(x, y, wanted, stiff, min(factoring.newton_steps(budget, 1), most_steps), None)
+        found, algebra = self._by_interior_point(method, x), factoring.algebra
+        if not self.tol:
+            return paired(algebra, found.x, found.y, 1)._replace(steps=torch.full_like(found.steps, self.max_iter))
+        near, verdict = found.residual <= NEAR * self.tol, found.verdict * wanted
+        wanted, stiff = wanted & (verdict == 0), stiff.masked_fill(near[:, None], AT_SOLUTION)
+        # The kernel's point is exact, and an interior one leaves gaps that a high penalty would magnify.
+        point = paired(algebra, found.x, found.y, AT_SOLUTION if found.respond else 1)
+        if anywhere(wanted & ~(near & (point.residual <= 2 * aim))):
+            ends = (found.steps >= self.max_iter) & found.residual.isfinite()
+            x, y = (choose((found.residual < _LOST) | ends, new, old) for new, old in ((found.x, x), (found.y, y)))
+            point = newton.assessed(algebra, x, y, wanted, aim, stiff)
+        if not anywhere(left := wanted & ~(near & (point.residual <= 2 * aim))):
+            self.respond = found.respond
+        elif (
+            steps := factoring.newton_steps(budget, COLD_STEPS if anywhere(left & ~near) else WARM_STEPS)
+        ) and anywhere(left & ~ends):
+            point = self._by_newton(x, y, wanted, stiff, min(steps, most_steps), found)
+        else:
+            self.respond, point = found.respond, newton.assessed(algebra, x, y, wanted, aim, 0 * stiff + 2)
+        residual, verdict = point.residual.masked_fill(verdict > 0, 1), verdict.maximum(point.verdict)
+        return point._replace(residual=residual, verdict=verdict, steps=point.steps + found.steps)
+
+    def _by_interior_point(self, method: ConeProgram | CentralPath, x: Tensor) -> Found:
+        self.ran[INTERIOR_POINT] = None
+        if isinstance(method, ConeProgram):
+            return method.solve(self._aim, self.tol, self.max_iter, self._watch(0))
+        return method.solve(self._inside(x), self._aim / 100 * (self.tol > 0), self.tol, self.max_iter, self._watch(0))
+
+    def _watch(self, earlier: Tensor | int) -> Watch | None:
+        watch = self.watch
+        return watch and (lambda x, residual, steps: watch(x, residual, steps + earlier + self.taken))
+
+    def _inside(self, x: Tensor) -> Tensor | None:
+        """A point near x in the domains of a user's smooth terms, if there are any."""
+        edges = any(piece.has_edge for piece in self.factoring.form.pieces)
+        normal = self.factoring.any_normal() if edges else None
+        return None if normal is None else entered(self.factoring.algebra, normal, x)
+
+    def _by_newton(self, x: Tensor, y: Tensor, wanted: Tensor, stiff: Tensor, steps: int, after: Found | None) -> Point:
+        normal, watch, self.ran[NEWTON] = self.factoring.normal, self._watch(0 if after is None else after.steps), None
+        assert normal is not None
+        if after is not None:
+            steps = min(steps, self.max_iter - int(after.steps.min()))
+
+        def seen(point: Point) -> None:
+            assert watch is not None
+            watch(point.x, point.residual, point.steps)
+
+        steps = max(min(steps, self.max_iter), 0)
+        return newton.solve(self.factoring.algebra, normal, x, y, wanted, self._aim, steps, stiff, watch and seen)

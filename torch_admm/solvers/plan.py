@@ -1,0 +1,178 @@
+"""The plan: which method solves a problem, which polish ends an iteration, and which form of ADMM `"auto"` runs.
+
+Nothing else chooses among methods. Each table is tried in order, and no entry reads `history` or `progress`. A method
+may have a compiled kernel, which stands in for its torch code and gives the same answer.
+"""
+
+import enum
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+
+from torch_admm._core.host import anywhere, readable, recorded, transformed
+from torch_admm.form.folding import can_fold, folded
+from torch_admm.linalg.gram import ScalarGram
+from torch_admm.problem import Composite, Constrained
+from torch_admm.solvers import costs, forward_backward
+from torch_admm.solvers.common import subproblem
+from torch_admm.solvers.common.subproblem import updates
+from torch_admm.solvers.direct.factoring import factors_pay
+from torch_admm.solvers.polish import lasso, working_set
+from torch_admm.solvers.polish.base import Iteration, Polish
+from torch_admm.solvers.polish.newton import FoldedNewton, Newton
+from torch_admm.solvers.polish.regression import LassoPivoting, WideRegression
+from torch_admm.solvers.quadratic import active_set
+from torch_admm.solvers.quadratic.program import QuadraticProgram
+from torch_admm.solvers.termwise import terms
+from torch_admm.theory import blocks as theory
+from torch_admm.theory import couplings, themelis
+from torch_admm.theory.facts import is_convex
+
+
+class Method(enum.Enum):
+    """Each is named after its solver's class."""
+
+    ActiveSet = enum.auto()
+    Pivoting = enum.auto()
+    ForwardBackward = enum.auto()
+    InteriorPoint = enum.auto()
+    DouglasRachford = enum.auto()
+    ADMM = enum.auto()
+    ProximalADMM = enum.auto()
+    SequentialADMM = enum.auto()
+    InertialADMM = enum.auto()
+
+
+class Request(NamedTuple):
+    """What the options leave open.
+
+    Attributes:
+        any_iteration: They name no solver's own parameter, and no acceleration.
+        any_method: Nor do they ask for a fixed count, or for the derivative of iterations.
+    """
+
+    any_iteration: bool
+    any_method: bool
+
+
+def _is_pivoted(problem: Constrained, request: Request) -> bool:
+    return request.any_method and _is_plain_lasso(problem) and lasso.needs_no_start(problem)
+
+
+def _has_costly_prox(problem: Constrained, request: Request) -> bool:
+    return request.any_iteration and forward_backward.may_suit(problem) and forward_backward.suits(problem)
+
+
+def _is_convex_and_factorable(problem: Constrained, request: Request) -> bool:
+    if not (request.any_method and _can_factor(problem)) or _is_plain_lasso(problem):
+        return False
+    if not transformed():
+        return factors_pay(problem, costs.iteration_cost(problem))
+    if not (is_convex(problem) and can_fold(problem)) or costs.is_quick(problem):
+        return False
+    return bool(
+        folded(lambda plain: (plain.finite.clone(),) * factors_pay(plain, costs.iteration_cost(plain)), problem)
+    )
+
+
+def _has_two_proxes(problem: Constrained, request: Request) -> bool:
+    return isinstance(problem, Composite) and problem.A is None
+
+
+def _has_two_exact_blocks(problem: Constrained, request: Request) -> bool:
+    """Of the two theorems for two blocks, ADMM's must also cover every sample that the other does."""
+    if not problem.two_blocks or subproblem.Method.LINEARISED in updates(problem):
+        return False
+    if is_convex(problem) or not problem.blocks[-1].function.smooth:
+        return True
+    uncovered = themelis.image_curvature(problem).lipschitz.isinf() & theory.last_block(problem)[0].lipschitz.isfinite()
+    return not (anywhere(uncovered) and anywhere(uncovered & theory.covers(problem)))
+
+
+def _has_two_blocks(problem: Constrained, request: Request) -> bool:
+    return problem.two_blocks
+
+
+def _suits_sequential(problem: Constrained, request: Request) -> bool:
+    """It has a smooth coupling, and InertialADMM would linearise an exact block or lose its theorem."""
+    if couplings.has_prox(problem.coupling):
+        return False
+    grams = [block.operator.gram(x) for block, x in zip(problem.blocks, problem.start()[0], strict=True)]
+    closed, pairs = (subproblem.Method.LINEAR, subproblem.Method.PROX), zip(updates(problem)[:-1], grams, strict=False)
+    if any(how in closed and not isinstance(gram, ScalarGram) for how, gram in pairs):
+        return True
+    return not is_convex(problem) and (
+        couplings.coupled(problem)[-1] or anywhere(theory.last_block(problem)[1].surjective == 0)
+    )
+
+
+METHODS: tuple[tuple[Method, Callable[[Constrained, Request], bool]], ...] = (
+    (Method.Pivoting, _is_pivoted),
+    (Method.ForwardBackward, _has_costly_prox),
+    (Method.InteriorPoint, _is_convex_and_factorable),
+    (Method.DouglasRachford, _has_two_proxes),
+    (Method.ADMM, _has_two_exact_blocks),
+    (Method.ProximalADMM, _has_two_blocks),
+    (Method.SequentialADMM, _suits_sequential),
+    (Method.InertialADMM, lambda problem, request: True),
+)
+
+
+def methods(problem: Constrained, request: Request) -> Iterator[Method]:
+    """Those that suit a bound problem. The first runs, and the next takes the samples on which a direct one stalls."""
+    return (method for method, suits in METHODS if suits(problem, request))
+
+
+def takes_active_set(program: QuadraticProgram, request: Request, tol: float) -> bool:
+    """Whether a quadratic program goes to the dense active-set method, ahead of the table."""
+    return request.any_method and active_set.fits(program, tol)
+
+
+def takes_termwise(problem: Constrained) -> bool:
+    """Whether ADMM's `"auto"` gives each term its own penalty, with one FFT for its step in x."""
+    if not (terms.is_large(problem) and problem.batch) or torch.compiler.is_compiling():
+        return False
+    return is_convex(problem) and terms.suits(problem)
+
+
+def _is_plain_lasso(problem: Constrained) -> bool:
+    return lasso.applies(problem) and not lasso.is_ill_conditioned(problem)
+
+
+def _can_factor(problem: Constrained) -> bool:
+    if recorded() or not (problem.batch and costs.entries(problem) and readable(problem.finite)):
+        return False
+    # A nonconvex coupling, as of two factors, rarely has an isolated minimiser.
+    exact = all(block.function.true_prox for block in problem.blocks)
+    return exact and (problem.coupling is None or is_convex(problem))
+
+
+def _pivots(solver: Iteration, problem: Constrained) -> bool:
+    return solver.splits and (_is_plain_lasso(problem) if solver.auto else lasso.applies(problem))
+
+
+def _is_wide_regression(solver: Iteration, problem: Constrained) -> bool:
+    return solver.splits and solver.auto and working_set.is_wide(problem) and not is_convex(problem)
+
+
+def _factors(solver: Iteration, problem: Constrained) -> bool:
+    return solver.auto and not transformed() and _can_factor(problem)
+
+
+def _factors_folded(solver: Iteration, problem: Constrained) -> bool:
+    foldable = solver.auto and _can_factor(problem) and is_convex(problem) and can_fold(problem)
+    return foldable and not costs.is_well_conditioned(problem)
+
+
+POLISHES: tuple[tuple[type[Polish], Callable[[Iteration, Constrained], bool]], ...] = (
+    (LassoPivoting, _pivots),
+    (WideRegression, _is_wide_regression),
+    (Newton, _factors),
+    (FoldedNewton, _factors_folded),
+)
+
+
+def polish(solver: Iteration, problem: Constrained) -> Polish | None:
+    """The one that may end this solver's run."""
+    return next((kind(solver, problem) for kind, suits in POLISHES if suits(solver, problem)), None)

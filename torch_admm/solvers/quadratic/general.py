@@ -1,0 +1,48 @@
+"""A quadratic program as a `Composite`, which knows nothing of crossed bounds or of an indefinite P."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_admm._core.host import anywhere, on_host
+from torch_admm._core.status import Status
+from torch_admm._core.tensors import choose
+from torch_admm.engine.solution import Solution
+from torch_admm.operators import Diagonal
+from torch_admm.problem import Composite
+from torch_admm.solvers.quadratic.program import QuadraticProgram
+from torch_admm.solvers.quadratic.screening import is_semidefinite
+from torch_admm.theory.guarantee import Condition, Guarantee
+
+
+def solved_as_composite(program: QuadraticProgram, solve: Callable[[Composite], Solution], may_wait: bool) -> Solution:
+    """Samples with either fault get a problem that x = 0 solves, and then the status of their fault."""
+    P, q, l, u = program.P, program.q, program.l, program.u
+    with torch.no_grad():
+        valid = is_semidefinite(P, q, may_wait)
+        # NaN stays, to be reported as such.
+        empty = (~(u - l >= 0) & ~(l.isnan() | u.isnan())).any(1)
+        fault = torch.where(valid, empty * int(Status.INFEASIBLE), int(Status.INVALID)).expand(len(q))
+    if on_host(fault) and not anywhere(fault != 0):
+        return _flat(solve(program.composite()))
+    P = choose(valid, P, P.detach() * 0) if isinstance(P, Tensor) else Diagonal(valid[:, None].to(q.dtype)) @ P
+    l, u = choose(~empty, l, l.detach().clamp(-1, -1)), choose(~empty, u, u.detach().clamp(1, 1))
+    harmless = QuadraticProgram(P, choose(fault == 0, q, q.detach() * 0), program.A, l, u, program.rows)
+    if may_wait and not anywhere(fault != 0):
+        harmless = program
+    solution = _flat(solve(harmless.composite()))
+    sound, own = (fault == 0) | (solution.status == int(Status.NON_FINITE)), solution._guarantee
+    solution.status = solution.status.where(sound, fault)
+    solution.x, solution.dual = (choose(sound, t, t.detach()) for t in (solution.x, solution.dual))
+    conditions = (
+        Condition("P is positive semidefinite", valid),
+        Condition("no bounds cross, which is infeasible", ~empty),
+    )
+    solution._guarantee = lambda: (own if isinstance(own, Guarantee) else own()).requiring(*conditions)
+    return solution
+
+
+def _flat(solution: Solution) -> Solution:
+    solution.dual = solution.dual.flatten(1)
+    return solution
