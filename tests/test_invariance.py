@@ -109,7 +109,7 @@ def test_a_bad_sample_changes_no_other(case, seed, dtype, kind, stride):
 
 @pytest.mark.parametrize(("polish", "scale", "offset"), [(None, 1, 1e6), (False, 1, 1e4), (False, 1e6, 0)])
 def test_a_norm_beside_a_constraint_is_solved_in_any_units(polish, scale, offset, monkeypatch):
-    monkeypatch.setattr("torch_admm.solvers.direct.factoring.Direct.interior", lambda *_: None)
+    monkeypatch.setattr("torch_admm.solvers.direct.factoring.Factoring.interior", lambda *_, **__: None)
     normal, y = torch.tensor([[1.0, 2.0, -1.0]]).double(), torch.tensor([[3.0, 1.0, 0.0], [1.0, 4.0, 2.0]]).double()
     x = ta.Variable(3)
     problem = ta.Problem(fn.L2()(x - (scale * y + offset)), [normal @ x <= scale + 2 * offset])

@@ -141,8 +141,8 @@ def test_samples_on_which_the_compiled_solver_stalls_go_to_the_torch_path(monkey
     conic = pytest.importorskip("torch_admm.kernels.conic.solve")
     solve, solver = conic.solve, CvxpySolver()
 
-    def stalling(*arguments):
-        result = solve(*arguments)
+    def stalling(*arguments, **options):
+        result = solve(*arguments, **options)
         result.status[-1], result.residual[-1], result.x[-1] = Status.MAX_ITER, 1.0, 0.0
         return result
 

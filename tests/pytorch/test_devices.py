@@ -28,8 +28,7 @@ from torch_admm import operators as op
 from torch_admm._core import extras, precision, term
 from torch_admm.engine.tracker import Tracker
 from torch_admm.form import widening
-from torch_admm.solvers.polish import select
-from torch_admm.solvers.polish.regression import ActiveSet, WideRegression
+from torch_admm.solvers import plan
 
 with_networks = over([*CASES, *NETWORKS[1:]])
 
@@ -74,7 +73,7 @@ def test_a_fixed_count_never_waits_for_the_device(case):
 def test_a_full_solve_waits_once_for_each_test_and_names_the_device_of_every_tensor(case, monkeypatch):
     tests, enter = [], Tracker.enter
     monkeypatch.setattr(Tracker, "enter", lambda *args: tests.append(1) or enter(*args))
-    monkeypatch.setattr(select, "POLISHES", (ActiveSet, WideRegression))
+    monkeypatch.setattr(plan, "_can_factor", lambda problem: False)
     model, x = case.model(tol=1e-3), case.data.clone().requires_grad_()
     with Watch() as forward:
         value = loss(model(x))
@@ -95,7 +94,7 @@ def test_the_watch_sees_reads_and_stray_tensors():
 
 @over(["Lasso", "QP-ADMM"])
 def test_exact_finishes_do_without_float64_where_there_is_none(case, monkeypatch):
-    for module in (ta.solvers.polish.lasso, ta.solvers.quadratic.program, widening):
+    for module in (ta.solvers.polish.lasso, ta.solvers.quadratic.active_set, widening):
         monkeypatch.setattr(module, "has_float64", lambda device: False)
     model, x = case.model().float(), case.data.float()
     with Watch() as watch:

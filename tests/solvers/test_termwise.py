@@ -13,7 +13,7 @@ from torch_admm.engine import backward
 from torch_admm.modelling import space
 from torch_admm.operators import _lines
 from torch_admm.operators._majorant import Fields, majorant
-from torch_admm.solvers.polish import select
+from torch_admm.solvers import plan
 from torch_admm.solvers.termwise import derivative, terms
 from torch_admm.solvers.termwise.solver import TermState
 
@@ -42,7 +42,8 @@ TRUTH = (rand(3, N, N, seed=3) - 0.3).relu()
 def large(monkeypatch):
     monkeypatch.setattr(terms, "_SMALL", 0)
     monkeypatch.setattr(space.Space, "fits", lambda *_: False)
-    monkeypatch.setattr(select, "POLISHES", ())
+    monkeypatch.setattr(plan, "POLISHES", ())
+    monkeypatch.setattr(plan, "_can_factor", lambda problem: False)
 
 
 def matrix(A, dtype=torch.float64):

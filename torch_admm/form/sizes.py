@@ -101,13 +101,18 @@ def kinks(algebra: Algebra, q: Tensor) -> Tensor:
     return torch.stack([_rest(pieces, zero), *bounds], 1).nan_to_num(torch.inf) + blanks[:, None]
 
 
+def from_kinks(units: Units, z: Tensor, kinks: Tensor) -> Tensor:
+    """The largest distance of a row from its nearest kink."""
+    return largest(finite_part((z[:, None] - kinks).abs().amin(1)) * units.row)
+
+
 def spread(units: Units, natural: Sizes, own: Sizes, z: Tensor, kinks: Tensor) -> Tensor:
     """A point's length without any offset of the data.
 
     That is no more than how far its force moves the quadratic, or with none, than many times its distance from the
     kinks. A point that lies on all of them, to rounding, tells nothing by that.
     """
-    distance = largest(finite_part((z[:, None] - kinks).abs().amin(1)) * units.row)
+    distance = from_kinks(units, z, kinks)
     reach = (_APART * distance).where(distance > _NO_SPREAD * torch.maximum(own.length, natural.length), own.length)
     curvature = largest(units.curvature)
     return torch.minimum(own.length, (own.force / curvature).where(curvature > 0, reach))

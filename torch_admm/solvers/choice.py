@@ -65,8 +65,8 @@ class Automatic(Solver[Constrained]):
     def _options(self) -> dict[str, Any]:
         return {**{name: getattr(self, name) for name in OPTIONS}, **self.parameters_given}
 
-    def _solvers(self, bound: Constrained) -> Iterator[Solver]:
-        methods = plan.methods(bound.detached(), self.request)
+    def _solvers(self, bound: Constrained, exact: bool) -> Iterator[Solver]:
+        methods = plan.methods(bound.detached(), self.request._replace(exact=exact))
         while True:
             with torch.no_grad(), exact_products(), without_autocast(bound.device):
                 method = next(methods)
@@ -76,22 +76,20 @@ class Automatic(Solver[Constrained]):
     def chosen(self, problem: Problem | Statement) -> Solver:
         """The solver that a call would start with."""
         problem = problem._split_for(self) if isinstance(problem, Statement) else problem
-        if isinstance(problem, QuadraticProgram):
-            if self._takes_active_set(problem):
-                return ActiveSet(**self._options())
-            problem = problem.composite()
-        return next(self._solvers(self._bound(problem)))
+        if not isinstance(problem, QuadraticProgram):
+            return next(self._solvers(self._bound(problem), False))
+        if self._takes_active_set(problem):
+            return ActiveSet(**self._options())
+        return next(self._solvers(self._bound(problem.composite()), True))
 
     def guarantee(self, problem: Problem | Statement) -> Guarantee:
         if isinstance(problem, Statement):
             return problem._guarantee(self)
-        if isinstance(problem, QuadraticProgram):
-            return (
-                active_set.guarantee(problem)
-                if self._takes_active_set(problem)
-                else self.guarantee(problem.composite())
-            )
-        return self.chosen(problem).guarantee(problem)
+        if not isinstance(problem, QuadraticProgram):
+            return self.chosen(problem).guarantee(problem)
+        if self._takes_active_set(problem):
+            return active_set.guarantee(problem)
+        return self.chosen(problem).guarantee(problem.composite())
 
     def _bound(self, problem: Problem) -> Constrained:
         if not isinstance(problem, Constrained):
@@ -112,8 +110,11 @@ class Automatic(Solver[Constrained]):
     def _unreported(self, problem: Problem, warm: State | None) -> Solution:
         if isinstance(problem, QuadraticProgram):
             return self._of_program(problem, warm)
+        return self._by_plan(problem, warm, False)
+
+    def _by_plan(self, problem: Problem, warm: State | None, exact: bool) -> Solution:
         # The choice and the solve share one bound copy, and what the choice has factored.
-        solvers = self._solvers(bound := self._bound(problem))
+        solvers = self._solvers(bound := self._bound(problem), exact)
         first = (solver := next(solvers))._unreported(bound, warm)
         if not isinstance(solver, InteriorPoint) or all_converged(first):
             return first
@@ -135,7 +136,7 @@ class Automatic(Solver[Constrained]):
         """By the active-set method where that can, and as any other problem for the samples that it leaves."""
 
         def generally(program: QuadraticProgram, warm: State | None) -> Solution:
-            return solved_as_composite(program, partial(self._unreported, warm=warm), self.tol != 0)
+            return solved_as_composite(program, partial(self._by_plan, warm=warm, exact=True), self.tol != 0)
 
         if not self._takes_active_set(program):
             return generally(program, warm)
@@ -149,7 +150,7 @@ class Automatic(Solver[Constrained]):
 
 
 class ActiveSet(Automatic):
-    """The dense active-set method for quadratic programs, with the plan's next method for the samples that it leaves."""
+    """The dense active-set method for quadratic programs. The plan's next method takes the samples that it leaves."""
 
 
 @hidden_from_old_compilers

@@ -17,7 +17,7 @@ from torch_admm.problem import Composite, Constrained
 from torch_admm.solvers import costs, forward_backward
 from torch_admm.solvers.common import subproblem
 from torch_admm.solvers.common.subproblem import updates
-from torch_admm.solvers.direct.factoring import factors_pay
+from torch_admm.solvers.direct.factoring import Factoring
 from torch_admm.solvers.polish import lasso, working_set
 from torch_admm.solvers.polish.base import Iteration, Polish
 from torch_admm.solvers.polish.newton import FoldedNewton, Newton
@@ -50,10 +50,12 @@ class Request(NamedTuple):
     Attributes:
         any_iteration: They name no solver's own parameter, and no acceleration.
         any_method: Nor do they ask for a fixed count, or for the derivative of iterations.
+        exact: The caller promises exact active constraints, as `layers.QP` does, even where an iteration is quicker.
     """
 
     any_iteration: bool
     any_method: bool
+    exact: bool = False
 
 
 def _is_pivoted(problem: Constrained, request: Request) -> bool:
@@ -67,13 +69,15 @@ def _has_costly_prox(problem: Constrained, request: Request) -> bool:
 def _is_convex_and_factorable(problem: Constrained, request: Request) -> bool:
     if not (request.any_method and _can_factor(problem)) or _is_plain_lasso(problem):
         return False
-    if not transformed():
-        return factors_pay(problem, costs.iteration_cost(problem))
-    if not (is_convex(problem) and can_fold(problem)) or costs.is_quick(problem):
+    if not is_convex(problem) or (costs.is_quick(problem) and not request.exact):
         return False
-    return bool(
-        folded(lambda plain: (plain.finite.clone(),) * factors_pay(plain, costs.iteration_cost(plain)), problem)
-    )
+
+    def is_cheap(plain: Constrained) -> bool:
+        return Factoring.is_cheap(plain, costs.iteration_cost(plain))
+
+    if not transformed():
+        return is_cheap(problem)
+    return can_fold(problem) and bool(folded(lambda plain: (plain.finite.clone(),) * is_cheap(plain), problem))
 
 
 def _has_two_proxes(problem: Constrained, request: Request) -> bool:

@@ -9,7 +9,8 @@ import torch
 import torch_admm as ta
 from benchmarks import maros_meszaros
 from torch_admm import Status
-from torch_admm.solvers.quadratic import program
+from torch_admm.form import widening
+from torch_admm.solvers.quadratic import active_set
 
 
 def awkward(seed):
@@ -100,7 +101,8 @@ def test_a_large_number_may_stand_for_no_bound(QP, random_qp):
 
 @pytest.mark.parametrize("rank", [0, 5])
 def test_a_device_without_float64_gets_by(random_qp, clarabel, monkeypatch, rank):
-    monkeypatch.setattr(program, "has_float64", lambda device: False)
+    for module in (active_set, widening):
+        monkeypatch.setattr(module, "has_float64", lambda device: False)
     data = random_qp(m=12)
     data[0] = data[0] * (rank > 0)
     narrow = [t.float().requires_grad_() for t in data]

@@ -5,7 +5,7 @@ import torch
 
 import torch_admm as ta
 from torch_admm.kernels import threads
-from torch_admm.solvers.quadratic import direct, dispatch
+from torch_admm.solvers.quadratic import active_set
 
 pytest.importorskip("numba")
 
@@ -17,36 +17,28 @@ def results(layer, data):
     return solution.x, solution.dual, P, q, A, l + u
 
 
-@pytest.fixture
-def no_admm(monkeypatch):
-    def refuse():
-        monkeypatch.setattr(dispatch.QuadraticADMM, "bind", None)
-
-    return refuse
-
-
 @pytest.mark.parametrize("shared", [True, False])
 @pytest.mark.parametrize(("n", "m"), [(2, 4), (7, 5), (8, 16), (17, 30), (45, 41)])
-def test_it_equals_the_torch_path(random_qp, no_admm, shared, n, m):
+def test_it_equals_the_torch_path(random_qp, shared, n, m):
     data = random_qp(n, m, 5, shared)
     if n > m:
         # An equality in one sample only.
         data[3][0, 3] = data[4][0, 3]
     expected = results(ta.layers.QP(kernel=False), data)
-    no_admm()
+    assert ta.layers.QP().solve(*data).method == "active set"
     torch.testing.assert_close(results(ta.layers.QP(), data), expected, atol=1e-6, rtol=1e-6)
 
 
-def test_it_solves_degenerate_vertices_by_itself(no_admm):
+def test_it_solves_degenerate_vertices_by_itself():
     """Projection onto the doubly stochastic matrices, whose equalities are redundant, of points near their vertices."""
     eye, ones = torch.eye(4), torch.ones(1, 4)
     A = torch.cat([torch.kron(eye, ones), torch.kron(ones, eye), torch.eye(16)])
     l, u = torch.cat([torch.ones(8), torch.zeros(16)]), torch.ones(24)
     vertices = torch.stack([eye[torch.randperm(4)].flatten() for _ in range(20)])
     q = -vertices - 0.1 * torch.rand(20, 16)
-    no_admm()
-    x = ta.layers.QP()(0.1 * torch.eye(16), q.requires_grad_(), A, l, u)
-    torch.testing.assert_close(x, vertices)
+    solution = ta.layers.QP().solve(0.1 * torch.eye(16), q.requires_grad_(), A, l, u)
+    assert solution.method == "active set"
+    torch.testing.assert_close(x := solution.x, vertices)
     assert torch.autograd.grad(x.square().sum(), q)[0].abs().max() < 1e-9
 
 
@@ -65,5 +57,5 @@ def test_threads_change_no_bit(random_qp, monkeypatch, openmp):
 
 def test_the_layer_works_without_numba(random_qp, monkeypatch):
     data = random_qp()
-    monkeypatch.setattr(direct, "kernel", lambda: None)
+    monkeypatch.setattr(active_set, "kernel", lambda q: None)
     assert torch.equal(ta.layers.QP()(*data), ta.layers.QP(kernel=False)(*data))

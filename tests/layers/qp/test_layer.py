@@ -67,7 +67,7 @@ def test_no_rows_and_other_dtypes(QP):
         ({"l": "0"}, TypeError, "l must be a tensor, a number or None"),
         ({"P": torch.eye(3) * 1j}, TypeError, "P must be real"),
         ({"A": torch.ones(2, 3, device="meta")}, ValueError, "A is on meta, but q is on cpu"),
-        ({"init": torch.ones(5, 3)}, TypeError, "init must be the Solution.state"),
+        ({"init": torch.ones(5, 3)}, TypeError, "init must be a Solution or its state"),
     ],
 )
 def test_bad_input_names_its_cause(change, error, message):
@@ -87,7 +87,7 @@ def test_a_warm_start_saves_work(QP, random_qp):
     warm = QP().solve(P, q + 1e-3, A, l, u, init=cold.state)
     assert_close(warm.x, QP()(P, q + 1e-3, A, l, u))
     assert warm.iterations.max() <= 2 < cold.iterations.min()
-    with pytest.raises(ValueError, match="init has x of shape"):
+    with pytest.raises(ValueError, match="init holds a tensor of shape"):
         QP()(P[:2], q[:2], A[:2], l[:2], u[:2], init=cold)
 
 
@@ -136,7 +136,7 @@ def test_inputs_are_left_alone(QP, random_qp):
     state = copy.deepcopy(solution.state)
     solution.x.zero_()
     QP()(*data, init=solution.state)
-    assert_close((data, solution.state.y), (before, state.y), atol=0, rtol=0)
+    assert_close((data, solution.state), (before, state), atol=0, rtol=0)
 
 
 def test_max_iter_limits_the_work(QP, random_qp):
@@ -182,7 +182,7 @@ def test_the_penalty_adapts_for_each_sample(random_qp):
 
 def test_the_guarantee(QP, random_qp):
     solution = QP().solve(*random_qp())
-    assert solution.guarantee.holds and "the problem has a solution" in solution.guarantee.assumed
+    assert solution.guarantee.holds and "optimality conditions" in solution.guarantee.theorem
     assert_close(pickle.loads(pickle.dumps(solution)).objective, solution.objective)
 
 

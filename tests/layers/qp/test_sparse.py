@@ -109,19 +109,19 @@ def test_each_sample_has_its_own_kinds_of_row(QP):
     assert_close(in_P.to_dense(), torch.diag(torch.tensor([-2.0, 4])), atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("trouble", ["stalls", "costly", "unaffordable"])
-def test_admm_takes_what_the_factors_do_not(random_qp, monkeypatch, trouble):
-    sparse = pytest.importorskip("torch_admm.solvers.quadratic.sparse")
-    solve, (P, q, A, l, u) = sparse.conic.solve, thinned(random_qp, True)
+@pytest.mark.parametrize("trouble", ["stalls", "unaffordable"])
+def test_other_methods_take_what_the_kernel_does_not(random_qp, monkeypatch, trouble):
+    conic = pytest.importorskip("torch_admm.kernels.conic.solve")
+    solve, (P, q, A, l, u) = conic.solve, thinned(random_qp, True)
 
-    def stalling(*arguments):
-        result = solve(*arguments)
+    def stalling(*arguments, **options):
+        result = solve(*arguments, **options)
         result.status[0], result.residual[0], result.x[0] = Status.MAX_ITER, 1.0, 0.0
         return result
 
-    monkeypatch.setattr(sparse.conic, "solve", stalling if trouble == "stalls" else None)
+    monkeypatch.setattr(conic, "solve", stalling if trouble == "stalls" else None)
     if trouble != "stalls":
-        monkeypatch.setattr(sparse.conic, "CHEAP" if trouble == "costly" else "AFFORDABLE", -1)
+        monkeypatch.setattr(conic, "AFFORDABLE", -1)
     found, expected = (ta.layers.QP()(matrix, q.requires_grad_(), A, l, u) for matrix in (P.to_sparse(), P))
     assert_close(*((x, torch.autograd.grad(x.sum(), q)[0]) for x in (found, expected)), atol=1e-6, rtol=0)
 

@@ -9,8 +9,8 @@ import torch_admm as ta
 from torch_admm import functions as fn
 from torch_admm import operators as op
 from torch_admm.operators import _entries
-from torch_admm.solvers.direct import factoring as direct
-from torch_admm.solvers.direct.factoring import Direct
+from torch_admm.solvers.direct import compiled, factoring
+from torch_admm.solvers.direct.factoring import Factoring
 
 F64 = torch.float64
 
@@ -19,10 +19,12 @@ def tensor(*values):
     return torch.tensor(values, dtype=F64)
 
 
-@pytest.fixture(params=["compiled", "torch"])
-def both_paths(request, monkeypatch):
+@pytest.fixture(params=["compiled", "torch", "Newton"])
+def every_method(request, monkeypatch):
     if request.param == "torch":
-        monkeypatch.setattr(Direct, "interior", lambda *arguments: None)
+        monkeypatch.setattr(compiled, "kernel", lambda: None)
+    if request.param == "Newton":
+        monkeypatch.setattr(Factoring, "interior", lambda *arguments, **options: None)
 
 
 def cheapest(price, budget=1.0, scale=1.0):
@@ -33,7 +35,7 @@ def cheapest(price, budget=1.0, scale=1.0):
 
 
 @pytest.mark.parametrize("dtype", [F64, torch.float32])
-def test_a_nearly_flat_cost_is_solved_exactly(dtype, both_paths):
+def test_a_nearly_flat_cost_is_solved_exactly(dtype, every_method):
     budget = torch.ones(1, 1, dtype=dtype, requires_grad=True)
     solution = ta.solve(cheapest(torch.tensor([[1.0002, 1.0, 1.0001, 1.0003]], dtype=dtype), budget))
     assert_close(solution.x, torch.tensor([[0, 0.6, 0.4, 0]], dtype=dtype), atol=1e-6, rtol=0)
@@ -41,14 +43,14 @@ def test_a_nearly_flat_cost_is_solved_exactly(dtype, both_paths):
     assert_close(solution.dual[0, 0].item(), -1.0001, atol=1e-6, rtol=0)
 
 
-def test_rescaling_a_constraint_changes_neither_the_answer_nor_the_work(both_paths):
+def test_rescaling_a_constraint_changes_neither_the_answer_nor_the_work(every_method):
     plain, scaled = (ta.solve(cheapest(tensor([3, 1, 2, 4]), scale=scale)) for scale in (1.0, 1000.0))
     assert_close(scaled.x, plain.x)
     assert scaled.iterations <= plain.iterations + 1
 
 
 def test_each_term_of_a_large_problem_gets_its_own_penalty(monkeypatch):
-    monkeypatch.setattr(Direct, "of", lambda *arguments: None)
+    monkeypatch.setattr(Factoring, "_has_matrices", lambda *arguments: False)
     y = torch.rand(1, 16, 16, dtype=F64)
 
     def restored(scale):
@@ -62,7 +64,7 @@ def test_each_term_of_a_large_problem_gets_its_own_penalty(monkeypatch):
     assert scaled.iterations <= 1.5 * plain.iterations
 
 
-def test_a_sample_with_no_solution_or_bad_data_spoils_no_other(both_paths):
+def test_a_sample_with_no_solution_or_bad_data_spoils_no_other(every_method):
     price, shift = tensor([3, 1, 2]).repeat(3, 1), tensor(0.0).requires_grad_()
     price[2, 0] = torch.nan
     with pytest.warns(ta.ConvergenceWarning, match="infeasible"):
@@ -83,7 +85,7 @@ def test_every_solver_certifies_disjoint_sets_and_falling_rays(solver):
 
 @pytest.mark.parametrize("dtype", [F64, torch.float32])
 def test_a_problem_too_large_to_factor_is_certified_too(dtype, monkeypatch):
-    monkeypatch.setattr(Direct, "of", lambda *arguments: None)
+    monkeypatch.setattr(Factoring, "_has_matrices", lambda *arguments: False)
     # No cycle rises at every step, and a cost that rewards all entries alike has no least value.
     rise, price = (torch.tensor(values, dtype=dtype)[:, None] for values in ([-0.1, 0.1, -0.1], [0.5, 0.5, 1.5]))
     g = fn.SeparableSum([fn.Box(rise, None), fn.Translated(fn.L1(1.0), torch.rand(50, dtype=dtype))], [50, 50])
@@ -97,18 +99,18 @@ def test_the_dense_matrix_of_a_transform_is_given_up_before_it_outgrows_the_room
     found, plain, room = [], _entries.of_dense, 2**14
     monkeypatch.setattr(_entries, "of_dense", lambda matrix: found.append(matrix.numel()) or plain(matrix))
     monkeypatch.setattr(_entries, "_CHUNK", room // 4)
-    monkeypatch.setattr(direct, "_MOST_HELD", room)
+    monkeypatch.setattr(factoring, "_MOST_HELD", room)
     A = op.Mask(torch.rand(3, 12, 12) < 0.5) @ op.FFT((12, 12))
     b = A(torch.randn(3, 12, 12, dtype=torch.complex128))
     problem = (
         ta.Composite(fn.LeastSquares(A, b), fn.L1(0.1)) if in_f else ta.Composite(fn.SquaredL2(center=b), fn.L1(0.1), A)
     )
-    assert not Direct(problem.bound()).steps(10**15, 1)
+    assert not Factoring(problem.bound()).newton_steps(10**15, 1)
     # The whole matrix has 3 · 288² entries, which is 15 times the room.
     assert 0 < sum(found) <= 2 * room
 
 
-def test_a_solution_that_is_far_away_is_not_called_infeasible(both_paths):
+def test_a_solution_that_is_far_away_is_not_called_infeasible(every_method):
     x, u = ta.Variable(26), ta.Variable(25)
     constraints = [x[0] == tensor(2.0)[0], x[1:] == 2 * x[:-1] + u, fn.LInf()(u) <= 1]
     solution = ta.solve(
@@ -117,7 +119,7 @@ def test_a_solution_that_is_far_away_is_not_called_infeasible(both_paths):
     assert solution.status.item() == ta.Status.MAX_ITER or solution.x[0][0, -1].item() == pytest.approx(2**25 + 1)
 
 
-def test_a_large_offset_costs_no_accuracy(both_paths):
+def test_a_large_offset_costs_no_accuracy(every_method):
     y = tensor([0, 0, 0, 4, 4, 4]) + 1e9
     solution = ta.solve(ta.Composite(fn.SquaredL2(center=y), fn.L1(1.5), torch.eye(6, dtype=F64).diff(dim=0)))
     assert_close(solution.x - 1e9, tensor([0.5, 0.5, 0.5, 3.5, 3.5, 3.5]), atol=1e-4, rtol=0)

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 import torch_admm as ta
 from benchmarks.large_set import CASES, exact
 from torch_admm import functions as fn
-from torch_admm.solvers.direct.factoring import Direct
+from torch_admm.solvers.direct.factoring import Factoring
 
 cp = pytest.importorskip("cvxpy")
 pytest.importorskip("numba")
@@ -55,8 +55,8 @@ def test_samples_with_no_solution_are_certified():
 def test_rows_kept_apart_give_the_solve_of_the_whole_matrix(last_weight):
     A = normal(4, 400)
     problem = ta.Composite(fn.SquaredL2(center=normal(2, 400)), fn.L1(), A)
-    direct = Direct(problem.bound())
-    assert direct.steps(10**12, 1) and direct.normal.apart.tolist() == [0, 1, 2, 3]
+    direct = Factoring(problem.bound())
+    assert direct.newton_steps(10**12, 1) and direct.normal.apart.tolist() == [0, 1, 2, 3]
     w, sigma, right = (
         torch.tensor([[3.0, 0.0, 1e4, last_weight]] * 2, dtype=F64),
         normal(2, 400).abs(),

@@ -8,7 +8,8 @@ import torch
 
 import torch_admm as ta
 from torch_admm import functions as fn
-from torch_admm.solvers.direct.factoring import Direct
+from torch_admm.solvers.direct import compiled
+from torch_admm.solvers.direct.factoring import Factoring
 
 cp = pytest.importorskip("cvxpy")
 
@@ -88,12 +89,14 @@ class Twins:
         self.theirs += [cp.norm2(self.u - self.inside) <= 1, normal @ self.u >= offset]
 
 
-@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize("method", ["compiled", "torch", "Newton"])
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(4))
-def test_the_status_and_the_optimal_value_are_right(seed, kind, compiled, monkeypatch):
-    if not compiled:
-        monkeypatch.setattr(Direct, "interior", lambda *arguments: None)
+def test_the_status_and_the_optimal_value_are_right(seed, kind, method, monkeypatch):
+    if method == "torch":
+        monkeypatch.setattr(compiled, "kernel", lambda: None)
+    if method == "Newton":
+        monkeypatch.setattr(Factoring, "interior", lambda *arguments, **options: None)
     twins = Twins(100 * seed + KINDS.index(kind), kind)
     solution = ta.solve(twins.problem, on_failure="ignore", max_iter=500)
     expected = {"infeasible": ta.Status.INFEASIBLE, "unbounded": ta.Status.UNBOUNDED}.get(kind, ta.Status.CONVERGED)

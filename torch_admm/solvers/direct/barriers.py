@@ -201,6 +201,23 @@ def _length(a: Tensor) -> Tensor:
     return torch.linalg.vector_norm(a, dim=-1, keepdim=True)
 
 
+def _boosted(w: Tensor, v: Tensor) -> Tensor:
+    """v under the symmetric automorphism of the cone that takes its axis to w."""
+    reflection = _reflection(w.shape[-1], w.dtype, w.device)
+    between = w + reflection.relu()
+    return between * (_dot(between, v) / between[..., :1]) - reflection * v
+
+
+def _jordan_product(a: Tensor, b: Tensor) -> Tensor:
+    return torch.cat([_dot(a, b), torch.addcmul(a[..., :1] * b[..., 1:], b[..., :1], a[..., 1:])], -1)
+
+
+def _jordan_quotient(a: Tensor, b: Tensor, determinant: Tensor) -> Tensor:
+    """The c with b∘c = a, given the determinant of b."""
+    head = _dot(a, b * _reflection(b.shape[-1], b.dtype, b.device)) / determinant
+    return torch.cat([head, torch.addcmul(a[..., 1:], head, b[..., 1:], value=-1) / b[..., :1]], -1)
+
+
 class SecondOrder(NamedTuple):
     """Second-order cones in the scaling of Nesterov and Todd, each with `size` rows.
 
@@ -263,9 +280,10 @@ class SecondOrder(NamedTuple):
         def aimed(target: Tensor | None, predictor: Tensor | None) -> Aim:
             wanted = -slack
             if target is not None and predictor is not None:
-                (a, b), c = predictor.unbind(1), inverse_dual
-                second = _dot(a, b) * c + _dot(b, c) * a - _dot(a * reflection, c) * reflection * b
-                wanted = target[:, None] * c - slack - second
+                (d_slack, d_dual), back = predictor.unbind(1), reflection * u
+                second = _jordan_product(_boosted(u, d_slack), _boosted(back, d_dual))
+                second = _boosted(back, _jordan_quotient(second, _boosted(back, dual), root_dual.square()))
+                wanted = target[:, None] * inverse_dual - slack - second
 
             def dual_for(d_slack: Tensor) -> Tensor:
                 rest = wanted - d_slack

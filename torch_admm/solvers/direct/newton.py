@@ -28,6 +28,8 @@ from torch_admm.solvers.direct.loop import followed
 _PATIENCE = 30
 # Iterates that have grown by this factor are tried as certificates.
 _RUNAWAY = 1e3
+# A sample goes on beyond its aim while a step gains this factor.
+_FAST = 30
 
 
 class _Subproblem(NamedTuple):
@@ -81,13 +83,8 @@ class _Run:
             torch.maximum(length, cold * self.natural.length),
             torch.maximum(force, cold * self.natural.force),
         )
-        scale = force / spread(
-            algebra.units,
-            self.natural,
-            Sizes(length, force),
-            self.image + cold * length / algebra.units.row,
-            self.kinks,
-        )
+        moved = self.image + cold * length / algebra.units.row
+        scale = force / spread(algebra.units, self.natural, Sizes(length, force), moved, self.kinks)
         # On a large offset, the rounding that ρ magnifies is large beside the force.
         highest = (self.eps**-0.33 * force / (scale * length)).clamp(min=10)
         self.sub = _Subproblem.at(x, y, scale, torch.minimum(stiffness, highest))
@@ -130,13 +127,16 @@ class _Run:
         unit = torch.minimum(extent, self.natural.length).clamp(min=FLOOR * length)
         gap = (largest((self.image - z) * row) - 16 * self.eps * length).relu()
         primal, dual = gap / unit, largest(stationarity) / force
-        residual = torch.maximum(primal, torch.maximum(dual, rounding))[:, 0]
+        residual = (torch.maximum(primal, dual) + rounding)[:, 0]
         better, now = (
             self.running & (residual < self.best.residual),
             self.best._replace(x=x, z=z, y=y, residual=residual, scale=scale),
         )
+        # Once the active set is right, a step or two more leave only rounding.
+        gaining = (_FAST * residual < self.best.residual) & (residual > self.eps**0.75) & (self.best.steps > 0)
         self.best = tree_map(lambda new, old: new if new is old else choose(better, new, old), now, self.best)
-        self.running = self.running & ((primal > aim) | (dual > aim + 8 * rounding))[:, 0] & residual.isfinite()
+        short = ((primal > aim) | (dual > aim + 8 * rounding))[:, 0]
+        self.running = self.running & (short | gaining) & residual.isfinite()
         progress = torch.maximum(gap / extent * sub.stiffness.sqrt(), largest(pull) / force)
         # A run that makes no progress must still solve its subproblems ever better, to give a certificate.
         enough = torch.minimum(progress / 10, 1000 / sub.stiffness.square()).clamp(aim / 4, 0.1) + 8 * rounding

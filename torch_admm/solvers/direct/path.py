@@ -1,7 +1,7 @@
 """Mehrotra's (1992) interior-point method in batched torch, regularised as in Friedlander and Orban (2012).
 
-Each step factors P + σI + AᵀWA once. The regularisation is centred on the iterate, so it moves no solution. It lets P be
-singular and rows be redundant, and it turns the steps into a certificate where there is no solution.
+Each step factors P + σI + AᵀWA once. The regularisation is centred on the iterate, so it moves no solution. It lets P
+be singular and rows be redundant, and it turns the steps into a certificate where there is no solution.
 """
 
 import functools
@@ -15,11 +15,12 @@ from torch import Tensor
 from torch_admm._core.host import anywhere, download
 from torch_admm._core.status import Status
 from torch_admm._core.tensors import add_all, choose, take
+from torch_admm.form.algebra import Explicit
 from torch_admm.form.certificates import verdicts
 from torch_admm.form.equilibration import equilibrate
 from torch_admm.form.lifting import Lifted, Part
 from torch_admm.form.rays import FormRays
-from torch_admm.form.sizes import FLOOR, Sizes, sizes
+from torch_admm.form.sizes import FLOOR, Sizes, from_kinks, kinks, sizes
 from torch_admm.functions._primitives import Kind
 from torch_admm.linalg.dense import dot, finite_part, largest
 from torch_admm.linalg.matrices import Linear
@@ -31,7 +32,8 @@ from torch_admm.solvers.direct.loop import followed
 
 _NO_BARRIER = (Kind.EXPONENTIAL, Kind.POWER)
 _MOST_STEPS = 150
-_TO_BOUNDARY = 0.99
+# The share of the way to the boundary that a step goes, after a predictor of length 0 and of length 1.
+_TO_BOUNDARY = 0.9, 0.995
 # A sample stops after this many steps that have not halved its residual. Within `tol`, each counts for half of them.
 _PATIENCE = 12
 # Multipliers or variables that have grown by this factor are tried as a certificate.
@@ -105,7 +107,18 @@ class CentralPath:
             # A falling ray counts only from a feasible point, which Newton's method looks for.
             verdict = verdicts(rays, dx, dy, rays.length, tol) * doubted
             verdict = verdict * ((verdict == int(Status.INFEASIBLE)) | rays.is_feasible(algebra.times(x), tol))
-        return Found(x, lifted.multipliers(best.y * dual_unit), best.residual, verdict, best.steps)
+        y = lifted.multipliers(best.y * dual_unit)
+        residual = best.residual.masked_fill(_is_pinched(algebra, q, x, y), torch.inf) if goal else best.residual
+        return Found(x, y, residual, verdict, best.steps)
+
+
+def _is_pinched(algebra: Explicit, q: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    """On a large offset, opposite bounds look like one equality, and get multipliers that only cancel each other."""
+    units = algebra.units
+    cancel = FLOOR * largest(y / units.row) > largest(algebra.form.gradient(x) / units.column)
+    if anywhere(cancel := cancel & (largest(units.curvature) > 0)):
+        cancel = cancel & (from_kinks(units, algebra.times(x), kinks(algebra, q)) < FLOOR * largest(x * units.column))
+    return cancel[:, 0]
 
 
 def _tied_alike(lifted: Lifted) -> bool:
@@ -256,7 +269,9 @@ class _Run:
         reached = self._mean_product(_moved(self.pairs, length, predictor))
         du, dv, offset, changes = direction(self.mu * (reached / self.mu).nan_to_num(0.0).clamp(max=1) ** 3, predictor)
         usable, bent = du.sum(1).isfinite(), weighted(self.parts, weights, dv)
-        length = self._damped(_longest(models, changes, _TO_BOUNDARY), du, dv, bent) * (usable & live)[:, None]
+        least, most = _TO_BOUNDARY
+        length = _longest(models, changes, least + (most - least) * length)
+        length = self._damped(length, du, dv, bent) * (usable & live)[:, None]
         self.u, self.pairs = _moved([self.u], length, [du])[0], _moved(self.pairs, length, changes)
         self.jitter = choose(usable, self.jitter, 100 * self.jitter)
         du, dy = choose(usable & live, du, self.best.du), choose(usable & live, offset + bent, self.best.dy)
@@ -282,7 +297,7 @@ class _Run:
         return length
 
 
-def _longest(models: Sequence[Model], changes: Sequence[Tensor], share: float) -> Tensor:
+def _longest(models: Sequence[Model], changes: Sequence[Tensor], share: Tensor | float) -> Tensor:
     """The step, up to 1, that goes this share of the way to the boundary."""
     rate = functools.reduce(torch.maximum, (model.rate(own) for model, own in zip(models, changes, strict=True)))
     return finite_part(share / rate.clamp(min=share))

@@ -14,6 +14,7 @@ from torch_admm.form import pivoted
 from torch_admm.form.derivative import AtPoint, Respond
 from torch_admm.form.lagrangian import Point, paired
 from torch_admm.form.rays import falls_but_for_rounding
+from torch_admm.form.sizes import FLOOR, sizes
 from torch_admm.form.widening import promoting
 from torch_admm.linalg.dense import finite_part, largest
 from torch_admm.solvers import costs
@@ -75,7 +76,7 @@ class Settling:
         factoring, problem, tol = self.factoring, self.factoring.form.problem, self.tol
         with promoting(problem):
             point = self._run(finite_part(x), finite_part(y), wanted, budget, most_steps, stiffness)
-            ill = pivoted.is_ill_conditioned(factoring.algebra) if is_convex(problem) else None
+            ill = self._ill_conditioned(point) if is_convex(problem) else None
             if ill is not None and anywhere(ill := ill & wanted & (point.verdict == 0) & (point.steps < self.max_iter)):
                 point, self.respond = pivoted.refined(factoring.algebra, point, ill, tol), None
             if is_convex(problem) and working_dtype(problem.result_dtype) in WIDER:
@@ -86,6 +87,16 @@ class Settling:
             # The multipliers of a sample with no solution have run away, and only their direction counts.
             y, scale = choose(certified, y / largest(y).clamp(min=1), y), choose(~certified, scale, 1)
         return point._replace(x=x, y=y, scale=scale, steps=point.steps.clamp(min=1))
+
+    def _ill_conditioned(self, point: Point) -> Tensor | None:
+        """The samples whose residual may hide an error: by faint curvature, or by a solution far beyond the data."""
+        algebra = self.factoring.algebra
+        ill = pivoted.is_ill_conditioned(algebra)
+        if NEWTON not in self.ran or not pivoted.fits(algebra):
+            return ill
+        natural = sizes(algebra, algebra.form.gradient(torch.zeros_like(point.x)))
+        far = (FLOOR * largest(point.x * algebra.units.column) > natural.length)[:, 0]
+        return far if ill is None else far | ill
 
     def system(self, point: Point) -> AtPoint:
         """The linear system of the derivative at the last result."""
@@ -101,9 +112,9 @@ class Settling:
             return paired(algebra, found.x, found.y, 1)._replace(steps=torch.full_like(found.steps, self.max_iter))
         near, verdict = found.residual <= NEAR * self.tol, found.verdict * wanted
         wanted, stiff = wanted & (verdict == 0), stiff.masked_fill(near[:, None], AT_SOLUTION)
-        # The kernel's point is exact, and an interior one leaves gaps that a high penalty would magnify.
-        point = paired(algebra, found.x, found.y, AT_SOLUTION if found.respond else 1)
-        if anywhere(wanted & ~(near & (point.residual <= 2 * aim))):
+        # The kernel ends with Newton steps of its own, so a short look mostly does for its point.
+        point = paired(algebra, found.x, found.y, AT_SOLUTION) if found.respond else None
+        if point is None or anywhere(wanted & ~(near & (point.residual <= 2 * aim))):
             ends = (found.steps >= self.max_iter) & found.residual.isfinite()
             x, y = (choose((found.residual < _LOST) | ends, new, old) for new, old in ((found.x, x), (found.y, y)))
             point = newton.assessed(algebra, x, y, wanted, aim, stiff)

@@ -68,13 +68,11 @@ def fits(program: QuadraticProgram, tol: float) -> bool:
     if not (program.dense and q.dtype in _LEAST_PIVOT and readable(q)) or untracked_derivatives():
         return False
     (batch, n), m = q.shape, program.l.shape[1]
-    plain = _PLAIN.issuperset(map(type, program._buffers.values())) and (
-        on_host(q) or (has_float64(q.device) and not recorded())
-    )
-    small = 0 < batch and n + m <= _LARGEST and m <= 8 * n + _SPARE_ROWS
-    return (
-        plain and small and tol >= 100 * torch.finfo(q.dtype).eps and (batch * m * m <= _MOST_HELD or bool(kernel(q)))
-    )
+    plain = _PLAIN.issuperset(map(type, program._buffers.values())) and (on_host(q) or not recorded())
+    small = batch > 0 and n + m <= _LARGEST and m <= 8 * n + _SPARE_ROWS
+    if not (plain and small and has_float64(q.device) and tol >= 100 * torch.finfo(q.dtype).eps):
+        return False
+    return batch * m * m <= _MOST_HELD or kernel(q) is not None
 
 
 def guarantee(program: QuadraticProgram) -> Guarantee:

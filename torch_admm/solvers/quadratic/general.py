@@ -5,10 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import anywhere, on_host
+from torch_admm._core.host import anywhere, on_host, readable, transformed
 from torch_admm._core.status import Status
 from torch_admm._core.tensors import choose
 from torch_admm.engine.solution import Solution
+from torch_admm.engine.starts import PrimalDual, point_of
+from torch_admm.form.sizes import FLOOR
+from torch_admm.linalg.dense import finite_part, largest
 from torch_admm.operators import Diagonal
 from torch_admm.problem import Composite
 from torch_admm.solvers.quadratic.program import QuadraticProgram
@@ -25,7 +28,7 @@ def solved_as_composite(program: QuadraticProgram, solve: Callable[[Composite], 
         empty = (~(u - l >= 0) & ~(l.isnan() | u.isnan())).any(1)
         fault = torch.where(valid, empty * int(Status.INFEASIBLE), int(Status.INVALID)).expand(len(q))
     if on_host(fault) and not anywhere(fault != 0):
-        return _flat(solve(program.composite()))
+        return _around_offsets(program, solve) if may_wait else _flat(solve(program.composite()))
     P = choose(valid, P, P.detach() * 0) if isinstance(P, Tensor) else Diagonal(valid[:, None].to(q.dtype)) @ P
     l, u = choose(~empty, l, l.detach().clamp(-1, -1)), choose(~empty, u, u.detach().clamp(1, 1))
     harmless = QuadraticProgram(P, choose(fault == 0, q, q.detach() * 0), program.A, l, u, program.rows)
@@ -41,6 +44,31 @@ def solved_as_composite(program: QuadraticProgram, solve: Callable[[Composite], 
     )
     solution._guarantee = lambda: (own if isinstance(own, Guarantee) else own()).requiring(*conditions)
     return solution
+
+
+def _around_offsets(program: QuadraticProgram, solve: Callable[[Composite], Solution]) -> Solution:
+    """Where the bounds lie on a large offset, a second solve finds the step from the first answer.
+
+    A quadratic program's data take that shift exactly, so the offset then costs only its own rounding.
+    """
+    first = _flat(solve(program.composite()))
+    if transformed() or not (readable(first.x) and first.x.numel() and first.dual.numel()):
+        return first
+    with torch.no_grad():
+        z, eps = point_of(first.state).blocks[0].flatten(1), torch.finfo(first.x.dtype).eps
+        room = largest(finite_part(torch.cat([program.u - z, z - program.l], 1)))[:, 0]
+        far = first.converged & (first.residual > 16 * eps) & (room > 0) & (room < FLOOR * largest(z)[:, 0])
+    if not anywhere(far):
+        return first
+    origin = choose(far, first.x.detach(), 0)
+    level, slope = program.apply_A(origin), program.q + program.apply_P(origin)
+    moved = QuadraticProgram(program.P, slope, program.A, program.l - level, program.u - level, program.rows)
+    second = _flat(solve(moved.composite()))
+    (z, x), dual = point_of(second.state)
+    second.x, second.iterations = second.x + origin, first.iterations + second.iterations
+    second.state = PrimalDual((z + level.detach().view_as(z), x + origin), dual)
+    second._objective, second.history = program.objective((second.x,)), first.history
+    return second
 
 
 def _flat(solution: Solution) -> Solution:

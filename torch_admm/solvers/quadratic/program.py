@@ -55,10 +55,12 @@ class QuadraticProgram(Problem):
         return torch.lerp(P(x), P.adjoint(x), 0.5)
 
     def apply_A(self, x: Tensor) -> Tensor:
-        """For a dense A, as `apply_At` is."""
-        return times(A, x) if isinstance(A := self.A, Tensor) else x
+        if isinstance(A := self.A, Operator):
+            return A(x).flatten(1)
+        return x if A is None else times(A, x)
 
     def apply_At(self, y: Tensor) -> Tensor:
+        """For a dense A."""
         return transposed_times(A, y) if isinstance(A := self.A, Tensor) else y
 
     def objective(self, blocks: Blocks) -> Tensor:
@@ -90,6 +92,7 @@ class QuadraticProgram(Problem):
                 else OperatorQuadratic(P, q)
             )
         box = Box._unchecked(*(bound.unflatten(1, self.rows) for bound in (self.l, self.u)))
-        problem = Composite(f, box, A[0] if isinstance(A, Tensor) and len(A) == 1 else A, torch.zeros_like(q))
+        # The start carries the mark of a bad sample, which the unexpanded objective lacks.
+        problem = Composite(f, box, A[0] if isinstance(A, Tensor) and len(A) == 1 else A, 0 * q.detach())
         problem.blocks[1].default_start = True
         return problem
