@@ -21,7 +21,7 @@ from torch_admm.engine.results import all_converged
 from torch_admm.engine.solution import Solution
 from torch_admm.engine.solver import OPTIONS, Solver, default_tolerance, just_bound
 from torch_admm.engine.starts import point_of
-from torch_admm.problem import Constrained, Problem
+from torch_admm.problem import Composite, Constrained, Problem
 from torch_admm.solvers import plan
 from torch_admm.solvers.admm import ADMM
 from torch_admm.solvers.douglas_rachford import DouglasRachford
@@ -32,7 +32,7 @@ from torch_admm.solvers.pivoting import Pivoting
 from torch_admm.solvers.plan import Method, Request
 from torch_admm.solvers.proximal import ProximalADMM
 from torch_admm.solvers.quadratic import active_set
-from torch_admm.solvers.quadratic.general import solved_as_composite
+from torch_admm.solvers.quadratic.general import solved_as_composite, with_even_rows
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 from torch_admm.solvers.quadratic.reuse import Reuse
 from torch_admm.solvers.sequential import SequentialADMM
@@ -115,14 +115,20 @@ class Automatic(Solver[Constrained]):
     def _by_plan(self, problem: Problem, warm: State | None, exact: bool) -> Solution:
         # The choice and the solve share one bound copy, and what the choice has factored.
         solvers = self._solvers(bound := self._bound(problem), exact)
-        first = (solver := next(solvers))._unreported(bound, warm)
+
+        def run(solver: Solver, problem: Constrained, warm: State | None) -> Solution:
+            if exact and isinstance(problem, Composite) and not isinstance(solver, InteriorPoint):
+                return with_even_rows(solver, problem, warm)
+            return solver._unreported(problem, warm)
+
+        first = run(solver := next(solvers), bound, warm)
         if not isinstance(solver, InteriorPoint) or all_converged(first):
             return first
         if not anywhere(stalled := (first.status == int(Status.MAX_ITER)) & (first.iterations < self.max_iter)):
             return first
         rest = bound.with_tensors(all_tensors(bound))
         vars(rest).update(finite=stalled, _just_bound=True)
-        second = next(solvers)._unreported(rest, None)
+        second = run(next(solvers), rest, None)
         status, places = second.status, torch.arange(bound.batch, device=bound.device)
         decided = (
             (status == int(Status.CONVERGED)) | (status == int(Status.INFEASIBLE)) | (status == int(Status.UNBOUNDED))

@@ -38,7 +38,7 @@ from torch_admm.theory.guarantee import Guarantee
 from torch_admm.theory.optimality import by_optimality
 
 _RECORDS = ("residual", "objective", "merit")
-_NEWTON_STEPS = 200
+_NEWTON_STEPS, _FAR = 200, 1e-3
 
 
 class _Run(NamedTuple):
@@ -161,10 +161,10 @@ class InteriorPoint(Solver[Constrained]):
     def _tried_again(
         self, problem: Constrained, methods: Settling, point: Point, left: Tensor, budget: int, warm: bool
     ) -> Point:
-        """A warm start that led nowhere is dropped, and any other point gets more Newton steps with a stricter aim."""
+        """A start that led nowhere is dropped, and any other point gets more Newton steps with a stricter aim."""
         form, methods.taken = methods.factoring.form, point.steps
         methods.max_iter -= int(point.steps[left].max())
-        if warm:
+        if warm or (anywhere(left & (point.residual > _FAR)) and methods.factoring.newton_steps(budget, 1)):
             more = methods.solve(0 * point.x, 0 * point.y, left, budget, _NEWTON_STEPS, settling.COLD_START)
         elif methods.factoring.newton_steps(budget, settling.WARM_STEPS):
             methods.accuracy = settling.STRICTER

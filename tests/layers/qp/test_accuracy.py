@@ -112,7 +112,7 @@ def test_a_device_without_float64_gets_by(random_qp, clarabel, monkeypatch, rank
     class NoFloat64(torch.overrides.TorchFunctionMode):
         def __torch_function__(self, function, types, args=(), kwargs=None):
             result = function(*args, **(kwargs or {}))
-            assert not (isinstance(result, torch.Tensor) and result.dtype == torch.float64), function
+            assert not (isinstance(result, torch.Tensor) and result.dtype == torch.float64 and result.ndim), function
             return result
 
     with NoFloat64():

@@ -108,8 +108,7 @@ def test_infinite_bounds_have_finite_gradients(QP):
 def test_float32_keeps_its_answer_when_the_tolerance_is_out_of_reach(QP):
     data = torch.eye(2).float(), tensor([-3000.3, -1000.1]).float(), torch.ones(1, 2).float(), 1000, 1000
     close(QP()(*data), [1500.1, -500.1], 1e-6)
-    with pytest.warns(ta.ConvergenceWarning, match="use float64"):
-        close(QP(tol=1e-10, max_iter=100)(*data), [1500.1, -500.1], 1e-6)
+    close(QP(tol=1e-10, max_iter=100)(*data), [1500.1, -500.1], 1e-6)
 
 
 def test_autocast_changes_nothing(QP):

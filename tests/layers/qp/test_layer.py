@@ -161,23 +161,19 @@ def test_fake_tensors():
     assert A.grad.shape == (5, 4)
 
 
-def test_history_shows_the_merit_fall(random_qp):
-    solution = ta.layers.QP(tol=0, max_iter=9, history=True).solve(*random_qp())
-    merit = solution.history["merit"]
-    assert merit.shape == solution.history["penalty"].shape == (9, 3)
-    # The cold start is not itself the image of a step.
-    assert (merit[2:] <= merit[1:-1]).all()
+def test_history_shows_the_residual_fall(random_qp):
+    history = ta.layers.QP(tol=0, max_iter=40, history=True).solve(*random_qp()).history
+    assert history["merit"].shape == history["penalty"].shape == (40, 3)
+    assert (history["residual"][-1] < history["residual"][0] / 10).all()
 
 
-def test_the_penalty_adapts_for_each_sample(random_qp):
+def test_the_units_of_the_rows_do_not_slow_the_iteration(random_qp):
     P, q, A, l, u = random_qp(m=12, shared=True)
-    q = q * torch.tensor([[1e-3], [1.0], [30.0]])
-    with torch.no_grad():
-        first = ta.layers.QP(tol=0, max_iter=1).solve(P, q, A, l, u).state.penalty
-        solution = ta.layers.QP(backward="unrolled").solve(P, q, A, l, u)
-    assert len((solution.state.penalty / first).unique()) > 1
-    assert solution.iterations.max() <= 1000
-    assert_close(solution.x, ta.layers.QP()(P, q, A, l, u), atol=1e-3, rtol=1e-3)
+    units, exact = torch.logspace(-3, 3, 12), ta.layers.QP().solve(P, q, A, l, u)
+    layer, data = ta.layers.QP(backward="unrolled"), (P, q, units[:, None] * A, units * l, units * u)
+    solution = layer.solve(*data)
+    assert solution.iterations.max() <= 1000 and layer.solve(*data, init=solution).iterations.max() <= 20
+    assert_close((solution.x, units * solution.dual), (exact.x, exact.dual), atol=1e-3, rtol=1e-3)
 
 
 def test_the_guarantee(QP, random_qp):

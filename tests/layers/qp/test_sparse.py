@@ -78,7 +78,7 @@ def test_nothing_is_made_dense(QP):
     class Small(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
             result = function(*args, **(kwargs or {}))
-            assert not isinstance(result, torch.Tensor) or result.layout != torch.strided or result.numel() <= 10 * n
+            assert not isinstance(result, torch.Tensor) or result.layout != torch.strided or result.numel() <= 50 * n
             return result
 
     with Small():

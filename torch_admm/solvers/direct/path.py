@@ -100,15 +100,18 @@ class CentralPath:
             watch((best.u * unit)[:, :n], best.residual, best.steps)
 
         best = followed(run, min(most_steps, _MOST_STEPS) if goal else most_steps, q, watch and seen)
-        x, verdict = (best.u * unit)[:, :n], torch.zeros_like(best.steps)
-        if goal and anywhere(doubted := ~(best.residual <= NEAR * tol) & algebra.form.problem.finite):
+        x, y = (best.u * unit)[:, :n], lifted.multipliers(best.y * dual_unit)
+        residual, verdict = best.residual, torch.zeros_like(best.steps)
+        # Far out along a ray, every residual is small beside x.
+        doubted = ~((residual <= NEAR * tol) & (FLOOR * largest(best.u)[:, 0] < 1)) & algebra.form.problem.finite
+        if goal and anywhere(doubted):
             dx, dy = (choose(doubted, t, 0) for t in ((best.du * unit)[:, :n], lifted.lowered(best.dy * dual_unit)))
             rays = FormRays(algebra, q, natural, algebra.times(x))
-            # A falling ray counts only from a feasible point, which Newton's method looks for.
             verdict = verdicts(rays, dx, dy, rays.length, tol) * doubted
-            verdict = verdict * ((verdict == int(Status.INFEASIBLE)) | rays.is_feasible(algebra.times(x), tol))
-        y = lifted.multipliers(best.y * dual_unit)
-        residual = best.residual.masked_fill(_is_pinched(algebra, q, x, y), torch.inf) if goal else best.residual
+            # A falling ray counts only from a feasible point, which Newton's method looks for.
+            unproven = (verdict == int(Status.UNBOUNDED)) & ~rays.is_feasible(algebra.times(x), tol)
+            residual, verdict = residual.masked_fill(unproven, torch.inf), verdict * ~unproven
+        residual = residual.masked_fill(_is_pinched(algebra, q, x, y), torch.inf) if goal else residual
         return Found(x, y, residual, verdict, best.steps)
 
 

@@ -1,7 +1,8 @@
-"""Solves a standard form by its factors: the interior-point method finds the active set, and Newton's makes it exact."""
+"""Solves a standard form by factors: the interior-point method finds the active set, and Newton's makes it exact."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from torch import Tensor
 from torch_admm._core.binding import working_dtype
 from torch_admm._core.host import anywhere
 from torch_admm._core.status import Status
-from torch_admm._core.tensors import WIDER, choose
+from torch_admm._core.tensors import WIDER, choose, tree_map
 from torch_admm.form import pivoted
 from torch_admm.form.derivative import AtPoint, Respond
 from torch_admm.form.lagrangian import Point, paired
@@ -36,6 +37,8 @@ STRICTER = 1e-6
 COLD_START, WARM_START, AT_SOLUTION = 1, 100, 10**3
 # An interior point with a residual above this is a worse start than none.
 _LOST = 1e-2
+# A step of the path in torch gains more than one of Newton's, so it goes on to this share of the aim.
+_BEYOND = 1e-4
 
 
 def named(ran: Iterable[str]) -> str:
@@ -104,7 +107,8 @@ class Settling:
 
     def _run(self, x: Tensor, y: Tensor, wanted: Tensor, budget: int, most_steps: int, stiffness: float) -> Point:
         factoring, aim, stiff, self.respond = self.factoring, self._aim, torch.full_like(x[:, :1], stiffness), None
-        warm = stiffness >= WARM_START and factoring.newton_steps(budget, WARM_STEPS) > 0
+        # The interior-point method ignores its start, so a second run would only repeat the first.
+        warm = (stiffness >= WARM_START or INTERIOR_POINT in self.ran) and factoring.newton_steps(budget, WARM_STEPS)
         if (warm and self.tol) or (method := factoring.interior(budget, by_kernel=self.tol > 0)) is None:
             return self._by_newton(x, y, wanted, stiff, min(factoring.newton_steps(budget, 1), most_steps), None)
         found, algebra = self._by_interior_point(method, x), factoring.algebra
@@ -117,23 +121,32 @@ class Settling:
         if point is None or anywhere(wanted & ~(near & (point.residual <= 2 * aim))):
             ends = (found.steps >= self.max_iter) & found.residual.isfinite()
             x, y = (choose((found.residual < _LOST) | ends, new, old) for new, old in ((found.x, x), (found.y, y)))
-            point = newton.assessed(algebra, x, y, wanted, aim, stiff)
-        if not anywhere(left := wanted & ~(near & (point.residual <= 2 * aim))):
-            self.respond = found.respond
-        elif (
-            steps := factoring.newton_steps(budget, COLD_STEPS if anywhere(left & ~near) else WARM_STEPS)
-        ) and anywhere(left & ~ends):
-            point = self._by_newton(x, y, wanted, stiff, min(steps, most_steps), found)
-        else:
-            self.respond, point = found.respond, newton.assessed(algebra, x, y, wanted, aim, 0 * stiff + 2)
+            # An interior point leaves gaps that a high penalty would magnify.
+            point = newton.assessed(algebra, x, y, wanted, aim, stiff if found.respond else stiff.clamp(max=2))
+        self.respond = found.respond
+        if anywhere(left := wanted & ~(near & (point.residual <= 2 * aim))):
+            cold = anywhere(left & ~(found.residual <= self.tol))
+            steps = factoring.newton_steps(budget, COLD_STEPS if cold else WARM_STEPS)
+            if steps and anywhere(left & ~ends):
+                steps, self.respond = min(steps, most_steps, most_steps if cold else COLD_STEPS), None
+                point = self._by_newton(x, y, wanted, stiff, steps, found)
+            point = self._or_as_found(point, found, left & ((point.residual > self.tol) | ends))
         residual, verdict = point.residual.masked_fill(verdict > 0, 1), verdict.maximum(point.verdict)
         return point._replace(residual=residual, verdict=verdict, steps=point.steps + found.steps)
+
+    def _or_as_found(self, point: Point, found: Found, missed: Tensor) -> Point:
+        """Where Newton's method has not improved an interior point, that stands, for the verdict to judge."""
+        if not anywhere(missed := missed & (point.verdict == 0) & (found.residual < point.residual)):
+            return point
+        plain = paired(self.factoring.algebra, finite_part(found.x), finite_part(found.y), 1)
+        return tree_map(partial(choose, missed), plain._replace(residual=found.residual, steps=point.steps), point)
 
     def _by_interior_point(self, method: ConeProgram | CentralPath, x: Tensor) -> Found:
         self.ran[INTERIOR_POINT] = None
         if isinstance(method, ConeProgram):
             return method.solve(self._aim, self.tol, self.max_iter, self._watch(0))
-        return method.solve(self._inside(x), self._aim / 100 * (self.tol > 0), self.tol, self.max_iter, self._watch(0))
+        goal = self._aim * _BEYOND * (self.tol > 0)
+        return method.solve(self._inside(x), goal, self.tol, self.max_iter, self._watch(0))
 
     def _watch(self, earlier: Tensor | int) -> Watch | None:
         watch = self.watch

@@ -1,5 +1,6 @@
-"""A quadratic program as a `Composite`, which knows nothing of crossed bounds or of an indefinite P."""
+"""A quadratic program as a `Composite`, with what only its five data allow: checks of them, and exact changes."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -8,13 +9,15 @@ from torch import Tensor
 from torch_admm._core.host import anywhere, on_host, readable, transformed
 from torch_admm._core.status import Status
 from torch_admm._core.tensors import choose
+from torch_admm.engine.algorithm import State
 from torch_admm.engine.solution import Solution
-from torch_admm.engine.starts import PrimalDual, point_of
+from torch_admm.engine.solver import Solver
+from torch_admm.engine.starts import PrimalDual, fitted, point_of
 from torch_admm.form.sizes import FLOOR
 from torch_admm.linalg.dense import finite_part, largest
-from torch_admm.operators import Diagonal
+from torch_admm.operators import Diagonal, Matrix, SparseMatrix
 from torch_admm.problem import Composite
-from torch_admm.solvers.quadratic.program import QuadraticProgram
+from torch_admm.solvers.quadratic.program import QuadraticProgram, Ranges
 from torch_admm.solvers.quadratic.screening import is_semidefinite
 from torch_admm.theory.guarantee import Condition, Guarantee
 
@@ -69,6 +72,28 @@ def _around_offsets(program: QuadraticProgram, solve: Callable[[Composite], Solu
     second.state = PrimalDual((z + level.detach().view_as(z), x + origin), dual)
     second._objective, second.history = program.objective((second.x,)), first.history
     return second
+
+
+def with_even_rows(solver: Solver, problem: Composite, warm: State | None) -> Solution:
+    """An iteration has one penalty for all rows, so it gets those of a matrix at one length, to a power of two."""
+    A, box = problem.A, problem.g
+    if not (isinstance(A, Matrix | SparseMatrix) and isinstance(box, Ranges)):
+        return solver._unreported(problem, warm)
+    (_, x0), _ = problem.start()
+    with torch.no_grad():
+        logs = A.mapped(2, lambda datum: datum.tensor.square(), cache=False)(torch.ones_like(x0[:1])).log2() / 2
+        logs = logs.nan_to_num(math.nan, math.nan, math.nan)
+        rows = (logs.nanmedian(1, keepdim=True).values - logs).nan_to_num(0.0).round().exp2()
+    even = Matrix((A.matrix * rows[..., None]).squeeze(0)) if isinstance(A, Matrix) else Diagonal(rows) @ A
+    twin = Composite(problem.f, Ranges._unchecked(box.lower * rows, box.upper * rows), even, x0)
+    twin.blocks[1].default_start, twin.finite = True, problem.finite
+    if warm is not None:
+        z, x, y = (t.to(x0) for t in fitted(point_of(warm), problem.structure.shapes, problem.batch))
+        warm = PrimalDual((z * rows, x), y / rows)
+    solution = solver._unreported(twin, warm)
+    (z, x), y = point_of(solution.state)
+    solution.dual, solution.state = solution.dual * rows.to(solution.dual), PrimalDual((z / rows, x), y * rows)
+    return solution
 
 
 def _flat(solution: Solution) -> Solution:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_admm._core.autodiff import untracked_derivatives
 from torch_admm._core.tensors import Shape, inner, take
 from torch_admm.engine.starts import PrimalDual, fitted
 from torch_admm.functions import Box, Function, Quadratic
@@ -12,6 +13,18 @@ from torch_admm.functions._operator_quadratic import OperatorQuadratic
 from torch_admm.linalg.dense import times, transposed_times
 from torch_admm.operators import Operator
 from torch_admm.problem import Blocks, Composite, Problem
+
+
+class Ranges(Box):
+    """The rows' bounds. A row that only touches one counts as free, as it does in the active-set method."""
+
+    def project(self, v: Tensor) -> Tensor:
+        held = super().project(v)
+        return v.where(self._slope(v, 1.0) > 0, held) if v.requires_grad or untracked_derivatives() else held
+
+    def _slope(self, v: Tensor, step: Tensor | float) -> Tensor:
+        lower, upper = self._datum("lower", v), self._datum("upper", v)
+        return ((lower <= v) & (v <= upper) & (lower < upper)).to(v.dtype)
 
 
 class QuadraticProgram(Problem):
@@ -91,7 +104,7 @@ class QuadraticProgram(Problem):
                 if isinstance(P, Tensor)
                 else OperatorQuadratic(P, q)
             )
-        box = Box._unchecked(*(bound.unflatten(1, self.rows) for bound in (self.l, self.u)))
+        box = Ranges._unchecked(*(bound.unflatten(1, self.rows) for bound in (self.l, self.u)))
         # The start carries the mark of a bad sample, which the unexpanded objective lacks.
         problem = Composite(f, box, A[0] if isinstance(A, Tensor) and len(A) == 1 else A, 0 * q.detach())
         problem.blocks[1].default_start = True

@@ -28,7 +28,7 @@ from torch_admm.linalg.dense import (
 # From a poor guess the corrections may cycle. They then get a better one, from this many steps.
 _GUESSING_STEPS, _CORRECTIONS = (15, 60, 240), 8
 _RELAXATION, _PENALTY = 1.6, 2.0
-_REFINEMENTS = 4
+_REFINEMENTS = 10
 # A size counts as at least this share of the terms that cancel in it.
 _SHARE = 7e-4
 
