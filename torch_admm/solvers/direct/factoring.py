@@ -25,6 +25,7 @@ from torch_admm.theory.facts import is_convex
 
 # The most numbers that the batch's matrices may hold, and that finding their entries may take at first and ever.
 _MOST_HELD, _QUICK_PROBE, _LONGEST_PROBE = 2**26, 2**22, 2**28
+_MUCH = 2
 
 
 class Factoring:
@@ -128,13 +129,17 @@ class Factoring:
         return ConeProgram(self._lifted) if compiled.takes(self._lifted) and compiled.kernel() else None
 
     def interior(self, budget: int, by_kernel: bool = True) -> ConeProgram | CentralPath | None:
-        """The interior-point method, if it takes the problem and the budget pays for a run: its kernel, unless that
-        would be slower."""
+        """The interior-point method, if it takes the problem and the budget pays for a run.
+
+        The kernel stands in for it, except where the dense products of torch are much the quicker.
+        """
         if self._description is None or not self._has_matrices(budget // costs.INTERIOR_STEPS):
             return None
         program = self._cone_program if by_kernel else None
-        cost = math.inf if program is None else program.pattern.cost(self.batch, budget)
-        return self._central_path(int(min(cost, budget))) or (program if cost < math.inf else None)
+        if program is None or (cost := program.pattern.cost(self.batch, budget)) == math.inf:
+            return self._central_path(budget)
+        dense = self._central_path(int(cost / _MUCH))
+        return dense if dense and dense.normal and dense.normal.sparse is None else program
 
     def _central_path(self, budget: int) -> CentralPath | None:
         lifted, each = self._lifted, budget // costs.INTERIOR_STEPS

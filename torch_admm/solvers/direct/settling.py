@@ -138,8 +138,9 @@ class Settling:
         """Where Newton's method has not improved an interior point, that stands, for the verdict to judge."""
         if not anywhere(missed := missed & (point.verdict == 0) & (found.residual < point.residual)):
             return point
-        plain = paired(self.factoring.algebra, finite_part(found.x), finite_part(found.y), 1)
-        return tree_map(partial(choose, missed), plain._replace(residual=found.residual, steps=point.steps), point)
+        x, y = finite_part(found.x), finite_part(found.y)
+        plain = paired(self.factoring.algebra, x, y, 1)._replace(y=y, residual=found.residual, steps=point.steps)
+        return tree_map(partial(choose, missed), plain, point)
 
     def _by_interior_point(self, method: ConeProgram | CentralPath, x: Tensor) -> Found:
         self.ran[INTERIOR_POINT] = None
