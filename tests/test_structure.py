@@ -10,7 +10,8 @@ import torch_admm
 PACKAGE = Path(torch_admm.__file__).parent
 ORDER = [
     *("_version", "_core", "operators", "functions", "problem", "theory", "surrogates", "engine", "solvers"),
-    *("modelling", "layers", "_released", "compat", "distributed", "testing", "_app", "cli", "__main__"),
+    *("modelling", "layers", "_migration", "_pickling", "compat", "distributed"),
+    *("testing", "_app", "cli", "__main__"),
 ]
 PEERS = {"cvxpy", "cvxpylayers", "deepinv", "osqp", "proxsuite", "pyproximal", "qpth", "skglm", "sporco"}
 # A back end must derive from cvxpylayers' class, and ask CVXPY how it rewrites a constraint. Neither solves anything.

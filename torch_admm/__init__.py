@@ -1,6 +1,6 @@
 """Differentiable ADMM and Douglas-Rachford splitting for convex and nonconvex problems."""
 
-from torch_admm import _released, distributed, functions, layers, operators, surrogates, theory  # noqa: F401
+from torch_admm import _pickling, distributed, functions, layers, operators, surrogates, theory
 from torch_admm._core.errors import ConvergenceWarning, SolverError
 from torch_admm._core.status import Status
 from torch_admm._version import __version__
@@ -66,3 +66,6 @@ __all__ = [
     "surrogates",
     "theory",
 ]
+
+_restore = _pickling.restore
+_pickling.tag_classes()

@@ -3,6 +3,7 @@
 import contextlib
 from typing import TYPE_CHECKING, Any
 
+from torch_admm._pickling import tag_classes
 from torch_admm.compat.qp_function import QPFunction as QPFunction
 from torch_admm.compat.qp_function import QPSolvers as QPSolvers
 
@@ -23,3 +24,6 @@ def __getattr__(name: str) -> Any:
             return [__getattr__("CvxpySolver").__name__, "QPFunction", "QPSolvers"]
         return ["QPFunction", "QPSolvers"]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+tag_classes()

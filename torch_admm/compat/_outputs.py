@@ -49,7 +49,7 @@ class Extension(NamedTuple):
         return grads[:, : self.size].index_add(1, columns, grads[:, self.size + rows] * weights.to(grads.dtype))
 
 
-def no_extension(size: int = 0) -> Extension:
+def no_extension(size: int) -> Extension:
     return Extension(size, 0, np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
 
 

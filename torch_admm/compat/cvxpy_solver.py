@@ -12,6 +12,7 @@ from torch_admm._core.extras import declined, optional, retrying
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.status import Status
 from torch_admm._core.versions import uncompiled
+from torch_admm._pickling import tag_classes
 from torch_admm.compat._cone_form import Answer, ConeForm, Values, replaced
 from torch_admm.compat._solver_args import OWN, given_to_layer, translated
 from torch_admm.compat._torch_path import TorchPath
@@ -22,7 +23,7 @@ from torch_admm.solvers.choice import Automatic
 try:
     from cvxpylayers.interfaces.base import SolverInterface
 
-    from torch_admm.compat._outputs import Extension, no_extension, redirect_outputs
+    from torch_admm.compat._outputs import Extension, redirect_outputs
 except ImportError as error:
     raise ImportError('CvxpySolver needs cvxpylayers 1.2 or later: pip install "torch_admm[cvxpy]".') from error
 
@@ -33,16 +34,14 @@ _HOPELESS = 1e-8
 _DTYPES = {name: getattr(torch, name) for name in ("float16", "float32", "float64")}
 
 
-class _Layer:
+class _PerLayer:
     """What belongs to one CvxpyLayer, since several may share a solver. A copy or a pickle analyses it anew."""
 
-    def __init__(
-        self, form: ConeForm, options: dict[str, Any], extensions: tuple[Extension, Extension] = (no_extension(),) * 2
-    ) -> None:
+    def __init__(self, form: ConeForm, options: dict[str, Any], extensions: tuple[Extension, Extension]) -> None:
         self.form, self.options, self.extensions = form, options, extensions
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Layer, (self.form, self.options, self.extensions)
+    def __getstate__(self) -> dict[str, object]:
+        return {"form": self.form, "options": self.options, "extensions": self.extensions}
 
     @functools.cached_property
     def in_torch(self) -> TorchPath:
@@ -106,7 +105,7 @@ class CvxpySolver(SolverInterface):
 
     def setup(self, ctx: Any) -> None:
         form, options = ConeForm(ctx), translated(given_to_layer(ctx))
-        layer = _Layer(form, options, redirect_outputs(ctx, self.canon_solver, form.layout.n, form.m))
+        layer = _PerLayer(form, options, redirect_outputs(ctx, self.canon_solver, form.layout.n, form.m))
         _settings({**self.options, **layer.options})
         # Of the context, only this comes back with each call. CVXPY shares the original among layers.
         ctx.cone_dims = copy.copy(ctx.cone_dims)
@@ -147,7 +146,7 @@ class CvxpySolver(SolverInterface):
 
 
 def _solve(
-    layer: _Layer, values: Values, needs_grad: bool, options: dict[str, Any], settings: Automatic, tol: float
+    layer: _PerLayer, values: Values, needs_grad: bool, options: dict[str, Any], settings: Automatic, tol: float
 ) -> Answer:
     """By the compiled solver where that can, and in torch otherwise."""
     general = {name: value for name, value in options.items() if name != "kernel"}
@@ -183,3 +182,6 @@ def _merged(first: Answer, second: Answer, index: Tensor, won: Tensor) -> Answer
         return Values(*map(merge, old, new))
 
     return Answer(*map(merge, first[:-1], second[:-1]), pull)  # type: ignore[call-arg, arg-type]
+
+
+tag_classes()

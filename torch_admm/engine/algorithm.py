@@ -64,10 +64,6 @@ class Algorithm(QuickModule, Generic[P]):
         """A state with the same next step that keeps fewer tensors alive, for a checkpoint."""
         return state
 
-    def lean(self, state: State) -> State:
-        """The released name of `for_checkpoint`."""
-        return self.for_checkpoint(state)
-
     def read(self, problem: P, state: State) -> tuple[Blocks, Tensor]:
         """The blocks and the multiplier."""
         raise NotImplementedError

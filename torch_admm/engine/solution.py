@@ -115,9 +115,6 @@ class Solution:
         found = {name: getattr(self, name[1:]) for name in ("_status", "_residual", "_objective", "_guarantee")}
         return {**self.__dict__, **found}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"_status" if name == "status" else name: value for name, value in state.items()})
-
     def __repr__(self) -> str:
         counts = ", ".join(f"{n} {status.name}" for status in Status if (n := int((self.status == status).sum())))
         if not counts:

@@ -246,7 +246,6 @@ class Quadratic(Function):
     smooth = semialgebraic = True
     coercive = flag(lambda self: positive(_extremes(self.P)[0]))
     bounded_below = flag(lambda self: self.coercive or (self.convex and not anywhere(self.q != 0)))
-    _tests_convexity = False
     P: Tensor
     q: Tensor
 

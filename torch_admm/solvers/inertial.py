@@ -62,7 +62,6 @@ class InertialADMM(BlockADMM):
 
     names = ("penalty", "dual_step", "inertia")
     smooth_inertia: Tensor | float
-    exact = False
 
     def __init__(
         self,

@@ -18,9 +18,6 @@ from torch_admm.theory import bot
 from torch_admm.theory.blocks import Bounds
 from torch_admm.theory.guarantee import Guarantee
 
-# The name in released states.
-_Schedule = Schedule
-
 
 class VariableMetricADMM(BlockADMM):
     """Minimises g(z) + h(x) subject to Ax = z, with h smooth (Boţ and Nguyen, 2020).
@@ -49,7 +46,6 @@ class VariableMetricADMM(BlockADMM):
     """
 
     names = ("penalty", "dual_step", "proximal")
-    rates = False
 
     def __init__(
         self,

@@ -23,8 +23,8 @@ class Reuse:
             entry = self._entry = (mode, tuple(t.detach().clone() for t in tensors), {})
         return entry[2]
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return type(self), ()
+    def __getstate__(self) -> dict[str, None]:
+        return {"_entry": None}
 
 
 def same(old: Tensor, new: Tensor) -> bool:
