@@ -2,12 +2,14 @@
 
 import importlib
 import inspect
+import pickle
 
 import pytest
 import torch
 from torch import nn
 
 import torch_admm as ta
+from tests.released import user
 from tests.released.stored import opened, stored
 from tests.released.user import gradients, solve
 from torch_admm import functions as fn
@@ -104,3 +106,65 @@ def test_a_pickled_operator_has_its_product_and_its_adjoint(key):
     close((A(saved["x"]), A.adjoint(saved["image"])), (saved["image"], saved["back"]))
     A.load_state_dict(saved["state"])
     assert type(A).__name__ in repr(A)
+
+
+# Where the releases had the classes that a user could pickle and that the stored files lack, and their names now.
+FORMER = {
+    "engine.rates.Rate": "Rate",
+    "engine.rates.observed_rate": "observed_rate",
+    "engine.rates.plot_history": "plot_history",
+    "engine.solution.Status": "Status",
+    "solvers.metric.FullSplitting": "FullSplitting",
+    "solvers.variable_metric._Schedule": "Schedule",
+    "solvers.forward_backward.ForwardBackward": "ForwardBackward",
+    "solvers.termwise.solver.TermState": "TermState",
+    "solvers.termwise.penalties.Anchor": "Anchor",
+    "solvers.conic.layout.Layout": "Layout",
+    "solvers.conic.layout.Cones": "Cones",
+    "theory.blocks.Bounds": "Bounds",
+    "theory.curvature.Secants": "Secants",
+    "_core.ranks.Ranks": "Ranks",
+    "functions._without_wrap.WithoutWrap": "WithoutWrap",
+    "distributed._Totals": "_Totals",
+    "operators.gram.CosineGram": "CosineGram",
+    "operators._fft.Cosine": "Cosine",
+    "operators._physics.Physics": "Physics",
+    "modelling.building.Reciprocal": "Reciprocal",
+    "modelling.building.SampleFactor": "SampleFactor",
+    "compat.QPFunction": "QPFunction",
+    "compat.qp_function.QPSolvers": "QPSolvers",
+    "compat._cone_form.ConeForm": "ConeForm",
+}
+
+
+def named(path):
+    """What a pickle finds under this name."""
+    module, _, name = f"torch_admm.{path}".rpartition(".")
+    return pickle.loads(f"c{module}\n{name}\n.".encode())
+
+
+@pytest.mark.parametrize("path", FORMER)
+def test_a_released_name_finds_its_class(path):
+    assert named(path).__name__ == FORMER[path]
+
+
+def test_a_released_cvxpy_layer_gets_outputs_that_add_nothing():
+    pytest.importorskip("cvxpylayers")
+    layer, x = named("compat.cvxpy_solver._Layer")("form", {"tol": 0.1}), torch.ones(1, 2)
+    assert (layer.form, layer.options) == ("form", {"tol": 0.1})
+    assert [extension.extended(x) is x for extension in layer.extensions] == [True, True]
+
+
+def test_a_name_that_no_release_had_is_not_found():
+    with pytest.raises(AttributeError, match="has no attribute 'Other'"):
+        named("solvers.pacing.Other")
+    with pytest.raises(ModuleNotFoundError):
+        named("solvers.conic.other.Layout")
+
+
+def test_a_released_default_solver_follows_the_plan_and_a_named_one_stays():
+    default, given = (
+        opened(MODELS, ("format 2", f"stated: a layer{end}"))["model"] for end in ("", " with its solver")
+    )
+    assert type(default.solver) is type(user.Smoother(0.05).solver)
+    assert type(given.solver) is ta.ADMM

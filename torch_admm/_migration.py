@@ -41,6 +41,7 @@ HOMES: dict[str, tuple[str, ...]] = {
     "QP solver": ("layers.qp.QuadraticSolver", "solvers.quadratic.dispatch.QuadraticSolver"),
     "forward-backward solver": ("solvers.forward_backward.ForwardBackward",),
     "pivoting solver": ("solvers.pivoting.Pivoting",),
+    "process group": ("_core.ranks.Ranks",),
     "kept factors": ("solvers.quadratic.reuse.Reuse",),
     "proximal metric": ("solvers.block_admm.metric.Metric", "solvers.metric.Metric"),
     "copies for each stage": ("solvers.unrolled.per_stage.Copies", "solvers.staging.Copies"),
@@ -92,14 +93,12 @@ HOMES: dict[str, tuple[str, ...]] = {
     "combination node": ("modelling.graph.Combination",),
     "join node": ("modelling.graph.Join",),
     "reshape": ("modelling.maps.Reshape",),
-    "slice": ("modelling.maps.Slice",),
     "gather": ("modelling.maps.Gather",),
     "total": ("modelling.maps.Total",),
     "running total": ("modelling.maps.RunningTotal",),
     "difference": ("modelling.maps.Difference",),
     "conjugation": ("modelling.maps.Conjugation",),
     "real or imaginary part": ("modelling.maps.Part",),
-    "deferred diagonal": ("modelling.building.DeferredDiagonal",),
     "reciprocal": ("modelling.building.Reciprocal",),
     "factor for each sample": ("modelling.building.SampleFactor",),
     # The parts of layers, and of the problems that they state.
@@ -109,6 +108,7 @@ HOMES: dict[str, tuple[str, ...]] = {
     "filter prior": ("layers._filter_prior.FilterPrior",),
     "filter prior's bank": ("layers._filter_prior._Bank",),
     "filter prior's groups": ("layers._filter_prior._InGroups",),
+    "variation without wrap": ("functions._without_wrap.WithoutWrap",),
     "observed entries": ("layers._masking.Observed",),
     "agreement": ("layers._masking.Agreement",),
     "Gaussian likelihood": ("layers.graphical_lasso._Likelihood",),
@@ -154,8 +154,8 @@ _GONE: dict[str, object] = {
 }
 
 
-# Fields that have changed. Formats 1 and 2 reach no loader, so these see every object of their class and its subclasses,
-# and each leaves today's fields as they are.
+# Fields that have changed. Formats 1 and 2 reach no loader, so these see every object of their class and its
+# subclasses, and each leaves today's fields as they are.
 
 
 def _solution(fields: Fields) -> Fields:

@@ -20,13 +20,13 @@ _tags: dict[type, str] = {}
 
 
 def restore(number: int, tag: str | type, *arguments: Any) -> object:
-    """The object that a pickle describes. If it is mutable, pickle then gives it its fields, which may lead back to it."""
+    """The object that a pickle describes. A mutable one gets its fields afterwards, since they may lead back to it."""
     if number > FORMAT:
         raise pickle.UnpicklingError(
             f"This pickle has format {number}, and this torch_admm reads formats up to {FORMAT}. Upgrade torch_admm."
         )
     if not isinstance(tag, str):
-        return tag.__new__(tag, *arguments)  # type: ignore[call-overload]
+        return tag.__new__(tag, *arguments)
     if tag not in _paths:
         raise pickle.UnpicklingError(f"This pickle holds a {tag!r}, which only a later torch_admm has. Upgrade it.")
     kind = found(_paths[tag])
