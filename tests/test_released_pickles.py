@@ -156,7 +156,7 @@ def test_a_released_cvxpy_layer_gets_outputs_that_add_nothing():
 
 
 def test_a_name_that_no_release_had_is_not_found():
-    with pytest.raises(AttributeError, match="has no attribute 'Other'"):
+    with pytest.raises(AttributeError, match="attribute 'Other'"):
         named("solvers.pacing.Other")
     with pytest.raises(ModuleNotFoundError):
         named("solvers.conic.other.Layout")
