@@ -9,6 +9,7 @@ from torch.testing import assert_close
 from torch_admm import operators as op
 from torch_admm.linalg import solve
 from torch_admm.linalg.gram import ScalarGram
+from torch_admm.operators._least_squares import least_squares_prox
 
 
 def private(A, x):
@@ -59,7 +60,7 @@ def test_spectrum_is_exact(sized):
 @pytest.mark.parametrize("iterative", [False, True])
 def test_systems_match_the_pseudo_inverse(case, iterative, monkeypatch):
     if iterative:
-        monkeypatch.setattr(solve, "_factorisable", lambda terms, like: False)
+        monkeypatch.setattr(solve, "is_factorisable", lambda terms, like: False)
     A, weight = private(case.A, case.x), torch.tensor([0.5, 1.0, 20.0], dtype=torch.float64)
     normal = case.matrix.mH @ case.matrix
     D = op.Gradient(case.x.shape[2:], periodic=True)
@@ -82,7 +83,7 @@ def test_prox_is_right_and_so_are_its_derivatives(case):
             path, _, leaf = name.rpartition(".")
             setattr(A.get_submodule(path), leaf, tensor)
         A = private(A, v)
-        return solve.least_squares_prox(A, A, b, v, step)
+        return least_squares_prox(A, A, b, v, step)
 
     x = prox(*inputs)
     assert_close(x + step.reshape(3, 1, 1, 1) * case.A.adjoint(case.A(x) - b), case.x)
@@ -94,8 +95,8 @@ def test_single_precision_stays_single(case):
     A = case.A.mapped(4, lambda datum: datum.tensor.to(single.get(datum.tensor.dtype, datum.tensor.dtype)))
     x, b = case.x.to(single[case.x.dtype]), case.A(case.x.flip(1))
     assert_close(A(x), case.A(case.x).to(x.dtype), atol=1e-4, rtol=1e-4)
-    expected = solve.least_squares_prox(None, case.A, b, case.x, 0.5).to(x.dtype)
-    assert_close(solve.least_squares_prox(A, A, b.to(x.dtype), x, 0.5), expected, atol=1e-3, rtol=1e-3)
+    expected = least_squares_prox(None, case.A, b, case.x, 0.5).to(x.dtype)
+    assert_close(least_squares_prox(A, A, b.to(x.dtype), x, 0.5), expected, atol=1e-3, rtol=1e-3)
     assert A.spectrum(x).largest.dtype == torch.float32
 
 
@@ -108,19 +109,19 @@ def test_a_nan_sample_spares_the_others(case):
 
     A, v, b = case.A.mapped(4, spoil), case.x.clone(), case.A(case.x.flip(1))
     v[0] = torch.nan
-    expected = solve.least_squares_prox(None, case.A, b, case.x, 0.5)
-    assert_close(solve.least_squares_prox(A, A, b, v, 0.5)[1:], expected[1:])
+    expected = least_squares_prox(None, case.A, b, case.x, 0.5)
+    assert_close(least_squares_prox(A, A, b, v, 0.5)[1:], expected[1:])
     assert A.spectrum(v).largest[-1].isfinite()
 
 
 def test_dropping_samples_keeps_the_factors_right(case):
     A, b, index = private(case.A, case.x), case.A(case.x.flip(1)), torch.tensor([2, 0])
-    whole = solve.least_squares_prox(A, A, b, case.x, 0.5)
+    whole = least_squares_prox(A, A, b, case.x, 0.5)
     part = A.mapped(4, lambda d: d.tensor[index] if d.tensor.ndim == d.ndim and len(d.tensor) > 1 else d.tensor, index)
-    assert_close(solve.least_squares_prox(part, part, b[index], case.x[index], 0.5), whole[index])
+    assert_close(least_squares_prox(part, part, b[index], case.x[index], 0.5), whole[index])
 
 
 def test_an_empty_batch_passes(case):
     A, x = case.A.mapped(4, lambda d: d.tensor[:0] if d.tensor.ndim == d.ndim else d.tensor), case.x[:0]
     assert A.adjoint(A(x)).shape == x.shape
-    assert solve.least_squares_prox(A, A, A(x), x, 0.5).shape == x.shape
+    assert least_squares_prox(A, A, A(x), x, 0.5).shape == x.shape

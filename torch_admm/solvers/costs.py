@@ -13,10 +13,13 @@ from torch_admm._core.term import all_tensors
 from torch_admm.form.pieces import Piece
 from torch_admm.form.standard import StandardForm, quadratic_form
 from torch_admm.linalg.gram import MatvecGram, Multiplier, ScalarGram
+from torch_admm.linalg.solve import in_one_basis, is_factorisable, system_of
 from torch_admm.problem import Composite, Constrained
 
 # The fixed costs of an iteration and of a Newton step.
 _ITERATION, _STEP = 10**6, 10**7
+# That of a joint basis, over the cube of its size.
+_JOINT = 40
 # How many factorisations the interior-point method takes, and how many samples share each.
 INTERIOR_STEPS, _LANES = 20, 4
 # How many Newton's method takes from a cold start.
@@ -40,7 +43,21 @@ def iteration_cost(problem: Constrained, structured: bool = False) -> int:
         # The step in x takes a dense factor, or some tens of products with the data.
         data = sum(tensor.numel() for tensor in all_tensors(problem))
         solve = min(problem.batch * size**2 // 2, 3000 * problem.batch * size + 40 * data)
+        solve += _joint_bases(problem) // NEWTON_BUDGET
     return _ITERATION + 200 * problem.batch * size + solve
+
+
+@structural
+def _joint_bases(problem: Constrained) -> int:
+    """The cost of diagonalising two dense matrices at once, for each block whose update does."""
+    cost = 0
+    for block, x in zip(problem.blocks, problem.start()[0], strict=True):
+        if x.ndim == 2 and (own := quadratic_form(block.function, x)) is not None:
+            terms = system_of([own[0], block.operator.gram(x)], [1.0, 1.0], x)
+            dense = [gram for _, gram in terms if not isinstance(gram, ScalarGram)]
+            if len(dense) > 1 and in_one_basis(terms) is None and is_factorisable(terms, x):
+                cost += _JOINT * x.shape[1] ** 3 * (1 if all(gram.shared(x) for gram in dense) else len(x))
+    return cost
 
 
 def step_cost(form: StandardForm, work: int) -> int:

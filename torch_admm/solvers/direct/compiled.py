@@ -46,6 +46,13 @@ def takes(lifted: Lifted) -> bool:
     return on_host(lifted.q) and not (Kind.SMOOTH in kinds or log_det or unshared)
 
 
+def least_cost(lifted: Lifted) -> float:
+    """That of a run if the factors have no fill. With e entries in n rows, they take at least e²/2n multiplications."""
+    entries, size = len(lifted.matrices.P.rows) // 2 + len(lifted.matrices.A.rows), lifted.size + lifted.height
+    work = entries**2 / (2 * size)
+    return costs.kernel_cost(len(lifted.q), work, entries, size)
+
+
 class _Cones:
     """Collects the cone program of the lifted rows v and of new unknowns, which are numbered after those.
 

@@ -135,7 +135,7 @@ class Factoring:
         """
         if self._description is None or not self._has_matrices(budget // costs.INTERIOR_STEPS):
             return None
-        program = self._cone_program if by_kernel else None
+        program = self._cone_program if by_kernel and compiled.least_cost(self._lifted) <= budget else None
         if program is None or (cost := program.pattern.cost(self.batch, budget)) == math.inf:
             return self._central_path(budget)
         dense = self._central_path(int(cost / _MUCH))
