@@ -26,8 +26,7 @@ NAMES: list[str] = [
     "unrolled",
     "stated",
     "special_paths",
-    # Last, since it sets the count of threads, after which a peer's batched LU can hang in MKL.
-    "sharing",
+    "growth",
 ]
 
 

@@ -12,11 +12,6 @@ def _seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(autouse=True)
-def _on_an_idle_machine(monkeypatch):
-    monkeypatch.setattr("torch_admm._core.crowding._free_cores", lambda: float("inf"))
-
-
 @pytest.fixture(scope="session")
 def data_dir():
     folder = os.environ.get("TORCH_ADMM_DATA")

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import differentiated, forward_mode, levels
 from torch_admm._core.buffers import Buffers
-from torch_admm._core.crowding import Crowding, give_way
 from torch_admm._core.host import eager, hidden_axes, transformed
 from torch_admm._core.precision import exact_products, without_autocast
 from torch_admm._core.tensors import add_all, detached
@@ -180,8 +179,7 @@ class _Attach(torch.autograd.Function):
             raise RuntimeError(_SECOND_DERIVATIVE)
         if rules.axes and rules.axes != hidden_axes(*residuals):
             raise RuntimeError(_OTHER_TRANSFORMS)
-        with Buffers(), Crowding():
-            give_way(residuals)
+        with Buffers():
             try:
                 results = _linear(rules.solve_adjoint, rules.solve, grads, residuals)
             except RuntimeError as error:

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 import torch
 
 from torch_admm._core.buffers import Buffers
-from torch_admm._core.crowding import Crowding, give_way
 from torch_admm._core.extras import retrying
 from torch_admm._core.precision import exact_products, is_exact
 from torch_admm._core.versions import hidden_from_old_compilers, uncompiled
@@ -17,8 +16,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 @uncompiled
 def _exactly(method: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    with exact_products(), Buffers(), Crowding():
-        give_way(args)
+    with exact_products(), Buffers():
         return retrying(method, *args, **kwargs)
 
 

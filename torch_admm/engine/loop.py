@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torch_admm._core.crowding import follow_load
 from torch_admm._core.host import anywhere, download, on_host, readable, recorded
 from torch_admm._core.status import Status
 from torch_admm._core.tensors import detached, flat, leaves, take
@@ -117,7 +116,6 @@ def iterate(
                         )
                     if log is not None:
                         log.add(algorithm, problem, state, assessment.residual, tracker)
-            follow_load()
             if bar is not None:
                 bar.update()
             if tracker is not None and judges:

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torch_admm._core.binding import working_dtype
 from torch_admm._core.checks import check_choice, check_count
-from torch_admm._core.crowding import give_way, hold_threads
 from torch_admm._core.host import anywhere, queued, readable, transformed
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.status import Status
@@ -138,8 +137,6 @@ class Solver(Algorithm[P]):
         bound = self.bind(problem._as_written() if self.tol != 0 and isinstance(problem, Problem) else problem)
         if self.tol != 0 and self._last_stage is None and isinstance(bound, Constrained):
             bound = cast(P, with_room_for_offsets(bound))
-        if not torch.compiler.is_compiling() and give_way(bound.tensors()) and (self.fused or not bound.is_closed()):
-            hold_threads()
         if isinstance(warm, PrimalDual) and isinstance(bound, Constrained) and not self._takes_any_start:
             bound, warm = cast(P, started_at(bound, warm)), None
         tol = self.tolerance(bound)

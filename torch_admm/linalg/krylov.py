@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_admm._core.crowding import follow_load
 from torch_admm._core.host import anywhere, download, readable
 from torch_admm._core.tensors import choose, flat, inner, norm, per_sample, ratio
 from torch_admm.linalg.dense import qr_triangle
@@ -143,7 +142,6 @@ def gmres(
             depth, cycles = min(4 * depth, deepest), []
         # No look within a cycle is worth a wait before the mean rate so far would have brought the end.
         due = spent * (math.log(tol, worst) - 1) if 0 < worst < 1 and tol and not stalls else 0
-        follow_load()
     return x * size * top, error
 
 
