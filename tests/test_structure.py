@@ -5,17 +5,24 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import torch_admm
 
 PACKAGE = Path(torch_admm.__file__).parent
 ORDER = [
-    *("_version", "_core", "operators", "functions", "problem", "theory", "surrogates", "engine", "solvers"),
-    *("modelling", "layers", "_migration", "_pickling", "compat", "distributed"),
+    *("_version", "_core", "kernels", "linalg", "operators", "functions", "problem", "theory", "surrogates", "form"),
+    *("engine", "solvers", "modelling", "layers", "_migration", "_pickling", "compat", "distributed"),
     *("testing", "_app", "cli", "__main__"),
 ]
 PEERS = {"cvxpy", "cvxpylayers", "deepinv", "osqp", "proxsuite", "pyproximal", "qpth", "skglm", "sporco"}
 # A back end must derive from cvxpylayers' class, and ask CVXPY how it rewrites a constraint. Neither solves anything.
 INTERFACE = {("compat/cvxpy_solver.py", "cvxpylayers"), *(("compat/_outputs.py", p) for p in ("cvxpy", "cvxpylayers"))}
+OF_TENSORS = {"_base", "_version", "_values", "_indices", "_nnz", "_is_view", "_is_zerotensor"}
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
 
 
 def imports(path):
@@ -36,6 +43,35 @@ def test_imports_point_one_way_and_never_at_a_peer():
             if name[0] in PEERS or (name[0] == "torch_admm" and name[1] not in ORDER[: rank + 1]):
                 wrong.append(f"{path.relative_to(PACKAGE)} imports {'.'.join(name)}")
     assert not wrong
+
+
+def private_names_of_torch(source):
+    """Those that a source imports, or reaches from a name that it has imported, and those of tensors."""
+    nodes, roots = list(ast.walk(ast.parse(source))), {"torch"}
+    for node in nodes:
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for alias in node.names:
+                parts = [*getattr(node, "module", "").split("."), *alias.name.split(".")]
+                if next(filter(None, parts)) == "torch":
+                    roots.add(alias.asname or alias.name)
+                    yield from filter(is_private, parts)
+    for node in nodes:
+        if isinstance(node, ast.Attribute) and is_private(node.attr):
+            root = ast.unparse(node).split(".")[0]
+            if root in roots or (root != "self" and node.attr in OF_TENSORS):
+                yield node.attr
+
+
+@pytest.mark.parametrize(
+    "source", ["torch._C.f()", "from torch.utils._pytree import f", "from torch import fx as g; g._h", "x.T._base"]
+)
+def test_a_private_name_of_torch_is_noticed(source):
+    assert list(private_names_of_torch(source))
+
+
+def test_one_file_holds_the_private_names_of_torch():
+    users = {path for path in PACKAGE.rglob("*.py") if any(private_names_of_torch(path.read_text("utf-8")))}
+    assert users == {PACKAGE / "_core" / "internals.py"}
 
 
 def test_importing_and_solving_load_no_extra():

@@ -171,6 +171,12 @@ def test_solver_args():
         CvxpySolver(tol=-1)
 
 
+def test_solver_args_that_are_out_of_sight_get_a_warning():
+    layer = interval(CvxpySolver())
+    with pytest.warns(RuntimeWarning, match="can't see the solver_args"):
+        CvxpySolver().setup(layer.ctx)
+
+
 def test_solver_args_count_under_subclasses_of_the_layer_and_of_the_solver():
     class Solver(CvxpySolver):
         def setup(self, ctx):

@@ -1,17 +1,16 @@
-"""The base install needs nothing that only Linux has."""
+"""The base install needs nothing that only Linux has, and nothing that PyTorch keeps private."""
 
 import os
 import subprocess
 import sys
 
+import pytest
+
 ELSEWHERE = """
-import builtins, ctypes, os, sys
+import ctypes, os, sys
 import torch
 
-def without_proc(path, *args, real=builtins.open, **options):
-    return real("missing" if str(path).startswith("/proc") else path, *args, **options)
-
-builtins.open, ctypes.CDLL = without_proc, lambda *args, **options: object()
+ctypes.CDLL = lambda *args, **options: object()
 for name in ("fork", "register_at_fork", "sched_getaffinity", "sysconf", "getloadavg", "uname"):
     vars(os).pop(name, None)
 sys.modules.update(dict.fromkeys(("fcntl", "resource", "llvmlite", "numba", "qdldl", "scipy")))
@@ -31,6 +30,43 @@ print(*(round(float(value), 2) + 0 for value in (*x.detach()[-1], *y.grad[0])))
 def test_a_solve_on_two_threads_needs_no_linux_and_no_extra():
     printed = subprocess.check_output([sys.executable, "-W", "error::RuntimeWarning", "-c", ELSEWHERE], text=True)
     assert printed.split() == ["0.5", "3.5", "1.0", "0.0"]
+
+
+# PyTorch needs these names itself, so they are missing only while the library looks for them.
+WITHOUT_PRIVATE_NAMES = """
+import sys, pytest, torch
+from torch.autograd.forward_ad import dual_level, make_dual, unpack_dual
+
+with pytest.MonkeyPatch.context() as patch:
+    for name in sys.argv[1:]:
+        patch.delattr(f"torch.{name}")
+    import torch_admm as ta
+
+layer, y = ta.layers.TVDenoise(0.5, ndim=1), torch.tensor([0.0, 4.0], requires_grad=True)
+(x := layer(y))[0].backward()
+print(*(round(value, 2) + 0 for value in torch.cat((x, y.grad)).tolist()))
+try:
+    with dual_level():
+        print(round(unpack_dual(layer(make_dual(y, 2 * y))).tangent[1].item(), 2))
+except RuntimeError as error:
+    print(error)
+"""
+OF_AUTOGRAD_AND_MODES = """
+    _assert_async _C._len_torch_dispatch_stack _C._is_fwd_grad_enabled _C._autograd._get_current_graph_task_keep_graph
+    _C._autograd._saved_tensors_hooks_is_enabled _C._functorch.is_legacy_batchedtensor _subclasses.fake_tensor.is_fake
+    autograd.forward_ad._current_level
+"""
+OF_TRANSFORMS = "_C._are_functorch_transforms_active _C._DisableFuncTorch _C._functorch.is_functorch_wrapped_tensor"
+
+
+@pytest.mark.parametrize(
+    ("missing", "tangent"),
+    [(OF_AUTOGRAD_AND_MODES, "8.0"), (OF_TRANSFORMS, "torch_admm can't use forward mode or torch.func")],
+    ids=["autograd and modes", "transforms"],
+)
+def test_without_private_names_of_torch_a_derivative_is_right_or_refused(missing, tangent):
+    printed = subprocess.check_output([sys.executable, "-c", WITHOUT_PRIVATE_NAMES, *missing.split()], text=True)
+    assert printed.startswith(f"0.5 3.5 1.0 0.0\n{tangent}")
 
 
 AFTER_SETTING_THREADS = """

@@ -7,22 +7,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
+from torch_admm._core import internals
 from torch_admm._core.host import transformed, unwrapped
 
 Tensors = tuple[Tensor, ...]
 Pullback = Callable[[Sequence[Tensor | None]], Tensors]
 
-
-def forward_mode() -> bool:
-    """Whether tensors may carry forward-mode tangents."""
-    return forward_ad._current_level >= 0
+# Whether tensors may carry forward-mode tangents.
+forward_mode = internals.in_dual_level
 
 
 def levels(*kinds: str) -> int:
     """How many `torch.func` transforms of these kinds are running: "Grad" or "Jvp"."""
-    return sum(level.key().name in kinds for level in torch._C._functorch.get_interpreter_stack() or ())
+    return sum(kind in kinds for kind in internals.transform_kinds())
 
 
 def untracked_derivatives() -> bool:
@@ -68,7 +66,7 @@ def _outside_inference_mode() -> AbstractContextManager[None]:
 
 def private_graph() -> AbstractContextManager[Any]:
     """Keeps a graph that is not the caller's from the caller's hooks, such as those of activation checkpointing."""
-    if not torch._C._autograd._saved_tensors_hooks_is_enabled():  # type: ignore[attr-defined]
+    if not internals.allows_saved_tensor_hooks():
         # `torch.func` allows none, even in code that runs out of its sight.
         return nullcontext()
     return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor)

@@ -1,6 +1,7 @@
 """The places where Python may look at a tensor's values. On a GPU each look waits for the device."""
 
 import math
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,7 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
+
+from torch_admm._core import internals
 
 _thread = threading.local()
 # Up to this many entries, NumPy is quicker than torch.
@@ -18,37 +20,38 @@ _FEW = 2**10
 _QUICK = 2**20
 _ORDINARY = (Tensor, torch.nn.Parameter)
 
-
-def transformed() -> bool:
-    """Whether a `torch.func` transform is running."""
-    return torch._C._are_functorch_transforms_active()
+# Whether a `torch.func` transform is running.
+transformed = internals.transforms_active
 
 
 def unwrapped(tensor: Tensor) -> Iterator[Tensor]:
     """The tensor as each `torch.func` transform sees it, from the innermost, and then as plain autograd does."""
     yield tensor
-    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
-        yield (tensor := torch._C._functorch.get_unwrapped(tensor))
+    while internals.is_wrapped(tensor):
+        yield (tensor := internals.unwrap(tensor))
 
 
 def hidden_axes(*tensors: Tensor) -> set[int]:
     """The levels of the `vmap` calls that map over any of the tensors."""
-    mapped = (t for tensor in tensors for t in unwrapped(tensor) if torch._C._functorch.is_batchedtensor(t))
-    return set(map(torch._C._functorch.maybe_get_level, mapped))
+    mapped = (t for tensor in tensors for t in unwrapped(tensor) if internals.is_batched(t))
+    return set(map(internals.level_of, mapped))
 
 
 def recorded() -> bool:
     """Whether operations are being written into a graph that will run on other values."""
-    proxy = torch._C._TorchDispatchModeKey.PROXY
-    return torch.compiler.is_compiling() or torch.jit.is_tracing() or torch._C._get_dispatch_mode(proxy) is not None
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return True
+    # `make_fx` can't be running unless its module, which is slow to import, has been loaded.
+    tracer = sys.modules.get("torch.fx.experimental.proxy_tensor") if internals.dispatch_modes() else None
+    return tracer is not None and tracer.get_proxy_mode() is not None
 
 
 def eager() -> bool:
     """Whether operations just run: no compiler, tracer, transform or dispatch mode has to see them."""
     if torch.compiler.is_compiling():
         return False
-    seen = torch._C._len_torch_dispatch_stack() or torch._C._are_functorch_transforms_active()
-    return not (seen or torch._C._is_tracing() or getattr(_thread, "unread", False))
+    seen = internals.dispatch_modes() or transformed()
+    return not (seen or torch.jit.is_tracing() or getattr(_thread, "unread", False))
 
 
 def on_host(tensor: Tensor) -> bool:
@@ -58,7 +61,7 @@ def on_host(tensor: Tensor) -> bool:
 
 def queued(tensor: Tensor) -> bool:
     """Whether work on the tensor goes to a device's queue, or to a dispatch mode that stands in for one."""
-    return not torch.compiler.is_compiling() and (not tensor.is_cpu or torch._C._len_torch_dispatch_stack() > 0)
+    return not torch.compiler.is_compiling() and (not tensor.is_cpu or internals.dispatch_modes() > 0)
 
 
 def launch_bound(tensor: Tensor) -> bool:
@@ -82,7 +85,7 @@ def readable(tensor: Tensor) -> bool:
         return True
     if torch.compiler.is_compiling() or getattr(_thread, "unread", False):
         return False
-    return not (torch.jit.is_tracing() or tensor.is_meta or is_fake(tensor))
+    return not (torch.jit.is_tracing() or tensor.is_meta or internals.is_fake(tensor))
 
 
 @contextmanager
@@ -103,7 +106,7 @@ def known_to_fail(mask: Tensor) -> bool:
     if not (readable(mask) and mask.is_cpu) or transformed():
         return False
     try:
-        torch._assert_async(mask.all())
+        internals.assert_async(mask.all())
     except RuntimeError:
         return True
     return False
@@ -136,7 +139,7 @@ def download(tensor: Tensor) -> np.ndarray:
     if on_host(tensor):
         return tensor.numpy(force=True).ravel()
     *_, gathered = unwrapped(gather(tensor))
-    with torch._C._DisableFuncTorch():
+    with internals.outside_transforms():
         return gathered.numpy()
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_admm._core.autodiff import differentiated, forward_mode, levels
 from torch_admm._core.buffers import Buffers
 from torch_admm._core.host import eager, hidden_axes, transformed
+from torch_admm._core.internals import is_legacy_batched, keeps_graph
 from torch_admm._core.precision import exact_products, without_autocast
 from torch_admm._core.tensors import add_all, detached
 from torch_admm._core.term import Term, all_tensors
@@ -183,10 +184,10 @@ class _Attach(torch.autograd.Function):
             try:
                 results = _linear(rules.solve_adjoint, rules.solve, grads, residuals)
             except RuntimeError as error:
-                if any(g is not None and torch._C._functorch.is_legacy_batchedtensor(g) for g in grads):
+                if any(g is not None and is_legacy_batched(g) for g in grads):
                     raise RuntimeError(_OLDER_VMAP) from error
                 raise
-        if not (transformed() or torch._C._autograd._get_current_graph_task_keep_graph()):
+        if not (transformed() or keeps_graph()):
             rules.release()
         return (None,) * (1 + rules.outputs) + results + (None,) * len(rules.sources)
 

@@ -3,6 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torch_admm._core.internals import dispatch_modes
 from torch_admm._core.tensors import WIDER, tree_map
 
 Wrapped = TypeVar("Wrapped", bound=Callable[..., Any])
@@ -73,15 +75,20 @@ def _rounds_products(device: torch.device) -> bool:
     if device.type != "cpu" or setting not in _ROUNDING:
         return False
     # A dispatch mode may do the products itself, in a way that can't be tried out unseen.
-    return torch._C._len_torch_dispatch_stack() > 0 or _cpu_rounds(setting, torch.backends.mkldnn.enabled)
+    return dispatch_modes() > 0 or _cpu_rounds(setting, torch.backends.mkldnn.enabled)
 
 
 @functools.cache
 def _cpu_rounds(setting: str, enabled: bool) -> bool:
     """Most CPUs ignore the setting, so one product, large enough to reach oneDNN, is tried under it."""
-    with torch._C.DisableTorchFunction(), torch._C._DisableFuncTorch(), torch.autocast("cpu", enabled=False):
+
+    def rounds() -> bool:
         fine = torch.full((128, 128), 1 + 2**-20, dtype=torch.float32, device="cpu")
         return not torch.equal(fine @ torch.eye(128, dtype=torch.float32, device="cpu"), fine)
+
+    # A new thread is out of sight of the caller's modes, transforms and autocast.
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(rounds).result()
 
 
 def _in_double(function: Callable[..., Tensor], *args: Any, out: Tensor | None = None, **kwargs: Any) -> Tensor:

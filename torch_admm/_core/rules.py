@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_admm._core.autodiff import differentiated, levels, plain
 from torch_admm._core.buffers import room
 from torch_admm._core.host import eager, transformed
+from torch_admm._core.internals import is_legacy_batched
 from torch_admm._core.precision import exact_products, without_autocast
 
 Gradients = Sequence[Tensor | None]
@@ -21,7 +22,7 @@ def spare(temporary: Tensor, *operands: Tensor) -> Tensor | None:
     if not plain(temporary, *operands):
         return None
     # `is_grads_batched` runs a backward under an older vmap of its own.
-    return None if any(map(torch._C._functorch.is_legacy_batchedtensor, (temporary, *operands))) else temporary
+    return None if any(map(is_legacy_batched, (temporary, *operands))) else temporary
 
 
 class _Settings:

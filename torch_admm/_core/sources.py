@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_admm._core.host import eager, on_host, readable
+from torch_admm._core.internals import base_of, version_of
 from torch_admm._core.precision import within_solve
 
 _LEAVES = "torch_admm.leaves"
@@ -43,20 +44,22 @@ class ArrayCopy(_Local):
     """The array that a tensor was copied from. Shared memory would let `load_state_dict` overwrite the user's array."""
 
     def __init__(self, array: Any, tensor: Tensor) -> None:
-        self.array, self.version = array, tensor._version
+        self.array, self.version = array, version_of(tensor)
 
     def entries(self) -> np.ndarray:
         return np.asarray(self.array)
 
     def is_ahead_of(self, tensor: Tensor) -> bool:
         """Whether the array has changed. A tensor that was itself given other values no longer follows it."""
-        return tensor._version == self.version and tensor.is_cpu and not _same(self.entries(), tensor.numpy(force=True))
+        return (
+            version_of(tensor) == self.version and tensor.is_cpu and not _same(self.entries(), tensor.numpy(force=True))
+        )
 
     def renew(self, owner: nn.Module, name: str, tensor: Tensor) -> None:
         if self.is_ahead_of(tensor):
             np.copyto(tensor.numpy(force=True), self.entries())
             torch.autograd.graph.increment_version(tensor)
-            self.version = tensor._version
+            self.version = version_of(tensor)
 
 
 class SparseCopy(ArrayCopy):
@@ -151,7 +154,7 @@ def track(module: nn.Module, name: str, tensor: Tensor) -> None:
             add_source(module, name, copy)
     elif eager() and not within_solve():
         # A view of a leaf shows the leaf's values as they are.
-        root = (tensor if tensor._base is None else tensor._base).grad_fn
+        root = (tensor if (base := base_of(tensor)) is None else base).grad_fn
         if root is not None:
             add_source(module, name, _Computed(root))
 
@@ -186,7 +189,7 @@ class Stamp:
     __slots__ = ("entries", "tensor", "version")
 
     def __init__(self, tensor: Tensor) -> None:
-        self.tensor, self.version = tensor, None if tensor.is_inference() else tensor._version
+        self.tensor, self.version = tensor, version_of(tensor)
         uncounted = self.version is None or (tensor.requires_grad and tensor.is_leaf)
         self.entries = self._some_entries().clone() if uncounted and tensor.layout == torch.strided else None
 
@@ -197,7 +200,7 @@ class Stamp:
     def changed(self, waits: bool = False) -> bool:
         """`waits` allows a read from a device."""
         tensor, copy = self.tensor, _copy_of(self.tensor)
-        if self.version is not None and tensor._version != self.version:
+        if self.version is not None and version_of(tensor) != self.version:
             return True
         if self.entries is not None and (on_host(tensor) or (waits and eager() and readable(tensor))):
             now, then = self._some_entries(), self.entries

@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torch_admm._core.host import eager, transformed
+from torch_admm._core.internals import in_dual_level
 
 Shape = tuple[int, ...]
 Tree = TypeVar("Tree")
@@ -87,7 +87,7 @@ def tree_map(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
 
 def detached(tree: Tree) -> Tree:
     """The tree with no graph."""
-    if eager() and forward_ad._current_level < 0 and not _tracked(tree):
+    if eager() and not in_dual_level() and not _tracked(tree):
         return tree
     return tree_map(Tensor.detach, tree)
 

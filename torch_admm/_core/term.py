@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
 from torch_admm._core.host import anywhere
+from torch_admm._core.internals import current_level
 from torch_admm._core.precision import exact_convolutions, has_float64
 from torch_admm._core.saving import separate
 from torch_admm._core.sources import following, track
@@ -358,7 +359,7 @@ class Datum:
 
 
 def _level() -> int:
-    return 0 if torch.compiler.is_compiling() else torch._C._functorch.maybe_current_level() or 0
+    return 0 if torch.compiler.is_compiling() else current_level() or 0
 
 
 def _transparent(module: nn.Module) -> bool:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import differentiated
 from torch_admm._core.host import transformed
+from torch_admm._core.internals import Tracer, disable_compiler, while_tracing
 
 Wrapped = TypeVar("Wrapped", bound=Callable[..., Any])
 
@@ -23,7 +24,7 @@ TOO_OLD = f"torch_admm needs PyTorch 2.13 or later to be compiled or exported, a
 
 def uncompiled(function: Wrapped) -> Wrapped:
     """`torch.compile` runs the function, and all that it calls, in eager mode. An eager call imports no compiler."""
-    disabled = torch._disable_dynamo(function)
+    disabled = disable_compiler(function)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -37,31 +38,22 @@ def uncompiled(function: Wrapped) -> Wrapped:
 is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
 
 
-def compiling_one_graph() -> bool:
-    """Whether the compiler that is tracing this was given `fullgraph=True`. True where it does not tell."""
-    return getattr(torch._dynamo.symbolic_convert.InstructionTranslator.current_tx(), "one_graph", True)
-
-
-# What `torch.compiler.assume_constant_result` does, without importing the compiler.
-compiling_one_graph._dynamo_marked_constant = True  # type: ignore[attr-defined]
-
-
-def _break_graph(context: Any) -> None:
-    context.graph_break(f"{TOO_OLD} Without fullgraph=True it runs between the graphs of a compiled model.")
+def _break_graph(tracer: Tracer) -> None:
+    tracer.graph_break(f"{TOO_OLD} Without fullgraph=True it runs between the graphs of a compiled model.")
 
 
 def hidden_from_old_compilers(function: Wrapped) -> Wrapped:
     """Those fail on this library's Python, so they leave the function to eager mode, or say why they can't."""
     if not OLD_TORCH:
         return function
-    disabled = torch._disable_dynamo(function)
+    disabled = disable_compiler(function)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         if "torch._dynamo" not in sys.modules:
             return function(*args, **kwargs)
         if torch.compiler.is_dynamo_compiling():
-            torch._dynamo.comptime.comptime(_break_graph)
+            while_tracing(_break_graph)
         elif torch.compiler.is_compiling():
             raise RuntimeError(TOO_OLD)
         return disabled(*args, **kwargs)

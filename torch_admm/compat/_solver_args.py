@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import traceback
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -59,8 +60,15 @@ def given_to_layer(context: object) -> Mapping[str, Any]:
     is still running, is the only place that has them.
     """
     for frame, _ in traceback.walk_stack(inspect.currentframe()):
-        if frame.f_code.co_name == "__init__" and getattr(frame.f_locals.get("self"), "ctx", None) is context:
-            return frame.f_locals.get("solver_args") or {}
+        names = frame.f_locals if frame.f_code.co_name == "__init__" else {}
+        if "solver_args" in names and getattr(names.get("self"), "ctx", None) is context:
+            return names["solver_args"] or {}
+    warnings.warn(
+        "CvxpySolver can't see the solver_args of this layer's constructor, and ignores any that it had. Pass them to "
+        "CvxpySolver itself, or to each call of the layer.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
     return {}
 
 

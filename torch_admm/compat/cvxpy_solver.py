@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_admm._core.binding import working_dtype
 from torch_admm._core.extras import declined, optional, retrying
+from torch_admm._core.internals import base_of
 from torch_admm._core.precision import without_autocast
 from torch_admm._core.status import Status
 from torch_admm._core.versions import uncompiled
@@ -128,8 +129,8 @@ class CvxpySolver(SolverInterface):
             answer = retrying(_solve, dims.layer, Values(P, q, A), needs_grad, options, settings, tol)
         self.status = answer.status
         # `q` is a view of the tensor through which the backward pass will go.
-        if needs_grad and q._base is not None and q._base.requires_grad:
-            q._base.register_hook(_refuse_graph)
+        if needs_grad and (base := base_of(q)) is not None and base.requires_grad:
+            base.register_hook(_refuse_graph)
         if tol:
             residual = answer.residual.to(working_dtype(dtype))
             report_solve(self.status, residual, tol, settings.max_iter, settings.on_failure, "CvxpySolver")

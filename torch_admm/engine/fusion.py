@@ -9,6 +9,7 @@ import torch
 
 from torch_admm._core.autodiff import Pullback, Tensors, pullback
 from torch_admm._core.host import eager
+from torch_admm._core.internals import compiler_settings
 from torch_admm._core.versions import OLD_TORCH, TOO_OLD
 from torch_admm.engine.algorithm import Algorithm, State, unknowns, with_unknowns
 from torch_admm.problem import Problem
@@ -43,7 +44,7 @@ def _attempt(kind: tuple[Any, ...], compiled: Callable[[], Value], plain: Callab
     try:
         if OLD_TORCH:
             raise RuntimeError(TOO_OLD)
-        with torch._dynamo.config.patch(_SETTINGS):
+        with compiler_settings("dynamo", **_SETTINGS):
             return compiled()
     except Exception as error:
         # If the plain call fails too, the fault is the problem's and not the compiler's.
@@ -87,7 +88,7 @@ def fused_pullback(algorithm: Algorithm, problem: Problem, state: State, plain: 
 
     def compiled() -> Pullback:
         # The graph is run many times, so its backward pass must not overwrite what the forward one saved.
-        with torch._functorch.config.patch(donated_buffer=False):
+        with compiler_settings("functorch", donated_buffer=False):
             pull = pullback(functools.partial(_compiled(_image), algorithm, problem, state, names), point)
             # That pass is compiled when it first runs.
             with torch.no_grad():

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torch_admm._core.binding import working_dtype
 from torch_admm._core.host import anywhere, transformed
@@ -36,13 +35,25 @@ def widened(problem: Constrained) -> Constrained:
     return twin
 
 
+def _dtypes(value: object) -> set[torch.dtype]:
+    if isinstance(value, list | tuple):
+        return set().union(*map(_dtypes, value))
+    return {value.dtype} if isinstance(value, Tensor) else set()
+
+
+def _promoted(value: object) -> object:
+    if isinstance(value, list | tuple) and _dtypes(value):
+        return (list if isinstance(value, list) else tuple)(map(_promoted, value))
+    return _wider(value) if isinstance(value, Tensor) else value
+
+
 class _Promoting(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         writes = (name.endswith("_") and not name.endswith("__")) or name in ("__setitem__", "to", "type_as", "grad")
-        dtypes = {t.dtype for t in tree_leaves((args, kwargs)) if isinstance(t, Tensor)}
+        dtypes = _dtypes([args, *kwargs.values()])
         if not writes and dtypes & WIDER.keys() and dtypes & {*WIDER.values()}:
-            args, kwargs = tree_map_only(Tensor, _wider, (args, kwargs))
+            args, kwargs = _promoted(args), {key: _promoted(value) for key, value in kwargs.items()}
         return func(*args, **kwargs)
 
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torch_admm._core.host import anywhere, eager, gather, readable
+from torch_admm._core.internals import version_of
 from torch_admm._core.precision import within_solve
 from torch_admm._core.tensors import per_sample, placed
 from torch_admm._core.term import as_tensor
@@ -31,7 +32,7 @@ def _trained(value: Tensor) -> bool:
     """Whether this is a Parameter that an optimiser may have moved. A user's layer passes it again at every call."""
     if not isinstance(value, nn.Parameter):
         return False
-    return within_solve() or (not value.is_inference() and value._version > 0) or (eager() and value in _accepted)
+    return within_solve() or bool(version_of(value)) or (eager() and value in _accepted)
 
 
 def accept(*values: Tensor | float) -> None:

@@ -7,24 +7,26 @@ PyTorch's, which spin for milliseconds after each operation. So the job runs on 
 import ctypes
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import torch
 
-
-def native(name: str, result: Any, *arguments: Any) -> Any:
-    """A C function of the libraries that PyTorch has loaded, or None if they have none of that name."""
-    try:
-        function = getattr(ctypes.CDLL(torch._C.__file__), name)
-    except (OSError, AttributeError):
-        return None
-    function.argtypes, function.restype = arguments, result
-    return function
-
+from torch_admm._core.internals import library_path
 
 # A task ignores the pointer that it is given.
 _Task = ctypes.CFUNCTYPE(None)
-_openmp = native("GOMP_parallel", None, _Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+
+
+def _parallel_region() -> Callable[..., None] | None:
+    """The function that runs a task on PyTorch's threads, or None where those are not GNU OpenMP's."""
+    try:
+        function = ctypes.CDLL(library_path()).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    function.argtypes, function.restype = (_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    return function
+
+
+_openmp = _parallel_region()
 
 
 def in_parallel(job: Callable[[int], None], count: int) -> None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import forward_mode, functional, private_graph
+from torch_admm._core.internals import forward_grad_enabled, is_legacy_batched
 from torch_admm._core.rules import Gradients, rule
 from torch_admm._core.tensors import add_all
 from torch_admm.linalg.eigenbasis import Inverse
@@ -32,7 +33,7 @@ def _backward(
 ) -> Gradients:
     end = 2 + 2 * len(grams)
     system, inverse = inputs[2:end], Inverse(dim, *inputs[end:])
-    if forward_mode() and not torch._C._is_fwd_grad_enabled():
+    if forward_mode() and not forward_grad_enabled():
         # Forward mode is transposing this, and would do so again for a rule within it, without end.
         whole = SumGram([(system[2 * k], gram.with_source(system[2 * k + 1])) for k, gram in enumerate(grams)])
         w = inverse(grad)
@@ -54,7 +55,7 @@ def _backward(
 
 def _without_derivative(t: Tensor) -> Tensor:
     # `is_grads_batched` runs a backward under an older vmap, which can't detach.
-    return t if torch._C._functorch.is_legacy_batchedtensor(t) else t.detach()
+    return t if is_legacy_batched(t) else t.detach()
 
 
 def _pulled(function: Callable[..., Tensor], points: Sequence[Tensor], cotangent: Tensor) -> Sequence[Tensor]:

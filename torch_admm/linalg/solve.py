@@ -13,9 +13,10 @@ from torch_admm._core.autodiff import differentiated, plain
 from torch_admm._core.extras import KernelError, kernel_for
 from torch_admm._core.host import anywhere, readable
 from torch_admm._core.implicit import attach
+from torch_admm._core.internals import compiling_one_graph
 from torch_admm._core.tensors import add_all, flat, per_sample, ratio
 from torch_admm._core.term import Term
-from torch_admm._core.versions import compiling_one_graph, is_exporting
+from torch_admm._core.versions import is_exporting
 from torch_admm.linalg.arrays import inexact, squared
 from torch_admm.linalg.eigenbasis import Eigen, Inverse, Matvec, eigen_of_matrix, joint_basis, rows_of
 from torch_admm.linalg.gram import (

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_admm._core.binding import telling_tensors
 from torch_admm._core.host import readable
+from torch_admm._core.internals import base_of
 from torch_admm._core.tensors import Shape
 from torch_admm._core.term import Term
 from torch_admm.modelling.graph import Mapped, Node
@@ -50,7 +51,7 @@ def _in_order(index: Tensor, positions: Tensor) -> bool:
     if readable(index) or torch.compiler.is_dynamo_compiling():
         return index.equal(positions.reshape(index.shape))
     # An export has no values, but a contiguous view of all the positions keeps their order.
-    return index.is_contiguous() and (index is positions or index._base is positions._base is not None)
+    return index.is_contiguous() and (index is positions or base_of(index) is base_of(positions) is not None)
 
 
 def rearranged(node: Node, change: Callable[[Tensor], Tensor]) -> Node:

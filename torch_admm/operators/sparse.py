@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import plain
 from torch_admm._core.host import readable
+from torch_admm._core.internals import uncoalesced_values
 from torch_admm._core.sources import following
 from torch_admm._core.tensors import Shape, padded
 from torch_admm.linalg.arrays import product_dtype, squared, widened
@@ -105,7 +106,7 @@ class SparseMatrix(Operator):
 def _stored(A: Tensor) -> tuple[Tensor, Tensor]:
     """The places and the values of a matrix's entries, in row-major order. A meta tensor tells only how many."""
     if A.is_meta and A.layout != torch.strided:
-        entries = (A._values() if A.is_sparse else A.values()).flatten()
+        entries = (uncoalesced_values(A) if A.is_sparse else A.values()).flatten()
         return entries.new_empty(2, len(entries), dtype=torch.int64), entries
     A = (A if A.is_sparse else A.to_sparse()).coalesce()
     # An export takes no view of a sparse tensor.

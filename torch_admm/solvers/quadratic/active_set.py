@@ -14,6 +14,7 @@ from torch_admm._core.autodiff import untracked_derivatives
 from torch_admm._core.extras import optional
 from torch_admm._core.host import anywhere, on_host, readable, recorded
 from torch_admm._core.implicit import Equations, attach_all
+from torch_admm._core.internals import version_of
 from torch_admm._core.precision import has_float64, without_autocast
 from torch_admm._core.tensors import take
 from torch_admm.engine.report import report_gradient
@@ -213,10 +214,10 @@ def _attached(program: QuadraticProgram, state: PrimalDual, factored: Factored |
         stationarity = stationarity + program.apply_At(y)
     if l.requires_grad or u.requires_grad:
         excess = excess - finite_part(torch.where(y > 0, u, l))
-    versions, equal = [(t, t._version) for t in (P, A) if t is not None and not t.is_inference()], l == u
+    versions, equal = [(t, version_of(t)) for t in (P, A) if t is not None], l == u
 
     def respond(a: Tensor | None, b: Tensor | None) -> Pair:
-        if any(t._version != version for t, version in versions):
+        if any(version_of(t) != version for t, version in versions):
             raise RuntimeError("P or A was modified by an inplace operation between the solve and its backward pass.")
         a, own = torch.zeros_like(x) if a is None else a, factored or _factored(program, None)
         assert own is not None
