@@ -112,7 +112,7 @@ CASES = (
 def _solve(solver: type[ta.Solver], problem: ta.Constrained, value: str, **options: Any) -> ta.Solution:
     options["step" if solver is ta.DouglasRachford else "penalty"] = value
     if solver in (ta.DouglasRachford, ta.ADMM):
-        # A polish on a working set would run iterations that are not counted.
+        # A polish would do work that the iterations do not count.
         options["polish"] = False
     if problem.coupling is not None:
         options["linearize"] = True

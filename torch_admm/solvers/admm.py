@@ -33,7 +33,7 @@ class ADMM(Splitting):
         lower_bound: With `adaptive`, a lower bound on the objective. It is 0 by default, which suits sums of norms,
             squares and indicators.
         polish: Polish a lasso exactly on its active set. By default only `"auto"` does, which then also polishes a
-            wide nonconvex regression by weighted lassos or on a working set.
+            wide nonconvex regression by weighted lassos.
         **options: The options of every `Solver`.
 
     Examples:

@@ -30,7 +30,7 @@ class DouglasRachford(Splitting):
         adaptive: Run Algorithm 4.1, which halves `step` until the envelope falls, and needs no Lipschitz constant.
         lower_bound: With `adaptive`, a lower bound on the objective, which saves evaluating f twice (step 3').
         polish: Polish a lasso exactly on its active set. By default only `"auto"` does, which then also polishes a
-            wide nonconvex regression by weighted lassos or on a working set.
+            wide nonconvex regression by weighted lassos.
         **options: The options of every `Solver`.
 
     Examples:

@@ -18,7 +18,7 @@ from torch_admm.solvers import costs, forward_backward
 from torch_admm.solvers.common import subproblem
 from torch_admm.solvers.common.subproblem import updates
 from torch_admm.solvers.direct.factoring import Factoring
-from torch_admm.solvers.polish import lasso, working_set
+from torch_admm.solvers.polish import lasso, reweighting
 from torch_admm.solvers.polish.base import Iteration, Polish
 from torch_admm.solvers.polish.newton import FoldedNewton, Newton
 from torch_admm.solvers.polish.regression import LassoPivoting, WideRegression
@@ -157,7 +157,7 @@ def _pivots(solver: Iteration, problem: Constrained) -> bool:
 
 
 def _is_wide_regression(solver: Iteration, problem: Constrained) -> bool:
-    return solver.splits and solver.auto and working_set.is_wide(problem) and not is_convex(problem)
+    return solver.splits and solver.auto and reweighting.applies(problem) and not is_convex(problem)
 
 
 def _factors(solver: Iteration, problem: Constrained) -> bool:

@@ -1,4 +1,4 @@
-"""The direct finishes of a wide nonconvex regression."""
+"""The polish of a wide nonconvex regression."""
 
 import pytest
 import torch

@@ -8,7 +8,7 @@ from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import per_sample
 from torch_admm.engine.algorithm import where_state
 from torch_admm.problem import Blocks, Composite
-from torch_admm.solvers.polish import lasso, reweighting, working_set
+from torch_admm.solvers.polish import lasso, reweighting
 from torch_admm.solvers.polish.base import Derivative, Polish
 from torch_admm.solvers.splitting.state import SplitState
 
@@ -39,26 +39,21 @@ class LassoPivoting(Polish[Composite]):
 
 
 class WideRegression(Polish[Composite]):
-    """Solves a wide nonconvex regression by weighted lassos, or failing that on a working set."""
+    """Solves a wide nonconvex regression by weighted lassos."""
 
     solver: Any
 
     def describe(self, problem: Composite) -> str:
-        return "a sequence of weighted lassos" if reweighting.applies(problem) else "a working set of columns"
+        return "a sequence of weighted lassos"
 
     def improve(self, problem: Composite, state: SplitState, iteration: int | None) -> SplitState:
-        step = state.control.certified
-        if iteration == reweighting.ITERATION and reweighting.applies(problem):
-            x, found = reweighting.finish(problem, state.control.first, step, self.tol)
-        elif working_set.is_due(problem, iteration):
-            options = {self.solver.parameter: "certified", "acceleration": "lbfgs", "on_failure": "ignore"}
-            inner = type(self.solver)(tol=self.tol / 4, max_iter=300, **options)
-            x, found = working_set.finish(problem, state.v, step, self.tol, inner)
-        else:
+        if iteration != reweighting.ITERATION:
             return state
+        step = state.control.certified
+        x, found = reweighting.finish(problem, state.control.first, step, self.tol)
         if not anywhere(found := found & (step > 0)):
             return state
-        self.name = "reweighted polish" if iteration == reweighting.ITERATION else "working-set polish"
+        self.name = "reweighted polish"
         s = x + per_sample(step, x) * problem.blocks[1].function.grad(x)
         moved = self.solver.step(problem, state._replace(s=s, step=step, penalty=1 / step))
         return where_state(moved, state, found) if anywhere(~found) else moved

@@ -15,20 +15,21 @@ from torch_admm._core.tensors import norm, padded, per_sample, take
 from torch_admm.functions.concave import Concave
 from torch_admm.linalg.dense import cholesky_solve, finite_part
 from torch_admm.problem import Composite
-from torch_admm.solvers.polish import lasso, working_set
+from torch_admm.solvers.polish import lasso
 
 ITERATION = 5
-_MOST_ROWS = 256
+_MOST_ROWS, _SPARE = 256, 16
 _ROUNDS = 100
 # The multiples of a direction among which a search picks the lowest point.
 _STRIDES = (0, 1 / 16, 1 / 4, 1 / 2, 1, 2, 4, 16, 64)
 
 
 def applies(problem: Composite) -> bool:
-    """Whether the penalty is concave with a finite slope, and supports are small."""
-    if not (working_set.is_wide(problem) and isinstance(problem.g, Concave) and problem.g.can_slice()):
+    """Whether it is a regression with few rows and far more columns, whose penalty is concave with a finite slope."""
+    if not (lasso.is_regression(problem) and isinstance(problem.g, Concave) and problem.g.can_slice()):
         return False
-    return lasso.system(problem)[0].shape[-2] <= _MOST_ROWS
+    rows, columns = lasso.system(problem)[0].shape[-2:]
+    return rows <= _MOST_ROWS and columns > 2 * (rows + _SPARE)
 
 
 def finish(problem: Composite, start: Tensor, step: Tensor, tol: float) -> tuple[Tensor, Tensor]:
