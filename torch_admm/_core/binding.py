@@ -12,7 +12,7 @@ from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.holding import resolved
 from torch_admm._core.host import eager, magnitude, on_host
 from torch_admm._core.sources import renew
-from torch_admm._core.structure import Slot, Structure, library_only, shelf
+from torch_admm._core.structure import Slot, Structure, cache_structure, cached_structure, library_only, structure_key
 from torch_admm._core.tensors import WIDER, Shape, placed, real_dtype, total
 from torch_admm._core.term import Datum, Term, all_modules, all_tensors, given_as, shallow_copy
 
@@ -155,27 +155,22 @@ def analyse(problem: Term, shapes: tuple[Shape, ...] = (), complex_valued: bool 
     )
 
 
-def surveyed(problem: Bound) -> tuple[Bound, Structure, list[Tensor]]:
+def _surveyed(problem: Bound) -> tuple[Bound, Structure, list[Tensor]]:
     """The problem with its tensors held in the ordinary ways, its structure, and those tensors."""
-    if "_surveyed" in problem.__dict__:
-        known, given = problem.__dict__.pop("_surveyed")
-        return problem, known, given
     tensors: list[Tensor] = []
-    store = shelf(problem, tensors)
-    structure = None if store is None else store.get("structure")
+    structure = cached_structure(key := structure_key(problem, tensors))
     if structure is None:
         if (ordinary := resolved(problem)) is not problem:
-            return surveyed(ordinary)
+            return _surveyed(ordinary)
         structure, tensors = problem._analysed(), all_tensors(problem)
-        if store is not None:
-            store["structure"] = structure
+        cache_structure(key, structure)
     return problem, structure, tensors
 
 
 def bind(problem: Bound) -> Bound:
     """A copy of a `Problem` with its `structure`, `batch`, dtypes, `device` and `finite` set, and its data to match."""
     renew(problem)
-    problem, structure, tensors = surveyed(problem)
+    problem, structure, tensors = _surveyed(problem)
     values, finite = _values(structure, tensors, problem._screened, problem.finite)
     if _needs_range(problem, structure, values):
         slots = tuple(one._replace(dtype=WIDER.get(one.dtype, one.dtype)) for one in structure.slots)

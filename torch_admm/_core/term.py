@@ -18,7 +18,6 @@ from torch_admm._core.internals import current_level
 from torch_admm._core.precision import exact_convolutions, has_float64
 from torch_admm._core.saving import separate
 from torch_admm._core.sources import following, track
-from torch_admm._core.structure import recalled
 from torch_admm._core.tensors import take
 from torch_admm._core.versions import hidden_from_old_compilers, is_exporting
 
@@ -287,13 +286,6 @@ class Term(KeepsNumbers):
                 return build()
             self._constants[name] = build()
         return self._constants[name]
-
-    def lasting(self, name: str, like: Tensor, build: Callable[[], Value]) -> Value:
-        """`constant`, for a result that depends only on this term and on the shape and dtype of `like`.
-
-        A small one serves later calls too, for as long as the term's data keep their very values.
-        """
-        return self.constant(name, build if self._constants is None else lambda: recalled(self, name, like, build))
 
     def data(self, ndim: int) -> Iterator["Datum"]:
         """Every tensor in this term and below it, when it acts on `ndim` axes."""

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from torch_admm._core.binding import common_dtype, screen
 from torch_admm._core.holding import resolved
-from torch_admm._core.host import eager
 from torch_admm._core.precision import autocasting, without_autocast
 from torch_admm._core.sources import renew
 from torch_admm._core.status import Status
@@ -18,8 +17,7 @@ from torch_admm._core.term import Datum, KeepsNumbers, Term, own_tensors, shallo
 from torch_admm.engine.entry import solving
 from torch_admm.engine.results import mask_failed, none_failed
 from torch_admm.engine.solution import Solution
-from torch_admm.engine.solver import OPTIONS, Solver, just_bound
-from torch_admm.layers._blueprint import prefilled
+from torch_admm.engine.solver import OPTIONS
 from torch_admm.layers._leading import broadcast, flatten, unflattened
 from torch_admm.problem import Problem
 from torch_admm.solvers import ADMM, Unrolled
@@ -57,8 +55,6 @@ class Layer(KeepsNumbers):
     own_event_ndim: dict[str, int] = {}  # noqa: RUF012
     infinite_inputs: ClassVar[tuple[int, ...]] = ()
     shared_inputs: ClassVar[tuple[int, ...]] = ()
-    # Whether this very class's `problem` reads no value, and holds only its tensors, its inputs and fixed numbers.
-    _only_assembles: ClassVar[bool] = False
     # What holds in its range each of the weights that the layer uses in more than one place.
     _ranges: ClassVar[dict[str, Callable[[Tensor], Tensor]]] = {}
 
@@ -125,16 +121,13 @@ class Layer(KeepsNumbers):
         return tree_map(mask, self.output(tree_map(lambda t: choose(finite, t, 0), x), *inputs))
 
     def _problem(self, inputs: Sequence[Any], finite: Tensor | None) -> Problem | Statement:
-        plain = eager() and vars(type(self)).get("_only_assembles")
-        plain = plain and getattr(type(self.solver), "bind", None) is Solver.bind
-        known = prefilled(self, inputs, self.problem) if plain else None
-        problem = self.problem(*inputs) if known is None else known
+        problem = self.problem(*inputs)
         if not isinstance(problem, Problem | Statement):
             raise TypeError(f"{type(self).__name__}.problem must return a problem, but gave {type(problem).__name__}.")
-        problem = shallow_copy(problem) if known is None else known
+        problem = shallow_copy(problem)
         screened = [x for i, x in enumerate(inputs) if isinstance(x, Tensor) and i not in self.infinite_inputs]
         problem.__dict__.update(finite=finite, _screened=tuple(screened))
-        return problem if known is None else just_bound(known)
+        return problem
 
     def _leading(self, inputs: Sequence[Any]) -> Shape:
         """The leading axes of the inputs and of the layer's own tensors, broadcast together."""

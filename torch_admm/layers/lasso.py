@@ -30,7 +30,6 @@ class Lasso(Regression):
     """
 
     weight: Tensor
-    _only_assembles = True
 
     def __init__(
         self, A: Tensor | Operator, weight: Tensor | float, *, solver: nn.Module | None = None, **options: Any

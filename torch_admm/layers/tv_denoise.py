@@ -32,7 +32,6 @@ class TVDenoise(Layer):
     """
 
     weight: Tensor
-    _only_assembles = True
 
     def __init__(
         self,

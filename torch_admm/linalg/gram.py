@@ -261,7 +261,7 @@ class DenseGram(Gram):
         def build() -> Eigen:
             return eigen_of_matrix(self.source()) if self.factor is None else eigen_of_factor(self.factor)
 
-        return build() if self.owner is None else self.owner.lasting("eigen", self.source(), build)
+        return build() if self.owner is None else self.owner.constant("eigen", build)
 
     def shared(self, like: Tensor) -> bool:
         return padded(self.source(), 3).shape[0] == 1

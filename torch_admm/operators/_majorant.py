@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm._core.structure import recalled
 from torch_admm._core.tensors import Shape, add_all, padded, per_sample, probe, ratio
 from torch_admm.linalg.arrays import squared
 from torch_admm.linalg.eigenbasis import Matvec, estimate_eigenvalues
@@ -141,12 +140,9 @@ def _measured(A: Operator, fields: Fields, like: Tensor) -> Majorant:
     def shaped(gains: Tensor) -> Majorant:
         return fields.constant(gains, like) if bands is None else Majorant((bands.spread(gains),))
 
-    def measure() -> tuple[Tensor, Tensor]:
-        gains = like.real.new_ones(1) if bands is None else bands.gains(apply)
-        whiten = fields.filter([ratio(torch.ones_like(r), r.sqrt()) for r in shaped(gains).responses], like)
-        return gains, estimate_eigenvalues(lambda x: whiten(apply(whiten(x))), like, _LANCZOS_STEPS)[0]
-
-    gains, largest = recalled(A, f"gains on {fields}", like, measure, compact=True)
+    gains = like.real.new_ones(1) if bands is None else bands.gains(apply)
+    whiten = fields.filter([ratio(torch.ones_like(r), r.sqrt()) for r in shaped(gains).responses], like)
+    largest = estimate_eigenvalues(lambda x: whiten(apply(whiten(x))), like, _LANCZOS_STEPS)[0]
     return shaped(gains).times(_MARGIN * largest)._replace(estimated=True)
 
 

@@ -89,7 +89,7 @@ class Operator(TakesExpressions):
 
     def spectrum(self, like: Tensor) -> Spectrum:
         """The extreme eigenvalues, on inputs like `like`."""
-        return self.lasting("spectrum", like, lambda: self._spectrum(inexact(like).detach()))
+        return self.constant("spectrum", lambda: self._spectrum(inexact(like).detach()))
 
     def gram(self, like: Tensor) -> Gram:
         """AᴴA with its structure, on inputs like `like`."""

@@ -123,7 +123,7 @@ class Gradient(Operator):
     def _gram(self, like: Tensor) -> Gram:
         self.output_shape(tuple(like.shape[1:]))
         # The axis in front keeps them whole when samples are dropped.
-        values = self.lasting(f"eigenvalues {like.dtype}", like, lambda: self._eigenvalues(like)[None])[0]
+        values = self.constant(f"eigenvalues {like.dtype}", lambda: self._eigenvalues(like)[None])[0]
         if self.periodic:
             return LaplacianGram(values, self.shape)
         return CosineGram(values, self.shape, Cosine(self.shape, like))

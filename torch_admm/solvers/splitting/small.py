@@ -67,7 +67,7 @@ class Small:
         norms, fit = problem.g._shrinkage(), problem.f._fit()
         assert norms is not None and fit is not None
         A, self.axes = problem.A or fit.A, norms.axes
-        V, W, squares, image = A.lasting("basis", x, lambda: _basis(A, x))
+        V, W, squares, image = A.constant("basis", lambda: _basis(A, x))
         target = np.empty((x.shape[0], *(x.shape[1:] if fit.A is None else image)))
         target[:] = fit.target.numpy(force=True)
         # In the basis V, the distance has this curvature and pulls this way, and the constraint's operator is W.
