@@ -17,7 +17,7 @@ from torch_admm._app.files import check_replaceable, prepare_folder, read_bytes,
 from torch_admm._app.formats import check_format, decode_pages, encode_pages, needs_tiff
 from torch_admm._app.kernels import read_kernel
 from torch_admm._app.picture import Picture
-from torch_admm._core.extras import declined, retrying
+from torch_admm._core.extras import declined
 from torch_admm.layers import LearnedDenoise, TVDenoise
 
 _TILE = 768
@@ -25,6 +25,8 @@ _TILE = 768
 _WORTH_LOADING = 2**22
 _TOLERANCE = 1e-3
 _MAX_ITER = 500
+# More steps change the PSNR little, and a test of convergence would cost as much as all of them.
+_DEBLURRING_STEPS = 40
 # Orthogonal rows of one length, so white noise stays white, and the first is the mean, so grey stays as it is.
 _OPPONENT = torch.tensor([[1.0, 1.0, 1.0], [1.0, 0.0, -1.0], [1.0, -2.0, 1.0]])
 _OPPONENT = _OPPONENT / (math.sqrt(3) * _OPPONENT.norm(dim=1, keepdim=True))
@@ -56,15 +58,12 @@ class Method(NamedTuple):
 def total_variation(plane: Plane, kernel: Tensor | None, weight: float | None) -> Method:
     """Denoising, or deblurring if there is a kernel, with a weight that is given or chosen for the plane."""
     blur = torch.ones(1, 1) if kernel is None else kernel
-    slope = contrast(plane.values, blur, plane.noise)
-    chosen = tv_weight(plane.noise, slope, blur) if weight is None else weight
+    chosen = tv_weight(plane.noise, contrast(plane.values, blur, plane.noise), blur) if weight is None else weight
 
     def restore(tile: Tensor, seen: Tensor) -> tuple[Tensor, bool]:
         if kernel is not None:
-            # The less noise there is, the more accuracy there is to gain.
-            tol = 2.5 * _TOLERANCE * math.sqrt(min(max(plane.noise / 0.02, 0.25), 1))
             with declined(plane.values.numel() < _WORTH_LOADING):
-                return retrying(deconvolve, tile, seen, kernel.to(tile.device), chosen, slope, tol, _MAX_ITER)
+                return deconvolve(tile, seen, kernel.to(tile.device), chosen, _DEBLURRING_STEPS), True
         if not chosen:
             return tile, True
         solution = TVDenoise(chosen, tol=4 * _TOLERANCE, max_iter=_MAX_ITER, on_failure="ignore").solve(tile)
