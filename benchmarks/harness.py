@@ -139,9 +139,10 @@ def fewest(
     return (best if best > 1 or not repeat else min(best, seconds(lambda: job(high), 0.7))), high
 
 
-def without_kernels() -> AbstractContextManager[Any]:
-    """Run as if the `fast` extra were missing, which is also the path for GPUs."""
-    return mock.patch.object(extras, "_imported", lambda name: None)
+def without_kernels(*names: str) -> AbstractContextManager[Any]:
+    """Run without these modules of `kernels`. With no name, as if the `fast` extra were missing, as on a GPU."""
+    load, modules = extras._imported, {f"torch_admm.kernels.{name}" for name in names}
+    return mock.patch.object(extras, "_imported", lambda name: load(name) if names and name not in modules else None)
 
 
 def floor_seconds(job: Callable[[], Any], operations: Sequence[str]) -> float:
