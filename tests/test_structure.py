@@ -1,6 +1,7 @@
 """The package's imports run one way, and importing it loads nothing heavy."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -18,6 +19,16 @@ ORDER = [
 PEERS = {"cvxpy", "cvxpylayers", "deepinv", "osqp", "proxsuite", "pyproximal", "qpth", "skglm", "sporco"}
 # A back end must derive from cvxpylayers' class, and ask CVXPY how it rewrites a constraint. Neither solves anything.
 INTERFACE = {("compat/cvxpy_solver.py", "cvxpylayers"), *(("compat/_outputs.py", p) for p in ("cvxpy", "cvxpylayers"))}
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
+# The arithmetic of a base class builds its own subclasses, as in `A @ B` and `2 * f`. These are the only circles.
+BUILDS = {
+    "torch_admm.operators.base": ("operators", "operators.algebra", "operators._physics"),
+    "torch_admm.functions.base": ("functions.scaled",),
+    "torch_admm.modelling.expressions": ("modelling.terms",),
+}
 OF_TENSORS = {"_base", "_version", "_values", "_indices", "_nnz", "_is_view", "_is_zerotensor"}
 
 
@@ -43,6 +54,20 @@ def test_imports_point_one_way_and_never_at_a_peer():
             if name[0] in PEERS or (name[0] == "torch_admm" and name[1] not in ORDER[: rank + 1]):
                 wrong.append(f"{path.relative_to(PACKAGE)} imports {'.'.join(name)}")
     assert not wrong
+
+
+def test_no_module_imports_a_private_name_of_another():
+    names = (name for path in MODULES.values() for name in imports(path) if name[0] == "torch_admm")
+    assert not [".".join(name) for name in names if is_private(name[-1]) and ".".join(name) not in MODULES]
+
+
+def test_there_is_no_import_circle():
+    """Imports for types, and those within a function, count too."""
+    graph = {}
+    for module, path in MODULES.items():
+        found = {".".join(name if ".".join(name) in MODULES else name[:-1]) for name in imports(path)}
+        graph[module] = found & MODULES.keys() - {f"torch_admm.{name}" for name in BUILDS.get(module, ())}
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def private_names_of_torch(source):

@@ -105,7 +105,7 @@ def scrub(tensor: Tensor, batched: bool, infinite: bool = False) -> tuple[Tensor
     return clean, (total(probe) if batched else probe.sum() if probe.ndim else probe) == 0
 
 
-def _device(data: list[Datum]) -> torch.device:
+def common_device(data: list[Datum]) -> torch.device:
     # PyTorch lets a 0-d tensor on the CPU meet any device, and lists and arrays never had one.
     placed = [d for d in data if d.tensor.device.type != "cpu" or (d.tensor.ndim and not given_as(d.tensor))]
     for datum in placed:
@@ -145,7 +145,7 @@ def telling_tensors(term: Term, data: Iterable[Datum]) -> list[Tensor]:
 def analyse(problem: Term, shapes: tuple[Shape, ...] = (), complex_valued: bool = False) -> Structure:
     """The problem's structure, after checking that its data agree in their batch size and device."""
     data = list(problem.data(0))
-    batch, device = _batch(data), _device(data)
+    batch, device = _batch(data), common_device(data)
     result_dtype = common_dtype(telling_tensors(problem, data))
     result_dtype = _complex(result_dtype) if complex_valued else result_dtype
     dtype = working_dtype(result_dtype)

@@ -28,7 +28,7 @@ def trusted(value: Any) -> Any:
     return _Trusted(value)
 
 
-def _trained(value: Tensor) -> bool:
+def is_trained(value: Tensor) -> bool:
     """Whether this is a Parameter that an optimiser may have moved. A user's layer passes it again at every call."""
     if not isinstance(value, nn.Parameter):
         return False
@@ -44,7 +44,7 @@ def accept(*values: Tensor | float) -> None:
 
 def is_exempt(value: Any) -> bool:
     """Whether a constructor takes this weight without a look at its values."""
-    return isinstance(value, _Trusted) or (isinstance(value, Tensor) and _trained(value))
+    return isinstance(value, _Trusted) or (isinstance(value, Tensor) and is_trained(value))
 
 
 def check_range(name: str, value: Any, lower: float = 0, upper: float = math.inf, *, strict: bool = False) -> Any:
@@ -59,7 +59,7 @@ def check_range(name: str, value: Any, lower: float = 0, upper: float = math.inf
         value = as_tensor(name, value)
         if value.is_complex():
             raise TypeError(f"{name} must be real, but got {value.dtype}.")
-        if not readable(value) or _trained(value):
+        if not readable(value) or is_trained(value):
             return value
         valid = (value > lower if strict else value >= lower) & (value <= upper) & value.isfinite()
         if not anywhere(~valid):
@@ -86,7 +86,7 @@ def check_observed(name: str, value: Any, wrong: Callable[[Any], Any], expected:
         value = as_tensor(name, value)
         if value.is_complex():
             raise TypeError(f"{name} must be real, but got {value.dtype}.")
-        broken = readable(value) and not _trained(value) and anywhere(wrong(value.detach().float()))
+        broken = readable(value) and not is_trained(value) and anywhere(wrong(value.detach().float()))
     if broken:
         raise ValueError(f"{name} must be {expected}.")
     accept(value)

@@ -16,7 +16,7 @@ from torch_admm.functions.powers import LHalf, Lp, LTwoThirds
 from torch_admm.functions.scaled import Scaled, Wrapper
 from torch_admm.functions.separable import Even
 from torch_admm.functions.sets import Box, Indicator, barrier, crossed, largest
-from torch_admm.functions.simplex import _capped, _simplex
+from torch_admm.functions.simplex import project_capped, project_simplex
 from torch_admm.functions.sparse import Sparse
 
 # The even penalties whose slope is a convex function of the magnitude.
@@ -187,11 +187,11 @@ class Budget(Indicator):
             far = (2 * v.abs().amax(-1, keepdim=True) + mass.abs() + count * finite).detach()
             lower, upper = (torch.where(bound.isinf(), bound.sign() * far, bound) for bound in (lower, upper))
         if self.limits == (True, True):
-            return lower + _capped(v - lower, mass - count * lower, (upper - lower).expand_as(v))
+            return lower + project_capped(v - lower, mass - count * lower, (upper - lower).expand_as(v))
         if self.limits[0]:
-            return lower + _simplex(v - lower, mass - count * lower)
+            return lower + project_simplex(v - lower, mass - count * lower)
         if self.limits[1]:
-            return upper - _simplex(upper - v, count * upper - mass)
+            return upper - project_simplex(upper - v, count * upper - mass)
         return v + (mass - v.sum(-1, keepdim=True)) / count
 
     def project(self, v: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_admm._core.host import anywhere
 from torch_admm._core.precision import has_float64
 from torch_admm._core.rules import Gradients, rule
-from torch_admm.functions._arguments import Data, _trained, check_range, conform, require_inexact, require_real
+from torch_admm.functions._arguments import Data, check_range, conform, is_trained, require_inexact, require_real
 from torch_admm.functions._primitives import Kind, Primitive
 from torch_admm.functions._ranges import clamped
 from torch_admm.functions.rows import Rowwise
@@ -193,7 +193,7 @@ class PowerCone(_Cone):
     def __init__(self, alpha: Data, dim: int | None = None) -> None:
         super().__init__(dim)
         self.register_data("alpha", check_range("alpha", alpha, upper=1, strict=True))
-        if not _trained(self.alpha) and anywhere(self.alpha >= 1):
+        if not is_trained(self.alpha) and anywhere(self.alpha >= 1):
             raise ValueError("alpha must be below 1.")
 
     def project(self, v: Tensor) -> Tensor:

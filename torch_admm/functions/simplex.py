@@ -34,7 +34,7 @@ def _simplex_backward(needs: Sequence[bool], grad: Tensor, x: Tensor, v: Tensor,
     return (grad - mean) * support, mean
 
 
-_simplex = rule("SimplexProx", _onto_simplex, _simplex_backward, unsaved=(2,))
+project_simplex = rule("SimplexProx", _onto_simplex, _simplex_backward, unsaved=(2,))
 
 
 def _onto_capped(v: Tensor, mass: Tensor, cap: Tensor) -> Tensor:
@@ -61,12 +61,12 @@ def _capped_backward(needs: Sequence[bool], grad: Tensor, x: Tensor, v: None, ma
     return (grad - mean) * free, mean, (grad - mean) * full
 
 
-_capped = rule("CappedSimplexProx", _onto_capped, _capped_backward, unsaved=(1, 2))
+project_capped = rule("CappedSimplexProx", _onto_capped, _capped_backward, unsaved=(1, 2))
 
 
 def _onto_l1_ball(v: Tensor, radius: Tensor) -> Tensor:
     size = v.abs()
-    return torch.where(size.sum(-1, keepdim=True) < radius, v, v.sgn() * _simplex(size, radius))
+    return torch.where(size.sum(-1, keepdim=True) < radius, v, v.sgn() * project_simplex(size, radius))
 
 
 class Simplex(Indicator, Rowwise):
@@ -92,7 +92,7 @@ class Simplex(Indicator, Rowwise):
 
     def project(self, v: Tensor) -> Tensor:
         require_real(self, v)
-        return self._restore(_simplex(self._rows(v), self._per_row("total", self._weight(v, "total"), v)), v)
+        return self._restore(project_simplex(self._rows(v), self._per_row("total", self._weight(v, "total"), v)), v)
 
     def _primitives(self, like: Tensor) -> list[Primitive] | None:
         total = self._weight(like, "total")
@@ -133,7 +133,7 @@ class CappedSimplex(Indicator, Rowwise):
     def project(self, v: Tensor) -> Tensor:
         require_real(self, v)
         mass, cap = self._limits(v)
-        rows = _capped(self._rows(v), mass, cap)
+        rows = project_capped(self._rows(v), mass, cap)
         if not self._is_reported:
             rows = rows + self._refuse(
                 mass > cap.sum(-1, keepdim=True) * (1 + 8 * torch.finfo(v.dtype).eps),

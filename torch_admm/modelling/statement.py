@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_admm._core.binding import _device, telling_tensors
+from torch_admm._core.binding import common_device, telling_tensors
 from torch_admm._core.precision import exact_products, without_autocast
 from torch_admm._core.sources import renew
 from torch_admm._core.symbolic import Statement
@@ -102,7 +102,7 @@ class Problem(Statement):
             return torch.compiler.disable(self._form)(takes)
         renew(self)
         data = list(self.data(0))
-        tensors, device = telling_tensors(self, data), _device(data)
+        tensors, device = telling_tensors(self, data), common_device(data)
         if not (any(t.ndim and (t.is_floating_point() or t.is_complex()) for t in tensors) or self.can_slice()):
             tensors += hidden_data(self._nodes, self._summands)
         numbers = Numbers(tensors, device, any(node.complex for node in self._nodes), self.finite)

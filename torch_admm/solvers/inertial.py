@@ -16,18 +16,19 @@ from torch_admm.form.candidates import candidate
 from torch_admm.form.verdict import Candidate
 from torch_admm.functions import Function, Tilted, Zero
 from torch_admm.problem import Blocks, Constrained
-from torch_admm.solvers.block_admm import auto, factorisation_kernel, parameters
+from torch_admm.solvers.block_admm import auto, factorisation_kernel
 from torch_admm.solvers.block_admm import inertial_parameters as chosen
 from torch_admm.solvers.block_admm import inertial_theorem as proof
-from torch_admm.solvers.block_admm.base import BlockADMM, Range, above, up_to
+from torch_admm.solvers.block_admm.base import above, up_to
 from torch_admm.solvers.block_admm.inertial_model import Extra, height_of, is_ours, model_of, roles, squared_norm_of
+from torch_admm.solvers.block_admm.scheme import Range, is_on
 from torch_admm.solvers.block_admm.sweep import Model, SweepState, dual_jump, smooth_last, sweep
 from torch_admm.surrogates import Majorant, Surrogate
 from torch_admm.theory import curvature, hien
 from torch_admm.theory.guarantee import Guarantee
 
 
-class InertialADMM(BlockADMM):
+class InertialADMM(chosen.InertialSettings):
     """iADMM, for any number of blocks and a coupling (Hien, Phan and Gillis, 2022).
 
     Each block but the last minimises a surrogate of the objective, plus the constraint's terms linearised at
@@ -61,7 +62,6 @@ class InertialADMM(BlockADMM):
     """
 
     names = ("penalty", "dual_step", "inertia")
-    smooth_inertia: Tensor | float
 
     def __init__(
         self,
@@ -88,7 +88,7 @@ class InertialADMM(BlockADMM):
         self.kappas = len(kappa) if isinstance(kappa, list | tuple) else None
         for i, value in enumerate([kappa] if self.kappas is None else kappa):
             keep_setting(self, f"kappa{i}", value, name="kappa", words=(None,), zero=True)
-        if exact and parameters.is_on(self.smooth_inertia):
+        if exact and is_on(self.smooth_inertia):
             raise ValueError("exact=True linearises nothing in the last block, so it takes no smooth_inertia.")
         self.linearize, self.exact = linearize, exact
 
@@ -199,7 +199,7 @@ class InertialADMM(BlockADMM):
 
     @property
     def extrapolates(self) -> bool:
-        return super().extrapolates or parameters.is_on(self.smooth_inertia)
+        return super().extrapolates or is_on(self.smooth_inertia)
 
     def inertial(self, problem: Constrained) -> bool:
         return self.extrapolates or chosen.is_nesterov(self, problem)

@@ -10,8 +10,9 @@ from torch_admm.engine.solution import Solution
 from torch_admm.form.scales import setting
 from torch_admm.problem import Blocks, Constrained, Problem
 from torch_admm.solvers.block_admm import parameters
-from torch_admm.solvers.block_admm.base import BlockADMM, Range, above, up_to
+from torch_admm.solvers.block_admm.base import BlockADMM, above, up_to
 from torch_admm.solvers.block_admm.metric import current, proximal_model
+from torch_admm.solvers.block_admm.scheme import Range
 from torch_admm.solvers.block_admm.sweep import Model, SweepState, dual_jump, smooth_last
 from torch_admm.solvers.common.subproblem import Method, curved, require_two_blocks
 from torch_admm.theory import blocks as theory

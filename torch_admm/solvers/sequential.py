@@ -13,8 +13,9 @@ from torch_admm.form.scales import setting
 from torch_admm.linalg.gram import ScalarGram
 from torch_admm.problem import Blocks, Constrained, Problem
 from torch_admm.solvers.block_admm import auto, parameters
-from torch_admm.solvers.block_admm.base import BlockADMM, Range, above, up_to
+from torch_admm.solvers.block_admm.base import BlockADMM, above, up_to
 from torch_admm.solvers.block_admm.metric import PREVIEW, Schedule, current, proximal_model
+from torch_admm.solvers.block_admm.scheme import Range
 from torch_admm.solvers.block_admm.sweep import Model, SweepState, smooth_last
 from torch_admm.solvers.common.subproblem import Method
 from torch_admm.theory import blocks as theory

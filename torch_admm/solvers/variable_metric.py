@@ -8,9 +8,10 @@ from torch import Tensor
 from torch_admm._core.tensors import norm
 from torch_admm.problem import Blocks, Constrained, Problem
 from torch_admm.solvers.block_admm import metric, parameters
-from torch_admm.solvers.block_admm.base import BlockADMM, Range, above, up_to
+from torch_admm.solvers.block_admm.base import BlockADMM, above, up_to
 from torch_admm.solvers.block_admm.metric import PREVIEW, Schedule, current, proximal_model
 from torch_admm.solvers.block_admm.parameters import own_lipschitz
+from torch_admm.solvers.block_admm.scheme import Range
 from torch_admm.solvers.block_admm.sweep import Model, SweepState, dual_jump, smooth_last
 from torch_admm.solvers.common.subproblem import require_two_blocks
 from torch_admm.theory import blocks as theory

@@ -1,13 +1,12 @@
 """A block ADMM's guarantee: its paper's theorem or the classical convex one, with what its subproblems add."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import tree_map
 from torch_admm.problem import Constrained
 from torch_admm.solvers.block_admm import metric
+from torch_admm.solvers.block_admm.scheme import Scheme
 from torch_admm.solvers.block_admm.sweep import SweepState
 from torch_admm.solvers.common.subproblem import Method
 from torch_admm.theory import blocks as theory
@@ -15,11 +14,8 @@ from torch_admm.theory.curvature import revised
 from torch_admm.theory.facts import inner_iterations, is_convex
 from torch_admm.theory.guarantee import Condition, Guarantee
 
-if TYPE_CHECKING:
-    from torch_admm.solvers.block_admm.base import BlockADMM
 
-
-def certify(solver: "BlockADMM", problem: Constrained, state: SweepState) -> Guarantee:
+def certify(solver: Scheme, problem: Constrained, state: SweepState) -> Guarantee:
     """The guarantee of a run with the state's parameters."""
     state = tree_map(Tensor.detach, state)
     problem = problem if state.control is None else revised(problem, state.control.met)
@@ -39,7 +35,7 @@ def certify(solver: "BlockADMM", problem: Constrained, state: SweepState) -> Gua
     return classical if classical.holds else own
 
 
-def _semidefinite(solver: "BlockADMM", problem: Constrained, state: SweepState) -> list[Condition]:
+def _semidefinite(solver: Scheme, problem: Constrained, state: SweepState) -> list[Condition]:
     """That each metric is semidefinite and bounded, where that is not plain to see."""
     conditions = []
     for i, (block, x) in enumerate(zip(problem.blocks, state.blocks, strict=True)):

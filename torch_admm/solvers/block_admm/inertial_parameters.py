@@ -1,9 +1,7 @@
 """What `InertialADMM` chooses where the user has not: surrogates, their constants, κ and the caps on the inertia."""
 
-from typing import TYPE_CHECKING
-
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_admm._core.tensors import ratio
 from torch_admm.form.scales import setting
@@ -12,19 +10,34 @@ from torch_admm.linalg.gram import Multiplier, ScalarGram
 from torch_admm.problem import Constrained
 from torch_admm.solvers.block_admm import auto, parameters
 from torch_admm.solvers.block_admm import inertial_theorem as proof
+from torch_admm.solvers.block_admm.base import BlockADMM
 from torch_admm.solvers.block_admm.inertial_model import Extra, is_smooth_block, multiconvex, roles, squared_norm_of
 from torch_admm.solvers.block_admm.metric import attached, check_fits
+from torch_admm.solvers.block_admm.scheme import is_on
 from torch_admm.solvers.block_admm.sweep import SweepState, Weights
 from torch_admm.surrogates import LipschitzGradient, Proximal, Quadratic, Reweighted, Surrogate
 from torch_admm.theory import curvature, hien
 from torch_admm.theory.blocks import MARGIN
 from torch_admm.theory.couplings import coupled, has_prox
 
-if TYPE_CHECKING:
-    from torch_admm.solvers.inertial import InertialADMM
+
+class InertialSettings(BlockADMM):
+    """What the user has told `InertialADMM`.
+
+    Attributes:
+        shared_surrogate: Whether the one entry of `surrogates` is for every block.
+        kappas: How many values of κ were listed, or None if one is for every block.
+    """
+
+    smooth_inertia: Tensor | float
+    surrogates: nn.ModuleList
+    shared_surrogate: bool
+    kappas: int | None
+    linearize: bool
+    exact: bool
 
 
-def attach_surrogates(solver: "InertialADMM", problem: Constrained) -> None:
+def attach_surrogates(solver: InertialSettings, problem: Constrained) -> None:
     """Give each block of a bound problem its surrogate."""
     count, listed = len(problem.blocks), None if solver.shared_surrogate else len(solver.surrogates)
     for name, size in (("surrogates", listed), ("kappa", solver.kappas)):
@@ -57,13 +70,13 @@ def _check_prox_of_coupling(i: int, surrogate: Surrogate | None, smooth: bool) -
         )
 
 
-def _given_surrogate(solver: "InertialADMM", problem: Constrained, i: int) -> Surrogate | None:
+def _given_surrogate(solver: InertialSettings, problem: Constrained, i: int) -> Surrogate | None:
     if solver.shared_surrogate:
         return None if is_smooth_block(problem, i) else solver.surrogates[0]  # type: ignore[return-value]
     return solver.surrogates[i] if i < len(solver.surrogates) else None  # type: ignore[return-value]
 
 
-def _default_surrogate(solver: "InertialADMM", problem: Constrained, i: int) -> Surrogate | None:
+def _default_surrogate(solver: InertialSettings, problem: Constrained, i: int) -> Surrogate | None:
     f, reads, last = problem.blocks[i].function, coupled(problem)[i], is_smooth_block(problem, i)
     if reads and (has_prox(problem.coupling) or (last and solver.exact)):
         return Proximal()
@@ -74,14 +87,14 @@ def _default_surrogate(solver: "InertialADMM", problem: Constrained, i: int) -> 
     return LipschitzGradient(extrapolate=solver.auto and f.convex and multiconvex(problem)) if reads else None
 
 
-def given_kappa(solver: "InertialADMM", problem: Constrained, i: int) -> Tensor | float | None:
+def given_kappa(solver: InertialSettings, problem: Constrained, i: int) -> Tensor | float | None:
     """The user's κᵢ."""
     if is_smooth_block(problem, i) or (solver.kappas is None and not problem.blocks[i].constrained):
         return None
     return getattr(solver, f"kappa{0 if solver.kappas is None else i}", None)
 
 
-def is_nesterov(solver: "InertialADMM", problem: Constrained) -> bool:
+def is_nesterov(solver: InertialSettings, problem: Constrained) -> bool:
     """Whether the inertia follows Nesterov's sequence."""
     if solver.inertia is None:
         gains = problem.coupling is not None or not parameters.balances(solver, problem)
@@ -89,7 +102,7 @@ def is_nesterov(solver: "InertialADMM", problem: Constrained) -> bool:
     return isinstance(solver.inertia, str)
 
 
-def given(solver: "InertialADMM", problem: Constrained) -> SweepState:
+def given(solver: InertialSettings, problem: Constrained) -> SweepState:
     """The start, with the user's parameters."""
     state, parts = parameters.given(solver, problem), roles(problem)
     zero = state.penalty.new_zeros(problem.batch)
@@ -100,7 +113,7 @@ def given(solver: "InertialADMM", problem: Constrained) -> SweepState:
         linearised = solver.linearize and problem.blocks[i].constrained and not parts[i].smooth_block
         return squared_norm_of(problem, i) if linearised else None
 
-    nesterov, moving = is_nesterov(solver, problem), parameters.is_on(solver.smooth_inertia)
+    nesterov, moving = is_nesterov(solver, problem), is_on(solver.smooth_inertia)
     if nesterov:
         # The paper's √C_x, as near 1 as the dtype tells apart.
         state = state._replace(inertia=setting(problem, "inertia", 1 - 2 * torch.finfo(zero.dtype).eps))
@@ -116,7 +129,7 @@ def given(solver: "InertialADMM", problem: Constrained) -> SweepState:
     return state._replace(extra=extra)
 
 
-def constants(solver: "InertialADMM", problem: Constrained, local: bool = False) -> Weights:
+def constants(solver: InertialSettings, problem: Constrained, local: bool = False) -> Weights:
     """The default Lipschitz constant of each block's smooth term. If `local`, the coupling's is that at the start."""
 
     def constant(i: int, whole: bool) -> Tensor:
@@ -131,7 +144,7 @@ def constants(solver: "InertialADMM", problem: Constrained, local: bool = False)
     return tuple(constant(i, role.whole) if role.needs_constant else None for i, role in enumerate(roles(problem)))
 
 
-def initial(solver: "InertialADMM", problem: Constrained, state: SweepState) -> SweepState:
+def initial(solver: InertialSettings, problem: Constrained, state: SweepState) -> SweepState:
     """The state from which `"auto"` starts."""
     extra = state.extra
     if extra.momentum is not None:
@@ -141,7 +154,7 @@ def initial(solver: "InertialADMM", problem: Constrained, state: SweepState) -> 
     return state._replace(proximal=constants(solver, problem, local=True), extra=extra)
 
 
-def _starts_exact(solver: "InertialADMM", problem: Constrained) -> bool:
+def _starts_exact(solver: InertialSettings, problem: Constrained) -> bool:
     """Whether the smooth block is a quadratic that (9) treats by slow gradient steps, and one factor solves."""
     last, like = len(problem.blocks) - 1, problem.start()[0][-1]
     block, role = problem.blocks[last], roles(problem)[last]
@@ -153,7 +166,7 @@ def _starts_exact(solver: "InertialADMM", problem: Constrained) -> bool:
     return any(isinstance(gram, Multiplier) for gram in (quadratic[0], block.operator.gram(like)))
 
 
-def certified(solver: "InertialADMM", problem: Constrained, state: SweepState) -> SweepState:
+def certified(solver: InertialSettings, problem: Constrained, state: SweepState) -> SweepState:
     """The state with certified values for what the user left open, other than the penalty."""
     weights, kappas, nesterov = list(constants(solver, problem)), list(state.extra.kappa), state.extra.momentum
     if state.control is not None:

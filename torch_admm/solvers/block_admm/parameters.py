@@ -1,7 +1,7 @@
 """A block ADMM's parameters: as given, certified, or chosen and moved by `"auto"`."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,15 +13,13 @@ from torch_admm.form.scales import setting
 from torch_admm.problem import Blocks, Constrained
 from torch_admm.solvers.block_admm import auto
 from torch_admm.solvers.block_admm.residuals import sizes
+from torch_admm.solvers.block_admm.scheme import Scheme, at_most_two, is_on
 from torch_admm.solvers.block_admm.sweep import SweepState, smooth_last, with_penalty
 from torch_admm.solvers.common import adaptation
 from torch_admm.solvers.common.subproblem import lipschitz
 from torch_admm.theory import blocks as theory
 from torch_admm.theory import curvature
 from torch_admm.theory.facts import is_convex, unmet
-
-if TYPE_CHECKING:
-    from torch_admm.solvers.block_admm.base import BlockADMM
 
 
 class _Point(NamedTuple):
@@ -34,17 +32,7 @@ class _Point(NamedTuple):
     penalty: Tensor
 
 
-def is_on(inertia: Any) -> bool:
-    """Whether a setting of inertia may be other than zero."""
-    return isinstance(inertia, Tensor) or bool(inertia)
-
-
-def at_most_two(problem: Constrained) -> bool:
-    """Whether the problem is of the kind that the classical convex theorem treats."""
-    return len(problem.blocks) <= 2 and problem.coupling is None
-
-
-def balances(solver: "BlockADMM", problem: Constrained) -> bool:
+def balances(solver: Scheme, problem: Constrained) -> bool:
     """Whether `"auto"` may take any penalty, and so picks the fastest."""
     beyond = isinstance(solver.dual_step, float) and solver.dual_step >= theory.GOLDEN_RATIO
     return solver.auto and is_convex(problem) and not solver.extrapolates and not beyond
@@ -64,13 +52,13 @@ def or_flat(problem: Constrained, constant: Tensor, kept: Tensor | bool = False)
     return torch.where((constant > 0) | kept, constant, small)
 
 
-def filled(solver: "BlockADMM", state: SweepState, weights: Sequence[Tensor | None]) -> SweepState:
+def filled(solver: Scheme, state: SweepState, weights: Sequence[Tensor | None]) -> SweepState:
     """The state with these proximal weights where the user left them open."""
     pairs = enumerate(zip(weights, state.proximal, strict=True))
     return state._replace(proximal=tuple(new if solver.metric(i).open else old for i, (new, old) in pairs))
 
 
-def given(solver: "BlockADMM", problem: Constrained) -> SweepState:
+def given(solver: Scheme, problem: Constrained) -> SweepState:
     """The start, with the numbers and tensors among the solver's settings."""
     (xs, y), chosen = problem.start(), isinstance(solver.penalty, str)
     penalty = sizes(problem).penalty if chosen else setting(problem, "penalty", solver.penalty)  # type: ignore[arg-type]
@@ -86,19 +74,19 @@ def given(solver: "BlockADMM", problem: Constrained) -> SweepState:
     return SweepState(xs, xs, y / per_sample(penalty, y), stiffness, penalty, dual_step, tuple(weights), inertia)
 
 
-def _target(solver: "BlockADMM", problem: Constrained, state: SweepState) -> tuple[SweepState, auto.Target]:
+def _target(solver: Scheme, problem: Constrained, state: SweepState) -> tuple[SweepState, auto.Target]:
     """The state with the certified parameters, and the penalty that goes with them: ∞ where there is none."""
     state = solver.certified_parameters(problem, state)
     least = solver.least_penalty(problem, state)
     return state, auto.Target(torch.where(least == 0, sizes(problem).penalty, theory.MARGIN * least), state.proximal)
 
 
-def _certified(solver: "BlockADMM", problem: Constrained) -> SweepState:
+def _certified(solver: Scheme, problem: Constrained) -> SweepState:
     state, target = _target(solver, problem, solver.given_parameters(problem))
     return with_penalty(state, torch.where(target.penalty.isfinite(), target.penalty, state.penalty))
 
 
-def _automatic(solver: "BlockADMM", problem: Constrained) -> SweepState:
+def _automatic(solver: Scheme, problem: Constrained) -> SweepState:
     state, count = solver.given_parameters(problem), len(problem.blocks)
     watched = tuple(solver.watches(problem, i) for i in range(count))
     if balances(solver, problem):
@@ -114,7 +102,7 @@ def _automatic(solver: "BlockADMM", problem: Constrained) -> SweepState:
     return auto.start(problem, state, watched, target, solver.joint_constant)
 
 
-def planned(solver: "BlockADMM", problem: Constrained) -> SweepState:
+def planned(solver: Scheme, problem: Constrained) -> SweepState:
     """The start, with the parameters under which a run is meant to end."""
     if not isinstance(solver.penalty, str):
         return solver.paper_defaults(problem, solver.given_parameters(problem))
@@ -122,7 +110,7 @@ def planned(solver: "BlockADMM", problem: Constrained) -> SweepState:
     return _automatic(solver, problem) if anywhere_will_do else _certified(solver, problem)
 
 
-def first_state(solver: "BlockADMM", problem: Constrained, warm: SweepState | None) -> SweepState:
+def first_state(solver: Scheme, problem: Constrained, warm: SweepState | None) -> SweepState:
     """The state from which a run starts."""
     state = _automatic(solver, problem) if solver.auto else planned(solver, problem)
     if solver._is("certified"):
@@ -142,7 +130,7 @@ def first_state(solver: "BlockADMM", problem: Constrained, warm: SweepState | No
     return with_penalty(resumed, state.penalty) if state.control is None else auto.resume(resumed, warm)
 
 
-def _require_range(solver: "BlockADMM", problem: Constrained, state: SweepState) -> None:
+def _require_range(solver: Scheme, problem: Constrained, state: SweepState) -> None:
     if transformed() or not readable(state.penalty):
         return
     with torch.no_grad():
@@ -154,7 +142,7 @@ def _require_range(solver: "BlockADMM", problem: Constrained, state: SweepState)
         )
 
 
-def _require_semidefinite(solver: "BlockADMM", problem: Constrained, state: SweepState) -> None:
+def _require_semidefinite(solver: Scheme, problem: Constrained, state: SweepState) -> None:
     for i, (block, t) in enumerate(zip(problem.blocks, state.proximal, strict=True)):
         if solver.metric(i).fixed and solver.metric(i).schedule is None and t is not None:
             least = state.penalty * block.operator.spectrum(state.blocks[i]).largest
@@ -165,7 +153,7 @@ def _require_semidefinite(solver: "BlockADMM", problem: Constrained, state: Swee
                 )
 
 
-def _retargeted(solver: "BlockADMM", problem: Constrained, state: SweepState) -> SweepState:
+def _retargeted(solver: Scheme, problem: Constrained, state: SweepState) -> SweepState:
     """The state with a target that allows for the curvature that the run has met, and for a damped dual step."""
     control = state.control
     if control.met is not None:
@@ -177,7 +165,7 @@ def _retargeted(solver: "BlockADMM", problem: Constrained, state: SweepState) ->
 
 
 def adapted(
-    solver: "BlockADMM", problem: Constrained, state: SweepState, assessment: Assessment, iteration: int
+    solver: Scheme, problem: Constrained, state: SweepState, assessment: Assessment, iteration: int
 ) -> tuple[SweepState, Tensor]:
     """The state to go on from after a convergence test, and which samples' parameters changed."""
     control, tol, epoch = state.control, solver.tolerance(problem), iteration in adaptation.EPOCHS
