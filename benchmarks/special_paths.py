@@ -80,7 +80,7 @@ def _direct_methods(device: torch.device) -> Iterator[Pair]:
     A, b = (torch.randn(shape, dtype=torch.float64, device=device) for shape in ((40, 80), (_BATCH, 40)))
     on, off = (partial(_both_passes, layers.Lasso(A, 2.0, solver=s).to(device), b) for s in (None, ta.InteriorPoint()))
     yield Pair("the lasso's pivoting", "40 × 80", on, off)
-    for name in ("trend filter", "max-cut"):
+    for name in ("isotonic", "max-cut"):
         solve = partial(_both_passes, partial(_stated, name), CASES[name].data(_BATCH)[0].to(device))
         yield _switched("the compiled interior point", name, solve, without_kernels)
 
