@@ -78,6 +78,12 @@ def regression(solver):
     return Case(solver.__name__, make, draw(BATCH, 5))
 
 
+def central(c, **options):
+    # It has no iterations to differentiate, and can't be traced, so a test that asks for those gets ADMM.
+    iterates = options.get("tol") == 0 or options.keys() & {"backward", "acceleration"}
+    return regression(ta.ADMM if iterates else ta.InteriorPoint).make(c, **options)
+
+
 def network(solver, stages=2):
     name = "step" if solver is ta.DouglasRachford else "penalty"
 
@@ -122,7 +128,7 @@ LAYERS = [
     Case("TVDenoise", plain(lambda c, **o: layers.TVDenoise(learned(0.03 * c), **o), 2), draw(BATCH, 3, 4)),
     Case("Deblur", plain(lambda c, **o: layers.Deblur(kernel.clone(), learned(0.01 * c), **o), 2), draw(BATCH, 3, 4)),
     Case("QP", program, draw(BATCH, 4), complex=False),
-    Case("QP-ADMM", functools.partial(program, kernel=False), draw(BATCH, 4), complex=False),
+    Case("QP-torch", functools.partial(program, kernel=False), draw(BATCH, 4), complex=False),
     Case(
         "RobustPCA", plain(lambda c, **o: layers.RobustPCA(learned(0.6), noise=0.5 * c, **o), 2), spiked, spectral=True
     ),
@@ -155,7 +161,7 @@ NETWORKS = [
     *map(network, SOLVERS),
     Case("Unrolled-Deblur", plain(unrolled_deblur, 2), draw(BATCH, 3, 4), network=True),
 ]
-CASES = [*LAYERS, *map(regression, SOLVERS), NETWORKS[0]]
+CASES = [*LAYERS, *map(regression, SOLVERS), Case("InteriorPoint", central, draw(BATCH, 5)), NETWORKS[0]]
 BY_NAME = {case.name: case for case in (*CASES, *NETWORKS)}
 
 

@@ -81,7 +81,7 @@ def test_a_full_solve_waits_once_for_each_test_and_names_the_device_of_every_ten
         value.backward()
     assert not forward.misplaced + backward.misplaced
     # An exact finish is an inner iteration. The verdict, the settling of groups and the warning take a few more reads.
-    if case.name not in ("Lasso", "QP", "QP-ADMM"):
+    if case.name not in ("Lasso", "QP", "QP-torch"):
         assert forward.reads["cpu"] == len(tests) and forward.reads.total() <= len(tests) + 6 * (not case.network)
 
 
@@ -92,7 +92,7 @@ def test_the_watch_sees_reads_and_stray_tensors():
     assert (watch.reads.total(), watch.misplaced, watch.decompositions) == (3, ["eye"], 1)
 
 
-@over(["Lasso", "QP-ADMM"])
+@over(["Lasso", "QP-torch"])
 def test_exact_finishes_do_without_float64_where_there_is_none(case, monkeypatch):
     for module in (ta.solvers.polish.lasso, ta.solvers.quadratic.active_set, widening):
         monkeypatch.setattr(module, "has_float64", lambda device: False)

@@ -66,6 +66,7 @@ class Solver(Algorithm[P]):
     # On a solver that continues a network: the last stage's parameters. It is given that stage's bound problem and
     # state, takes both as they are, and adapts nothing.
     _last_stage: dict[str, Any] | None = None
+    tol: float | None
 
     def __init__(
         self,

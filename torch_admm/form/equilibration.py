@@ -91,7 +91,7 @@ def _pooled(matrices: Matrices, weight: Tensor, known: Tensor, alone: Tensor, me
 
 
 def estimated(diagonal: Tensor, row_squares: Tensor, spans: Sequence[Span]) -> Units:
-    """Units from probes of the operators. Those are too rough to tell rows apart, so each span has one, and so has x."""
+    """Units from probes of the operators. Those are too rough to tell rows apart, so x and each span have one."""
     means = [row_squares[:, s.start : s.stop].mean(1, keepdim=True).expand(-1, s.stop - s.start) for s in spans]
     weight = diagonal.mean(1, keepdim=True)
     weight = weight.where(weight > 0, 1)

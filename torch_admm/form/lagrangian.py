@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import pullback
 from torch_admm._core.host import anywhere
-from torch_admm._core.tensors import tree_map
+from torch_admm._core.tensors import choose, tree_map
 from torch_admm.form.algebra import Explicit
 from torch_admm.form.pieces import Piece
 from torch_admm.linalg.dense import dot, largest
@@ -35,6 +35,13 @@ class Point(NamedTuple):
     verdict: Tensor
     steps: Tensor
     scale: Tensor
+
+    def only(self, kept: Tensor) -> "Point":
+        """Zero, with an infinite residual, for all other samples."""
+        x, z, y = (choose(kept, t, 0) for t in (self.x, self.z, self.y))
+        return self._replace(
+            x=x, z=z, y=y, residual=self.residual.where(kept, torch.inf), scale=choose(kept, self.scale, 1)
+        )
 
 
 def paired(algebra: Explicit, x: Tensor, y: Tensor, stiffness: float) -> Point:

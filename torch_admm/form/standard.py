@@ -1,7 +1,7 @@
 """The standard form: minimise ½xᵀPx + qᵀx + Σ gᵢ(Aᵢx − bᵢ), over one real vector x.
 
-Each gᵢ has a prox or a gradient, and holds its own bᵢ. The maps are the form's `outputs`. All methods reach them through
-`times` and `transposed_times`, or through the entries that `algebra.Explicit` reads from them, so a nonlinear map has
+Each gᵢ has a prox or a gradient, and holds its own bᵢ. The maps are the form's `outputs`. All methods reach them
+through `times` and `transposed_times`, or through the entries that `algebra.Explicit` reads, so a nonlinear map has
 only to supply its value and its Jacobian there.
 """
 

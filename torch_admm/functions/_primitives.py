@@ -1,4 +1,4 @@
-"""The few kinds of convex function that an interior-point method knows, in which the catalogue's describe themselves."""
+"""The few kinds of convex function that an interior-point method knows, and of which the catalogue's are made."""
 
 import enum
 from typing import NamedTuple

@@ -33,6 +33,9 @@ Bound = Tensor | float | None
 class QuadraticSolver(Automatic):
     """The plan's solver, with the two options that only `QP` has."""
 
+    smoothing: float
+    kernel: bool
+
     def __init__(self, *, smoothing: float = 0.0, kernel: bool = True, **options: Any) -> None:
         if unknown := options.keys() - set(OPTIONS):
             raise TypeError(f"QP has no option {min(unknown)!r}. Give it a solver that has.")
@@ -85,8 +88,8 @@ class QP(Layer):
             active-set method takes the dense, strictly convex programs, and `solve` the others.
         **options: For the default solver: the options of every `Solver`, `smoothing` and `kernel`. With `smoothing=μ`
             the result stays exact, and the gradients are those of the problem with a log barrier of weight μ on each
-            bound. That gives a linear program gradients that are not zero. With the `fast` extra, compiled kernels stand in
-            for the methods' torch code on a CPU, unless `kernel=False`.
+            bound. That gives a linear program gradients that are not zero. With the `fast` extra, compiled kernels
+            stand in for the methods' torch code on a CPU, unless `kernel=False`.
 
     Examples:
         >>> import torch, torch_admm as ta

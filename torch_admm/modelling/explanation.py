@@ -28,7 +28,7 @@ from torch_admm.solvers.termwise import terms
 
 @torch.no_grad()
 def explain(problem: Any, **options: Any) -> str:
-    r"""The splitting, the solver, its method, the linear solve and the polish that `solve(problem, **options)` will use, as text.
+    r"""The plan of `solve(problem, **options)`, as text: the splitting, solver, method, linear solve and polish.
 
     Args:
         problem: A `Problem`, a `Composite` or a `Constrained`.

@@ -135,7 +135,7 @@ def taken_by(solver: Any) -> Takes:
     solver = solver.solver if isinstance(solver, Unrolled) else solver
     return Takes(
         operator=not isinstance(solver, DouglasRachford),
-        many_blocks=isinstance(solver, SequentialADMM | InertialADMM),
+        many_blocks=isinstance(solver, Automatic | SequentialADMM | InertialADMM),
         program=isinstance(solver, Automatic) and solver.request.any_method,
     )
 

@@ -112,17 +112,13 @@ class InteriorPoint(Solver[Constrained]):
         outcome = Outcome(state, status, point.steps * finite, point.residual, history or None, method=run.method)
         if not differentiable:
             return outcome, *state
-        if not none_failed(status):
-            usable = status <= int(Status.MAX_ITER)
-            point = Point(
-                *(choose(usable, t, 0) for t in point[:3]), point.residual.where(usable, torch.inf), *point[4:]
-            )
+        point = point if none_failed(status) else point.only(status <= int(Status.MAX_ITER))
         limit = (tol or default_tolerance(problem.dtype)) ** 0.5
         report = partial(report_gradient, limit=limit, on_failure=self.on_failure)
         with promoting(problem):
             form = StandardForm(widened(problem if problem.can_slice() else without_nan(problem)))
             found = differentiate(form, point, run.system(point), report)
-        return outcome, *with_derivative_of(tuple(state), found)
+        return outcome, *with_derivative_of((state.blocks, state.dual), found)
 
     def _out_of_sight(self, problem: Constrained, warm: bool) -> _Run:
         methods = []

@@ -6,7 +6,7 @@ may have a compiled kernel, which stands in for its torch code and gives the sam
 
 import enum
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import torch
 
@@ -63,7 +63,8 @@ def _is_pivoted(problem: Constrained, request: Request) -> bool:
 
 
 def _has_costly_prox(problem: Constrained, request: Request) -> bool:
-    return request.any_iteration and forward_backward.may_suit(problem) and forward_backward.suits(problem)
+    may_suit = request.any_iteration and forward_backward.may_suit(problem)
+    return may_suit and isinstance(problem, Composite) and forward_backward.suits(problem)
 
 
 def _is_convex_and_factorable(problem: Constrained, request: Request) -> bool:
@@ -140,8 +141,8 @@ def takes_termwise(problem: Constrained) -> bool:
     return is_convex(problem) and terms.suits(problem)
 
 
-def _is_plain_lasso(problem: Constrained) -> bool:
-    return lasso.applies(problem) and not lasso.is_ill_conditioned(problem)
+def _is_plain_lasso(problem: Constrained) -> TypeGuard[Composite]:
+    return isinstance(problem, Composite) and lasso.applies(problem) and not lasso.is_ill_conditioned(problem)
 
 
 def _can_factor(problem: Constrained) -> bool:
@@ -157,7 +158,8 @@ def _pivots(solver: Iteration, problem: Constrained) -> bool:
 
 
 def _is_wide_regression(solver: Iteration, problem: Constrained) -> bool:
-    return solver.splits and solver.auto and reweighting.applies(problem) and not is_convex(problem)
+    regression = solver.splits and solver.auto and isinstance(problem, Composite) and reweighting.applies(problem)
+    return regression and not is_convex(problem)
 
 
 def _factors(solver: Iteration, problem: Constrained) -> bool:

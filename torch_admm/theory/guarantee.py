@@ -14,8 +14,8 @@ class Promise(enum.StrEnum):
     CONVERGENCE = "the whole sequence converges to a stationary point"
     OPTIMAL = "the whole sequence converges to a global minimiser"
     OPTIMAL_VALUE = "the residuals vanish and the objective converges to its minimum"
-    MINIMISER = "the answer is a global minimiser, to the tolerance"
     NOTHING = "nothing"
+    MINIMISER = "the answer is a global minimiser, to the tolerance"
 
 
 class Bound(enum.StrEnum):

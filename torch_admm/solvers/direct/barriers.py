@@ -428,7 +428,7 @@ class Smooth(NamedTuple):
         return _summed(pair)
 
     def gradient(self, v: Tensor) -> Tensor:
-        if self.piece is not None:
+        if self.piece is not None and self.unit is not None and self.dual_unit is not None:
             return self.piece.grad(v * self.unit) * self.dual_unit
         weight, *factor = self.data
         return weight * factor[0] * (factor[0] * v).sigmoid() if factor else weight * v

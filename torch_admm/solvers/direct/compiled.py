@@ -153,10 +153,11 @@ class _Cones:
                 signs.append((np.zeros(own.shape) + sign).ravel())
             first += constant.shape[1]
         counts = [sum(constant.shape[1] for _, constant in cone) for cone in self.rows]
-        sizes = tuple(self.second_order), tuple(self.orders), counts[_EXPONENTIAL] // 3, tuple(self.exponents)
+        curved = tuple(self.second_order), tuple(self.orders), counts[_EXPONENTIAL] // 3, tuple(self.exponents)
         present = np.concatenate(entries) >= 0
+        row, entry, sign = (np.concatenate(parts)[present] for parts in (rows, entries, signs))
         constants = np.concatenate([constant for cone in self.rows for _, constant in cone], 1)
-        return Cones(*counts[:2], *sizes), *(np.concatenate(t)[present] for t in (rows, entries, signs)), constants  # type: ignore[return-value]
+        return Cones(counts[_ZERO], counts[_NONNEGATIVE], *curved), row, entry, sign, constants
 
 
 class Pattern:

@@ -203,7 +203,7 @@ class _Run:
         force = largest(torch.addcmul(self.q, self.share, matrices.hessian_times(start))).clamp(min=1)
         self.pairs = tuple(b.start(own, length, force) for b, own in zip(self.barriers, self._split(v), strict=True))
         degrees = (barrier.degree(pair) for barrier, pair in zip(self.barriers, self.pairs, strict=True))
-        self.degree = sum(degrees, torch.zeros_like(length)).clamp(min=1)
+        self.degree = (torch.zeros_like(length) + sum(degrees)).clamp(min=1)
         none = torch.zeros(len(v), dtype=torch.long, device=v.device)
         self.best = _Best(start, 0 * v, torch.full_like(length[:, 0], torch.inf), none, 0 * start, 0 * v)
         self.patience = none + _PATIENCE * self.form.problem.finite

@@ -165,7 +165,8 @@ def finish(problem: Composite, start: Tensor, iteration: int | None) -> tuple[Te
     """
     columns, b, weight = data(problem, start)
     pivot = _pivot_compiled if _suits_kernel(problem) else partial(_pivot, rounds=max(iteration or 0, 100))
-    return _with_gradient(*untransformed(pivot, start.to(columns.dtype), columns, b, weight), columns, b, start)
+    x, found = untransformed(pivot, start.to(columns.dtype), columns, b, weight)
+    return _with_gradient(x, found, columns, b, start)
 
 
 def from_zero(problem: Composite, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -173,7 +174,8 @@ def from_zero(problem: Composite, like: Tensor) -> tuple[Tensor, Tensor, Tensor]
     if lasso_small.suits(system(problem)[0], problem.batch):
         return lasso_small.solved(*system(problem), _weight(problem), like)
     columns, b, weight = data(problem, like)
-    return _with_gradient(*untransformed(_from_zero, like, columns, b, weight), columns, b, like)
+    x, found = untransformed(_from_zero, like, columns, b, weight)
+    return _with_gradient(x, found, columns, b, like)
 
 
 def _with_gradient(

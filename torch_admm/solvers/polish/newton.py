@@ -171,10 +171,7 @@ class Newton(Polish[Constrained]):
 
     def _taken(self, point: Point) -> Point:
         """The point, but zero with an infinite residual for the samples that it does not settle."""
-        settled = (point.residual <= self.tol) | (point.verdict > 0)
-        x, z, y = (choose(settled, t, 0) for t in point[:3])
-        residual, scale = point.residual.where(settled, math.inf), choose(settled, point.scale, 1)
-        return Point(x, z, y, residual, point.verdict, point.steps, scale)
+        return point.only((point.residual <= self.tol) | (point.verdict > 0))
 
     def _note(self, methods: Settling, point: Point) -> bool:
         """Whether any sample takes the point."""
@@ -210,7 +207,7 @@ class Newton(Polish[Constrained]):
         held = self._holds(values[0])
         if not anywhere(solved := held & (point.verdict == 0)):
             return generic(problem, state)
-        point = Point(*(choose(solved, t, 0) for t in point[:3]), *point[3:])
+        point = point.only(solved)
         report = partial(report_gradient, limit=max(self.tol, self.tol**0.5), on_failure=self.solver.on_failure)
         with promoting(problem):
             exact = derivative.differentiate(

@@ -4,7 +4,6 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
-from typing import Protocol
 
 import numpy as np
 import torch
@@ -19,7 +18,7 @@ from torch_admm._core.precision import has_float64, without_autocast
 from torch_admm._core.tensors import take
 from torch_admm.engine.report import report_gradient
 from torch_admm.engine.solution import Solution
-from torch_admm.engine.solver import default_tolerance
+from torch_admm.engine.solver import Solver, default_tolerance
 from torch_admm.engine.starts import PrimalDual
 from torch_admm.form import verdict
 from torch_admm.form.candidates import of_matrices
@@ -49,14 +48,6 @@ _PLAIN = {Tensor, nn.Parameter, type(None)}
 Pair = tuple[Tensor, Tensor]
 # From q, l, u, the multipliers to start at and a limit on the steps: x, z, y, the residuals and the step counts.
 Factored = Callable[[Tensor, Tensor, Tensor, Tensor | None, int], tuple[Tensor, ...]]
-
-
-class Settings(Protocol):
-    tol: float | None
-    max_iter: int
-    on_failure: str
-    history: bool
-    progress: bool
 
 
 def kernel(q: Tensor) -> ModuleType | None:
@@ -116,7 +107,7 @@ def _step_limit(program: QuadraticProgram) -> int:
 
 
 def solve(
-    program: QuadraticProgram, warm: PrimalDual | None, settings: Settings, reuse: Reuse
+    program: QuadraticProgram, warm: PrimalDual | None, settings: Solver, reuse: Reuse
 ) -> tuple[Solution | None, Tensor | None]:
     """The solution of the samples that it solves, if any, and a mask of the others, if any."""
     dtype, limit = program.q.dtype, min(settings.max_iter, _step_limit(program))
@@ -125,7 +116,7 @@ def solve(
         if (factored := _factored(program, reuse)) is None:
             return None, None
         start = None if warm is None else warm.dual.to(program.q.device, torch.float64)
-        run = partial(factored, *map(_double, (program.q, program.l, program.u)), start)
+        run = partial(factored, _double(program.q), _double(program.l), _double(program.u), start)
         found = run(limit)
         history = _watched(program, run, found[4], settings) if settings.history or settings.progress else None
         left = _left(program, found, tol)
@@ -155,7 +146,7 @@ def _left(program: QuadraticProgram, found: tuple[Tensor, ...], tol: float) -> T
 
 
 def _watched(
-    program: QuadraticProgram, run: Callable[[int], tuple[Tensor, ...]], steps: Tensor, settings: Settings
+    program: QuadraticProgram, run: Callable[[int], tuple[Tensor, ...]], steps: Tensor, settings: Solver
 ) -> dict[str, Tensor] | None:
     """The run keeps no iterates, so each is found by cutting it short."""
     most, dtype = int(steps.max()), program.q.dtype

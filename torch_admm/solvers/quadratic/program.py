@@ -43,6 +43,7 @@ class QuadraticProgram(Problem):
     q: Tensor
     l: Tensor
     u: Tensor
+    rows: Shape
     unexpanded: Callable[[], Function] | None = None
 
     def __init__(

@@ -5,6 +5,7 @@ Douglas-Rachford steps on that guess the active rows, and the primal-dual active
 Kunisch, 2002) corrects the guess. It factors only the active rows' part of G.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -80,10 +81,10 @@ def _ridged(gram: Tensor) -> Tensor:
 
 
 class _Active(NamedTuple):
-    """The factor of G on each sample's active rows, which `index` lists before some others, as padding."""
+    """The factor of G on each sample's active rows, which `order` lists before some others, as padding."""
 
     mask: Tensor
-    index: Tensor
+    order: Tensor
     factor: Tensor
 
     @staticmethod
@@ -99,8 +100,8 @@ class _Active(NamedTuple):
 
     def multipliers(self, excess: Tensor) -> Tensor:
         """The y that takes `excess` off the active rows' values."""
-        y = cholesky_solve(self.factor, excess.where(self.mask, 0).gather(1, self.index))
-        return torch.zeros_like(excess).scatter(1, self.index, y)
+        y = cholesky_solve(self.factor, excess.where(self.mask, 0).gather(1, self.order))
+        return torch.zeros_like(excess).scatter(1, self.order, y)
 
 
 class _Rows(NamedTuple):
@@ -142,10 +143,10 @@ def _corrected(rows: _Rows, side: Tensor, most: int) -> tuple[Tensor, Tensor, Te
         # Release the active rows whose multiplier pulls, and activate the free ones that are out of bounds.
         guess = torch.where(side != 0, side * ((y * side > 0) | fixed), (z - z.clamp(low - play, high + play)).sign())
         tried, wrong = tried + wrong, (guess != side).any(1) & z.sum(1).isfinite()
-        if not (left and len(index := download(wrong).nonzero()[0])):
+        if not (left and (count := int(download(wrong).sum()))):
             break
         side = choose(wrong, guess, side)
-        if len(index) <= len(side) // 2 and (index := subset(wrong, 1)) is not None:
+        if count <= len(side) // 2 and (index := subset(wrong, 1)) is not None:
             part, right, more = _corrected(take(rows, index), side[index], left)
             return (
                 side.index_copy(0, index, part),
@@ -191,7 +192,8 @@ def solve(
         side, steps = _sides(_Rows(gram, unconstrained(-q, levels)[1], low, high), start, limit)
     held = torch.cat([torch.ones_like(levels), side], 1).index_select(1, places)
     active, bound = _Active.of(gram, side != 0), finite_part(torch.where(held > 0, u, l))
-    x, y, best = torch.zeros_like(q), torch.zeros_like(held), None
+    x, y = torch.zeros_like(q), torch.zeros_like(held)
+    best: tuple[Tensor, ...] | None = None
     stationarity, image = q, y
     for _ in range(_REFINEMENTS):
         # Each pass solves for a correction, so the later ones remove the ridge's error and the rounding.
@@ -208,11 +210,11 @@ def solve(
         residual = _residual(factors, P, q, (x, z, y), image, gradient, missed).where(
             definite & (l <= u).all(1), torch.inf
         )
-        gaining = residual > torch.finfo(q.dtype).eps ** 0.7
+        found, gaining = (x, z, pushes, residual), residual > torch.finfo(q.dtype).eps ** 0.7
         if best is not None:
             gaining = gaining & (residual < best[3] / 2)
-        found = x, z, pushes, residual
-        best = found if best is None else tree_map(lambda new, old: choose(found[3] < best[3], new, old), found, best)  # noqa: B023
+            found = tree_map(partial(choose, residual < best[3]), found, best)
+        best = found
         if not anywhere(gaining & residual.isfinite()):
             break
     assert best is not None

@@ -26,6 +26,9 @@ _ALIKE = 4
 class Balancing(Polishing):
     """A splitting that, under `"auto"`, iterates on a convex problem whose terms have operators of one norm."""
 
+    def _placeholder(self, problem: Constrained, warm: SplitState | None) -> SplitState:
+        raise NotImplementedError
+
     def _solve(self, problem: Constrained, warm: SplitState | None) -> tuple[Outcome, Blocks, Tensor]:
         gains = self._gains(problem.detached()) if _has_terms(problem) and self.auto and self.tol != 0 else None
         if gains is None:
