@@ -1,4 +1,4 @@
-"""The ten problems of `problem_set`, forward and backward in float64, as `ta.Problem`s and under cvxpylayers.
+"""The problems of `problem_set` and `layer_set`, forward and backward in float64, as stated and under cvxpylayers.
 
 An error is the largest distance of x from Clarabel's at a tolerance of 1e-12, over the first samples. Clarabel's own
 error is about 1e-7 where there are second-order or semidefinite cones. An entrant whose error is above 0.1 has failed,
@@ -24,12 +24,14 @@ from torch import Tensor
 
 import torch_admm as ta
 from benchmarks.harness import Table, peak_megabytes, seconds, timed
+from benchmarks.layer_set import OTHERS, SMALL
 from benchmarks.problem_set import CASES, Case, Data, dynamics
 from torch_admm.compat import CvxpySolver
 
 _CHECKED, _FAILED, _BUDGET = 4, 0.1, 0.3
 # The entrants that take seconds for a batch of 64 stop there.
 _SLOW, _LARGEST_SLOW_BATCH = ("torch path", "default"), 64
+_GROUPS = {"The ten": (CASES, "1,64,640"), "Seven others": (OTHERS, "1,64"), "Small layers": (SMALL, "1,16")}
 
 Solve = Callable[..., Sequence[Tensor]]
 
@@ -81,11 +83,11 @@ def _measure(solve: Solve, data: Data, exact: Tensor) -> tuple[float, float]:
     return 1e3 * best, float((x[:_CHECKED].cpu() - exact).abs().max().nan_to_num(math.inf))
 
 
-def _tables(batch: int, solvers: dict[str, dict[str, Solve]], device: torch.device) -> Iterator[Table]:
+def _tables(group: str, batch: int, solvers: dict[str, dict[str, Solve]], device: torch.device) -> Iterator[Table]:
     names = [name for name in solvers if batch <= _LARGEST_SLOW_BATCH or name not in _SLOW]
-    table = Table(f"Batch of {batch}: milliseconds (error)", ["problem", *names])
+    table = Table(f"{group}, batch of {batch}: milliseconds (error)", ["problem", *names])
     times: dict[str, dict[str, float]] = {name: {} for name in names}
-    for title, case in CASES.items():
+    for title, case in _GROUPS[group][0].items():
         data, cells = tuple(datum.to(device) for datum in case.data(batch)), []
         exact = _reference(case, data)
         for name in names:
@@ -96,7 +98,7 @@ def _tables(batch: int, solvers: dict[str, dict[str, Solve]], device: torch.devi
         table.rows.append((title, *cells))
     yield table
     header = ["entrant", "peer", "problems", "geometric mean", "least"]
-    table = Table(f"Batch of {batch}: the peer's time over ours", header)
+    table = Table(f"{group}, batch of {batch}: the peer's time over ours", header)
     for name in (name for name in names if name not in ("Moreau", "default")):
         for peer in (peer for peer in ("Moreau", "default") if peer in names):
             if ratios := [times[peer][title] / time for title, time in times[name].items() if title in times[peer]]:
@@ -150,9 +152,11 @@ def run(device: torch.device) -> Iterator[Table]:
     with warnings.catch_warnings():
         # The errors say more than the peers' warnings.
         warnings.simplefilter("ignore")
-        solvers = {name: {title: ENTRANTS[name](case) for title, case in CASES.items()} for name in names}
-        for batch in os.environ.get("BATCHES", "1,64,640").split(","):
-            yield from _tables(int(batch), solvers, device)
+        for group, (cases, batches) in _GROUPS.items():
+            solvers = {name: {title: ENTRANTS[name](case) for title, case in cases.items()} for name in names}
+            for batch in batches.split(","):
+                if batch in os.environ.get("BATCHES", batches).split(","):
+                    yield from _tables(group, int(batch), solvers, device)
     if ours := [name for name in ("ta.Problem", "CvxpySolver") if name in names]:
         yield _memory(ours, device)
     if "CvxpySolver" in names:

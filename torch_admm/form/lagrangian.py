@@ -39,9 +39,8 @@ class Point(NamedTuple):
     def only(self, kept: Tensor) -> "Point":
         """Zero, with an infinite residual, for all other samples."""
         x, z, y = (choose(kept, t, 0) for t in (self.x, self.z, self.y))
-        return self._replace(
-            x=x, z=z, y=y, residual=self.residual.where(kept, torch.inf), scale=choose(kept, self.scale, 1)
-        )
+        residual, scale = self.residual.where(kept, torch.inf), choose(kept, self.scale, 1)
+        return self._replace(x=x, z=z, y=y, residual=residual, scale=scale)
 
 
 def paired(algebra: Explicit, x: Tensor, y: Tensor, stiffness: float) -> Point:
