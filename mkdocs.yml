@@ -61,6 +61,7 @@ nav:
       - papers.md
       - experiments.md
       - architecture.md
+      - contributing.md
 exclude_docs: |
   gallery.py
   __pycache__/

@@ -207,7 +207,7 @@ def _image(name: str, k: int, dtype: torch.dtype, device: torch.device) -> _Imag
         return _Image(_entries([(places * 0, places, 1.0)], dtype), 1)
     if name == "DIFFERENCES":
         return _Image(_entries([(places[:-1], places[1:], 1.0), (places[:-1], places[:-1], -1.0)], dtype), k - 1)
-    i, j = torch.triu_indices(order, order, int(name == "SKEW"), device=device)
+    i, j = torch.triu_indices(order, order, int(name == "SKEW"), device="cpu").to(device)
     rows = places[: len(i)]
     if name == "SKEW":
         return _Image(_entries([(rows, j * order + i, 1.0), (rows, i * order + j, -1.0)], dtype), len(i))

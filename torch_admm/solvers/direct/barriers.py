@@ -333,7 +333,7 @@ class Packing(NamedTuple):
 def packing(size: int, dtype: torch.dtype, device: torch.device) -> Packing:
     with torch.inference_mode(False):
         order = math.isqrt(2 * size)
-        columns, rows = torch.triu_indices(order, order, device=device)
+        columns, rows = torch.triu_indices(order, order, device="cpu").to(device)
         places = rows.new_empty(order, order)
         places[rows, columns] = places[columns, rows] = torch.arange(size, device=device)
         return Packing(rows, columns, (1 + (rows != columns).to(dtype)).sqrt(), places)

@@ -11,7 +11,7 @@ from torch_admm._core.status import Status
 from torch_admm._core.tensors import choose
 from torch_admm.engine.algorithm import State
 from torch_admm.engine.solution import Solution
-from torch_admm.engine.solver import Solver
+from torch_admm.engine.solver import Solver, just_bound
 from torch_admm.engine.starts import PrimalDual, fitted, point_of
 from torch_admm.form.sizes import FLOOR
 from torch_admm.linalg.dense import finite_part, largest
@@ -87,6 +87,7 @@ def with_even_rows(solver: Solver, problem: Composite, warm: State | None) -> So
     even = Matrix((A.matrix * rows[..., None]).squeeze(0)) if isinstance(A, Matrix) else Diagonal(rows) @ A
     twin = Composite(problem.f, Ranges._unchecked(box.lower * rows, box.upper * rows), even, x0)
     twin.blocks[1].default_start, twin.finite = True, problem.finite
+    vars(twin := just_bound(twin)).update(result_dtype=problem.result_dtype)
     if warm is not None:
         z, x, y = (t.to(x0) for t in fitted(point_of(warm), problem.structure.shapes, problem.batch))
         warm = PrimalDual((z * rows, x), y / rows)
