@@ -5,82 +5,43 @@ certificate of a problem whose matrix differs from this one, entry by entry, by 
 """
 
 from collections.abc import Callable
-from typing import Protocol, Self
 
 import torch
 from torch import Tensor
 
+from torch_admm._core.binding import working_dtype
 from torch_admm._core.host import anywhere
 from torch_admm._core.status import Status
 from torch_admm._core.tensors import norm, ratio
-from torch_admm.form.equilibration import Units
+from torch_admm.form.algebra import Algebra
+from torch_admm.form.rays import Rays
+from torch_admm.form.sizes import sizes
 from torch_admm.linalg.dense import dot, finite_part, largest, least_positive
 from torch_admm.linalg.krylov import cg
-from torch_admm.linalg.matrices import Squares
 
 # A ray's entries below these shares of its largest are taken for noise. Each is tried in turn.
 _NOISE = (1e-4, 1e-8, 1e-12)
-_PROJECTIONS = 3
+_PROJECTIONS, _DRAGGED = 3, 1e-2
 
 
-class Rays(Protocol):
-    """What a problem, minimise ½xᵀPx + qᵀx + g(Ax), looks like from afar.
-
-    Attributes:
-        eps: The rounding of its data.
-        cost: The size of its gradient, equilibrated, `(B, 1)`.
-        reach: That of its largest bound.
-        may_wait: Whether the device may be read.
-    """
-
-    units: Units
-    q: Tensor
-    eps: float
-    cost: Tensor
-    reach: Tensor
-    may_wait: bool
-
-    def widened(self) -> Self:
-        """The same in float64, where the device has it."""
-
-    def squares(self) -> Squares | None: ...
-
-    def apply_P(self, x: Tensor) -> Tensor: ...
-
-    def apply_A(self, x: Tensor) -> Tensor: ...
-
-    def apply_At(self, y: Tensor) -> Tensor: ...
-
-    def normal(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The normal of g's domain that is nearest to y, and a point of the domain at which it is one."""
-
-    def blocked(self, rows: Tensor) -> Tensor:
-        """The part of a direction along which g does not stay finite, or that must be exactly zero for it to."""
-
-    def growth(self, rows: Tensor) -> Tensor | float:
-        """The slope of g far along a direction that is not blocked."""
-
-
-def verdicts(problem: Rays, dx: Tensor, dy: Tensor, length: Tensor, tol: float) -> Tensor:
-    """`INFEASIBLE` where dy proves it, `UNBOUNDED` where dx does, and 0 elsewhere. `length` is the size of x."""
+def verdicts(problem: Rays, dx: Tensor, dy: Tensor, tol: float) -> Tensor:
+    """`INFEASIBLE` where dy proves it, `UNBOUNDED` where dx does, and 0 elsewhere."""
     tol, (column, row, _) = max(tol, 100 * problem.eps), problem.units
     dy = problem.normal(dy)[0]
     dx, dy = finite_part(dx / largest(dx * column)), finite_part(dy / largest(dy / row))
-    infeasible = _confirmed(problem, dy, _separates(problem, dy, length, tol), _farkas_ray, length, tol)
+    infeasible = _confirmed(problem, dy, _separates(problem, dy, tol), _farkas_ray, tol)
     unbounded = _confirmed(problem, dx, _descends_for_ever(problem, dx, tol), _falling_ray, tol)
     return torch.where(infeasible, int(Status.INFEASIBLE), unbounded * int(Status.UNBOUNDED))[:, 0]
 
 
 def _confirmed(
-    problem: Rays, ray: Tensor, likely: Tensor, check: Callable[..., Tensor], *arguments: Tensor | float
+    problem: Rays, ray: Tensor, likely: Tensor, check: Callable[[Rays, Tensor, float, float], Tensor], tol: float
 ) -> Tensor:
-    """The `likely` samples that pass `check`. A run that may not wait for the device can't clean their rays."""
+    """The `likely` samples that pass `check`."""
     proven = torch.zeros_like(likely)
     for noise in _NOISE:
-        if problem.may_wait and not anywhere(likely & ~proven):
-            break
-        wide = problem.widened()
-        proven = proven | (likely & check(wide, ray.where(likely & ~proven, 0).to(wide.q.dtype), noise, *arguments))
+        if anywhere(left := likely & ~proven):
+            proven = proven | (left & check(problem, ray.where(left, 0), noise, tol))
     return proven
 
 
@@ -101,22 +62,18 @@ def _onto_null_space(problem: Rays, gram: Callable[[Tensor], Tensor], ray: Tenso
     return ray - finite_part(cg(gram, image, tol=tol))
 
 
-def _separates(problem: Rays, y: Tensor, length: Tensor, tol: float) -> Tensor:
+def _separates(problem: Rays, y: Tensor, tol: float) -> Tensor:
     """Farkas's lemma: Aᵀy = 0 and a negative support of the domain at y leave no feasible x."""
     terms, margin = y * problem.normal(y)[1], _margin(problem)
     depth = -terms.sum(1, keepdim=True)
     leak = (problem.apply_At(y) / problem.units.column).abs().sum(1, keepdim=True)
-    # x may run away in an infeasible problem, so the bounds cap its size.
-    deep = depth > tol * torch.maximum(largest(terms), torch.minimum(length, problem.reach))
-    return deep & (depth > margin * leak * torch.minimum(length, margin * problem.reach))
+    return (depth > tol * torch.maximum(largest(terms), problem.length)) & (depth > margin * leak * problem.length)
 
 
-def _farkas_ray(problem: Rays, y: Tensor, noise: float, length: Tensor, tol: float) -> Tensor:
+def _farkas_ray(problem: Rays, y: Tensor, noise: float, tol: float) -> Tensor:
     """Whether the rows that y holds have an exact certificate near it."""
     (column, row, _), squares = problem.units, problem.squares()
-    if squares is None:
-        return torch.zeros_like(length, dtype=torch.bool)
-    for left in range(_PROJECTIONS if problem.may_wait else 0, -1, -1):
+    for left in range(_PROJECTIONS, -1, -1):
         y = problem.normal(y * ((y / row).abs() > noise))[0]
         terms = squares.transposed_times(y.square()).sqrt()
         exact = (problem.apply_At(y).abs() <= _rounding(problem) * terms).all(1, keepdim=True)
@@ -129,7 +86,7 @@ def _farkas_ray(problem: Rays, y: Tensor, noise: float, length: Tensor, tol: flo
             return held * problem.apply_A(problem.apply_At(held * v) / column.square())
 
         y = y.where(exact, row * _onto_null_space(problem, gram, y / row))
-    return exact & _separates(problem, y, length, tol)
+    return exact & _separates(problem, y, tol)
 
 
 def _descends_for_ever(problem: Rays, x: Tensor, tol: float, flatness: float = 16) -> Tensor:
@@ -147,10 +104,10 @@ def _falling_ray(problem: Rays, x: Tensor, noise: float, tol: float) -> Tensor:
     """Whether a direction near x is exactly clear of all that could block it."""
     (column, row, _), squares = problem.units, problem.squares()
     tight = torch.zeros_like(row, dtype=torch.bool)
-    for left in range(_PROJECTIONS if problem.may_wait else 0, -1, -1):
+    for left in range(_PROJECTIONS, -1, -1):
         moving = ((x * column).abs() > noise) / column
         x = x * (moving > 0)
-        Ax, terms = problem.apply_A(x), x.abs() if squares is None else squares.times(x.square()).sqrt()
+        Ax, terms = problem.apply_A(x), squares.times(x.square()).sqrt()
         blocked = problem.blocked(Ax).abs() > _rounding(problem) * terms
         exact = ~blocked.any(1, keepdim=True)
         if not left or not anywhere(~exact):
@@ -164,3 +121,27 @@ def _falling_ray(problem: Rays, x: Tensor, noise: float, tol: float) -> Tensor:
         x = x.where(exact, _onto_null_space(problem, gram, x * column) / column)
     # The projection moves x by about its own error, which P then sees.
     return exact & _descends_for_ever(problem, x, tol, flatness=64)
+
+
+def falls_but_for_rounding(algebra: Algebra, x: Tensor, z: Tensor, solved: Tensor, tol: float) -> Tensor:
+    """The `solved` samples whose x lies far out on a falling ray, stopped only by the rounding of the data."""
+    (column, row, _), eps = algebra.units, torch.finfo(working_dtype(algebra.form.problem.result_dtype)).eps
+    if not anywhere(far := solved & (largest(x * column) * eps**0.5 > largest(z * row))[:, 0]):
+        return far
+    q = algebra.form.gradient(torch.zeros_like(x))
+    rays = Rays(algebra, q, natural := sizes(algebra, q), z)
+    far = far & (largest(x * column) * eps**0.5 > natural.length)[:, 0]
+    # The huge multipliers have dragged the other entries some way too.
+    directions = (x, x * ((x * column).abs() > _DRAGGED * largest(x * column)))
+    found = torch.stack([verdicts(rays, one, torch.zeros_like(z), tol) for one in directions])
+    return far & (found == int(Status.UNBOUNDED)).any(0)
+
+
+def drift_verdicts(algebra: Algebra, x: Tensor, dx: Tensor, dy: Tensor, tol: float) -> Tensor:
+    """The certificates in one iteration's move from x. A falling ray counts only if x or the start is feasible."""
+    q, image = algebra.form.gradient(torch.zeros_like(x)), algebra.times(x)
+    natural = sizes(algebra, q)
+    rays = Rays(algebra, q, natural, image)
+    found = verdicts(rays, dx, dy, tol)
+    start = algebra.times(algebra.form.point(*algebra.form.problem.start())[0])
+    return found * (rays.is_feasible(image, tol) | rays.is_feasible(start, tol) | (found == int(Status.INFEASIBLE)))

@@ -17,7 +17,7 @@ from torch_admm._core.tensors import choose, take, tree_map
 from torch_admm.form.algebra import Explicit
 from torch_admm.form.certificates import verdicts
 from torch_admm.form.lagrangian import Lagrangian, Point
-from torch_admm.form.rays import FormRays
+from torch_admm.form.rays import Rays
 from torch_admm.form.sizes import FLOOR, Sizes, kinks, measured, sizes, spread
 from torch_admm.linalg.dense import dot, largest
 from torch_admm.linalg.normal import NormalMatrix, weighted
@@ -146,9 +146,9 @@ class _Run:
 
     def certify(self, doubted: Tensor) -> None:
         """Stops the masked samples whose last move proves that they have no solution."""
-        rays = FormRays(self.algebra, self.q, self.natural, self.image)
+        rays = Rays(self.algebra, self.q, self.natural, self.image)
         dx, dy = choose(doubted, self.x - self.sub.x, 0), choose(doubted, self.y - self.sub.y, 0)
-        verdict = verdicts(rays, dx, dy, rays.length, 1000 * self.aim) * doubted
+        verdict = verdicts(rays, dx, dy, 1000 * self.aim) * doubted
         self.best = self.best._replace(verdict=torch.maximum(verdict, self.best.verdict))
         self.running = self.running & (verdict == 0)
 

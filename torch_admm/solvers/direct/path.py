@@ -19,7 +19,7 @@ from torch_admm.form.algebra import Explicit
 from torch_admm.form.certificates import verdicts
 from torch_admm.form.equilibration import equilibrate
 from torch_admm.form.lifting import Lifted, Part
-from torch_admm.form.rays import FormRays
+from torch_admm.form.rays import Rays
 from torch_admm.form.sizes import FLOOR, Sizes, from_kinks, kinks, sizes
 from torch_admm.functions._primitives import Kind
 from torch_admm.linalg.dense import dot, finite_part, largest
@@ -106,8 +106,8 @@ class CentralPath:
         doubted = ~((residual <= NEAR * tol) & (FLOOR * largest(best.u)[:, 0] < 1)) & algebra.form.problem.finite
         if goal and anywhere(doubted):
             dx, dy = (choose(doubted, t, 0) for t in ((best.du * unit)[:, :n], lifted.lowered(best.dy * dual_unit)))
-            rays = FormRays(algebra, q, natural, algebra.times(x))
-            verdict = verdicts(rays, dx, dy, rays.length, tol) * doubted
+            rays = Rays(algebra, q, natural, algebra.times(x))
+            verdict = verdicts(rays, dx, dy, tol) * doubted
             # A falling ray counts only from a feasible point, which Newton's method looks for.
             unproven = (verdict == int(Status.UNBOUNDED)) & ~rays.is_feasible(algebra.times(x), tol)
             residual, verdict = residual.masked_fill(unproven, torch.inf), verdict * ~unproven

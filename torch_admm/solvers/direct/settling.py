@@ -12,9 +12,9 @@ from torch_admm._core.host import anywhere
 from torch_admm._core.status import Status
 from torch_admm._core.tensors import WIDER, choose, tree_map
 from torch_admm.form import pivoted
+from torch_admm.form.certificates import falls_but_for_rounding
 from torch_admm.form.derivative import AtPoint, Respond
 from torch_admm.form.lagrangian import Point, paired
-from torch_admm.form.rays import falls_but_for_rounding
 from torch_admm.form.sizes import FLOOR, sizes
 from torch_admm.form.widening import promoting
 from torch_admm.linalg.dense import finite_part, largest

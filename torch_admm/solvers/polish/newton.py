@@ -12,8 +12,8 @@ from torch_admm.engine.algorithm import State, where_state
 from torch_admm.engine.loop import Polished
 from torch_admm.engine.report import report_gradient
 from torch_admm.form import derivative
+from torch_admm.form.certificates import drift_verdicts
 from torch_admm.form.lagrangian import Point
-from torch_admm.form.rays import drift_verdicts
 from torch_admm.form.standard import StandardForm
 from torch_admm.form.widening import promoting, widened
 from torch_admm.problem import Blocks, Composite, Constrained
