@@ -53,6 +53,8 @@ def members_of(pieces: Sequence[Piece], space: Space) -> tuple[list[Member], Pie
     for piece in pieces:
         keys = keys_in(piece.node)
         (own[keys.pop()] if len(keys) == 1 else ties).append(piece)
+        if len(ties) > 1:
+            return None
     if len(ties) != 1 or not (ties[0].equal or type(ties[0].function) is SquaredL2):
         return None
     paths = sorted(ties[0].node.paths or (), key=lambda path: path.unknown.key)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.binding import telling_tensors
-from torch_admm._core.host import readable
+from torch_admm._core.host import eager, readable
 from torch_admm._core.internals import base_of
 from torch_admm._core.tensors import Shape
 from torch_admm._core.term import Term
@@ -35,7 +35,14 @@ def reshaped(node: Node, shape: Shape) -> Node:
 
 
 def positions_of(node: Node) -> Tensor:
-    return torch.arange(node.size, device="cpu").reshape(node.shape)
+    """An index is a view of these, so those of a loop over a node's rows share them."""
+    shared = eager() and not torch.is_inference_mode_enabled()
+    if shared and node.positions is not None:
+        return node.positions
+    positions = torch.arange(node.size, device="cpu").reshape(node.shape)
+    if shared:
+        node.positions = positions
+    return positions
 
 
 def gathered(node: Node, index: Tensor, positions: Tensor) -> Node:

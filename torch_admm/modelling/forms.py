@@ -1,10 +1,11 @@
 """The released forms of a problem, each made from pieces, and the way back from its solution to theirs."""
 
 import math
-from collections.abc import Iterator, Sequence
-from itertools import accumulate
+from collections.abc import Hashable, Iterator, Sequence
+from itertools import accumulate, groupby
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,7 +25,8 @@ from torch_admm.functions import (
 from torch_admm.functions._arguments import trusted
 from torch_admm.functions._joint import OfRealPart, Point
 from torch_admm.functions._reshaped import Reshaped
-from torch_admm.modelling.building import layout_of
+from torch_admm.modelling.building import layout_of, reshaped
+from torch_admm.modelling.bundling import bundled_in_order, kind
 from torch_admm.modelling.graph import Combination, Join, Key, Unknown, Value, filled, joined
 from torch_admm.modelling.maps import rows_of
 from torch_admm.modelling.numbers import as_number
@@ -159,7 +161,7 @@ def _squares_joined(pieces: Sequence[Piece], space: Space) -> list[Piece]:
         return joined([rows_of(filled(getattr(p.function, name), p.node.shape, like)) for p in squares])
 
     whole = Piece(Join([piece.node for piece in squares]), "", SquaredL2(trusted(datum("weight")), datum("center")))
-    return [whole, *(piece for piece in pieces if piece not in squares)]
+    return [whole, *(piece for piece in pieces if type(piece.function) is not SquaredL2)]
 
 
 def _squares_of_unknowns(pieces: Sequence[Piece], space: Space) -> SquaredL2 | None:
@@ -195,6 +197,28 @@ def owners(pieces: Sequence[Piece], space: Space) -> dict[Key, Piece] | None:
     return found
 
 
+def _by_kind(pieces: Sequence[Piece]) -> list[Piece]:
+    """Like pieces side by side, and bounds last, where they make one function."""
+    groups: dict[Hashable, list[Piece]] = {}
+    for piece in sorted(pieces, key=lambda piece: piece.function is None):
+        groups.setdefault(kind(piece), []).append(piece)
+    return [piece for group in groups.values() for piece in group]
+
+
+def _side_by_side(pieces: Sequence[Piece], space: Space) -> Function:
+    """The sum of the pieces' functions, on the vector of all their entries."""
+    parts: list[tuple[Function, int]] = []
+    for bounds, group in groupby(pieces, lambda piece: piece.function is None and not space.numbers.complex):
+        run = list(group)
+        if bounds and len(run) > 1:
+            parts.append((box(*flat_bounds(run, space.numbers.like)), sum(piece.node.size for piece in run)))
+        else:
+            run = bundled_in_order(run, space.numbers)
+            parts += [(on_vector(function_of(piece, space), piece.node.shape), piece.node.size) for piece in run]
+    functions, sizes = zip(*parts, strict=True)
+    return functions[0] if len(parts) == 1 else SeparableSum(functions, sizes)
+
+
 class _Overlaid(Composite):
     """A `Composite` whose solution takes some unknowns from g's prox, so that their zeros and bounds are exact.
 
@@ -206,11 +230,16 @@ class _Overlaid(Composite):
 
     def point(self, blocks: Blocks) -> Tensor:
         z, x = map(rows_of, blocks)
-        parts, end = [], 0
+        index = self.cached("overlays", lambda: self._sources(x))
+        return torch.cat([x, z], 1).index_select(1, index).reshape(blocks[1].shape)
+
+    def _sources(self, x: Tensor) -> Tensor:
+        """Where each entry of the solution lies among those of x and then of z."""
+        width = x.shape[1]
+        index = np.arange(width)
         for start, source, size in self.overlays:
-            parts += [x[:, end:start], z[:, source : source + size]]
-            end = start + size
-        return torch.cat([*parts, x[:, end:]], 1).reshape(blocks[1].shape)
+            index[start : start + size] += width + source - start
+        return torch.as_tensor(index, device=x.device)
 
 
 class CompositeForm(Form):
@@ -236,14 +265,13 @@ class CompositeForm(Form):
         if self.direct is not None:
             self.second, g, A = list(second), self._direct_function(self.direct), None
         else:
-            # Bounds come last, where they make one box.
-            self.second = sorted(second, key=lambda piece: piece.function is None)
+            self.second = _by_kind(second)
             A, self.flat = space.operator([piece.node for piece in self.second])
-            g = self._stacked_function()
+            g = _side_by_side(self.second, space) if self.flat else function_of(second[0], space)
             ranked = sorted((piece for piece in second if not piece.smooth), key=firmness)
             rows = dict(zip(self.second, accumulate((p.node.size for p in self.second), initial=0), strict=False))
             owned = ((piece, owner) for piece in ranked if (owner := space.owner(piece.node)) is not None)
-            overlays = {space.start_of(owner.key): (rows[piece], owner.size) for piece, owner in owned}
+            overlays = {space.starts[owner.key]: (rows[piece], owner.size) for piece, owner in owned}
         self.problem = (_Overlaid if overlays else Composite)(f, g, A, space.start())
         if overlays:
             self.problem.overlays = tuple((start, *overlays[start]) for start in sorted(overlays))
@@ -260,22 +288,8 @@ class CompositeForm(Form):
         if all(type(piece.function) is L1 for piece in direct.values()) and not space.numbers.complex:
             # With a weight of zero for the others, as for an intercept, it is still a lasso.
             return L1(trusted(_by_entry("weight", direct, space)))
-        pieces = [direct.get(unknown.key) for unknown in space.unknowns]
-        parts = [Zero() if p is None else on_vector(function_of(p, space), p.node.shape) for p in pieces]
-        return parts[0] if len(parts) == 1 else SeparableSum(parts, space.sizes)
-
-    def _stacked_function(self) -> Function:
-        space, pieces = self.space, self.second
-        if not self.flat:
-            return function_of(pieces[0], space)
-        rows = [piece for piece in pieces if piece.function is None and not space.numbers.complex]
-        apart = pieces[: len(pieces) - len(rows)] if len(rows) > 1 else pieces
-        parts = [on_vector(function_of(piece, space), piece.node.shape) for piece in apart]
-        sizes = [piece.node.size for piece in apart]
-        if len(rows) > 1:
-            parts.append(box(*flat_bounds(rows, space.numbers.like)))
-            sizes.append(sum(piece.node.size for piece in rows))
-        return parts[0] if len(parts) == 1 else SeparableSum(parts, sizes)
+        pieces = [direct.get(one.key) or Piece(reshaped(one, (one.size,)), "", Zero()) for one in space.unknowns]
+        return _side_by_side(pieces, space)
 
     def _by_piece(self, z: Tensor) -> Iterator[tuple[Piece, Tensor]]:
         if self.direct is not None:

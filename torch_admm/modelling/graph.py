@@ -54,11 +54,13 @@ class Node:
         paths: Its linear part as a short sum of paths, or None where it is none.
         varies: Whether it has a linear part.
         shifted: Whether it has a constant part.
+        positions: The numbers of its entries, once an index has needed them.
     """
 
     shape: Shape
     inputs: tuple["Node", ...] = ()
     paths: tuple[Path, ...] | None = ()
+    positions: Tensor | None = None
     batch = 1
     complex = varies = shifted = False
 

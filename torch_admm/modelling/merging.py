@@ -24,10 +24,10 @@ from torch_admm.functions import (
     Sphere,
 )
 from torch_admm.functions._joint import CURVED, Bounded, Budget, SparseInBox, Successive, unscaled
-from torch_admm.modelling.graph import Value
+from torch_admm.modelling.graph import Key, Value
 from torch_admm.modelling.maps import Reshape, Total
 from torch_admm.modelling.numbers import as_number
-from torch_admm.modelling.pieces import Piece, box
+from torch_admm.modelling.pieces import Piece, box, by_owner, without
 from torch_admm.modelling.space import Space
 from torch_admm.operators import Matrix
 
@@ -41,18 +41,20 @@ def _text(*pieces: Piece) -> str:
 
 def merge_bounds(pieces: Sequence[Piece]) -> list[Piece]:
     """Bounds on one expression become one box. Like every merge it reads no value, so no sample decides for another."""
-    merged: list[Piece] = []
-    places: dict[Hashable, int] = {}
+    groups: dict[Hashable, list[Piece]] = {}
     for piece in pieces:
+        name: Hashable = piece
         if piece.function is None and not piece.equal and (path := piece.node.path) is not None:
             steps = (id(s.operator.matrix if type(s.operator) is Matrix else s.operator) for s in path.steps)
             name = (path.unknown.key, path.coefficient, *(() if _only_reshapes(piece) else steps), piece.node.shape)
-            if name in places:
-                merged[places[name]] = _intersection(merged[places[name]], piece)
-                continue
-            places[name] = len(merged)
-        merged.append(piece)
-    return merged
+        groups.setdefault(name, []).append(piece)
+    return [_common(group) for group in groups.values()]
+
+
+def _common(bounds: Sequence[Piece]) -> Piece:
+    """By halves, so that the claims of a long loop of bounds nest only a few deep."""
+    half = len(bounds) // 2
+    return _intersection(_common(bounds[:half]), _common(bounds[half:])) if half else bounds[0]
 
 
 def _only_reshapes(piece: Piece) -> bool:
@@ -79,32 +81,35 @@ def _intersection(first: Piece, second: Piece) -> Piece:
 
 def merge_direct(pieces: Sequence[Piece], space: Space, budgets: bool) -> list[Piece]:
     """Merges what acts on one unknown itself. `budgets` also merges a fixed sum, which a convex problem can spare."""
-    pieces = list(pieces)
+    owned, made, used = by_owner(pieces, space.owner), [], []
+    totals = {key: piece for piece in reversed(pieces) if budgets and (key := _summed(piece)) is not None}
     for unknown in space.unknowns:
         if unknown.complex:
             continue
-        direct = [p for p in pieces if (owner := space.owner(p.node)) is not None and owner.key == unknown.key]
-        direct = [p for p in direct if p.node.shape == (unknown.shape or (1,)) and not p.node.complex]
+        direct = [
+            p for p in owned.get(unknown.key, ()) if p.node.shape == (unknown.shape or (1,)) and not p.node.complex
+        ]
         bounds = next((p for p in direct if p.function is None and not p.equal), None)
         # The piece that no theorem allows apart from the others is the first to be merged.
         terms = sorted((p for p in direct if p.function is not None), key=lambda p: (p.convex, p.smooth))
-        total = next((p for p in pieces if budgets and _is_total(p, unknown.key)), None)
         found = (
-            (_budget(terms, bounds, total) if budgets and len(unknown.shape) == 1 else None)
+            (_budget(terms, bounds, totals.get(unknown.key)) if budgets and len(unknown.shape) == 1 else None)
             or next(filter(None, (_bounded(term, bounds) for term in terms if bounds is not None)), None)
             or _successive(terms)
         )
         if found is not None:
-            merged, parts = found
-            pieces = [merged, *(piece for piece in pieces if piece not in parts)]
-    return pieces
+            made.append(found[0])
+            used += found[1]
+    return [*reversed(made), *without(pieces, used)]
 
 
-def _is_total(piece: Piece, key: Hashable) -> bool:
+def _summed(piece: Piece) -> Key | None:
+    """The unknown whose sum a piece fixes, if it does."""
     path = piece.node.path
-    if not piece.equal or path is None or path.unknown.key != key or path.coefficient != 1 or piece.node.size != 1:
-        return False
-    return [kind for step in path.steps if (kind := type(step.operator)) is not Reshape] == [Total]
+    if not piece.equal or path is None or path.coefficient != 1 or piece.node.size != 1:
+        return None
+    kinds = [kind for step in path.steps if (kind := type(step.operator)) is not Reshape]
+    return path.unknown.key if kinds == [Total] else None
 
 
 def _at_bounds(y: Tensor, x: Tensor, bounds: Piece) -> Tensor:

@@ -1,7 +1,7 @@
 """Terms and constraints in one normal form: a function, or bounds, on the linear part of an expression."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -96,6 +96,20 @@ class Piece:
             return lambda y, x: share(part(y, x), x)
 
         return tuple(claim._replace(share=after(claim.share)) for claim in self.claims)
+
+
+def without(pieces: Iterable[Piece], others: Iterable[Piece]) -> list[Piece]:
+    gone = set(others)
+    return [piece for piece in pieces if piece not in gone]
+
+
+def by_owner(pieces: Iterable[Piece], owner: Callable[[Node], Unknown | None]) -> dict[Key, list[Piece]]:
+    """The pieces that act on each unknown itself."""
+    found: dict[Key, list[Piece]] = {}
+    for piece in pieces:
+        if (unknown := owner(piece.node)) is not None:
+            found.setdefault(unknown.key, []).append(piece)
+    return found
 
 
 def with_data(function: Function, **data: Any) -> Function:

@@ -15,7 +15,7 @@ from torch_admm.linalg.arrays import squared
 from torch_admm.modelling.building import reshaped
 from torch_admm.modelling.forms import is_quadratic
 from torch_admm.modelling.graph import Join, conformed, filled
-from torch_admm.modelling.pieces import Piece
+from torch_admm.modelling.pieces import Piece, by_owner, without
 from torch_admm.modelling.program_form import multiplied_out
 from torch_admm.modelling.smooth_sum import Pulled
 from torch_admm.modelling.space import Space
@@ -23,23 +23,18 @@ from torch_admm.modelling.space import Space
 
 def with_signs(pieces: Sequence[Piece], space: Space) -> tuple[list[Piece], Tensor | None]:
     """The pieces with every weight's sign in force, and the constant that this takes out of the objective."""
-    pieces, constants = list(pieces), []
-    for unknown in space.unknowns:
-        own = [
-            p
-            for p in pieces
-            if type(p.function) is SquaredL2 and (one := space.owner(p.node)) and one.key == unknown.key
-        ]
+    constants = []
+    for own in by_owner((piece for piece in pieces if type(piece.function) is SquaredL2), space.owner).values():
         own = [piece for piece in own if piece.node.shape == own[0].node.shape]
         if len(own) > 1 and (found := _one_square(own, space)) is not None:
-            pieces = [found[0], *(piece for piece in pieces if piece not in own)]
+            pieces = [found[0], *without(pieces, own)]
             constants.append(found[1])
     pieces = [p if p.function is None else replace(p, function=as_written(p.function)) for p in pieces]
     squares = [piece for piece in pieces if is_quadratic(_unsigned(piece), space)]
     small = len(space.shape) == 1 and not space.numbers.complex and squares and space.fits([p.node for p in squares])
     if small and any(type(piece.function) is Signed for piece in squares):
         whole, constant = _one_quadratic(squares, space)
-        pieces = [whole, *(piece for piece in pieces if piece not in squares)]
+        pieces = [whole, *without(pieces, squares)]
         constants.append(constant)
     return pieces, add_all(constants) if constants else None
 

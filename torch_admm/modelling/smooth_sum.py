@@ -17,6 +17,8 @@ from torch_admm.linalg.eigenbasis import materialise
 from torch_admm.linalg.gram import Gram, MatvecGram, ScalarGram
 from torch_admm.linalg.solve import solve_normal
 from torch_admm.operators import Identity, Operator
+from torch_admm.operators._entries import SymmetricPart
+from torch_admm.operators.algebra import Product
 from torch_admm.operators.base import pull_back
 from torch_admm.theory.couplings import uncached
 
@@ -51,6 +53,9 @@ class Pulled(Function):
         hessian, pull = form
         alike = isinstance(hessian, ScalarGram) or self.A.output_shape(tuple(like.shape[1:])) == self.shape
         gram = pull_back(self.A, hessian, like) if alike else None
+        if gram is None and alike and isinstance(hessian, SymmetricPart):
+            # A direct method finds its entries from those of the operators.
+            gram = SymmetricPart(Product(self.A.H, Product(hessian.operator, self.A)), like.ndim)
         if gram is None:
             shared = self.A._shared(like.ndim) and hessian.shared(self.image(like))
             gram = MatvecGram(lambda x: self.back(hessian.apply(self.image(x)), x), shared)

@@ -1,12 +1,15 @@
 """The unknowns as a solver's one variable, and expressions as operators on it."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import cached_property, reduce
+from itertools import accumulate
 
 import torch
 from torch import Tensor
 
 from torch_admm._core.tensors import Shape, add_all
+from torch_admm.linalg.sparse import Entries
+from torch_admm.modelling.assembly import Assembled, assembled
 from torch_admm.modelling.building import ENTRYWISE
 from torch_admm.modelling.graph import (
     Join,
@@ -23,9 +26,9 @@ from torch_admm.modelling.graph import (
     joined,
     linear_nodes,
 )
-from torch_admm.modelling.maps import RealLinear, Reshape, RunningTotal, Selection, Slice, Total, rows_of
+from torch_admm.modelling.maps import Gather, RealLinear, Reshape, RunningTotal, Selection, Slice, Total, rows_of
 from torch_admm.modelling.numbers import Numbers
-from torch_admm.operators import Concatenate, Identity, LeftProduct, Matrix, Operator, RightProduct
+from torch_admm.operators import Concatenate, Identity, LeftProduct, Matrix, Operator, RightProduct, SparseMatrix
 from torch_admm.operators.algebra import Product, Sum
 
 # A map with no structure becomes one matrix up to these sizes, and is applied step by step beyond them.
@@ -44,8 +47,9 @@ class Layout:
         self.size, self.flat = sum(self.sizes), len(unknowns) > 1 or not unknowns[0].shape
         self.shape: Shape = (self.size,) if self.flat else unknowns[0].shape
 
-    def start_of(self, key: Key) -> int:
-        return sum(self.sizes[: list(self.shapes).index(key)])
+    @cached_property
+    def starts(self) -> dict[Key, int]:
+        return dict(zip(self.shapes, accumulate(self.sizes, initial=0), strict=False))
 
     def split(self, x: Tensor) -> dict[Key, Tensor]:
         if not self.flat:
@@ -116,6 +120,11 @@ def chain(path: Path, numbers: Numbers, first: Operator | None = None) -> Operat
     return whole if coefficient == 1 else coefficient * whole
 
 
+def sparse_matrix(entries: Entries, height: int, width: int) -> SparseMatrix:
+    """The operator of entries that are in row-major order, each place once."""
+    return SparseMatrix._of_entries((height, width), entries.rows, entries.columns, entries.values.squeeze(0))
+
+
 def is_regular(path: Path) -> bool:
     """Whether each operator knows its output's number of axes, which a product needs to lay out the next one's data."""
     return all(s.operator.output_ndim(len(s.inputs[0].shape) + 1) == len(s.shape) + 1 for s in path.steps[:-1])
@@ -156,11 +165,15 @@ class Space(Layout):
 
     def pulled(self, node: Node) -> Tensor:
         """The c for which the linear part of a scalar node is ⟨c, x⟩."""
+        if (found := self._assembled(node)) is not None:
+            return found.entries.dense(1, self.size).reshape(-1, *self.shape)
         one = self.numbers.like.new_ones(1)
         return self.join(backward(linear_nodes(node), one, lambda step, y: self.numbers.operator(step).adjoint(y)))
 
     def operator(self, nodes: Sequence[Node], structured: bool = False) -> tuple[Operator, bool]:
         """The linear parts of some nodes as one operator, and whether it lays them out as one vector."""
+        if not structured and (found := self._assembled(whole := Join(nodes))) is not None:
+            return self._of_entries(found, whole.size), True
         if not structured and self._prefers_matrix(nodes):
             return Matrix(self.matrix(nodes)), True
         if len(nodes) == 1:
@@ -169,16 +182,31 @@ class Space(Layout):
             return Program(Join(nodes), self, self.numbers), True
         return Concatenate([self._structured(node) for node in nodes], self.shape), True
 
+    def _assembled(self, node: Node) -> Assembled | None:
+        return assembled(node, self.starts, self.size, self.numbers)
+
+    def _of_entries(self, found: Assembled, height: int) -> Operator:
+        entries = found.entries
+        if found.selects:
+            return Gather(self.shape, entries.columns)
+        if 4 * len(entries.rows) >= height * self.size:
+            matrix: Operator = Matrix(entries.dense(height, self.size))
+        else:
+            matrix = sparse_matrix(entries, height, self.size)
+        return matrix if len(self.shape) == 1 else Product(matrix, Reshape(self.shape, (self.size,)))
+
     def _structured(self, node: Node) -> Operator:
         paths = node.paths
         if self._is_mostly_data(node):
             return Matrix(self._matrix(node))
         if paths is None or not all(map(is_regular, paths)) or (len(paths) > 2 and self.flat):
-            return Program(node, self, self.numbers)
+            if (found := self._assembled(node)) is None:
+                return Program(node, self, self.numbers)
+            return Product(Reshape((node.size,), node.shape), self._of_entries(found, node.size))
         return reduce(Sum, [chain(path, self.numbers, self._reader(path.unknown)) for path in paths])
 
     def _reader(self, unknown: Unknown) -> Operator | None:
-        return Slice(self.size, self.start_of(unknown.key), unknown.shape) if self.flat else None
+        return Slice(self.size, self.starts[unknown.key], unknown.shape) if self.flat else None
 
     def _prefers_matrix(self, nodes: Sequence[Node]) -> bool:
         if len(self.shape) > 1:
@@ -218,7 +246,7 @@ class Space(Layout):
 
     def _columns(self, path: Path) -> Tensor:
         """The matrix of one path. Given data are not multiplied by a basis."""
-        like, size, start = self.numbers.like, path.unknown.size, self.start_of(path.unknown.key)
+        like, size, start = self.numbers.like, path.unknown.size, self.starts[path.unknown.key]
         if is_matrix(path):
             own = conformed(path.steps[0].operator.matrix, like)  # type: ignore[arg-type]
         elif path.steps:
@@ -239,6 +267,8 @@ class Space(Layout):
 
     def _probed(self, node: Node) -> Tensor:
         """A node's matrix from the images of a basis: that of the input, or of the output if it is smaller."""
+        if (found := self._assembled(node)) is not None:
+            return found.entries.dense(node.size, self.size)
         nodes, like = linear_nodes(node), self.numbers.like
         batch = next((step.own[0] for step in nodes if isinstance(step, Mapped) and step.own[0] != 1), 1)
         count = min(node.size, self.size)

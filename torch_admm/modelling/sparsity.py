@@ -55,7 +55,7 @@ def _of_program(A: Program, like: Tensor, limits: Limits) -> Entries | None:
     count = 0
     for node in A.nodes:
         if isinstance(node, Unknown):
-            own = of_diagonal(like.new_ones(1, node.size)).moved(0, A.layout.start_of(node.key))
+            own = of_diagonal(like.new_ones(1, node.size)).moved(0, A.layout.starts[node.key])
         elif isinstance(node, Mapped):
             (below,) = node.inputs
             step = entries(A._step(node), like.new_zeros(()).expand(len(like), *below.shape), limits)

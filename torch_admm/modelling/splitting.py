@@ -16,7 +16,7 @@ from torch_admm.modelling.forms import CompositeForm, Form, firmness, is_quadrat
 from torch_admm.modelling.graph import Unknown, keys_in
 from torch_admm.modelling.lifting import lifted
 from torch_admm.modelling.merging import merge_bounds, merge_direct
-from torch_admm.modelling.pieces import Piece, Pieces
+from torch_admm.modelling.pieces import Piece, Pieces, without
 from torch_admm.modelling.program_form import ProgramForm
 from torch_admm.modelling.signs import with_signs
 from torch_admm.modelling.space import Space, is_matrix
@@ -54,7 +54,8 @@ def _form(pieces: list[Piece], linear: Tensor | None, space: Space, batch: int, 
     convex = all(piece.convex for piece in pieces)
     if takes.program and convex and _is_program(pieces, space):
         rows = [piece for piece in pieces if piece.function is None]
-        return ProgramForm(space, [piece for piece in pieces if piece not in rows], linear, rows, batch)
+        squares = bundled([piece for piece in pieces if piece.function is not None], space)
+        return ProgramForm(space, squares, linear, rows, batch)
     if len(pieces) > 1:
         pieces = merge_direct(pieces, space, budgets=not (convex and takes.operator))
     pieces, constant = (pieces, None) if convex else centred(pieces, space)
@@ -85,16 +86,16 @@ def _is_program(pieces: Sequence[Piece], space: Space) -> bool:
         return False
     if any(unknown.start is not None for unknown in space.unknowns):
         return False
-    dense = any(type(piece.function) is Quadratic for piece in pieces)
+    blocks = [piece.node.size**2 for piece in pieces if type(piece.function) is Quadratic]
     # Bounds alone are one prox, beside which f keeps whatever structure it has.
-    if not dense and owners(rows, space) is not None:
+    if not blocks and owners(rows, space) is not None:
         return False
     # A weight for each sample would make a dense P for each, which no datum has paid for.
     weights = [piece.function.weight for piece in pieces if type(piece.function) is SquaredL2]
     if max((weight.shape[0] for weight in weights if weight.ndim > 1), default=1) * space.size**2 > _MOST_ENTRIES:
         return False
-    given = [piece.node for piece in pieces if (path := piece.node.path) is not None and is_matrix(path)]
-    dense = dense or 4 * sum(node.size for node in given) >= space.size
+    given = [p.node.size * path.unknown.size for p in pieces if (path := p.node.path) is not None and is_matrix(path)]
+    dense = 4 * max(4 * sum(blocks), sum(given)) >= space.size**2
     return space.fits([piece.node for piece in pieces], _LARGEST_DENSE_PROGRAM if dense else _LARGEST_PROGRAM)
 
 
@@ -146,7 +147,7 @@ def _composite(pieces: list[Piece], linear: Tensor | None, space: Space, convex:
         first = [piece for piece in pieces if piece.smooth]
     else:
         first = [piece for piece in pieces if is_quadratic(piece, space)]
-    second = [piece for piece in pieces if piece not in first]
+    second = without(pieces, first)
     alone = not first and (linear is None or not takes.operator) and not space.flat
     if alone and len(second) == 2 and all(space.owner(piece.node) is not None for piece in second):
         *first, last = sorted(second, key=firmness)

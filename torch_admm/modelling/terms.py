@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
 
 import torch
@@ -52,8 +53,23 @@ class Objective:
 
     __array_ufunc__ = None
 
-    def __init__(self, summands: Sequence[Summand], text: str, batch: int) -> None:
-        self._summands, self._text, self._batch, self._key = tuple(summands), shortened(text), batch, new_key()
+    def __init__(self, parts: Sequence["Summand | Objective"], text: str, batch: int) -> None:
+        # A sum holds its two sides. With a copy of their terms, a loop of additions would take quadratic time.
+        self._parts, self._text, self._batch, self._key = tuple(parts), shortened(text), batch, new_key()
+
+    @cached_property
+    def _summands(self) -> tuple[Summand, ...]:
+        found: list[Summand] = []
+        stack = list(reversed(self._parts))
+        while stack:
+            if isinstance(part := stack.pop(), Summand):
+                found.append(part)
+            else:
+                stack += reversed(vars(part).get("_summands") or part._parts)
+        return tuple(found)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_summands": self._summands, "_text": self._text, "_batch": self._batch, "_key": self._key}
 
     def __repr__(self) -> str:
         return f"<{self._text}>"
@@ -62,7 +78,7 @@ class Objective:
         with Naming(text) as text:
             other = as_objective(other)
             other = other if sign > 0 else -other
-            return Objective(self._summands + other._summands, text, common_batch(self._batch, other._batch))
+            return Objective((self, other), text, common_batch(self._batch, other._batch))
 
     def __add__(self, other: Any) -> "Objective":
         return self._plus(other, 1, f"{self._text} + {text_of(other)}")

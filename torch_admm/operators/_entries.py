@@ -219,7 +219,7 @@ def gram_entries(gram: Gram, like: Tensor, limits: Limits) -> Entries:
             own = of_dense(part.source() if part.factor is None else part.factor.mT @ part.factor)
         elif isinstance(part, SymmetricPart):
             half = entries(part.operator, like, limits).scaled(0.5)
-            own = joined([half, half.transposed()]).merged(like.shape[1])
+            own = joined([half, half.transposed()]).merged(_real_size(like))
         else:
             shared = part.known_shared if isinstance(part, MatvecGram) else part.shared(like)
             own = _probed(part.apply, like, shared, limits)

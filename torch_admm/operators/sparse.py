@@ -1,7 +1,7 @@
 """Products with a sparse matrix."""
 
 import warnings
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -56,6 +56,16 @@ class SparseMatrix(Operator):
         self.register_data("values", entries if values is None else values)
         if self.values.ndim not in (1, 2) or self.values.shape[-1] != len(self.rows):
             raise ValueError(f"values has shape {tuple(self.values.shape)}, but A has {len(self.rows)} stored entries.")
+
+    @classmethod
+    def _of_entries(cls, size: tuple[int, int], rows: Tensor, columns: Tensor, values: Tensor) -> Self:
+        """From entries that are in row-major order, each place once. They are not checked."""
+        matrix = cls.__new__(cls)
+        Operator.__init__(matrix)
+        matrix.size = size
+        matrix._buffers.update(rows=rows, columns=columns)
+        matrix.register_data("values", values)
+        return matrix
 
     def forward(self, x: Tensor) -> Tensor:
         return self._times(x, adjoint=False)
