@@ -155,3 +155,13 @@ def test_a_long_simulation_is_the_problem_with_a_variable_for_its_states():
     expected = outcome(ta.Problem(fn.SquaredL2()(x[1:] - 1) + effort, limits + laws), u, data)
     assert "a state" in ta.explain(simulated)
     assert_close(outcome(simulated, u, data), expected, atol=1e-5, rtol=1e-5)
+
+
+def test_a_loop_under_a_transform_has_the_same_slope():
+    A, B, start = drawn((4, 4), (2, 4), (1, 4))
+
+    def effort(A):
+        problem, U, _ = control(A, B.detach(), start.detach(), N)
+        return ta.solve(problem, tol=1e-9).value(U).square().sum()
+
+    assert_close(torch.func.grad(effort)(A.detach()), torch.autograd.grad(effort(A), A)[0], atol=1e-6, rtol=1e-5)

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.holding import resolved
-from torch_admm._core.host import eager, upload
+from torch_admm._core.host import eager, readable, upload
 from torch_admm._core.tensors import Shape, padded
-from torch_admm.linalg.sparse import Entries, added
+from torch_admm.linalg.sparse import Entries
 from torch_admm.modelling.graph import Combination, Join, Key, Mapped, Node, Unknown, conformed, joined, linear_nodes
 from torch_admm.modelling.maps import Difference, Gather, Reshape, Total, rows_of
 from torch_admm.modelling.numbers import Numbers
@@ -163,12 +163,21 @@ class Assembled(NamedTuple):
     entries: Entries
     selects: bool
 
+    def dense(self, height: int, width: int) -> Tensor:
+        rows, columns, values = self.entries
+        return _added(values, rows * width + columns, height * width).unflatten(1, (height, width))
+
+
+def _added(values: Tensor, places: Tensor, size: int) -> Tensor:
+    """Each sample's values, summed into `size` places. Nothing is written in place, which a tape would refuse."""
+    return values.new_zeros(len(values), size).index_add(1, places, values)
+
 
 def assembled(root: Node, starts: Mapping[Key, int], width: int, numbers: Numbers) -> Assembled | None:
     """The matrix of a node on the vector in which each unknown has its start, or None where that does not pay."""
     nodes = linear_nodes(root)
     edges = sum(len(node.inputs) for node in nodes)
-    if edges < _FEWEST_EDGES or numbers.complex or not eager():
+    if edges < _FEWEST_EDGES or numbers.complex or not (eager() and readable(numbers.like)):
         return None
     walk, rows = _Walk(numbers, edges * _MOST_PRODUCTS), np.arange(root.size)
     waiting, found = {root: [_Products(np.stack([rows, rows]), np.ones(root.size))]}, []
@@ -187,7 +196,7 @@ def assembled(root: Node, starts: Mapping[Key, int], width: int, numbers: Number
     values, data = upload(coefficients, torch.device("cpu")).to(like)[None], numbers.clean(joined(walk.data))
     for factor in places[_FACTORS:]:
         values = values * data.index_select(1, upload(factor, like.device))
-    values = added(values, upload(index, like.device), len(cells))
+    values = _added(values, upload(index, like.device), len(cells))
     plain = len(places) == _FACTORS and len(index) == root.size and bool((coefficients == 1).all())
     entries = Entries(upload(cells // width, like.device), upload(cells % width, like.device), values)
     return Assembled(entries, plain and np.array_equal(cells // width, rows))

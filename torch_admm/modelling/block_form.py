@@ -1,6 +1,7 @@
 """Each variable as a block of a `Constrained` problem, where one equality or one sum of squares ties them."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -75,6 +76,15 @@ def can_absorb(member: Member, tie: Piece) -> bool:
     return plain and isinstance(member.pieces[0].function, Even) and (as_number(weight) or 0) > 0
 
 
+def _unknowns(places: Sequence[int], absorbed: bool, problem: Any, point: Sequence[Tensor]) -> list[Tensor]:
+    *blocks, last = point
+    if absorbed:
+        # A failed sample is NaN, which must not reach the gradient of a shared weight.
+        failed = last.detach().isnan()
+        last = problem.blocks[-1].function._nearest(last.masked_fill(failed, 0))[0].masked_fill(failed, torch.nan)
+    return [(*blocks, last)[place] for place in places]
+
+
 class BlockForm(Form):
     """Σ fᵢ(xᵢ) subject to Σ Aᵢxᵢ = b. A sum of squares as the tie is absorbed by the last block."""
 
@@ -88,17 +98,8 @@ class BlockForm(Form):
         blocks = [*(one.block(one.function()) for one in members[:-1]), members[-1].block(self.envelope or last)]
         b: Any = tie.lower if square is None else square.center
         self.problem = Constrained(blocks, 0 if as_number(b) == 0 else b)
-
-    def values(self, point: Any) -> dict[Key, Tensor]:
-        values = {member.path.unknown.key: x for member, x in zip(self.members, point, strict=True)}
-        if self.envelope is not None:
-            values[self.members[-1].path.unknown.key] = self._minimiser(point[-1])
-        return values
-
-    def _minimiser(self, rest: Tensor) -> Tensor:
-        # A failed sample is NaN, which must not reach the gradient of a shared weight.
-        failed = rest.detach().isnan()
-        return self.envelope._nearest(rest.masked_fill(failed, 0))[0].masked_fill(failed, torch.nan)  # type: ignore[union-attr]
+        places = {member.path.unknown.key: i for i, member in enumerate(members)}
+        self.reader = partial(_unknowns, [places[key] for key in space.shapes], square is not None)
 
     def duals(self, dual: Tensor, values: dict[Key, Tensor]) -> Iterator[tuple[Piece, Tensor]]:
         yield self.tie, dual

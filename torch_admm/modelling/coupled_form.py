@@ -1,7 +1,6 @@
 """Each variable as a block with its own prox, where nonconvex code couples them, as in a product of two factors."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -51,10 +50,10 @@ class CoupledForm(Form):
         coupling = Smooth(_OfBlocks(f), **{name: getattr(f, name) for name in FLAGS})
         idle = Block(Zero(), None, space.numbers.like.expand(1, 1))
         self.problem = Constrained([*blocks, idle], coupling=coupling)
-
-    def values(self, point: Any) -> dict[Key, Tensor]:
-        pairs = zip(self.space.shapes.items(), point, strict=False)
-        return {key: x.reshape(x.shape[0], *shape) for (key, shape), x in pairs}
+        shapes = list(space.shapes.values())
+        self.reader = lambda problem, point: [
+            x.reshape(x.shape[0], *shape) for shape, x in zip(shapes, point, strict=False)
+        ]
 
     def duals(self, dual: Tensor, values: dict[Key, Tensor]) -> Iterator[tuple[Piece, Tensor]]:
         numbers = self.space.numbers

@@ -1,7 +1,7 @@
 """The released forms of a problem, each made from pieces, and the way back from its solution to theirs."""
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from itertools import accumulate, groupby
 from typing import Any, Self
 
@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_admm._core.host import upload
 from torch_admm._core.tensors import Shape
 from torch_admm.functions import (
     L1,
@@ -36,6 +37,9 @@ from torch_admm.modelling.space import Space
 from torch_admm.operators import Identity
 from torch_admm.problem import Blocks, Composite
 
+# Gives the unknowns in order, from the split problem and its `Solution.x`. It holds no data.
+Reader = Callable[[Any, Any], list[Tensor]]
+
 
 class Form:
     """A problem that a solver takes.
@@ -47,6 +51,7 @@ class Form:
     """
 
     problem: Any
+    reader: Reader
     space: Space
     pieces: Sequence[Piece]
     constant: Value = None
@@ -57,10 +62,6 @@ class Form:
         if constant is not None:
             self.constant = constant if self.constant is None else self.constant + constant
         return self
-
-    def values(self, point: Any) -> dict[Key, Tensor]:
-        """The unknowns, from a solver's `Solution.x`."""
-        raise NotImplementedError
 
     def duals(self, dual: Tensor, values: dict[Key, Tensor]) -> Iterator[tuple[Piece, Tensor]]:
         """Each piece that may hold a constraint with its subgradient, from a solver's `Solution.dual`."""
@@ -230,16 +231,16 @@ class _Overlaid(Composite):
 
     def point(self, blocks: Blocks) -> Tensor:
         z, x = map(rows_of, blocks)
-        index = self.cached("overlays", lambda: self._sources(x))
+        index = self.constant("overlays", lambda: self._places(x))[0]
         return torch.cat([x, z], 1).index_select(1, index).reshape(blocks[1].shape)
 
-    def _sources(self, x: Tensor) -> Tensor:
+    def _places(self, x: Tensor) -> Tensor:
         """Where each entry of the solution lies among those of x and then of z."""
         width = x.shape[1]
         index = np.arange(width)
         for start, source, size in self.overlays:
             index[start : start + size] += width + source - start
-        return torch.as_tensor(index, device=x.device)
+        return upload(index[None], x.device)
 
 
 class CompositeForm(Form):
@@ -252,7 +253,8 @@ class CompositeForm(Form):
         self, space: Space, first: Sequence[Piece], linear: Tensor | None, second: Sequence[Piece], tight: bool = False
     ) -> None:
         self.space, self.first, self.linear = space, first, linear is not None
-        self.pieces = [*first, *second]
+        self.pieces, layout = [*first, *second], space.layout
+        self.reader = lambda problem, point: layout.parts(point)
         self.frame = space.operator([first[0].node], structured=True)[0] if tight else None
         self.rough = len(first) == 1 and not first[0].smooth
         if self.rough or tight:
@@ -298,9 +300,6 @@ class CompositeForm(Form):
         else:
             parts = z.split([piece.node.size for piece in self.second], 1) if self.flat else [z]
         return ((p, part.reshape(z.shape[0], *p.node.shape)) for p, part in zip(self.second, parts, strict=True))
-
-    def values(self, point: Any) -> dict[Key, Tensor]:
-        return self.space.split(point)
 
     def duals(self, dual: Tensor, values: dict[Key, Tensor]) -> Iterator[tuple[Piece, Tensor]]:
         yield from self._by_piece(dual)

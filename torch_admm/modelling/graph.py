@@ -1,5 +1,6 @@
 """An affine map of the unknowns, as a graph. It holds data as they were given, and computes nothing until a solve."""
 
+import copy
 import itertools
 import math
 import time
@@ -71,6 +72,9 @@ class Node:
             self.complex |= node.complex
             self.varies |= node.varies
             self.shifted |= node.shifted
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "positions"}
 
     @property
     def size(self) -> int:
@@ -179,6 +183,17 @@ def ordered(roots: Iterable[Node], wanted: Callable[[Node], bool] = lambda node:
             stack.append((node, True))
             stack += [(below, False) for below in reversed(node.inputs)]
     return list(done)
+
+
+def rebuilt(node: Node, inputs: Sequence[Node], swap: Callable[[Any], Any] = lambda module: module) -> Node:
+    """The same step on other inputs, with the modules that `swap` gives for its own. An unknown keeps its key."""
+    if isinstance(node, Mapped):
+        return Mapped(swap(node.operator), inputs[0], node.shape, *node.own)
+    if node.inputs:
+        return Combination(node.coefficients, inputs) if isinstance(node, Combination) else Join(inputs)
+    twin = copy.copy(node)
+    vars(twin).update({name: swap(value) for name, value in vars(node).items() if isinstance(value, Holder)})
+    return twin
 
 
 def linear_nodes(root: Node) -> list[Node]:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from torch_admm.modelling.building import rearranged, reshaped
-from torch_admm.modelling.graph import Combination, Join, Mapped, Node, Unknown, ordered
+from torch_admm.modelling.graph import Combination, Mapped, Node, Unknown, ordered, rebuilt
 from torch_admm.modelling.maps import Difference, Map, RunningTotal
 from torch_admm.modelling.pieces import Piece
 
@@ -29,7 +29,7 @@ def lifted(pieces: Sequence[Piece]) -> tuple[list[Piece], list[Unknown]]:
             ties += _ties(unknown, new.get(node.inputs[0], node.inputs[0]), total.axis)
             continue
         if new and any(below in new for below in node.inputs):
-            new[node] = _rebuilt(node, [new.get(below, below) for below in node.inputs])
+            new[node] = rebuilt(node, [new.get(below, below) for below in node.inputs])
         if node in states:
             added.append(unknown := Unknown(node.shape, False, "a state"))
             step = reshaped(Combination((1.0, -1.0), (unknown, new.get(node, node))), node.shape or (1,))
@@ -60,12 +60,6 @@ def _states(nodes: Sequence[Node]) -> set[Node]:
             states.add(node)
             before[node] = 0
     return states
-
-
-def _rebuilt(node: Node, inputs: Sequence[Node]) -> Node:
-    if isinstance(node, Mapped):
-        return Mapped(node.operator, inputs[0], node.shape, *node.own)
-    return Combination(node.coefficients, inputs) if isinstance(node, Combination) else Join(inputs)
 
 
 def _ties(total: Node, terms: Node, axis: int) -> list[Piece]:

@@ -95,7 +95,9 @@ class Gather(Selection):
     def __init__(self, before: Shape, index: Tensor) -> None:
         super().__init__(before, tuple(index.shape))
         # It is no buffer, since the data and not the positions decide the device.
-        self.index = index.reshape(-1)
+        self.__dict__["index"] = index.reshape(-1)
+
+    index: Tensor
 
     def _index(self, like: Tensor) -> Tensor:
         return self.cached("index", lambda: self.index.to(like.device))

@@ -1,15 +1,17 @@
 """Turns graphs into numbers, for one solve."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import wrap_torch_function
 
 from torch_admm._core.autodiff import plain
-from torch_admm._core.binding import common_dtype, screen, working_dtype
+from torch_admm._core.binding import common_dtype, scrub, working_dtype
 from torch_admm._core.holding import resolved
-from torch_admm._core.host import eager, readable, recorded
+from torch_admm._core.host import eager, magnitude, on_host, readable, recorded
 from torch_admm._core.sources import Stamp
 from torch_admm._core.tensors import padded, ratio, real_dtype
 from torch_admm._core.term import Datum
@@ -31,6 +33,12 @@ def as_number(value: Any) -> float | None:
         return float(known)
     fixed = not value.ndim and value.is_cpu and not value.requires_grad and not value.is_complex()
     return float(value) if fixed and plain(value) and readable(value) else None
+
+
+@wrap_torch_function(lambda tensor: (tensor,))
+def _is_finite(tensor: Tensor) -> bool:
+    """A tape sees this as one operation, and so guards the answer and not the values."""
+    return math.isfinite(magnitude(tensor))
 
 
 def _is_foreign(tensor: Tensor, like: Tensor) -> bool:
@@ -82,7 +90,9 @@ class Numbers:
         """A tensor with a batch axis, ready to be multiplied."""
         if not self.learns or tensor.shape[0] == 1 or not (tensor.is_floating_point() or tensor.is_complex()):
             return tensor
-        tensor, finite = screen(tensor, True, own=True)
+        if on_host(tensor) and _is_finite(tensor):
+            return tensor
+        tensor, finite = scrub(tensor, True)
         self.require(finite)
         return tensor
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from torch_admm.modelling.forms import Form, flat_bounds, listed, smooth_functio
 from torch_admm.modelling.graph import Key, conformed, filled
 from torch_admm.modelling.maps import rows_of
 from torch_admm.modelling.pieces import Piece
-from torch_admm.modelling.space import Space
+from torch_admm.modelling.space import Layout, Space
 from torch_admm.solvers.quadratic.program import QuadraticProgram
 
 _ROUNDING = 64
@@ -51,6 +52,23 @@ def multiplied_out(f: Function, space: Space) -> tuple[Tensor, Tensor, Tensor]:
     return _matrix(hessian, zeros), -pull, f(zeros)
 
 
+def _unknowns(
+    layout: Layout, bounded: Sequence[tuple[Key, int]], program: QuadraticProgram, point: Tensor
+) -> list[Tensor]:
+    """`bounded` has the unknowns with bounds of their own, and the first row of each."""
+    values = layout.split(point)
+    for key, first in bounded:
+        # The active bounds hold to rounding, and this makes them hold exactly.
+        x = values[key]
+        inside = rows_of(x.detach())
+        rounding = _ROUNDING * torch.finfo(x.dtype).eps * inside.abs().amax(1, keepdim=True)
+        lower, upper = (bound.detach().narrow(1, first, inside.shape[1]).to(x) for bound in (program.l, program.u))
+        inside = torch.where(inside <= lower + rounding, lower, inside)
+        inside = torch.where(inside >= upper - rounding, upper, inside)
+        values[key] = inside.reshape(x.shape) + (x - x.detach())
+    return list(values.values())
+
+
 class ProgramForm(Form):
     """½xᵀPx + qᵀx subject to l ≤ Ax ≤ u."""
 
@@ -81,20 +99,9 @@ class ProgramForm(Form):
         self.problem = QuadraticProgram(P, q.expand(batch, size) if batch != 1 else q, A, lower, upper)
         if squares and not plain and self.problem.q.dtype == like.dtype:
             self.problem.unexpanded = partial(smooth_function, squares, linear, space)
-
-    def values(self, point: Tensor) -> dict[Key, Tensor]:
-        values = self.space.split(point)
-        for piece in self.rows:
-            if (owner := self.space.owner(piece.node)) is not None and self.problem.A is not None:
-                # The active bounds hold to rounding, and this makes them hold exactly.
-                x = values[owner.key]
-                inside = rows_of(x.detach())
-                rounding = _ROUNDING * torch.finfo(x.dtype).eps * inside.abs().amax(1, keepdim=True)
-                lower, upper = (bound.detach() for bound in flat_bounds([piece], x.new_zeros(())))
-                inside = torch.where(inside <= lower + rounding, lower, inside)
-                inside = torch.where(inside >= upper - rounding, upper, inside)
-                values[owner.key] = inside.reshape(x.shape) + (x - x.detach())
-        return values
+        firsts = zip(rows, accumulate((piece.node.size for piece in rows), initial=0), strict=False)
+        own = [(owner.key, first) for piece, first in firsts if (owner := space.owner(piece.node)) is not None]
+        self.reader = partial(_unknowns, space.layout, [] if whole else own)
 
     def duals(self, dual: Tensor, values: dict[Key, Tensor]) -> Iterator[tuple[Piece, Tensor]]:
         parts = zip(self.rows, dual.split([piece.node.size for piece in self.rows], 1), strict=True)

@@ -17,9 +17,11 @@ from torch_admm.engine.results import mask_failed
 from torch_admm.engine.solution import Solution
 from torch_admm.functions._signed import as_written
 from torch_admm.functions.sets import largest
+from torch_admm.modelling.advice import advice
 from torch_admm.modelling.expressions import Expression
 from torch_admm.modelling.forms import Form
 from torch_admm.modelling.graph import Key, Node, Unknown, conformed, filled, forward, ordered
+from torch_admm.modelling.keeping import Lowered
 from torch_admm.modelling.naming import text_of
 from torch_admm.modelling.numbers import Numbers
 from torch_admm.modelling.terms import Constraint, Objective, holders
@@ -134,27 +136,30 @@ def without_failed(x: Tensor, status: Tensor) -> Tensor:
     return choose(status != int(Status.NON_FINITE), x, 0)
 
 
-def restated(solution: Solution, form: Form, variables: Sequence[Unknown], advice: Callable[[], str]) -> Solution:
-    """A solution of the form's problem, made into one of the stated problem."""
-    numbers, status, graph = form.space.numbers, solution.status, torch.is_grad_enabled()
+def restated(solution: Solution, lowered: Lowered, variables: Sequence[Unknown]) -> Solution:
+    """A solution of the split problem, made into one of the stated problem."""
+    numbers, status, graph = lowered.numbers, solution.status, torch.is_grad_enabled()
     dtype = numbers.like.dtype if autocasting(numbers.like.device) else numbers.result_dtype
     like = numbers.like.to(dtype)
 
     def shown(value: Tensor, is_complex: bool) -> Tensor:
         return conformed(value if is_complex else value.real, like)
 
-    def read(values: dict[Key, Tensor]) -> dict[Key, Tensor]:
-        return {one.key: shown(values[one.key], one.complex) for one in variables}
+    def read(values: Sequence[Tensor]) -> dict[Key, Tensor]:
+        # The unknowns that the splitting has added come last.
+        return {one.key: shown(value, one.complex) for one, value in zip(variables, values, strict=False)}
 
     def as_x(values: dict[Key, Tensor]) -> Any:
         return tuple(values.values()) if len(variables) > 1 else values[variables[0].key]
 
-    raw, dual = form.values(solution.x), solution.dual
+    raw, dual = lowered.reader(lowered.problem, solution.x), solution.dual
 
     def multipliers() -> dict[Key, Tensor]:
         found: dict[Key, Tensor] = {}
+        form = lowered.form()
         with torch.set_grad_enabled(graph), without_autocast(like.device):
-            point = {key: conformed(without_failed(x, status), numbers.like) for key, x in raw.items()}
+            pairs = zip(form.space.shapes, raw, strict=True)
+            point = {key: conformed(without_failed(x, status), numbers.like) for key, x in pairs}
             for piece, y in form.duals(conformed(without_failed(dual, status), numbers.like), point):
                 owner = form.space.owner(piece.node)
                 x = y if owner is None else point[owner.key].reshape(y.shape)
@@ -166,15 +171,15 @@ def restated(solution: Solution, form: Form, variables: Sequence[Unknown], advic
     values = read(raw)
     solution.x, solution._reading = as_x(values), Reading(values, multipliers, status, like)
     solution._reading.stamps, solution._reading.rounded_zeros = numbers.stamps, solution._rounded_zeros
-    if form.duals_read_data:
+    if lowered.urgent:
         solution._reading._multipliers = multipliers()
     if solution.stages is not None:
-        solution.stages = tuple(as_x(read(form.values(point))) for point in solution.stages)
+        solution.stages = tuple(as_x(read(lowered.reader(lowered.problem, point))) for point in solution.stages)
     if dual.dtype not in (like.dtype, numbers.dtype):
         solution.dual, solution.residual = tree_map(lambda t: conformed(t, numbers.like), (dual, solution.residual))
-    _add_constant(solution, form.constant, numbers.like, graph)
+    _add_constant(solution, lowered.constant, numbers.like, graph)
     own = solution._guarantee
-    solution._guarantee = lambda: advised(own if isinstance(own, Guarantee) else own(), advice)
+    solution._guarantee = lambda: advised(own if isinstance(own, Guarantee) else own(), lowered.form)
     return solution
 
 
@@ -195,6 +200,6 @@ def _add_constant(solution: Solution, constant: Any, like: Tensor, graph: bool) 
         solution.history["objective"] = solution.history["objective"] + filled(constant, (), like).detach()
 
 
-def advised(guarantee: Guarantee, advice: Callable[[], str]) -> Guarantee:
+def advised(guarantee: Guarantee, form: Callable[[], Form]) -> Guarantee:
     """A guarantee that, where it fails, says what change to the problem would give one."""
-    return guarantee if guarantee.holds else replace(guarantee, advice=advice())
+    return guarantee if guarantee.holds else replace(guarantee, advice=advice(form().pieces, form().space))

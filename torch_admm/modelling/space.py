@@ -12,6 +12,7 @@ from torch_admm.linalg.sparse import Entries
 from torch_admm.modelling.assembly import Assembled, assembled
 from torch_admm.modelling.building import ENTRYWISE
 from torch_admm.modelling.graph import (
+    Constant,
     Join,
     Key,
     Mapped,
@@ -25,8 +26,9 @@ from torch_admm.modelling.graph import (
     forward,
     joined,
     linear_nodes,
+    rebuilt,
 )
-from torch_admm.modelling.maps import Gather, RealLinear, Reshape, RunningTotal, Selection, Slice, Total, rows_of
+from torch_admm.modelling.maps import Gather, Map, RealLinear, Reshape, RunningTotal, Selection, Slice, Total, rows_of
 from torch_admm.modelling.numbers import Numbers
 from torch_admm.operators import Concatenate, Identity, LeftProduct, Matrix, Operator, RightProduct, SparseMatrix
 from torch_admm.operators.algebra import Product, Sum
@@ -52,10 +54,14 @@ class Layout:
         return dict(zip(self.shapes, accumulate(self.sizes, initial=0), strict=False))
 
     def split(self, x: Tensor) -> dict[Key, Tensor]:
+        return dict(zip(self.shapes, self.parts(x), strict=True))
+
+    def parts(self, x: Tensor) -> list[Tensor]:
+        """The unknowns in order."""
         if not self.flat:
-            return dict.fromkeys(self.shapes, x)
-        parts = zip(self.shapes.items(), x.split(self.sizes, 1), strict=True)
-        return {key: part.reshape(x.shape[0], *shape) for (key, shape), part in parts}
+            return [x]
+        parts = zip(self.shapes.values(), x.split(self.sizes, 1), strict=True)
+        return [part.reshape(x.shape[0], *shape) for shape, part in parts]
 
     def join(self, values: dict[Key, Tensor]) -> Tensor:
         """The inverse of `split`. An unknown that is left out is zero."""
@@ -71,14 +77,18 @@ class Program(Operator):
 
     def __init__(self, node: Node, layout: Layout, numbers: Numbers) -> None:
         super().__init__()
-        self.nodes, self.layout = linear_nodes(node), layout
-        self.names: dict[Mapped, str] = {}
+        self.names: dict[Node, str] = {}
         self.ndims: dict[str, int] = {}
-        for step in self.nodes:
+        # Its own graph has no data, so that all it holds is in its modules.
+        twins: dict[Node, Node] = {}
+        for step in linear_nodes(node):
+            inputs = [twins.get(below) or Constant(0.0, below.shape) for below in step.inputs]
+            twins[step] = twin = rebuilt(step, inputs, lambda module: module if isinstance(module, Map) else None)
             if isinstance(step, Mapped):
-                self.names[step] = name = str(len(self.names))
+                self.names[twin] = name = str(len(self.names))
                 self.ndims[name], self._modules[name] = len(step.inputs[0].shape) + 1, numbers.stated(step)
                 self.makes_complex |= step.operator.makes_complex
+        self.nodes, self.layout = list(twins.values()), layout
 
     def operand_ndim(self, name: str, ndim: int) -> int:
         return self.ndims[name]
@@ -150,6 +160,11 @@ class Space(Layout):
         super().__init__(unknowns)
         self.unknowns, self.numbers = list(unknowns), numbers
 
+    @cached_property
+    def layout(self) -> Layout:
+        """The same with no data."""
+        return Layout(self.unknowns)
+
     def start(self) -> Tensor:
         like = self.numbers.like
         given = {one.key: filled(one.start.value, one.shape, like) for one in self.unknowns if one.start is not None}
@@ -166,7 +181,7 @@ class Space(Layout):
     def pulled(self, node: Node) -> Tensor:
         """The c for which the linear part of a scalar node is ⟨c, x⟩."""
         if (found := self._assembled(node)) is not None:
-            return found.entries.dense(1, self.size).reshape(-1, *self.shape)
+            return found.dense(1, self.size).reshape(-1, *self.shape)
         one = self.numbers.like.new_ones(1)
         return self.join(backward(linear_nodes(node), one, lambda step, y: self.numbers.operator(step).adjoint(y)))
 
@@ -179,7 +194,7 @@ class Space(Layout):
         if len(nodes) == 1:
             return self._structured(nodes[0]), False
         if len(nodes) >= _MANY and any(node.paths is None for node in nodes):
-            return Program(Join(nodes), self, self.numbers), True
+            return Program(Join(nodes), self.layout, self.numbers), True
         return Concatenate([self._structured(node) for node in nodes], self.shape), True
 
     def _assembled(self, node: Node) -> Assembled | None:
@@ -190,7 +205,7 @@ class Space(Layout):
         if found.selects:
             return Gather(self.shape, entries.columns)
         if 4 * len(entries.rows) >= height * self.size:
-            matrix: Operator = Matrix(entries.dense(height, self.size))
+            matrix: Operator = Matrix(found.dense(height, self.size))
         else:
             matrix = sparse_matrix(entries, height, self.size)
         return matrix if len(self.shape) == 1 else Product(matrix, Reshape(self.shape, (self.size,)))
@@ -201,7 +216,7 @@ class Space(Layout):
             return Matrix(self._matrix(node))
         if paths is None or not all(map(is_regular, paths)) or (len(paths) > 2 and self.flat):
             if (found := self._assembled(node)) is None:
-                return Program(node, self, self.numbers)
+                return Program(node, self.layout, self.numbers)
             return Product(Reshape((node.size,), node.shape), self._of_entries(found, node.size))
         return reduce(Sum, [chain(path, self.numbers, self._reader(path.unknown)) for path in paths])
 
@@ -268,7 +283,7 @@ class Space(Layout):
     def _probed(self, node: Node) -> Tensor:
         """A node's matrix from the images of a basis: that of the input, or of the output if it is smaller."""
         if (found := self._assembled(node)) is not None:
-            return found.entries.dense(node.size, self.size)
+            return found.dense(node.size, self.size)
         nodes, like = linear_nodes(node), self.numbers.like
         batch = next((step.own[0] for step in nodes if isinstance(step, Mapped) and step.own[0] != 1), 1)
         count = min(node.size, self.size)

@@ -1,6 +1,7 @@
 """A problem as it is written."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,27 +12,29 @@ from torch_admm._core.precision import exact_products, without_autocast
 from torch_admm._core.sources import renew
 from torch_admm._core.symbolic import Statement
 from torch_admm.engine.solution import Solution
-from torch_admm.modelling.advice import advice
+from torch_admm.modelling.description import Description, described
 from torch_admm.modelling.expressions import Expression
 from torch_admm.modelling.forms import Form
-from torch_admm.modelling.graph import Node, Unknown, common_batch, ordered
+from torch_admm.modelling.graph import Node, Unknown, common_batch, ordered, rebuilt
+from torch_admm.modelling.keeping import Lowered, can_keep, lowered
 from torch_admm.modelling.naming import Naming, text_of
 from torch_admm.modelling.numbers import Numbers
 from torch_admm.modelling.pieces import Pieces
 from torch_admm.modelling.program_form import ProgramForm
 from torch_admm.modelling.reading import advised, restated
 from torch_admm.modelling.splitting import Takes, split
-from torch_admm.modelling.terms import Constraint, Objective, Summand, as_objective, holders
+from torch_admm.modelling.terms import Constraint, Objective, Summand, as_objective, holders, swapped
 from torch_admm.modelling.usage import check_used, hidden_data
 from torch_admm.solvers import DouglasRachford, InertialADMM, SequentialADMM, Unrolled
 from torch_admm.solvers.choice import Automatic
+from torch_admm.solvers.quadratic.program import QuadraticProgram
 from torch_admm.theory.guarantee import Guarantee
 
 
 class Problem(Statement):
     """Minimise `objective` subject to `constraints`. It goes wherever a `Composite` or a `Constrained` does.
 
-    Each solve splits it anew, so it sees its tensors as they are then. `explain` tells how.
+    Each solve sees its tensors as they are then. `explain` tells how it is split.
 
     Args:
         objective: A term, a sum of terms, or a scalar expression.
@@ -96,39 +99,69 @@ class Problem(Statement):
     def __repr__(self) -> str:
         return f"Problem({self.objective._text}, [{', '.join(c._text for c in self.constraints)}])"
 
+    def _numbers(self, known: Description | None = None) -> Numbers:
+        if known is not None and all([tensor.is_cpu for tensor in known.tensors]):  # noqa: C419
+            tensors, device = known.tensors, torch.device("cpu")
+        else:
+            data = list(self.data(0))
+            tensors, device = telling_tensors(self, data), common_device(data)
+            if not (any(t.ndim and (t.is_floating_point() or t.is_complex()) for t in tensors) or self.can_slice()):
+                tensors += hidden_data(self._nodes, self._summands)
+        return Numbers(tensors, device, any(node.complex for node in self._nodes), self.finite)
+
+    def _split(self, takes: Takes, numbers: Numbers, swap: Callable[[nn.Module], nn.Module] | None = None) -> Form:
+        objective, constraints, variables = self.objective, self.constraints, self._variables
+        if swap is not None:
+            nodes: dict[Node, Any] = {}
+            for node in self._nodes:
+                nodes[node] = rebuilt(node, [nodes[below] for below in node.inputs], swap)
+            objective, variables = swapped(objective, nodes, swap), [nodes[one] for one in variables]
+            constraints = tuple(swapped(one, nodes, swap) for one in constraints)
+        with exact_products(), without_autocast(numbers.like.device):
+            batch = self._batch if self.finite is None or self._batch != 1 else self.finite.shape[0]
+            form = split(Pieces(objective, constraints, numbers), variables, batch, takes)
+        if not isinstance(form, ProgramForm):
+            form.problem.__dict__["finite"] = numbers.finite
+        return form
+
     def _form(self, takes: Takes) -> Form:
         if torch.compiler.is_dynamo_compiling():
             # The splitting is Python on objects that are new at each call, which no trace could reuse.
             return torch.compiler.disable(self._form)(takes)
         renew(self)
-        data = list(self.data(0))
-        tensors, device = telling_tensors(self, data), common_device(data)
-        if not (any(t.ndim and (t.is_floating_point() or t.is_complex()) for t in tensors) or self.can_slice()):
-            tensors += hidden_data(self._nodes, self._summands)
-        numbers = Numbers(tensors, device, any(node.complex for node in self._nodes), self.finite)
-        with exact_products(), without_autocast(numbers.like.device):
-            batch = self._batch if self.finite is None or self._batch != 1 else self.finite.shape[0]
-            form = split(Pieces(self.objective, self.constraints, numbers), self._variables, batch, takes)
-        if not isinstance(form, ProgramForm):
-            form.problem.__dict__.update(finite=numbers.finite, _screened=self._screened)
-        return form
+        return self._split(takes, self._numbers())
 
-    def _restated(self, solution: Solution, form: Form) -> Solution:
+    def _lowered(self, takes: Takes) -> Lowered:
         if torch.compiler.is_dynamo_compiling():
-            return torch.compiler.disable(self._restated)(solution, form)
-        return restated(solution, form, self._variables, lambda: advice(form.pieces, form.space))
+            return torch.compiler.disable(self._lowered)(takes)
+        renew(self)
+        stated = (self.objective, *self.constraints)
+        known = described(self._nodes, stated, self._variables, self.finite) if can_keep() else None
+        numbers = self._numbers(known)
+        if known is None:
+            found = Lowered.of(self._split(takes, numbers))
+        else:
+            found = lowered(known, (*takes, self._batch), numbers, partial(self._split, takes, numbers))
+        if not isinstance(found.problem, QuadraticProgram):
+            found.problem.__dict__["_screened"] = self._screened
+        return found
+
+    def _restated(self, solution: Solution, found: Lowered) -> Solution:
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(self._restated)(solution, found)
+        return restated(solution, found, self._variables)
 
     def _split_for(self, solver: Any) -> Any:
-        return self._form(taken_by(solver)).problem
+        return self._lowered(taken_by(solver)).problem
 
     def _guarantee(self, solver: Any) -> Guarantee:
         form = self._form(taken_by(solver))
-        return advised(solver.guarantee(form.problem), lambda: advice(form.pieces, form.space))
+        return advised(solver.guarantee(form.problem), lambda: form)
 
     def _solved_by(self, solver: Any, init: Any, stages: Sequence["Problem"] | None = None) -> Solution:
-        forms = [one._form(taken_by(solver)) for one in stages or (self,)]
-        problem = forms[0].problem if stages is None else [form.problem for form in forms]
-        return self._restated(solver.forward(problem, init), forms[-1])
+        found = [one._lowered(taken_by(solver)) for one in stages or (self,)]
+        problem = found[0].problem if stages is None else [one.problem for one in found]
+        return self._restated(solver.forward(problem, init), found[-1])
 
 
 def taken_by(solver: Any) -> Takes:

@@ -1,9 +1,10 @@
 """The terms of an objective, and constraints."""
 
+import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -21,6 +22,8 @@ from torch_admm.modelling.graph import Constant, Holder, Join, Key, Mapped, Node
 from torch_admm.modelling.maps import Map
 from torch_admm.modelling.marks import MarkedData, as_data
 from torch_admm.modelling.naming import NO_TRUTH, NOT_AFFINE, Naming, shortened, text_of
+
+Stated = TypeVar("Stated", bound="Objective | Constraint")
 
 FLAGS = ("convex", "bounded_below", "coercive", "semialgebraic", "definable")
 NORMS = (L1, L2, LInf, GroupL2)
@@ -310,6 +313,24 @@ class Constraint:
 
     def __bool__(self) -> NoReturn:
         raise TypeError(f"{self._text} {NO_TRUTH}")
+
+
+def swapped(stated: Stated, nodes: Mapping[Node, Node], swap: Callable[[Any], Any]) -> Stated:
+    """A term or a constraint with its key, on other nodes and with the modules that `swap` gives for its own."""
+    twin = copy.copy(stated)
+    if isinstance(twin, Constraint):
+        twin._node = None if twin._node is None else nodes[twin._node]
+        twin._excess = None if twin._excess is None else swapped(twin._excess, nodes, swap)
+        return twin
+    twin._summands = tuple(
+        one._replace(
+            function=swap(one.function),
+            node=nodes[one.node],
+            factors=tuple(Factor(swap(datum), divides) for datum, divides in one.factors),
+        )
+        for one in twin._summands
+    )
+    return twin
 
 
 def compared(left: Expression, relation: str, right: Any) -> Constraint:
