@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import pullback
 from torch_admm._core.host import anywhere
-from torch_admm._core.tensors import choose, tree_map
+from torch_admm._core.tensors import choose
 from torch_admm.form.algebra import Explicit
 from torch_admm.form.pieces import Piece
 from torch_admm.linalg.dense import dot, largest
@@ -102,27 +102,34 @@ class Lagrangian(NamedTuple):
         return memory
 
     def derivative(self, image: Tensor) -> Linear:
-        """The product with `weights`, from the functions' own derivative rules and with no matrix."""
+        """The product with `weights`. Blocks come from the functions' own derivative rules, and are never formed."""
+        products = [self._product(piece, step, image) for piece, step in zip(self.pieces, self.steps, strict=True)]
+        return lambda v: torch.cat([times(p.own(v)) for p, times in zip(self.pieces, products, strict=True)], 1)
+
+    def _product(self, piece: Piece, step: Tensor, image: Tensor) -> Linear:
+        if piece.block == 1 and not piece.smooth:
+            return self._weights(piece, step, image).mul
         with torch.inference_mode(False):
-            own = tree_map(Tensor.clone, (image, self.penalty, self.shift, tuple(self.steps)))
-            pull = pullback(lambda rows: Lagrangian(self.pieces, *own[1:]).pair(rows)[1:], own[:1])
-        return lambda v: pull((v,))[0]
+            if piece.smooth:
+                pull = pullback(lambda rows: (piece.grad(rows),), (piece.own(image).clone(),))
+                return lambda v: pull((v,))[0]
+            step = step.clone()
+            pull = pullback(lambda rows: (piece.prox(rows, step),), (piece.own(image + self.shift),))
+        return lambda v: piece.own(self.penalty) * (v - pull((v,))[0])
 
     def weights(self, image: Tensor) -> Weights:
         """The derivative of y in `image`."""
-        w = image + self.shift
-        found = []
-        for piece, step in zip(self.pieces, self.steps, strict=True):
-            point, penalty, k = piece.own(image if piece.smooth else w), piece.own(self.penalty), piece.block
-            if piece.smooth:
-                found.append(piece.hessian(point))
-            elif k == 1:
-                found.append(penalty * (1 - piece.prox_jacobian(point, step)))
-            else:
-                blocks = piece.prox_jacobian(point, step).view(len(w), -1, k, k)
-                unit = torch.eye(k, dtype=w.dtype, device=w.device)
-                found.append(((unit - blocks) * penalty[:, ::k, None, None]).flatten(1))
-        return found
+        return [self._weights(piece, step, image) for piece, step in zip(self.pieces, self.steps, strict=True)]
+
+    def _weights(self, piece: Piece, step: Tensor, image: Tensor) -> Tensor:
+        if piece.smooth:
+            return piece.hessian(piece.own(image))
+        jacobian = piece.prox_jacobian(piece.own(image) + piece.own(self.shift), step)
+        penalty, k = piece.own(self.penalty), piece.block
+        if k == 1:
+            return penalty * (1 - jacobian)
+        unit = torch.eye(k, dtype=image.dtype, device=image.device)
+        return ((unit - jacobian.view(len(image), -1, k, k)) * penalty[:, ::k, None, None]).flatten(1)
 
     def search(
         self, image: Tensor, along: Tensor, y: Tensor, first: Tensor, bend: Tensor

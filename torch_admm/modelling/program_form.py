@@ -87,8 +87,9 @@ class ProgramForm(Form):
             P, q = like.new_zeros(1, size, size), like.new_zeros(1, size)
         q = q if linear is None else q + linear
         whole = len(rows) == 1 and space.owner(rows[0].node) is not None and rows[0].node.size == size
-        A = None if whole else space.matrix([piece.node for piece in rows]).to(q.dtype)
-        lower, upper = flat_bounds(rows, q.new_zeros(()))
+        A = None if whole or not rows else space.matrix([piece.node for piece in rows]).to(q.dtype)
+        free = q.new_full((1, size), math.inf)
+        lower, upper = flat_bounds(rows, q.new_zeros(())) if rows else (-free, free)
         if any(piece.may_cross for piece in rows):
             # Bounds that cross by less than a solve resolves fix their row.
             lower = torch.where(
@@ -104,7 +105,7 @@ class ProgramForm(Form):
         self.reader = partial(_unknowns, space.layout, [] if whole else own)
 
     def duals(self, dual: Tensor, values: dict[Key, Tensor]) -> Iterator[tuple[Piece, Tensor]]:
-        parts = zip(self.rows, dual.split([piece.node.size for piece in self.rows], 1), strict=True)
+        parts = zip(self.rows, dual.split([piece.node.size for piece in self.rows] or dual.shape[1], 1), strict=False)
         return ((piece, part.reshape(dual.shape[0], *piece.node.shape)) for piece, part in parts)
 
     def outline(self) -> list[str]:

@@ -25,6 +25,8 @@ from torch_admm.solvers.forward_backward import holds_costly_prox
 
 # The solver of dense quadratic programs works in n³, which beyond this size pays only if the data are as dense.
 _LARGEST_PROGRAM, _LARGEST_DENSE_PROGRAM, _MOST_ENTRIES = 300, 2048, 2**24
+# Up to this many multiplications for the batch's dense factors, they take less time than an iteration's start.
+_SMALL_PROGRAM = 2**24
 
 
 class Takes(NamedTuple):
@@ -52,7 +54,7 @@ def split(found: Pieces, unknowns: Sequence[Unknown], batch: int, takes: Takes) 
 
 def _form(pieces: list[Piece], linear: Tensor | None, space: Space, batch: int, takes: Takes) -> Form:
     convex = all(piece.convex for piece in pieces)
-    if takes.program and convex and _is_program(pieces, space):
+    if takes.program and convex and _is_program(pieces, space, batch):
         rows = [piece for piece in pieces if piece.function is None]
         squares = bundled([piece for piece in pieces if piece.function is not None], space)
         return ProgramForm(space, squares, linear, rows, batch)
@@ -75,10 +77,11 @@ def _form(pieces: list[Piece], linear: Tensor | None, space: Space, batch: int, 
     return form.plus(constant)
 
 
-def _is_program(pieces: Sequence[Piece], space: Space) -> bool:
+def _is_program(pieces: Sequence[Piece], space: Space, batch: int) -> bool:
     rows = [piece for piece in pieces if piece.function is None]
+    small = batch * space.size**3 <= _SMALL_PROGRAM
     # That solver's speed comes from a definite P, so a linear program is left to the general one.
-    if len(rows) in (0, len(pieces)) or space.numbers.complex or len(space.shape) > 1:
+    if len(rows) == len(pieces) or not (rows or small) or space.numbers.complex or len(space.shape) > 1:
         return False
     if not all(
         piece.function is None or (is_quadratic(piece, space) and piece.function.can_slice()) for piece in pieces
@@ -88,7 +91,7 @@ def _is_program(pieces: Sequence[Piece], space: Space) -> bool:
         return False
     blocks = [piece.node.size**2 for piece in pieces if type(piece.function) is Quadratic]
     # Bounds alone are one prox, beside which f keeps whatever structure it has.
-    if not blocks and owners(rows, space) is not None:
+    if not (blocks or small) and owners(rows, space) is not None:
         return False
     # A weight for each sample would make a dense P for each, which no datum has paid for.
     weights = [piece.function.weight for piece in pieces if type(piece.function) is SquaredL2]

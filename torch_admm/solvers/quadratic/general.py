@@ -30,14 +30,12 @@ def solved_as_composite(program: QuadraticProgram, solve: Callable[[Composite], 
         # NaN stays, to be reported as such.
         empty = (~(u - l >= 0) & ~(l.isnan() | u.isnan())).any(1)
         fault = torch.where(valid, empty * int(Status.INFEASIBLE), int(Status.INVALID)).expand(len(q))
-    if on_host(fault) and not anywhere(fault != 0):
-        return _around_offsets(program, solve) if may_wait else _flat(solve(program.composite()))
+    if (may_wait or on_host(fault)) and not anywhere(fault != 0):
+        return _around_offsets(program, solve) if may_wait else _solved(program, solve)
     P = choose(valid, P, P.detach() * 0) if isinstance(P, Tensor) else Diagonal(valid[:, None].to(q.dtype)) @ P
     l, u = choose(~empty, l, l.detach().clamp(-1, -1)), choose(~empty, u, u.detach().clamp(1, 1))
     harmless = QuadraticProgram(P, choose(fault == 0, q, q.detach() * 0), program.A, l, u, program.rows)
-    if may_wait and not anywhere(fault != 0):
-        harmless = program
-    solution = _flat(solve(harmless.composite()))
+    solution = _solved(harmless, solve)
     sound, own = (fault == 0) | (solution.status == int(Status.NON_FINITE)), solution._guarantee
     solution.status = solution.status.where(sound, fault)
     solution.x, solution.dual = (choose(sound, t, t.detach()) for t in (solution.x, solution.dual))
@@ -54,7 +52,7 @@ def _around_offsets(program: QuadraticProgram, solve: Callable[[Composite], Solu
 
     A quadratic program's data take that shift exactly, so the offset then costs only its own rounding.
     """
-    first = _flat(solve(program.composite()))
+    first = _solved(program, solve)
     if transformed() or not (readable(first.x) and first.x.numel() and first.dual.numel()):
         return first
     with torch.no_grad():
@@ -66,7 +64,7 @@ def _around_offsets(program: QuadraticProgram, solve: Callable[[Composite], Solu
     origin = choose(far, first.x.detach(), 0)
     level, slope = program.apply_A(origin), program.q + program.apply_P(origin)
     moved = QuadraticProgram(program.P, slope, program.A, program.l - level, program.u - level, program.rows)
-    second = _flat(solve(moved.composite()))
+    second = _solved(moved, solve)
     (z, x), dual = point_of(second.state)
     second.x, second.iterations = second.x + origin, first.iterations + second.iterations
     second.state = PrimalDual((z + level.detach().view_as(z), x + origin), dual)
@@ -97,6 +95,13 @@ def with_even_rows(solver: Solver, problem: Composite, warm: State | None) -> So
     return solution
 
 
-def _flat(solution: Solution) -> Solution:
+def _solved(program: QuadraticProgram, solve: Callable[[Composite], Solution]) -> Solution:
+    solution = solve(problem := program.composite())
     solution.dual = solution.dual.flatten(1)
+    if program.unexpanded is not None:
+        # That objective has a constant, which the program's lacks.
+        constant = problem.f(torch.zeros_like(program.q)).to(solution.x.dtype)
+        solution._objective = solution.objective - constant
+        if (history := solution.history) is not None:
+            history.update({name: history[name] - constant.detach() for name in ("objective", "merit")})
     return solution
