@@ -69,7 +69,11 @@ def step(solve: Solve, data: Data) -> Tensor:
 
 
 def _reference(case: Case, data: Data) -> Tensor:
-    return case.solved(tuple(datum[:_CHECKED] for datum in data), 1e-12)[0]
+    first = tuple(datum[:_CHECKED] for datum in data)
+    try:
+        return case.solved(first, 1e-12)[0]
+    except cp.SolverError:
+        return case.solved(first, 1e-10)[0]
 
 
 def _measure(solve: Solve, data: Data, exact: Tensor) -> tuple[float, float]:

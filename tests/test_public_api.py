@@ -120,6 +120,8 @@ def test_every_released_name_takes_the_same_calls():
     now, released = api(), [(name, old) for (_, name), old in stored("api.json").items()]
     if importlib.util.find_spec("cvxpylayers") is None:
         released = [(name, old) for name, old in released if name != "torch_admm.compat.CvxpySolver"]
+    # An enumeration may gain members.
+    now |= {name: now[name][: len(old)] for name, old in released if old and old[0].isupper() and len(old[0]) > 1}
     assert not [name for name, old in released if name not in now or not accepts(now[name], old)]
     assert set(now) == set(dict(released)), "New names: run `python -m tests.test_public_api` to record them."
 

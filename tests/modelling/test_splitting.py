@@ -80,7 +80,7 @@ BLUR, GRADIENT = op.Convolution(torch.ones(3, 3) / 9, (40, 40)), op.Gradient((40
     ],
 )
 def test_operators_keep_their_structure(objective, constraints, solve):
-    assert solve in ta.explain(ta.Problem(objective, constraints)).partition("Linear solve")[2]
+    assert solve in ta.explain(ta.Problem(objective, constraints), tol=0).partition("Linear solve")[2]
 
 
 @pytest.mark.parametrize("objective", [fn.SquaredL2(), fn.L2()], ids=["square", "norm"])

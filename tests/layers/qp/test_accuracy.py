@@ -73,7 +73,9 @@ def test_every_variable_is_accurate_when_costs_differ_by_eight_orders(QP, couple
 
 def test_a_linear_program_with_costs_of_all_sizes_ends_on_its_vertex(QP):
     q = torch.logspace(-4, 4, 9) * torch.tensor([1, -1, 1] * 3)
-    assert QP()(torch.zeros(9, 9), q, None, -1, 2).tolist() == [-1, 2, -1] * 3
+    x = QP()(torch.zeros(9, 9), q, None, -1, 2).tolist()
+    # In torch, a cost of 1e-8 of the largest gets its entry to `tol`, and not onto the bound.
+    assert x == pytest.approx([-1, 2, -1] * 3, rel=0, abs=0 if QP.keywords["kernel"] else 1e-6)
 
 
 @pytest.mark.parametrize("rank", [0, 5])

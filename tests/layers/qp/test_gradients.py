@@ -141,7 +141,8 @@ def test_the_other_backward_modes_follow_a_changing_penalty(random_qp):
     for mode in ("unrolled", "checkpoint", "truncated"):
         solution = ta.layers.QP(backward=mode, tol=0, max_iter=40).solve(P, q, *rest)
         found[mode] = solution.x, torch.autograd.grad(solution.x.sum(), q)[0]
-    assert (solution.state.penalty != ta.layers.QP(tol=0, max_iter=1).solve(P, q, *rest).state.penalty).any()
+    penalties = ta.layers.QP(tol=0, max_iter=40, history=True).solve(P, q, *rest).history["penalty"]
+    assert (penalties[0] != penalties[-1]).any()
     torch.testing.assert_close(found["checkpoint"], found["unrolled"])
     torch.testing.assert_close(found["truncated"][0], found["unrolled"][0])
 

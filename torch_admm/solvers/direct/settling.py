@@ -129,7 +129,7 @@ class Settling:
             steps = factoring.newton_steps(budget, COLD_STEPS if cold else WARM_STEPS)
             if steps and anywhere(left & ~ends):
                 steps, self.respond = min(steps, most_steps, most_steps if cold else COLD_STEPS), None
-                point = self._by_newton(x, y, wanted, stiff, steps, found)
+                point = tree_map(partial(choose, left), self._by_newton(x, y, left, stiff, steps, found), point)
             point = self._or_as_found(point, found, left & ((point.residual > self.tol) | ends))
         residual, verdict = point.residual.masked_fill(verdict > 0, 1), verdict.maximum(point.verdict)
         return point._replace(residual=residual, verdict=verdict, steps=point.steps + found.steps)

@@ -38,6 +38,7 @@ def solved_as_composite(program: QuadraticProgram, solve: Callable[[Composite], 
     solution = _solved(harmless, solve)
     sound, own = (fault == 0) | (solution.status == int(Status.NON_FINITE)), solution._guarantee
     solution.status = solution.status.where(sound, fault)
+    solution._objective = solution.objective.masked_fill(solution.status == int(Status.INFEASIBLE), math.inf)
     solution.x, solution.dual = (choose(sound, t, t.detach()) for t in (solution.x, solution.dual))
     conditions = (
         Condition("P is positive semidefinite", valid),
@@ -82,7 +83,8 @@ def with_even_rows(solver: Solver, problem: Composite, warm: State | None) -> So
         logs = A.mapped(2, lambda datum: datum.tensor.square(), cache=False)(torch.ones_like(x0[:1])).log2() / 2
         logs = logs.nan_to_num(math.nan, math.nan, math.nan)
         rows = (logs.nanmedian(1, keepdim=True).values - logs).nan_to_num(0.0).round().exp2()
-    even = Matrix((A.matrix * rows[..., None]).squeeze(0)) if isinstance(A, Matrix) else Diagonal(rows) @ A
+    factors = rows[..., None] if isinstance(A, Matrix) else rows[:, A.rows]
+    even = A.mapped(2, lambda datum: (datum.tensor * factors).squeeze(0), cache=False)
     twin = Composite(problem.f, Ranges._unchecked(box.lower * rows, box.upper * rows), even, x0)
     twin.blocks[1].default_start, twin.finite = True, problem.finite
     vars(twin := just_bound(twin)).update(result_dtype=problem.result_dtype)
