@@ -133,7 +133,7 @@ class _Run:
             self.best._replace(x=x, z=z, y=y, residual=residual, scale=scale),
         )
         # Once the active set is right, a step or two more leave only rounding.
-        gaining = (_FAST * residual < self.best.residual) & (residual > self.eps**0.75) & (self.best.steps > 0)
+        gaining = (_FAST * residual < self.best.residual) & (residual > self.eps**0.75)
         self.best = tree_map(lambda new, old: new if new is old else choose(better, new, old), now, self.best)
         short = ((primal > aim) | (dual > aim + 8 * rounding))[:, 0]
         self.running = self.running & (short | gaining) & residual.isfinite()

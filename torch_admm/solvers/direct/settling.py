@@ -124,7 +124,8 @@ class Settling:
             # An interior point leaves gaps that a high penalty would magnify.
             point = newton.assessed(algebra, x, y, wanted, aim, stiff if found.respond else stiff.clamp(max=2))
         self.respond = found.respond
-        if anywhere(left := wanted & ~(near & (point.residual <= 2 * aim))):
+        exact = 2 * aim if found.respond else min(aim, torch.finfo(x.dtype).eps ** 0.7)
+        if anywhere(left := wanted & ~(near & (point.residual <= exact))):
             cold = anywhere(left & ~(found.residual <= self.tol))
             steps = factoring.newton_steps(budget, COLD_STEPS if cold else WARM_STEPS)
             if steps and anywhere(left & ~ends):
