@@ -14,6 +14,7 @@ from torch_admm.functions import Box, Function, SeparableSum
 from torch_admm.functions.sets import Indicator
 from torch_admm.kernels import lanes
 from torch_admm.kernels.conic.certificates import product
+from torch_admm.kernels.conic.polish import project
 from torch_admm.kernels.conic.solve import Result
 from torch_admm.kernels.conic.structure import Structure
 from torch_admm.kernels.threads import in_shares
@@ -63,20 +64,13 @@ class _Curved(Indicator):
         self.structure, self.b = structure, np.ascontiguousarray(b)
 
     def project(self, v: Tensor) -> Tensor:
-        structure, rows = self.structure, slice(self.structure.n + self.structure.m - v.shape[1], None)
-        slack = lanes.pack(self.b - v.numpy())
-        given, found = (lanes.zeros(len(slack), structure.n + structure.m) for _ in range(2))
-        given[:, rows] = slack
-        cones = [
-            (cone, lanes.zeros(len(slack), cone.memory)) for cone in structure.cones if cone.span.start >= rows.start
-        ]
+        system, slack = self.structure.system(len(v)), lanes.pack(self.b - v.numpy())
 
         def share(first: int, last: int) -> None:
-            for cone, memory in cones:
-                cone.project(np.arange(first, last), memory, given, found)
+            project(system.words, lanes.empty(1, system.history.start), slack[first:last])
 
         in_shares(share, len(slack))
-        return _tensor(self.b - lanes.unpack(found[:, rows], len(v)))
+        return _tensor(self.b - lanes.unpack(slack, len(v)))
 
 
 def _rows(structure: Structure, b: ndarray) -> Function:

@@ -7,7 +7,7 @@ mixes lanes, so a bad sample spoils no other. Importing this needs Numba, from t
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -20,25 +20,38 @@ from torch_admm.kernels.jit import compiled
 
 LANES = 4
 _WORTH_ALIGNING = 1024
+
+
+class _Type(types.Type):
+    pass
+
+
+_PACK, _MASK, VECTOR, SHARED = (_Type(f"torch_admm.{name}") for name in ("pack", "mask", "vector", "shared"))
 # What a kernel sees: one number for each lane, one truth value for each lane, and a vector of packs.
 Pack: TypeAlias = Any
 Mask: TypeAlias = Any
-Vector: TypeAlias = Any
+Vector: TypeAlias = Annotated[Any, VECTOR]
+# A vector whose lanes are all alike, so that it stores only the first.
+Shared: TypeAlias = Annotated[Any, SHARED]
+
+
+def empty(groups: int, n: int, make: Callable[..., ndarray] = np.empty) -> ndarray:
+    """A batch of vectors, aligned so that no pack straddles two cache lines."""
+    if groups * n < _WORTH_ALIGNING:
+        return make((groups, n, LANES))
+    memory = make((groups * n + 1) * LANES)
+    start = -memory.__array_interface__["data"][0] // 8 % LANES
+    return memory[start : start + groups * n * LANES].reshape(groups, n, LANES)
 
 
 def zeros(groups: int, n: int) -> ndarray:
-    """A batch of vectors, aligned so that no pack straddles two cache lines."""
-    if groups * n < _WORTH_ALIGNING:
-        return np.zeros((groups, n, LANES))
-    memory = np.zeros((groups * n + 1) * LANES)
-    start = -memory.__array_interface__["data"][0] // 8 % LANES
-    return memory[start : start + groups * n * LANES].reshape(groups, n, LANES)
+    return empty(groups, n, np.zeros)
 
 
 def pack(rows: ndarray) -> ndarray:
     """`(B, n)` as `(groups, n, LANES)`. The last sample fills the spare lanes."""
     (batch, n), whole = rows.shape, len(rows) // LANES
-    packed = zeros(-(-batch // LANES), n)
+    packed = empty(-(-batch // LANES), n)
     samples = packed.transpose(0, 2, 1)
     samples[:whole] = rows[: whole * LANES].reshape(whole, LANES, n)
     if batch % LANES:
@@ -53,25 +66,25 @@ def unpack(packed: ndarray, batch: int) -> ndarray:
     return packed.transpose(0, 2, 1).reshape(groups * LANES, n)[:batch]
 
 
-class _Type(types.Type):
-    pass
-
-
-_PACK, _MASK, _VECTOR = (_Type(f"torch_admm.{name}") for name in ("pack", "mask", "vector"))
 _DOUBLES, _BITS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(1), LANES)
+_FIRST = ir.IntType(32)(0)
 
 
 @register_model(_Type)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, {_PACK: _DOUBLES, _MASK: _BITS, _VECTOR: _DOUBLES.as_pointer()}[kind])
+        forms = {_PACK: _DOUBLES, _MASK: _BITS, VECTOR: _DOUBLES.as_pointer(), SHARED: ir.DoubleType().as_pointer()}
+        super().__init__(manager, kind, forms[kind])
+
+
+def _broadcast(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_DOUBLES(None), number, _FIRST)
+    return builder.shuffle_vector(first, first, ir.VectorType(_FIRST.type, LANES)(None))
 
 
 def _widened(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if not isinstance(kind, types.Number):
-        return value
-    first = builder.insert_element(_DOUBLES(None), context.cast(builder, value, kind, types.float64), ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+    number = isinstance(kind, types.Number)
+    return _broadcast(builder, context.cast(builder, value, kind, types.float64)) if number else value
 
 
 def _define(function: Any, forms: list[tuple[Any, ...]], result: Any, emit: Callable[..., Any]) -> None:
@@ -84,7 +97,7 @@ def _define(function: Any, forms: list[tuple[Any, ...]], result: Any, emit: Call
         return result if any(all(map(matches, given, form)) for form in forms) else None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        indexed = signature.args[0] == _VECTOR
+        indexed = signature.args[0] in (VECTOR, SHARED)
         pairs = enumerate(zip(signature.args, values, strict=True))
         return emit(builder, *(v if indexed and k == 1 else _widened(context, builder, t, v) for k, (t, v) in pairs))
 
@@ -107,7 +120,13 @@ def _entry(builder: Any, vector: Any, index: Any) -> Any:
     return builder.gep(vector, [index if index.type.width == 64 else builder.zext(index, ir.IntType(64))])
 
 
+def _load(builder: Any, vector: Any, index: Any) -> Any:
+    value = builder.load(_entry(builder, vector, index), align=8)
+    return value if value.type == _DOUBLES else _broadcast(builder, value)
+
+
 def _store(builder: Any, vector: Any, index: Any, value: Any) -> Any:
+    value = value if vector.type.pointee == _DOUBLES else builder.extract_element(value, _FIRST)
     builder.store(value, _entry(builder, vector, index), align=8)
     return cgutils.voidptr_t(None)
 
@@ -144,27 +163,59 @@ _define(where, _CHOICES, _PACK, lambda b, mask, x, y: b.select(mask, x, y))
 _NONE = ir.IntType(LANES)(0)
 _define(some, [(_MASK,)], types.boolean, lambda b, mask: b.icmp_unsigned("!=", b.bitcast(mask, _NONE.type), _NONE))
 # `vector + k` is the vector from its entry k on. No index counts from the end, and none is checked.
-_define(operator.add, [(_VECTOR, types.Integer)], _VECTOR, _entry)
-_define(operator.getitem, [(_VECTOR, types.Integer)], _PACK, lambda b, v, i: b.load(_entry(b, v, i), align=8))
-_define(operator.setitem, [(_VECTOR, types.Integer, kind) for kind in (_PACK, types.Number)], types.none, _store)
+for _kind in (VECTOR, SHARED):
+    _define(operator.add, [(_kind, types.Integer)], _kind, _entry)
+    _define(operator.getitem, [(_kind, types.Integer)], _PACK, _load)
+    _define(operator.setitem, [(_kind, types.Integer, value) for value in (_PACK, types.Number)], types.none, _store)
 
 
-def _group(context: Any, index: Any, arrays: Any) -> Any:
-    """The vectors of one group, from a tuple of batches."""
+def _group(context: Any, batch: Any, index: Any) -> Any:
+    """One group's vector."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vectors = []
-        for kind, value in zip(arrays, cgutils.unpack_tuple(builder, arguments[1]), strict=True):
-            array = context.make_array(kind)(context, builder, value)
-            offset = builder.mul(arguments[0], builder.extract_value(array.strides, 0))
-            start = builder.gep(builder.bitcast(array.data, cgutils.voidptr_t), [offset])
-            vectors.append(builder.bitcast(start, _DOUBLES.as_pointer()))
-        return context.make_tuple(builder, signature.return_type, vectors)
+        array = context.make_array(batch)(context, builder, arguments[0])
+        offset = builder.mul(arguments[1], builder.extract_value(array.strides, 0))
+        start = builder.gep(builder.bitcast(array.data, cgutils.voidptr_t), [offset])
+        return builder.bitcast(start, _DOUBLES.as_pointer())
 
-    return types.UniTuple(_VECTOR, len(arrays))(types.int64, arrays), generate
+    return VECTOR(batch, types.int64), generate
 
 
-group: Callable[[int, tuple[ndarray, ...]], tuple[Vector, ...]] = intrinsic(_group)  # type: ignore[assignment]
+group: Callable[[ndarray, int], Vector] = intrinsic(_group)  # type: ignore[assignment]
+
+
+@compiled
+def copy(v: Vector, n: int, out: Vector) -> None:
+    for i in range(n):
+        out[i] = v[i]
+
+
+@compiled
+def take(chosen: Mask, v: Vector, n: int, out: Vector) -> None:
+    """Copies the chosen lanes."""
+    for i in range(n if some(chosen) else 0):
+        out[i] = where(chosen, v[i], out[i])
+
+
+@compiled
+def clear(v: Vector, n: int) -> None:
+    for i in range(n):
+        v[i] = 0.0
+
+
+@compiled
+def scale(v: Vector, n: int, factor: Pack) -> None:
+    for i in range(n):
+        v[i] *= factor
+
+
+@compiled
+def largest(v: Vector, n: int) -> Pack:
+    """The largest magnitude."""
+    most = splat(0.0)
+    for i in range(n):
+        most = max(most, abs(v[i]))
+    return most
 
 
 @compiled

@@ -1,13 +1,16 @@
 """Puts a batch into the units in which its variables, rows and objective are all of about size 1."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
 from torch_admm.kernels import lanes
-from torch_admm.kernels.conic import kernel
 from torch_admm.kernels.conic.structure import Structure
+from torch_admm.kernels.conic.system import System, opened
+from torch_admm.kernels.jit import entry
+from torch_admm.kernels.lanes import clear, copy, group, largest, scale, splat, sqrt, where
 
 _PASSES = 4
 # x and z count as at most these multiples of the data's size, or a point that runs away would pass for a solution.
@@ -22,85 +25,79 @@ class Matrices(NamedTuple):
     weight: ndarray
 
 
-class Sizes(NamedTuple):
-    """One scalar of each for each sample.
-
-    Attributes:
-        cost: The objective's unit.
-        least_length, most_length, most_force: Limits on the sizes that errors are relative to.
-        slope, curvature: The largest entries of q and of P.
-    """
-
-    cost: ndarray
-    least_length: ndarray
-    most_length: ndarray
-    most_force: ndarray
-    slope: ndarray
-    curvature: ndarray
-
-
-class Data(NamedTuple):
-    """Packed, in equilibrated units.
-
-    Attributes:
-        entries: P's and A's.
-        linear: q, b, and zeros for the extra unknowns.
-        units: What x and z must be multiplied by to be in the user's units.
-    """
-
-    entries: ndarray
-    linear: ndarray
-    units: ndarray
-    sizes: Sizes
-
-
-def extremes(packed: ndarray, start: int, stop: int) -> tuple[ndarray, ndarray]:
-    """The largest magnitude among some entries, and the least that is not zero."""
-    largest, least = np.zeros((len(packed), lanes.LANES)), np.full((len(packed), lanes.LANES), np.inf)
-    kernel.extremes(start, stop, (packed, largest, least))
-    return largest, least
-
-
-def _scale(packed: ndarray, start: int, stop: int, factor: ndarray) -> None:
-    kernel.combine(np.arange(len(packed)), start, stop, (packed, factor, packed, 0 * factor, packed))
+@entry
+def _ruiz(rows: ndarray, columns: ndarray, starts: ndarray, in_P: int, spare: ndarray, *matrices: ndarray) -> None:
+    """Ruiz's method (2001) on a symmetric matrix, in place. The rows between two `starts` share one scale."""
+    work = group(spare, 0)
+    for g in range(len(matrices[0])):
+        values, scales, weight = group(matrices[0], g), group(matrices[1], g), group(matrices[2], g)
+        # The objective's unit is arbitrary, so it must have no say.
+        curvature = largest(values, in_P)
+        weight[0] = 1 / where(curvature > 1e-300, curvature, 1.0)
+        scale(values, in_P, weight[0])
+        for _ in range(_PASSES):
+            clear(work, spare.shape[1])
+            for p in range(len(rows)):
+                size = abs(values[p])
+                work[rows[p]] = max(work[rows[p]], size)
+                work[columns[p]] = max(work[columns[p]], size)
+            for k in range(len(starts) - 1):
+                size = largest(work + starts[k], np.int64(starts[k + 1] - starts[k]))
+                factor = where(size > 0, 1 / sqrt(size), 1.0)
+                for i in range(starts[k], starts[k + 1]):
+                    work[i] = factor
+                    scales[i] *= factor
+            for p in range(len(rows)):
+                values[p] *= work[rows[p]] * work[columns[p]]
 
 
 def equilibrate_matrices(structure: Structure, entries: ndarray) -> Matrices:
     """`entries` is `(B, nnz)`: P's, then A's."""
-    entries, in_P = lanes.pack(entries), len(structure.layout.P[0])
-    scales, work = np.ones((2, len(entries), structure.n + structure.m, lanes.LANES))
-    # The objective's unit is arbitrary, so it must have no say.
-    curvature = extremes(entries, 0, in_P)[0]
-    weight = 1 / np.where(curvature > 1e-300, curvature, 1)
-    _scale(entries, 0, in_P, weight)
-    groups = np.arange(len(entries))
-    kernel.equilibrate(groups, structure.places, structure.unit_starts, _PASSES, (entries, scales, work))
-    return Matrices(entries, scales, weight)
+    entries, size = lanes.pack(entries), structure.n + structure.m
+    matrices = Matrices(entries, np.ones((len(entries), size, lanes.LANES)), lanes.zeros(len(entries), 1))
+    _ruiz(*structure.places, structure.unit_starts, len(structure.layout.P[0]), lanes.zeros(1, size), *matrices)
+    return matrices
 
 
-def equilibrate(structure: Structure, matrices: Matrices, q: ndarray, b: ndarray) -> Data:
-    """`matrices` has a group for each four samples, or one for all."""
-    n, m, in_P, weight = structure.n, structure.m, len(structure.layout.P[0]), matrices.weight
-    linear = lanes.pack(np.concatenate([q, b, np.zeros((len(q), structure.size - n - m))], 1))
-    linear[:, : n + m] *= matrices.scales
-    slope, curvature = weight * extremes(linear, 0, n)[0], extremes(matrices.entries, 0, in_P)[0]
-    # Where the objective alone would put x, and where the bounds are.
-    free, (furthest, nearest) = np.where(slope > 0, slope / curvature, np.inf), extremes(linear, n, n + m)
-    least = np.minimum(free, nearest)
-    least[least == np.inf] = 1
-    length = np.maximum(least, np.minimum(free, furthest))
-    force, reach = np.maximum(slope, curvature * length), np.maximum(length, furthest)
-    idle = force == 0
-    force[idle] = 1
+@entry
+def _to_units(words: ndarray, states: ndarray, entries: ndarray, scales: ndarray, weights: ndarray) -> None:
+    for g in range(len(states)):
+        w, own = opened(words, group(states, g)), g % len(entries)
+        n, m, linear, weight = w.n, w.m, w.linear, group(weights, own)[0]
+        copy(group(entries, own), entries.shape[1], w.values)
+        copy(group(scales, own), n + m, w.units)
+        for i in range(n + m):
+            linear[i] *= w.units[i]
+        slope, curvature = weight * largest(linear, n), largest(w.values, w.in_P)
+        # Where the objective alone would put x, and where the bounds are.
+        least = free = where(slope > 0, slope / curvature, splat(math.inf))
+        for i in range(n, n + m):
+            least = where(abs(linear[i]) > 0, min(least, abs(linear[i])), least)
+        least, furthest = where(least < math.inf, least, 1.0), largest(linear + n, m)
+        length = max(least, min(free, furthest))
+        force, reach = max(slope, curvature * length), max(length, furthest)
+        idle = where(force > 0, 0.0, 1.0)
+        force += idle
 
-    entries, units = lanes.zeros(len(linear), structure.data_entries), lanes.zeros(len(linear), n + m)
-    entries[:], units[:] = matrices.entries, matrices.scales
-    _scale(entries, 0, in_P, length / force)
-    _scale(linear, 0, n, weight / force)
-    _scale(linear, n, n + m, 1 / length)
-    _scale(units, 0, n, length)
-    _scale(units, n, n + m, force / weight)
-    slope, curvature, most_force = slope / force + idle, curvature * length / force, 1 + curvature * reach / force
-    most_length = np.fmax(reach / length, np.where(curvature > 0, slope / curvature, 0))
-    limits = least / length, _FURTHEST * most_length, _STRONGEST * most_force
-    return Data(entries, linear, units, Sizes(length * force / weight, *limits, slope, curvature))
+        scale(w.values, w.in_P, length / force)
+        scale(linear, n, weight / force)
+        scale(linear + n, m, 1 / length)
+        scale(w.units, n, length)
+        scale(w.units + n, m, force / weight)
+        w.cost[0], w.slope[0], w.curvature[0] = (
+            length * force / weight,
+            slope / force + idle,
+            curvature * length / force,
+        )
+        most_length = max(reach / length, where(w.curvature[0] > 0, w.slope[0] / w.curvature[0], 0.0))
+        w.least_length[0], w.most_length[0] = least / length, _FURTHEST * most_length
+        w.most_force[0] = _STRONGEST * (1 + curvature * reach / force)
+
+
+def equilibrate(system: System, matrices: Matrices, q: ndarray, b: ndarray) -> ndarray:
+    """The states of the groups, which are zero but for the data. `matrices` has a group for each, or one for all."""
+    linear = lanes.pack(np.concatenate([q, b], 1))
+    states = lanes.zeros(len(linear), system.kept)
+    states[:, : linear.shape[1]] = linear
+    _to_units(system.words, states, *matrices)
+    return states

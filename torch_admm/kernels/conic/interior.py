@@ -4,142 +4,222 @@ The embedding's τ is kept at 1, by rescaling the point after each step. A step 
 plus the rest, so that every right side shrinks with the residuals and nothing large has to cancel.
 """
 
-from collections.abc import Callable
+import math
 
 import numpy as np
 from numpy import ndarray
 
-from torch_admm.kernels.conic import interior_kernel as kernel
-from torch_admm.kernels.conic.kernel import MARGIN
-from torch_admm.kernels.conic.system import System, groups_of
+from torch_admm.kernels.conic.system import MARGIN, System, add, enter, opened, refine, regularise, row_sum
+from torch_admm.kernels.jit import compiled, entry
+from torch_admm.kernels.lanes import Pack, Vector, clear, copy, group, inner, largest, scale, some, splat, take, where
+from torch_admm.kernels.tables import call
 
-_REFINEMENTS = 4
+_TO_BOUNDARY, _REFINEMENTS = 0.99, 4
 # Equalities that disagree by less than this share do no harm.
 _AGREED = 1e-13
+# The sizes of x and of the cost's gradient are kept within this factor, for which the regulariser is chosen.
+_UNEVEN = 32.0
+# A sample is given up after this many iterations that bring neither a solution nor a certificate nearer.
+_PATIENCE = 6
+# A step's linear system is solved to this share of the error.
+_ACCURACY = 1e-4
 
 
-class Path:
-    """The iterates of some samples.
+@compiled
+def _limit(w: System, s: Vector, z: Vector, ds: Vector, dz: Vector, rate: Pack) -> Pack:
+    """The inverse of the longest step within the cones, or `rate` if that is more."""
+    w.rate[0] = rate
+    for k in range(w.kinds):
+        call(w.cones[k].limit, w.cones[k], s, z, ds, dz, w.rate)
+    return w.rate[0]
 
-    Attributes:
-        best, best_s, least: The iterate of least error, and that error.
-        infeasible: Whether the last z is, in norm, a certificate that no point is feasible.
-        discord: By what share redundant equalities were moved to agree, which is at most `leeway`.
-    """
 
-    watch: Callable[["Path"], None] | None = None
-
-    def __init__(self, system: System, leeway: float = 0.0) -> None:
-        self.system, self._leeway, (self.discord,) = system, leeway, system.scalars(0)
-        self.best, self.best_s = system.vectors(2)
-        self.point, self.s, self._for_tau, self._response, self._right, self._d, self._ds, self._c = system.vectors(8)
-        self._state = system.scalars(0, 0, 1, 0, np.inf, np.inf, 1, 0, 1)
-        self._live, self._stuck, self.iterations, _, self.least, _, self._step, self._accuracy, self.kappa = self._state
-        self._shrink, self._c_kappa, self._d_tau, self._d_kappa, self._rate, self._target, self._weight = (
-            system.scalars(*[0] * 7)
-        )
-        self.infeasible = self._live > 0
-        self._start()
-
-    def _start(self) -> None:
-        """Least-squares solutions of the primal and of the dual equations, moved into the cones. One iteration."""
-        system, (n, m), point, s = self.system, (self.system.n, self.system.m), self.point, self.s
-        groups, linear, one, centre = system.everyone, system.data.linear, system.one, self._ds
-        system.regularise(1.0)
-        system.factor(groups)
-        system.regularise(0.0)
-        self._right[:, n:], self._for_tau[:, :n] = linear[:, n:], -linear[:, :n]
-        system.factors.solve(groups, self._right, self._d)
-        system.factors.solve(groups, self._for_tau, point)
-        first = n + system.structure.layout.cones.zero
-        point[:, :n], point[:, n + m :], s[:, first : n + m] = self._d[:, :n], 0, -self._d[:, first : n + m]
-        centre[:] = system.structure.centre
+@entry
+def start(words: ndarray, memory: ndarray, states: ndarray, regulariser: float) -> None:
+    """Least-squares solutions of the primal and of the dual equations, moved into the cones. One iteration."""
+    w = opened(words, group(memory, 0))
+    n, m, size, point, s, centre = w.n, w.m, w.size, w.point, w.s, w.ds
+    for g in range(len(states)):
+        enter(w, group(states, g), regulariser)
+        regularise(w, regulariser, 1.0)
+        call(w.factors.factor, w.factors, w.values)
+        copy(w.linear + n, m, w.right + n)
+        add(w.for_tau, n, splat(-1.0), w.linear)
+        call(w.solve, w, w.right, w.d)
+        call(w.solve, w, w.for_tau, point)
+        copy(w.d, n, point)
+        clear(point + (n + m), size - n - m)
+        for i in range(size):
+            s[i], centre[i] = -w.d[i] if n + w.equalities <= i < n + m else splat(0.0), w.centre[i]
         for v in (s, point):
-            self._rate[:] = 1e-2
-            self._limit(groups, centre, centre, v, v)
-            system.combine(groups, v, one, v, 1.5 * self._rate, centre)
-        if degree := system.structure.degree:
-            product = abs(system.dot(groups, s, point)) / 2
-            for v, shift in [(v, product / system.dot(groups, centre, other)) for v, other in ((s, point), (point, s))]:
-                system.combine(groups, v, one, v, shift, centre)
-            self.kappa[:] = system.dot(groups, s, point) / degree
+            add(v, size, 1.5 * _limit(w, centre, centre, v, v, splat(1e-2)), centre)
+        w.kappa[0] = 1.0
+        if w.degree:
+            product = abs(inner(s, point, size)) / 2
+            shifts = product / inner(centre, point, size), product / inner(centre, s, size)
+            add(s, size, shifts[0], centre)
+            add(point, size, shifts[1], centre)
+            w.kappa[0] = inner(s, point, size) / w.degree
+        w.stuck[0], w.refuted[0], w.idle[0], w.nearest[0], w.step[0] = 0.0, 0.0, 0.0, math.inf, 1.0
+        copy(w.linear, w.kept, group(states, g))
 
-    def _limit(self, groups: ndarray, s: ndarray, z: ndarray, ds: ndarray, dz: ndarray) -> None:
-        for cone, kept in self.system.cones:
-            cone.limit(groups, kept, s, z, ds, dz, self._rate)
 
-    def follow(self, wanted: ndarray, goal: float, max_iter: int) -> None:
-        """Iterate on the `wanted` samples until each is within `goal`, or more iterations are of no use to it."""
-        system, n, m = self.system, self.system.n, self.system.m
-        (entries, linear, units, sizes), found = system.data, system.measures
-        self._live[:] = wanted = wanted & (self._stuck == 0)
-        rescaled = system.values, entries, linear, system.residual, units, self.point, self.best
-        scalars = self._live, found.length, sizes.cost, found.force, *sizes[3:], found.complementarity, self.kappa
-        groups, points = groups_of(wanted), (self.point, self.s, self.best, self.best_s)
-        while len(groups):
-            system.assess(groups, self.point, self.s)
-            kernel.rebalance(groups, n, m, len(system.structure.layout.P[0]), rescaled, scalars)
-            groups = groups[: kernel.record(groups, n + m, goal, max_iter, points, system.measured, self._state)]
-            if self.watch is not None:
-                self.watch(self)
-            if len(groups):
-                self._iterate(groups)
-        self.infeasible |= wanted & (found.infeasible <= 1 / MARGIN)
+@compiled
+def _rebalance(w: System) -> None:
+    """Rescales the objective of each live sample whose force has drifted from its length."""
+    n, m, ratio = w.n, w.m, w.length[0] / w.force[0]
+    uneven = (w.live[0] > 0) & ((ratio > _UNEVEN) | (ratio < 1 / _UNEVEN))
+    if some(uneven):
+        factor = where(uneven, ratio, 1.0)
+        for v, size in ((w.values, w.in_P), (w.linear, n), (w.residual, n), (w.point + n, m), (w.best + n, m)):
+            scale(v, size, factor)
+        scale(w.units + n, m, 1 / factor)
+        for v in (w.force, w.most_force, w.slope, w.curvature, w.sz, w.kappa):
+            v[0] *= factor
+        w.cost[0] /= factor
 
-    def _iterate(self, groups: ndarray) -> None:
-        """Mehrotra's predictor and corrector."""
-        system, point, s, size = self.system, self.point, self.s, self.system.n + self.system.m
-        aims, moves = (self._shrink, self._c_kappa), (self._rate, self._d_tau, self._d_kappa)
-        for cone, kept in system.cones:
-            cone.scale(groups, kept, s, point, system.values)
-        system.factor(groups)
-        if self._leeway and system.structure.layout.cones.zero > 1:
-            self._reconcile(groups)
-        kernel.begin(groups, size, (system.residual, s, self.kappa, self._for_tau, self._right, *aims))
-        system.factors.solve(groups, self._for_tau, self._response)
-        self._direction(groups, s, refine=False)
-        known = system.measures.complementarity, self.kappa, self._step
-        kernel.aim(groups, system.structure.degree, (*known, *moves, self._target, self._weight, *aims))
-        for cone, kept in system.cones:
-            cone.correct(groups, kept, s, point, self._ds, self._d, self._target, self._weight, self._c)
-        kernel.redirect(groups, size, (system.residual, self._c, self._shrink, self._right))
-        self._direction(groups, self._c, refine=True)
-        state = self._live, self.iterations, self._step, self.kappa
-        kernel.advance(groups, size, (point, s, self._d, self._ds), (*state, *moves))
 
-    def _reconcile(self, groups: ndarray) -> None:
-        """Takes out of b what no x can meet, if that is only rounding, as in two marginals that each sum to one.
+@compiled
+def _record(w: System, goal: float, max_iter: int) -> None:
+    """Keeps the best point, and decides who goes on."""
+    alive, error, least, nearest = w.live[0] > 0, w.error[0], w.least[0], w.nearest[0]
+    doubt, better = min(w.infeasible[0], w.unbounded[0]), alive & (error < least)
+    take(better, w.point, w.size, w.best)
+    take(better, w.s, w.size, w.best_s)
+    w.polished[0] = where(better, 0.0, w.polished[0])
+    w.refuted[0] = where(alive & (w.infeasible[0] <= 1 / MARGIN), 1.0, w.refuted[0])
+    # Far from the end, long steps are progress that the relative error may not show.
+    early = (w.step[0] > 0.1) & (min(least, nearest) > 1e-6)
+    progress = early | (error < 0.9 * least) | (doubt < 0.9 * nearest)
+    w.idle[0] = where(alive & progress, 0.0, w.idle[0] + w.live[0])
+    w.least[0], w.nearest[0] = where(better, error, least), where(alive, min(nearest, doubt), nearest)
+    hopeful = (w.iterations[0] < max_iter) & (w.idle[0] <= _PATIENCE) & (w.step[0] > 1e-8) & (error < 1e300)
+    w.stuck[0] = where(alive & ~(hopeful & (doubt > 1 / MARGIN)), 1.0, w.stuck[0])
+    w.live[0] = where(alive & (w.stuck[0] < 1) & (error > goal), 1.0, 0.0)
 
-        The iterates would drift along it for ever. The regulariser times the inverse keeps it, and damps the rest.
-        """
-        system, leeway, self._leeway = self.system, self._leeway, 0.0
-        rows, (right, out) = slice(system.n, system.n + system.structure.layout.cones.zero), system.vectors(2)
-        b = system.data.linear[:, rows]
 
-        def filtered(part: ndarray) -> ndarray:
-            right[:, rows] = part
-            system.factors.solve(groups, right, out)
-            return -system.regulariser * out[:, rows]
+@compiled
+def _filter(w: System, part: Vector, out: Vector) -> None:
+    """The regulariser times the inverse, on the equalities."""
+    copy(part, w.equalities, w.right + w.n)
+    call(w.solve, w, w.right, w.d)
+    copy(w.d + w.n, w.equalities, out)
+    scale(out, w.equalities, w.values[w.first_regulariser + w.n])
 
-        excess, size = filtered(filtered(b)), abs(b).max(1)
-        if not ((amount := abs(excess).max(1)) > _AGREED * size).any():
-            return
+
+@compiled
+def _reconcile(w: System) -> None:
+    """Takes out of b what no x can meet, if that is only rounding, as in two marginals that each sum to one.
+
+    The iterates would drift along it for ever. The filter keeps it, and damps the rest.
+    """
+    count, b, excess, change = w.equalities, w.linear + w.n, w.response, w.rest
+    _filter(w, b, excess)
+    _filter(w, excess, excess)
+    amount, size = largest(excess, count), largest(b, count)
+    moved, w.leeway[0] = (amount > _AGREED * size) & (amount <= w.leeway[0] * size), 0.0
+    if some(moved):
         # Rows that are only ill-conditioned are damped further.
-        redundant = abs(filtered(excess) - excess).max(1) < 1e-3 * amount
-        moved = redundant & (amount > _AGREED * size) & (amount <= leeway * size)
-        excess, self.discord[:] = np.where(moved[:, None], excess, 0), np.where(moved, amount / size, 0)
-        b -= excess
-        system.residual[:, rows] += excess
+        _filter(w, excess, change)
+        add(change, count, splat(-1.0), excess)
+        moved = moved & (largest(change, count) < 1e-3 * amount)
+        add(b, count, where(moved, -1.0, 0.0), excess)
+        add(w.residual + w.n, count, where(moved, 1.0, 0.0), excess)
+        w.discord[0] = where(moved, amount / size, 0.0)
 
-    def _direction(self, groups: ndarray, c: ndarray, refine: bool) -> None:
-        """The step for the present right side, and how far it may go."""
-        system, n, m, point, d = self.system, self.system.n, self.system.m, self.point, self._d
-        system.factors.solve(groups, self._right, d)
-        vectors = system.residual, point, c, self._for_tau, self._response, self._right, d
-        scalars = system.measures.complementarity, self.kappa, self._shrink, self._c_kappa, self._d_tau
-        kernel.couple(groups, n, m, vectors, scalars)
-        if refine:
-            system.refine(groups, system.multiply, system.factors.solve, self._right, d, self._accuracy, _REFINEMENTS)
-        scalars = self.kappa, self._c_kappa, self._d_tau, self._d_kappa, self._rate
-        kernel.complete(groups, n, m, system.structure.matrix, (system.values, point, self.s, c, d, self._ds), scalars)
-        self._limit(groups, self.s, point, self._ds, d)
+
+@compiled
+def _direction(w: System, c: Vector, shrink: Pack, c_kappa: Pack, stiffness: Pack, steps: int) -> tuple[Pack, ...]:
+    """Writes the step that takes `shrink` of the residual away. Gives dτ, dκ and the inverse of the longest step."""
+    n, m, point, s, residual, right, d = w.n, w.m, w.point, w.s, w.residual, w.right, w.d
+    kappa, alive = w.kappa[0], w.live[0] > 0
+    for i in range(n + m):
+        right[i] = c[i] - shrink * residual[i]
+    call(w.solve, w, right, d)
+    # The embedding's last equation.
+    push = inner(residual, d, n) - inner(residual + n, d + n, m) - inner(point + n, c + n, m)
+    d_tau = (push + shrink * (w.sz[0] + kappa) - c_kappa) / stiffness
+    for i in range(w.size):
+        d[i] += d_tau * w.response[i]
+    if steps:
+        add(right, n + m, d_tau, w.for_tau)
+        goal = _ACCURACY * min(min(w.error[0], w.nearest[0]), 1.0) * w.length[0]
+        refine(w, w.multiply, w.solve, right, where(alive, goal, math.inf), steps)
+    for i in range(n, n + m):
+        w.ds[i] = row_sum(w, w.middles[i], w.ends[i], d) - c[i] - d_tau * s[i]
+    for i in range(n + m):
+        d[i] += d_tau * point[i]
+    d_kappa = -c_kappa - kappa * d_tau
+    # A sample that has stopped must cost no search along its line.
+    rate = where(alive, max(max(_TO_BOUNDARY, -d_tau), -d_kappa / kappa), 1e100)
+    return d_tau, d_kappa, _limit(w, s, point, w.ds, d, rate)
+
+
+@compiled
+def _iterate(w: System) -> None:
+    """Mehrotra's predictor and corrector."""
+    n, m, point, s, residual, kappa = w.n, w.m, w.point, w.s, w.residual, w.kappa[0]
+    for k in range(w.kinds):
+        call(w.cones[k].scale, w.cones[k], s, point, w.values)
+    call(w.factors.factor, w.factors, w.values)
+    if w.equalities > 1 and some(w.leeway[0] > 0):
+        _reconcile(w)
+    for i in range(n + m):
+        w.for_tau[i] = s[i] - residual[i] + s[i]
+    call(w.solve, w, w.for_tau, w.response)
+    gap = w.sz[0] + kappa
+    stiffness = gap - inner(residual, w.response, n) + inner(residual + n, w.response + n, m)
+    d_tau, d_kappa, rate = _direction(w, s, splat(1.0), kappa, stiffness, np.int64(0))
+
+    step = min(1 / rate, 1.0)
+    centring = (1 - step) * (1 - step) * (1 - step)
+    # After a short step the second-order term is a poor guide.
+    w.target[0], w.weight[0] = centring * gap / (w.degree + 1), where(w.step[0] < 0.1, step, 1.0)
+    for k in range(w.kinds):
+        call(w.cones[k].correct, w.cones[k], s, point, w.ds, w.d, w.target, w.weight, w.c)
+    c_kappa = kappa + w.weight[0] * d_tau * d_kappa - w.target[0]
+    d_tau, d_kappa, rate = _direction(w, w.c, 1 - centring, c_kappa, stiffness, np.int64(_REFINEMENTS))
+
+    alive, step = w.live[0] > 0, _TO_BOUNDARY / rate
+    over_tau = 1 / (1 + step * d_tau)
+    for i in range(n + m):
+        point[i] = where(alive, (point[i] + step * w.d[i]) * over_tau, point[i])
+        s[i] = where(alive, (s[i] + step * w.ds[i]) * over_tau, s[i])
+    w.kappa[0] = where(alive, (kappa + step * d_kappa) * over_tau, kappa)
+    w.step[0], w.iterations[0] = where(alive, step, w.step[0]), w.iterations[0] + w.live[0]
+
+
+@entry
+def follow(
+    words: ndarray,
+    memory: ndarray,
+    states: ndarray,
+    regulariser: float,
+    goal: float,
+    max_iter: int,
+    first: int,
+    last: int,
+) -> bool:
+    """Iterates on the `wanted` samples until each is within `goal`, or more iterations are of no use to it.
+
+    It pauses before the turn `last`, and tells whether there is more to do. Turn 0 only looks at the point.
+    """
+    w, more = opened(words, group(memory, 0)), False
+    for g in range(len(states)):
+        own = opened(words, group(states, g))
+        if first == 0:
+            own.live[0] = own.wanted[0] * (1 - own.stuck[0])
+        if not some(own.live[0] > 0):
+            continue
+        enter(w, own.linear, regulariser)
+        for turn in range(first, last):
+            if turn:
+                _iterate(w)
+            call(w.assess, w, w.point, w.s)
+            _rebalance(w)
+            _record(w, goal, max_iter)
+            if not some(w.live[0] > 0):
+                break
+        copy(w.linear, w.kept, own.linear)
+        more |= some(w.live[0] > 0)
+    return more

@@ -5,158 +5,200 @@ Px + Aᵀz + q = 0 and Ax + s = b, in the unknowns (x, v). Its linearisation is 
 projection's Jacobian J. That H has eigenvalues 0 and ∞, so a softened one is factored, and refinement undoes that.
 """
 
+import math
+
 import numpy as np
 from numpy import ndarray
 
-from torch_admm.kernels.conic.equilibration import extremes
-from torch_admm.kernels.conic.kernel import Batches, row_sum
-from torch_admm.kernels.conic.system import System, groups_of
-from torch_admm.kernels.jit import entry
-from torch_admm.kernels.lanes import group
+from torch_admm.kernels.conic.system import MOST_REFINEMENTS, USUAL, System, add, enter, opened, refine, row_sum
+from torch_admm.kernels.jit import compiled, entry
+from torch_admm.kernels.lanes import (
+    Mask,
+    Pack,
+    Vector,
+    clear,
+    copy,
+    group,
+    inner,
+    largest,
+    some,
+    splat,
+    sqrt,
+    take,
+    where,
+)
+from torch_admm.kernels.tables import call
 
-_ROUNDS, _STEP_REFINEMENTS, _REFINEMENTS = 12, 4, 30
+_ROUNDS, _STEP_REFINEMENTS = 12, 4
 # Rounding leaves about this error.
 _EXACT = 1e-13
 # The residual above which a derivative's system may be singular, and the gain that shows that it is.
 _SINGULAR, _BLOWN_UP = 1e-9, 1e5
 
 
-@entry
-def _exchange(groups: ndarray, n: int, m: int, batches: Batches) -> None:
+@compiled
+def _exchange(w: System, given: Vector, s: Vector, out: Vector) -> None:
     """(x, z) from (x, v), or (x, v) from (x, z)."""
-    for g in groups:
-        given, s, out = group(g, batches)
-        for j in range(n):
-            out[j] = given[j]
-        for i in range(n, n + m):
-            out[i] = s[i] - given[i]
+    copy(given, w.n, out)
+    for i in range(w.n, w.n + w.m):
+        out[i] = s[i] - given[i]
+
+
+@compiled
+def _project(w: System) -> None:
+    """Writes the (x, z) and the s of the `unknowns` to `trial` and `trial_s`."""
+    for k in range(w.kinds):
+        call(w.cones[k].project, w.cones[k], w.unknowns, w.trial_s)
+    _exchange(w, w.unknowns, w.trial_s, w.trial)
+
+
+@compiled
+def _factor(w: System) -> None:
+    for k in range(w.kinds):
+        call(w.cones[k].linearise, w.cones[k], w.values)
+    call(w.factors.factor, w.factors, w.values)
+
+
+@compiled
+def _differentiate(w: System, step: Vector) -> None:
+    """Writes (dx, dz) to `move`, and ds, for a step (dx, dv)."""
+    for k in range(w.kinds):
+        call(w.cones[k].differentiate, w.cones[k], step, w.ds)
+    _exchange(w, step, w.ds, w.move)
 
 
 @entry
-def _conditions(groups: ndarray, n: int, m: int, matrix: Batches, batches: Batches) -> None:
-    """(Px + Aᵀz, Ax + s)."""
-    starts, middles, ends = matrix[:3]
-    for g in groups:
-        values, point, s, out = group(g, batches)
-        for j in range(n):
-            out[j] = row_sum(matrix, starts[j], ends[j], values, point)
-        for i in range(n, n + m):
-            out[i] = row_sum(matrix, starts[i], middles[i], values, point) + s[i]
+def apply(w: System, step: Vector, out: Vector) -> None:
+    """How (Px + Aᵀz, Ax + s) changes."""
+    _differentiate(w, step)
+    for i in range(w.n + w.m):
+        out[i] = row_sum(w, w.starts[i], w.ends[i] if i < w.n else w.middles[i], w.move) + w.ds[i]
+    # The extra unknowns have no equation here.
+    clear(out + (w.n + w.m), w.size - w.n - w.m)
 
 
 @entry
-def _recover(groups: ndarray, n: int, m: int, matrix: Batches, batches: Batches) -> None:
-    """Turns a solution (dx, dz) of the KKT system into (dx, dv), with the ds that meets the rows."""
-    starts, middles, _ = matrix[:3]
-    for g in groups:
-        values, right, d = group(g, batches)
-        for i in range(n, n + m):
-            d[i] = right[i] - row_sum(matrix, starts[i], middles[i], values, d) - d[i]
+def invert(w: System, right: Vector, d: Vector) -> None:
+    """Solves the KKT system for (dx, dz), and turns that into (dx, dv) with the ds that meets the rows."""
+    call(w.solve, w, right, d)
+    for i in range(w.n, w.n + w.m):
+        d[i] = right[i] - row_sum(w, w.starts[i], w.middles[i], d) - d[i]
 
 
-class Newton:
-    """`unknowns` holds (x, v), and `point` (x, z)."""
+@compiled
+def _solve(w: System, live: Mask, right: Vector, goal: Pack, steps: int) -> None:
+    call(w.invert, w, right, w.d)
+    refine(w, w.apply, w.invert, right, where(live, goal, math.inf), steps)
 
-    def __init__(self, system: System) -> None:
-        self.system, self._shape = system, (system.n, system.m)
-        self.unknowns, self.point, self.s, self._step, self._ds, self._move = system.vectors(6)
 
-    def _project(self, groups: ndarray) -> None:
-        for cone, kept in self.system.cones:
-            cone.project(groups, kept, self.unknowns, self.s)
-        _exchange(groups, *self._shape, (self.unknowns, self.s, self.point))
+@compiled
+def _newton(w: System, live: Mask, enough: float, patience: int) -> None:
+    """Replaces the best point and its error where Newton's method lowers that, or gets it to `enough`.
 
-    def _factor(self, groups: ndarray) -> None:
-        for cone, kept in self.system.cones:
-            cone.linearise(groups, kept, self.system.values)
-        self.system.factor(groups)
+    A sample is given up after `patience` steps that fail to halve its least error.
+    """
+    least, misses, bar = splat(math.inf), splat(0.0), max(w.least[0], enough)
+    _exchange(w, w.best, w.best_s, w.unknowns)
+    for remaining in range(_ROUNDS, -1, -1):
+        _project(w)
+        call(w.assess, w, w.trial, w.trial_s)
+        found = w.error[0]
+        better, missed = live & (found < bar), ~(found < least / 2)
+        take(better, w.trial, w.size, w.best)
+        take(better, w.trial_s, w.size, w.best_s)
+        w.least[0], w.polished[0] = where(better, found, w.least[0]), where(better, 1.0, w.polished[0])
+        bar, misses, least = where(better, found, bar), where(missed, misses + 1, misses), min(least, found)
+        live = live & (found > _EXACT) & (misses < patience) & ~(missed & (least < enough))
+        if not (remaining and some(live)):
+            break
+        _factor(w)
+        _solve(w, live, w.residual, max(1e-6 * found, _EXACT / 100) * w.length[0], np.int64(_STEP_REFINEMENTS))
+        add(w.unknowns, w.size, where(live, -1.0, 0.0), w.d)
 
-    def _differentiate(self, groups: ndarray, step: ndarray) -> None:
-        """Writes (dx, dz) to `_move` and ds to `_ds`, for a step (dx, dv)."""
-        for cone, kept in self.system.cones:
-            cone.differentiate(groups, kept, step, self._ds)
-        _exchange(groups, *self._shape, (step, self._ds, self._move))
 
-    def _apply(self, groups: ndarray, step: ndarray, out: ndarray) -> None:
-        self._differentiate(groups, step)
-        _conditions(groups, *self._shape, self.system.structure.matrix, (self.system.values, self._move, self._ds, out))
-        # The extra unknowns have no equation here.
-        out[:, sum(self._shape) :] = 0
+@entry
+def polish(
+    words: ndarray,
+    memory: ndarray,
+    states: ndarray,
+    regulariser: float,
+    near: float,
+    enough: float,
+    patience: int,
+    max_iter: int,
+) -> bool:
+    """Polishes the `wanted` samples whose error is below `near`. Tells whether any is still short of `enough`."""
+    w, more = opened(words, group(memory, 0)), False
+    for g in range(len(states)):
+        own = opened(words, group(states, g))
+        live = (own.wanted[0] > own.polished[0]) & (own.least[0] < near) & (own.iterations[0] < max_iter)
+        if some(live):
+            enter(w, own.linear, regulariser)
+            _newton(w, live, enough, patience)
+            copy(w.linear, w.kept, own.linear)
+        own.wanted[0] = where((own.polished[0] > 0) & (own.least[0] <= enough), 0.0, own.wanted[0])
+        more |= some(own.wanted[0] > 0)
+    return more
 
-    def _invert(self, groups: ndarray, right: ndarray, out: ndarray) -> None:
-        self.system.factors.solve(groups, right, out)
-        _recover(groups, *self._shape, self.system.structure.matrix, (self.system.values, right, out))
 
-    def _solve(self, live: ndarray, right: ndarray, goal: ndarray, steps: int) -> ndarray:
-        groups, goal = groups_of(live), np.where(live, goal, np.inf)
-        self._invert(groups, right, self._step)
-        return self.system.refine(groups, self._apply, self._invert, right, self._step, goal, steps)
+@compiled
+def _norm(w: System, v: Vector) -> Pack:
+    return sqrt(inner(v, v, w.size))
 
-    def polish(
-        self, live: ndarray, point: ndarray, s: ndarray, error: ndarray, enough: float, patience: int
-    ) -> ndarray:
-        """Replace a point and its error where Newton's method lowers that, or gets it to `enough`. Tells where.
 
-        A sample is given up after `patience` steps that fail to halve its least error.
-        """
-        system, groups, done = self.system, groups_of(live), np.zeros_like(live)
-        (least, misses), found, bar = system.scalars(np.inf, 0), system.measures.error, np.maximum(error, enough)
-        _exchange(groups, *self._shape, (point, s, self.unknowns))
-        for remaining in range(_ROUNDS, -1, -1):
-            self._project(groups)
-            system.assess(groups, self.point, self.s)
-            if (better := live & (found < bar)).any():
-                system.copy(better, (point, self.point), (s, self.s))
-                error[better] = bar[better] = found[better]
-                done |= better
-            missed = ~(found < least / 2)
-            misses, least = misses + missed, np.fmin(least, found)
-            live = live & (found > _EXACT) & (misses < patience) & ~(missed & (least < enough))
-            if not (remaining and len(groups := groups_of(live))):
-                break
-            self._factor(groups)
-            goal = np.maximum(1e-6 * found, _EXACT / 100) * system.measures.length
-            self._solve(live, system.residual, goal, _STEP_REFINEMENTS)
-            system.combine(groups, self.unknowns, system.one, self.unknowns, -1.0 * live, self._step)
-        return done
+@compiled
+def _attempt(w: System, chosen: Mask, goal: Pack, out: Vector) -> None:
+    _solve(w, chosen, w.right, goal, np.int64(MOST_REFINEMENTS))
+    _differentiate(w, w.d)
+    take(chosen, w.move, w.n + w.m, out)
 
-    def linearise(self, point: ndarray, s: ndarray) -> None:
-        """Prepare `respond` at this point."""
-        groups = self.system.everyone
-        _exchange(groups, *self._shape, (point, s, self.unknowns))
+
+@entry
+def respond(words: ndarray, memory: ndarray, states: ndarray, wanted: ndarray, moves: ndarray, errors: ndarray) -> None:
+    """Replaces a change of the two conditions at the best point by the (dx, dz) that causes it, in the user's units.
+
+    The error is its relative residual, which stands in for `Linearised.error`. Where the solution is not unique the
+    system is singular, and the part of the change outside its range is dropped. It still counts as missed, since faint
+    curvature looks the same.
+    """
+    w = opened(words, group(memory, 0))
+    for g in range(len(states)):
+        live, move, rows = group(wanted, g)[0] > 0, group(moves, g), w.n + w.m
+        enter(w, group(states, g), USUAL)
+        _exchange(w, w.best, w.best_s, w.unknowns)
         # Rounding must not decide: a constraint that touches its bound with no multiplier counts as free.
-        self._ds[:], size = self.system.structure.centre, extremes(point, 0, sum(self._shape))[0]
-        self.system.combine(groups, self.unknowns, self.system.one, self.unknowns, 10 * _EXACT * size, self._ds)
-        self._ds[:] = 0
-        self._project(groups)
-        self._factor(groups)
-
-    def respond(self, live: ndarray, right: ndarray) -> tuple[ndarray, ndarray]:
-        """The (dx, dz) for which the two conditions change by `right`, and its relative residual.
-
-        That stands in for `Linearised.error`. Where the solution is not unique the system is singular, and the part of
-        `right` outside its range is dropped. It still counts as missed, since faint curvature looks the same.
-        """
-        system, groups = self.system, self.system.everyone
-        size, (result,) = np.sqrt(system.dot(groups, right, right)) + 1e-300, system.vectors(1)
-
-        def attempt(chosen: ndarray) -> tuple[ndarray, ndarray]:
-            rest = self._solve(chosen, right, 1e-11 * size, _REFINEMENTS)
-            self._differentiate(groups_of(chosen), self._step)
-            system.copy(chosen, (result, self._move))
-            return rest, np.where(chosen, np.sqrt(system.dot(groups, rest, rest)) / size, 0)
-
-        rest, error = attempt(live)
-        if not (doubtful := error > _SINGULAR).any():
-            return result, error
-        # What is left is outside the range if the system's inverse blows it up.
-        self._invert(groups, rest, self._step)
-        singular = doubtful & (np.sqrt(system.dot(groups, self._step, self._step)) > _BLOWN_UP * error * size)
+        nudge = 10 * _EXACT * largest(w.best, rows)
+        for i in range(rows):
+            w.unknowns[i], w.right[i] = w.unknowns[i] + nudge * w.centre[i], move[i] * w.units[i]
+        _project(w)
+        _factor(w)
+        size = _norm(w, w.right) + 1e-300
+        _attempt(w, live, 1e-11 * size, move)
+        group(errors, g)[0] = error = where(live, _norm(w, w.rest) / size, 0.0)
+        singular = error > _SINGULAR
+        if some(singular):
+            # What is left is outside the range if the system's inverse blows it up.
+            call(w.invert, w, w.rest, w.d)
+            singular = singular & (_norm(w, w.d) > _BLOWN_UP * error * size)
         # Each pass leaves rounding of the last one's solution, whose part in the null space starts large.
-        for _ in range(2 if singular.any() else 0):
+        for _ in range(2 if some(singular) else 0):
             # What the softening has left on inactive rows is no part of the null space.
-            self._differentiate(groups, rest)
-            system.combine(groups, rest, system.one, rest, system.minus_one, self._ds)
-            system.combine(groups, right, system.one, right, system.minus_one, rest)
-            rest = attempt(singular)[0]
-        return result, error
+            _differentiate(w, w.rest)
+            for i in range(rows):
+                w.right[i] -= w.rest[i] - w.ds[i]
+            _attempt(w, singular, 1e-11 * size, move)
+        for i in range(rows):
+            move[i] = where(live, move[i] * w.units[i] / w.cost[0], 0.0)
+
+
+@entry
+def project(words: ndarray, memory: ndarray, rows: ndarray) -> None:
+    """Projects values of the last rows onto their cones, in place. They must be whole kinds of cones."""
+    w, count = opened(words, group(memory, 0)), rows.shape[1]
+    first = w.n + w.m - count
+    for g in range(len(rows)):
+        copy(group(rows, g), count, w.unknowns + first)
+        for k in range(w.kinds):
+            if w.cones[k].start >= first:
+                call(w.cones[k].project, w.cones[k], w.unknowns, w.trial_s)
+        copy(w.trial_s + first, count, group(rows, g))

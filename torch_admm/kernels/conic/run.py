@@ -1,13 +1,15 @@
 """Takes some samples along the interior-point path, and polishes them as soon as that may work."""
 
+import itertools
+from collections.abc import Callable
+
 import numpy as np
 from numpy import ndarray
 
 from torch_admm.kernels import lanes
+from torch_admm.kernels.conic import interior
 from torch_admm.kernels.conic.certificates import separates
-from torch_admm.kernels.conic.equilibration import Data
-from torch_admm.kernels.conic.interior import Path
-from torch_admm.kernels.conic.polish import Newton
+from torch_admm.kernels.conic.polish import polish
 from torch_admm.kernels.conic.structure import Structure
 from torch_admm.kernels.conic.system import FINE, USUAL, System
 
@@ -22,58 +24,79 @@ UNPOLISHED = 100
 # Redundant equalities in single precision can disagree by this share.
 _DISCORD = 1e-6
 MOST_ITERATIONS = 200
+# Compiled code can't be interrupted, so it pauses after about this many multiplications.
+_BETWEEN_PAUSES = 2**27
 
 
 def in_lanes(chosen: ndarray) -> ndarray:
-    """A mask of samples as one of lanes."""
-    return np.concatenate([chosen, np.zeros(-len(chosen) % lanes.LANES, bool)]).reshape(-1, lanes.LANES)
+    """A mask of samples as a packed scalar."""
+    packed = np.zeros((-(-len(chosen) // lanes.LANES), 1, lanes.LANES))
+    packed.ravel()[: len(chosen)] = chosen
+    return packed
 
 
 class Run:
-    """Its masks and results have one entry for each sample. `path` holds the best point."""
+    """Its masks and results have one entry for each sample. `watch` is called at each iterate."""
 
-    def __init__(self, structure: Structure, data: Data, batch: int, tol: float, max_iter: int) -> None:
-        self.structure, self.data, self.batch = structure, data, batch
-        self.tol, self.max_iter = tol, min(max_iter, MOST_ITERATIONS)
-        self.path = Path(System(structure, data, batch, USUAL), max(tol, _DISCORD))
-        self.infeasible, self._polished = np.zeros(batch, bool), np.zeros(self.path.least.shape, bool)
+    watch: Callable[["Run"], None] | None = None
+
+    def __init__(
+        self, structure: Structure, system: System, states: ndarray, batch: int, tol: float, max_iter: int
+    ) -> None:
+        self.structure, self.system, self.states, self.batch = structure, system, states, batch
+        self.tol, self.max_iter, self.infeasible = (
+            float(tol),
+            int(min(max_iter, MOST_ITERATIONS)),
+            np.zeros(batch, bool),
+        )
+        self._memory = system.words, lanes.empty(1, system.history.stop), states
+        states[:, system.least], states[:, system.iterations], states[:, system.leeway] = np.inf, 1, max(tol, _DISCORD)
+
+    def read(self, scalar: slice) -> ndarray:
+        return self.states[:, scalar].flatten()[: self.batch]
 
     @property
     def error(self) -> ndarray:
-        own = np.where(self._polished, self.path.least, UNPOLISHED * self.path.least)
-        return np.maximum(own, self.path.discord).ravel()[: self.batch]
+        w = self.system
+        return np.maximum(self.read(w.least) * np.where(self.read(w.polished), 1, UNPOLISHED), self.read(w.discord))
 
     @property
     def iterations(self) -> ndarray:
-        return self.path.iterations.ravel()[: self.batch]
+        return self.read(self.system.iterations)
+
+    @property
+    def best(self) -> ndarray:
+        """(x, z) and the extra unknowns, in the user's units."""
+        return lanes.unpack(self.states[:, self.system.best] * self.states[:, self.system.units], self.batch)
 
     def program(self, chosen: ndarray) -> tuple[ndarray, ...]:
         """The entries of P and of A, q and b, in equilibrated units."""
-        entries, linear = (lanes.unpack(v, self.batch)[chosen] for v in (self.data.entries, self.data.linear))
-        in_P, n, m = len(self.structure.layout.P[0]), self.structure.n, self.structure.m
-        return entries[:, :in_P], entries[:, in_P:], linear[:, :n], linear[:, n : n + m]
+        w = self.system
+        entries, linear = (lanes.unpack(self.states[:, v], self.batch)[chosen] for v in (w.values, w.linear))
+        return entries[:, : w.in_P], entries[:, w.in_P :], linear[:, : w.n], linear[:, w.n : w.n + w.m]
 
-    def finish(self, chosen: ndarray) -> None:
-        path, newton, wanted, structure = self.path, Newton(self.path.system), in_lanes(chosen), self.structure
+    def finish(self, chosen: ndarray, regulariser: float = USUAL) -> None:
+        w, given = self.system, (*self._memory, regulariser)
+        self.states[:, w.wanted] = in_lanes(chosen)
+        interior.start(*given)
         # A loose tolerance asks for less work, but the one of float32 must still find the active constraints.
         enough = min(max(_ENOUGH, self.tol**3), self.tol)
-        for goal, patience in _STAGES if structure.degree else _EQUALITY_STAGES:
-            before = path.least.copy()
-            path.follow(wanted, max(goal, enough), self.max_iter)
-            self._polished &= ~(path.least < before)
-            near = wanted & ~self._polished & (path.least < max(goal, 0.1)) & (path.iterations < self.max_iter)
-            if near.any():
-                self._polished |= newton.polish(near, path.best, path.best_s, path.least, enough, patience)
-            if not (wanted := wanted & ~(self._polished & (path.least <= enough))).any():
+        turns = 1 if self.watch else 1 + _BETWEEN_PAUSES // (self.structure.pattern.work * len(self.states))
+        for goal, patience in _STAGES if w.degree else _EQUALITY_STAGES:
+            for first in itertools.count(0, turns):
+                more = interior.follow(*given, max(goal, enough), self.max_iter, first, first + turns)
+                if self.watch:
+                    self.watch(self)
+                if not more:
+                    break
+            if not polish(*given, max(goal, 0.1), enough, patience, self.max_iter):
                 break
-        if (suspect := path.infeasible.ravel()[: self.batch]).any():
-            (_, A, _, b), z = self.program(suspect), lanes.unpack(path.point, self.batch)[suspect, structure.n :]
-            self.infeasible[suspect] = separates(structure, A, b, z[:, : structure.m])
+        if (suspect := self.read(w.refuted) > 0).any():
+            (_, A, _, b), point = self.program(suspect), lanes.unpack(self.states[:, w.point], self.batch)
+            self.infeasible[suspect] = separates(self.structure, A, b, point[suspect, w.n : w.n + w.m])
 
     def retry(self, chosen: ndarray) -> None:
         """Start again with the fine regulariser, and keep the better result."""
-        first, self.path = self.path, Path(System(self.structure, self.data, self.batch, FINE))
-        self.path.watch = first.watch
-        self.path.best[:], self.path.best_s[:], self.path.least[:] = first.best, first.best_s, first.least
-        self.path.iterations[:], self.path.discord[:] = first.iterations + in_lanes(chosen), first.discord
-        self.finish(chosen)
+        self.states[:, self.system.iterations] += in_lanes(chosen)
+        self.states[:, self.system.leeway] = 0
+        self.finish(chosen, FINE)

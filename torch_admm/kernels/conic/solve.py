@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,13 +10,11 @@ from numpy import ndarray
 from torch_admm._core.status import Status
 from torch_admm.kernels import lanes
 from torch_admm.kernels.conic.certificates import product, recedes
-from torch_admm.kernels.conic.equilibration import Data, Matrices, equilibrate, equilibrate_matrices
-from torch_admm.kernels.conic.interior import Path
-from torch_admm.kernels.conic.polish import Newton
+from torch_admm.kernels.conic.equilibration import Matrices, equilibrate, equilibrate_matrices
+from torch_admm.kernels.conic.polish import respond
 from torch_admm.kernels.conic.run import MOST_ITERATIONS, Run, in_lanes
 from torch_admm.kernels.conic.screening import screen, stand_ins
 from torch_admm.kernels.conic.structure import Structure, rough_work
-from torch_admm.kernels.conic.system import USUAL, System
 from torch_admm.kernels.fill import AFFORDABLE, CHEAP
 from torch_admm.kernels.threads import in_shares
 
@@ -41,23 +38,15 @@ _APART, _NO_SPREAD = 30, 2e-12
 _CONVERGED, _MAX_ITER, _INFEASIBLE, _UNBOUNDED = map(
     int, (Status.CONVERGED, Status.MAX_ITER, Status.INFEASIBLE, Status.UNBOUNDED)
 )
-# The samples that are solved together take about this many bytes, so that they stay in the processor's cache.
+# The states of the samples that are solved together take about this many bytes, to stay in the processor's cache.
 _CACHE = 2**22
-
-
-class _Part(NamedTuple):
-    """What the derivative of some samples needs."""
-
-    data: Data
-    point: ndarray
-    s: ndarray
 
 
 class Result:
     """x `(B, n)`, z `(B, m)`, and each sample's `Status`, relative residual and count of factorisations on the path."""
 
     def __init__(self, structure: Structure, batch: int) -> None:
-        self.structure, self._parts = structure, dict[int, _Part]()
+        self.structure, self._system, self._states = structure, structure.system(batch), dict[int, ndarray]()
         self.iterates: dict[int, list[tuple[ndarray, ...]]] = {}
         self.origin: ndarray | float = 0.0
         self.x, self.z = np.zeros((batch, structure.n)), np.zeros((batch, structure.m))
@@ -96,23 +85,17 @@ class Result:
 
         The map is symmetric. It gives zeros but for the `wanted` samples: by default the converged and `MAX_ITER`.
         """
-        structure, (n, m) = self.structure, (self.structure.n, self.structure.m)
-        moves, errors = np.zeros((len(a), n + m)), np.zeros(len(a))
+        w, moves, errors = self._system, np.concatenate([a, b], 1, dtype=np.float64), np.zeros(len(a))
         wanted = self.status <= _MAX_ITER if wanted is None else wanted
 
         def job(part: slice) -> None:
-            (data, point, s), batch = self._parts[part.start], part.stop - part.start
-            newton = Newton(System(structure, data, batch, USUAL))
-            newton.linearise(point, s)
-            right = lanes.pack(np.concatenate([a[part], b[part], np.zeros((batch, structure.size - n - m))], 1))
-            right[:, : n + m] *= data.units
-            usable = wanted[part]
-            move, error = newton.respond(in_lanes(usable), right)
-            moves[part] = lanes.unpack(move[:, : n + m] * data.units, batch) / data.sizes.cost.reshape(-1, 1)[:batch]
-            moves[part][~usable], errors[part] = 0, error.ravel()[:batch]
+            move, batch = lanes.pack(moves[part]), part.stop - part.start
+            memory, error = lanes.empty(1, w.history.stop), lanes.empty(len(move), 1)
+            respond(w.words, memory, self._states[part.start], in_lanes(wanted[part]), move, error)
+            moves[part], errors[part] = lanes.unpack(move, batch), error.ravel()[:batch]
 
         self._each(job)
-        return moves[:, :n], moves[:, n:], errors
+        return moves[:, : w.n], moves[:, w.n :], errors
 
 
 def solve(
@@ -189,10 +172,10 @@ def _solve(
 
     def job(part: slice) -> None:
         matrices = equilibrate_matrices(structure, sound[part]) if known is None else known
-        data, batch = equilibrate(structure, matrices, q[part], b[part]), part.stop - part.start
-        run = Run(structure, data, batch, tol, max_iter)
+        states = equilibrate(result._system, matrices, q[part], b[part])
+        run = Run(structure, result._system, states, part.stop - part.start, tol, max_iter)
         if traced:
-            run.path.watch = partial(_note, result.iterates.setdefault(part.start, []), batch)
+            run.watch = partial(_note, result.iterates.setdefault(part.start, []))
         run.finish(wanted[part])
         status = _status(run)
         stalled = (status == _MAX_ITER) & wanted[part] & (run.iterations < max_iter) & ~(run.error < _NEARLY)
@@ -203,9 +186,8 @@ def _solve(
                 status[stalled] = _status(run)[stalled]
         result.status[part] = np.where(wanted[part], status, faults[part])
         result.iterations[part], result.residual[part] = run.iterations, run.error
-        point = lanes.unpack(run.path.best[:, : n + m] * data.units, batch)
-        result.x[part], result.z[part] = point[:, :n], point[:, n:]
-        result._parts[part.start] = _Part(data, run.path.best, run.path.best_s)
+        point, result._states[part.start] = run.best, states
+        result.x[part], result.z[part] = point[:, :n], point[:, n : n + m]
 
     result._each(job)
     for values in () if wanted.all() else (result.x, result.z, result.residual):
@@ -214,10 +196,8 @@ def _solve(
     return result
 
 
-def _note(iterates: list[tuple[ndarray, ...]], batch: int, path: Path) -> None:
-    n = path.system.n
-    x = lanes.unpack(path.best[:, :n] * path.system.data.units[:, :n], batch)
-    iterates.append((x, path.least.flatten()[:batch], path.iterations.astype(np.int64).ravel()[:batch]))
+def _note(iterates: list[tuple[ndarray, ...]], run: Run) -> None:
+    iterates.append((run.best[:, : run.system.n], run.read(run.system.least), run.iterations.astype(np.int64)))
 
 
 def _status(run: Run) -> ndarray:

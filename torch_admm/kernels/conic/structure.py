@@ -6,15 +6,23 @@ from collections.abc import Callable
 import numpy as np
 from numpy import ndarray
 
+from torch_admm.kernels.conic import polish
 from torch_admm.kernels.conic.cones.base import Cone
 from torch_admm.kernels.conic.cones.nonnegative import Nonnegative
 from torch_admm.kernels.conic.cones.nonsymmetric import Nonsymmetric
 from torch_admm.kernels.conic.cones.second_order import SecondOrder
 from torch_admm.kernels.conic.cones.semidefinite import Semidefinite
 from torch_admm.kernels.conic.layout import Layout
+from torch_admm.kernels.conic.system import MOST_REFINEMENTS, System, assess, multiply, solve
 from torch_admm.kernels.fill import estimated_work
-from torch_admm.kernels.lanes import LANES
 from torch_admm.kernels.ldl import Pattern, indices, starts_of
+from torch_admm.kernels.tables import Room, Tables
+
+# A `System`'s vectors and scalars: those of the state, which starts with `linear`, and those of the workspace.
+_KEPT = "linear units point s best best_s residual"
+_KEPT_SCALARS = """cost least_length most_length most_force slope curvature error length force sz infeasible unbounded
+    kappa wanted live stuck refuted polished iterations idle least nearest step leeway discord"""
+_SCRATCH, _SCRATCH_SCALARS = "right rest d ds c for_tau response unknowns move trial trial_s", "rate target weight"
 
 
 def rough_work(layout: Layout) -> float:
@@ -30,8 +38,6 @@ class Structure:
     Its unknowns are x, z and the cones' extra ones. Its values are P's, A's, the cones' blocks and a regulariser.
 
     Attributes:
-        matrix: Both triangles by rows, without the regulariser: where each row starts, where its columns of x end and
-            where it ends, and each entry's column and place among the values.
         places: The (rows, columns) of P's and A's entries.
     """
 
@@ -52,23 +58,66 @@ class Structure:
         for present, kind in kinds:
             if present:
                 self.cones.append(cone := kind(row, entry))
-                row, entry = cone.span.stop, entry + len(cone.rows)
+                row, entry = cone.stop, entry + len(cone.rows)
         self.signs = np.concatenate([np.ones(n), -np.ones(self.m), *(cone.signs for cone in self.cones)])
         self.size, self.first_regulariser = len(self.signs), entry
         self.degree = sum(cone.degree for cone in self.cones)
-        self.centre = np.zeros((self.size, LANES))
+        self.centre = np.zeros(self.size)
         for cone in self.cones:
-            self.centre[cone.span] = cone.centre[:, None]
+            self.centre[cone.start : cone.stop] = cone.centre
 
         rows = np.concatenate([P[0], A[0] + n, *(cone.rows for cone in self.cones)]).astype(np.int64)
         columns = np.concatenate([P[1], A[1], *(cone.columns for cone in self.cones)]).astype(np.int64)
         self.places = indices(rows[: self.data_entries]), indices(columns[: self.data_entries])
         diagonal = np.arange(self.size)
         self.pattern = Pattern(np.concatenate([rows, diagonal]), np.concatenate([columns, diagonal]), self.size)
-        self.matrix = self._by_rows(rows, columns)
+        self._matrix, self._systems = self._by_rows(rows, columns), dict[bool, System]()
         # The rows of one cone must share their unit.
         alone = np.arange(n + cones.zero + 1)
         self.unit_starts = indices(np.concatenate([alone, *(cone.starts[1:] for cone in self.cones)]))
+
+    def system(self, batch: int) -> System:
+        """The table for a batch of this size."""
+        if (alone := self.pattern.is_alone(batch)) not in self._systems:
+            self._systems.setdefault(alone, self._laid_out(alone))
+        return self._systems[alone]
+
+    def _laid_out(self, alone: bool) -> System:
+        room = Room()
+
+        def taken(names: str, length: int) -> dict[str, slice]:
+            return {name: room.take(length) for name in names.split()}
+
+        vectors = taken(_KEPT, self.size) | taken(_KEPT_SCALARS, 1) | taken("values", self.pattern.entries)
+        vectors |= taken(_SCRATCH, self.size) | taken(_SCRATCH_SCALARS, 1)
+        kept = vectors["values"].start + self.data_entries
+        cleared = room.used - kept
+        for cone in self.cones:
+            cone.kept = room.take(cone.memory)
+        return System(
+            n=self.n,
+            m=self.m,
+            size=self.size,
+            in_P=len(self.layout.P[0]),
+            equalities=self.layout.cones.zero,
+            degree=self.degree,
+            first_regulariser=self.first_regulariser,
+            kept=kept,
+            cleared=cleared,
+            signs=self.signs,
+            centre=self.centre,
+            kinds=len(self.cones),
+            cones=Tables(tables=self.cones),
+            factors=self.pattern.table(room, alone, self.signs),
+            history=room.take(2 * MOST_REFINEMENTS * self.size),
+            assess=assess,
+            multiply=multiply,
+            solve=solve,
+            apply=polish.apply,
+            invert=polish.invert,
+            **self._matrix,
+            **vectors,
+        )
 
     @functools.cached_property
     def curvature_pattern(self) -> Pattern:
@@ -84,11 +133,12 @@ class Structure:
         places = np.concatenate([rows, columns[off], A[0] + n]), np.concatenate([columns, rows[off], A[1]])
         return Structure(Layout(n, (diagonal, diagonal), places, cones._replace(zero=cones.zero + n)))
 
-    def _by_rows(self, rows: ndarray, columns: ndarray) -> tuple[ndarray, ...]:
+    def _by_rows(self, rows: ndarray, columns: ndarray) -> dict[str, ndarray]:
         mirrored = np.flatnonzero(rows != columns)
         sources = np.concatenate([np.arange(len(rows)), mirrored])
         rows, columns = np.concatenate([rows, columns[mirrored]]), np.concatenate([columns, rows[mirrored]])
         halves = 2 * rows + (columns >= self.n)
         order = np.argsort(halves, kind="stable")
         bounds = starts_of(halves[order], 2 * self.size)
-        return tuple(map(indices, (bounds[:-1:2], bounds[1::2], bounds[2::2], columns[order], sources[order])))
+        parts = bounds[:-1:2], bounds[1::2], bounds[2::2], columns[order], sources[order]
+        return dict(zip(("starts", "middles", "ends", "columns", "sources"), map(indices, parts), strict=True))

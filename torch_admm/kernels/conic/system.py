@@ -1,139 +1,233 @@
-"""Some samples of an equilibrated cone program, in lanes, with their residuals and their KKT system."""
+"""Four samples of an equilibrated cone program, in lanes, with their residuals and their KKT system."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Annotated, Any
 
-import numpy as np
-from numpy import ndarray
-
-from torch_admm.kernels import lanes
-from torch_admm.kernels.conic import kernel
-from torch_admm.kernels.conic.equilibration import Data
-from torch_admm.kernels.conic.structure import Structure
+from torch_admm.kernels.conic.cones.base import Cone
+from torch_admm.kernels.elimination import Elimination
+from torch_admm.kernels.jit import compiled, entry
+from torch_admm.kernels.lanes import Pack, Vector, clear, copy, inner, some, splat, sqrt, where
+from torch_admm.kernels.tables import Indices, Numbers, Routine, Table, call, opener
 
 # The usual regulariser, and one for systems that are conditioned worse than that. It leaves the factors less stable.
 USUAL, FINE = 1e-8, 1e-12
-# A pivot that rounding has left below the first of these is raised to the second.
-_PIVOTS = 1e-14, 1e-7
+# A certificate must rule out every solution up to this many times the size of the data that it involves.
+MARGIN = 1e10
+MOST_REFINEMENTS = 30
+# The gap is relative to the objective's terms, or to this share of a length times a force if they cancel or vanish.
+_SHARE = 1e-4
 # A direction that the preconditioned matrix shrinks by this much counts as null.
 _NULL = 1e-6
 
-Map = Callable[[ndarray, ndarray, ndarray], None]
 
+class System(Table):
+    """A vector holds x, then z or s, then the extra unknowns. A scalar is a vector of one, and a truth value 0 or 1.
 
-class Measures(NamedTuple):
-    """Of a point, for each sample.
+    The first `kept` packs of the memory are a group's state, which ends with P's and A's `values`. The groups take
+    turns in one workspace, which so stays in the processor's cache.
 
     Attributes:
-        error: The largest of the relative primal residual, dual residual and gap.
-        length, force: The sizes of x and of the cost's gradient.
-        complementarity: sᵀz.
-        infeasible, unbounded: The relative errors of z and of x as certificates.
+        cones: One for each of the `kinds` of cones that the program has.
+        starts, middles, ends, columns, sources: Both triangles by rows, without the regulariser: where each row starts,
+            where its columns of x end and where it ends, and each entry's column and place among the values.
+        linear: q and b.
+        units, cost: What x and z, and the objective, must be multiplied by to be in the user's units.
+        least_length, most_length, most_force: Limits on the sizes that errors are relative to.
+        slope, curvature: The largest entries of q and of P.
+        error: The largest of a point's relative primal residual, dual residual and gap.
+        length, force, sz: The sizes of its x and of the cost's gradient, and sᵀz.
+        infeasible, unbounded: The relative errors of its z and of its x as certificates.
+        best, best_s, least: The iterate of least error, and that error.
+        refuted: Whether the last z is, in norm, a certificate that no point is feasible.
+        discord: By what share redundant equalities were moved to agree, which is at most `leeway`.
     """
 
-    error: ndarray
-    length: ndarray
-    force: ndarray
-    complementarity: ndarray
-    infeasible: ndarray
-    unbounded: ndarray
+    n: int
+    m: int
+    size: int
+    in_P: int
+    equalities: int
+    degree: int
+    first_regulariser: int
+    kept: int
+    cleared: int
+    starts: Indices
+    middles: Indices
+    ends: Indices
+    columns: Indices
+    sources: Indices
+    signs: Numbers
+    centre: Numbers
+    kinds: int
+    cones: Annotated[Any, Cone.kind]
+    factors: Elimination
+    assess: Routine
+    multiply: Routine
+    solve: Routine
+    apply: Routine
+    invert: Routine
+    # The state.
+    linear: Vector
+    units: Vector
+    point: Vector
+    s: Vector
+    best: Vector
+    best_s: Vector
+    residual: Vector
+    cost: Vector
+    least_length: Vector
+    most_length: Vector
+    most_force: Vector
+    slope: Vector
+    curvature: Vector
+    error: Vector
+    length: Vector
+    force: Vector
+    sz: Vector
+    infeasible: Vector
+    unbounded: Vector
+    kappa: Vector
+    wanted: Vector
+    live: Vector
+    stuck: Vector
+    refuted: Vector
+    polished: Vector
+    iterations: Vector
+    idle: Vector
+    least: Vector
+    nearest: Vector
+    step: Vector
+    leeway: Vector
+    discord: Vector
+    values: Vector
+    # The workspace.
+    right: Vector
+    rest: Vector
+    d: Vector
+    ds: Vector
+    c: Vector
+    for_tau: Vector
+    response: Vector
+    unknowns: Vector
+    move: Vector
+    trial: Vector
+    trial_s: Vector
+    rate: Vector
+    target: Vector
+    weight: Vector
+    history: Vector
 
 
-def groups_of(mask: ndarray) -> ndarray:
-    """The groups in which some sample is set."""
-    return np.logical_or.reduce(mask, 1).nonzero()[0]
+opened = opener(System)
 
 
-class System:
-    """A vector holds x, then z or s, then the extra unknowns. Methods leave alone the groups that are not listed."""
+@compiled
+def regularise(w: System, regulariser: float, more: float) -> None:
+    """Sets the regulariser, with `more` on all unknowns but x."""
+    diagonal = w.values + w.first_regulariser
+    for i in range(w.size):
+        diagonal[i] = w.signs[i] * ((regulariser if i < w.n + w.m else 0.0) + (more if i >= w.n else 0.0))
 
-    def __init__(self, structure: Structure, data: Data, batch: int, regulariser: float) -> None:
-        self.regulariser = regulariser
-        self.structure, self.data, self.count = structure, data, len(data.linear)
-        self.n, self.m, self.everyone = structure.n, structure.m, np.arange(self.count)
-        self.one, self.minus_one, self.zero = self.scalars(1, -1, 0)
-        self.values = lanes.zeros(self.count, structure.pattern.entries)
-        self.values[:, : structure.data_entries] = data.entries
-        self.regularise(0.0)
-        self.factors = structure.pattern.storage(batch, structure.signs)
-        self.cones = [(cone, lanes.zeros(self.count, cone.memory)) for cone in structure.cones]
-        self.residual, self._rest = self.vectors(2)
-        # Numba takes a plain tuple more quickly than a named one.
-        self.measured, self._sizes = self.scalars(*[0] * len(Measures._fields)), tuple(data.sizes)
-        self.measures = Measures(*self.measured)
-        self._history: list[tuple[ndarray, ...]] = []
 
-    def vectors(self, count: int) -> tuple[ndarray, ...]:
-        size = self.structure.size
-        return tuple(lanes.zeros(count * self.count, size).reshape(count, self.count, size, lanes.LANES))
+@compiled
+def enter(w: System, state: Vector, regulariser: float) -> None:
+    """Gives the workspace to the group with this state. Nothing of the last one's stays, as it may not be finite."""
+    copy(state, w.kept, w.linear)
+    clear(w.linear + w.kept, w.cleared)
+    regularise(w, regulariser, 0.0)
 
-    def scalars(self, *values: float) -> tuple[ndarray, ...]:
-        return tuple(np.array(values, np.float64).repeat(self.count * lanes.LANES).reshape(-1, self.count, lanes.LANES))
 
-    def regularise(self, more: float) -> None:
-        """Set the regulariser, with `more` on all unknowns but x."""
-        n, m, diagonal = self.n, self.m, self.values[:, self.structure.first_regulariser :]
-        diagonal[:, :n], diagonal[:, n : n + m] = self.regulariser, -self.regulariser - more
-        diagonal[:, n + m :] = more * self.structure.signs[n + m :, None]
+@compiled
+def row_sum(w: System, first: int, last: int, v: Vector) -> Pack:
+    """Some consecutive entries of the matrix, times v."""
+    columns, sources, values = w.columns, w.sources, w.values
+    even, odd, p = splat(0.0), splat(0.0), first + 0
+    while p + 1 < last:
+        even += values[sources[p]] * v[columns[p]]
+        odd += values[sources[p + 1]] * v[columns[p + 1]]
+        p += 2
+    if p < last:
+        even += values[sources[p]] * v[columns[p]]
+    return even + odd
 
-    def combine(self, groups: ndarray, out: ndarray, a: ndarray, x: ndarray, b: ndarray, y: ndarray) -> None:
-        """out = a·x + b·y."""
-        kernel.combine(groups, 0, self.structure.size, (out, a, x, b, y))
 
-    def copy(self, chosen: ndarray, *pairs: tuple[ndarray, ndarray]) -> None:
-        """For the `chosen` samples, set the first of each pair to the second."""
-        groups, weights = groups_of(chosen), (1.0 * chosen, 1.0 - chosen)
-        for out, x in pairs:
-            self.combine(groups, out, weights[0], x, weights[1], out)
+@compiled
+def add(v: Vector, n: int, factor: Pack, other: Vector) -> None:
+    """Adds a multiple of the other vector. A factor of 0 or NaN drops that, even if it is not finite."""
+    counts = abs(factor) > 0
+    for i in range(n):
+        v[i] += where(counts, factor * other[i], 0.0)
 
-    def dot(self, groups: ndarray, a: ndarray, b: ndarray) -> ndarray:
-        out = np.zeros((self.count, lanes.LANES))
-        kernel.dot(groups, self.structure.size, (a, b, out))
-        return out
 
-    def multiply(self, groups: ndarray, v: ndarray, out: ndarray) -> None:
-        """The KKT matrix without its regulariser, times v."""
-        kernel.multiply(groups, self.structure.matrix, (self.values, v, out))
+@entry
+def multiply(w: System, v: Vector, out: Vector) -> None:
+    """The KKT matrix without its regulariser, times v."""
+    for i in range(w.size):
+        out[i] = row_sum(w, w.starts[i], w.ends[i], v)
 
-    def assess(self, groups: ndarray, point: ndarray, s: ndarray) -> None:
-        """Update `residual` and `measures`."""
-        given = self.values, self.data.linear, point, s, self.residual
-        kernel.assess(groups, self.n, self.m, self.structure.matrix, given, self._sizes, self.measured)
 
-    def factor(self, groups: ndarray) -> None:
-        self.factors.factor(groups, self.values, *_PIVOTS)
+@entry
+def solve(w: System, right: Vector, out: Vector) -> None:
+    call(w.factors.solve, w.factors, right, out)
 
-    def refine(
-        self, groups: ndarray, apply: Map, invert: Map, right: ndarray, out: ndarray, goal: ndarray, steps: int
-    ) -> ndarray:
-        """Improve `out` until apply(out) is within `goal` of `right`. The residual is valid until the next call.
 
-        Generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983), with `invert` as the preconditioner,
-        recover the eigenvalues that are smaller than the regulariser, on which plain refinement stalls.
-        """
-        rest, one, live = self._rest, self.one, True
-        apply(groups, out, rest)
-        for k in range(steps * kernel.subtract(groups, self.structure.size, (right, rest, goal))):
-            square = self.dot(groups, rest, rest)
-            live = live & (square > goal * goal)
-            if not len(groups := groups_of(live)):
-                break
-            if k == len(self._history):
-                self._history.append(self.vectors(2))
-            direction, image = self._history[k]
-            invert(groups, rest, direction)
-            apply(groups, direction, image)
-            for earlier, earlier_image in self._history[:k]:
-                overlap = -self.dot(groups, image, earlier_image)
-                self.combine(groups, image, one, image, overlap, earlier_image)
-                self.combine(groups, direction, one, direction, overlap, earlier)
-            norm = self.dot(groups, image, image)
-            live = live & (norm > _NULL**2 * square)
-            scale = live / np.sqrt(norm)
-            self.combine(groups, image, scale, image, self.zero, image)
-            self.combine(groups, direction, scale, direction, self.zero, direction)
-            step = self.dot(groups, image, rest)
-            self.combine(groups, out, one, out, step, direction)
-            self.combine(groups, rest, one, rest, -step, image)
-            live = live & (step * step > 0.02 * square)
-        return rest
+@entry
+def assess(w: System, point: Vector, s: Vector) -> None:
+    """Writes the residual and the measures of a point."""
+    n, m, starts, middles, linear, residual = w.n, w.m, w.starts, w.middles, w.linear, w.residual
+    x_size = z_size = Px_size = ray_size = primal = dual = xPx = leak = bz_terms = splat(0.0)
+    for j in range(n):
+        Px, Atz = row_sum(w, starts[j], middles[j], point), row_sum(w, middles[j], w.ends[j], point)
+        residual[j], xPx, leak = Px + Atz + linear[j], xPx + point[j] * Px, leak + abs(Atz)
+        x_size, dual, Px_size = max(x_size, abs(point[j])), max(dual, abs(residual[j])), max(Px_size, abs(Px))
+    w.length[0] = length = max(x_size, w.least_length[0])
+    reach, slope, curvature = min(length, w.most_length[0]), w.slope[0], w.curvature[0]
+    for i in range(n, n + m):
+        image = row_sum(w, starts[i], middles[i], point) + s[i]
+        residual[i], bz_terms = image - linear[i], bz_terms + abs(linear[i] * point[i])
+        primal = max(primal, abs(residual[i]) / max(reach, abs(linear[i])))
+        z_size, ray_size = max(z_size, abs(point[i])), max(ray_size, abs(image))
+    z, qx = point + n, inner(point, linear, n)
+    w.sz[0], drift = inner(z, s + n, m), inner(point, residual, n) - inner(z, residual + n, m)
+    w.force[0] = force = max(max(Px_size, z_size), slope + _SHARE * curvature * length)
+    gap = (abs(w.sz[0]) + abs(drift)) / (abs(xPx) + abs(qx) + _SHARE * length * force)
+    # The gap comes first, to pass on any NaN.
+    w.error[0] = max(max(gap, primal), dual / min(force, w.most_force[0]))
+    # Farkas's lemma: z in the dual cone with Aᵀz = 0 and bᵀz < 0 leaves no feasible x.
+    depth = -inner(z, linear + n, m) - bz_terms / MARGIN
+    w.infeasible[0] = where(depth > 0, leak * bz_terms / (z_size * depth), 1e300)
+    # Along a ray with Px = 0 and −Ax in the cone, a falling cost falls for ever.
+    w.unbounded[0] = where(qx < 0, max(ray_size, Px_size / (curvature + 1e-300)) * slope / -qx, 1e300)
+
+
+@compiled
+def refine(w: System, apply: Routine, invert: Routine, right: Vector, goal: Pack, steps: int) -> None:
+    """Improves `d` until apply(d) is within `goal` of `right`, and leaves the residual in `rest`.
+
+    Generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983), with `invert` as the preconditioner,
+    recover the eigenvalues that are smaller than the regulariser, on which plain refinement stalls.
+    """
+    size, rest, live = w.size, w.rest, goal >= 0
+    call(apply, w, w.d, rest)
+    for i in range(size):
+        rest[i] = right[i] - rest[i]
+    for k in range(steps):
+        square = inner(rest, rest, size)
+        live = live & (square > goal * goal)
+        if not some(live):
+            break
+        # A direction's image follows it, so that the two are combined as one.
+        direction = w.history + 2 * k * size
+        image = direction + size
+        call(invert, w, rest, direction)
+        call(apply, w, direction, image)
+        for j in range(k):
+            earlier = w.history + 2 * j * size
+            add(direction, 2 * size, -inner(image, earlier + size, size), earlier)
+        norm = inner(image, image, size)
+        live, scale = live & (norm > _NULL**2 * square), 1 / sqrt(norm)
+        for i in range(2 * size):
+            direction[i] = where(live & (scale > 0), scale * direction[i], 0.0)
+        step = inner(image, rest, size)
+        add(w.d, size, step, direction)
+        add(rest, size, -step, image)
+        live = live & (step * step > 0.02 * square)

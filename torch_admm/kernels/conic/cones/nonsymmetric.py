@@ -31,7 +31,7 @@ from torch_admm.kernels.conic.cones.triples import (
     update,
 )
 from torch_admm.kernels.jit import compiled, entry
-from torch_admm.kernels.lanes import Mask, Pack, Vector, group, some, splat, where
+from torch_admm.kernels.lanes import Mask, Pack, Vector, some, splat, where
 
 _KEPT = 12
 
@@ -74,39 +74,40 @@ def _derivatives(z: Triple, alpha: float) -> tuple[Triple, Matrix, Triple]:
 
 
 @entry
-def _scale(groups: ndarray, start: int, alphas: ndarray, first_entry: int, batches: tuple[ndarray, ...]) -> None:
-    for index in groups:
-        all_s, all_z, values = group(index, batches)
-        for k, alpha in enumerate(alphas):
-            s, z, zero = load(all_s + (start + 3 * k)), load(all_z + (start + 3 * k)), splat(0.0)
-            s_shadow, N, g = _derivatives(z, alpha)
-            z_shadow, mu = power.shadow(s, alpha) if alpha else exponential.shadow(s), dot(s, z) / 3
-            ds, dz, axis = plus(s, -mu, s_shadow), plus(z, -mu, z_shadow), cross(z, z_shadow)
-            H = update(diagonal((zero, zero, zero)), 1 / (3 * mu), s)
-            apart, spread = dot(ds, dz), dot(axis, _solve(N, g, axis))
-            secant = update(update(H, 1 / apart, ds), mu / spread, axis)
-            # On the central path that is 0/0, and its limit is the barrier's Hessian.
-            H = plus(H[0], mu, N[0]), plus(H[1], mu, N[1]), plus(H[2], mu, N[2])
-            H, off = update(update(H, mu, g), -mu / 3, s_shadow), (apart > 1e-6 * mu) & (spread > 0)
-            H = choose(off, secant[0], H[0]), choose(off, secant[1], H[1]), choose(off, secant[2], H[2])
-            _write_block(values + (first_entry + 6 * k), H)
+def _scale(cone: Cone, all_s: Vector, all_z: Vector, values: Vector) -> None:
+    start = cone.start
+    for k in range(cone.count):
+        alpha = cone.parameters[k]
+        s, z, zero = load(all_s + (start + 3 * k)), load(all_z + (start + 3 * k)), splat(0.0)
+        s_shadow, N, g = _derivatives(z, alpha)
+        z_shadow, mu = power.shadow(s, alpha) if alpha else exponential.shadow(s), dot(s, z) / 3
+        ds, dz, axis = plus(s, -mu, s_shadow), plus(z, -mu, z_shadow), cross(z, z_shadow)
+        H = update(diagonal((zero, zero, zero)), 1 / (3 * mu), s)
+        apart, spread = dot(ds, dz), dot(axis, _solve(N, g, axis))
+        secant = update(update(H, 1 / apart, ds), mu / spread, axis)
+        # On the central path that is 0/0, and its limit is the barrier's Hessian.
+        H = plus(H[0], mu, N[0]), plus(H[1], mu, N[1]), plus(H[2], mu, N[2])
+        H, off = update(update(H, mu, g), -mu / 3, s_shadow), (apart > 1e-6 * mu) & (spread > 0)
+        H = choose(off, secant[0], H[0]), choose(off, secant[1], H[1]), choose(off, secant[2], H[2])
+        _write_block(values + (cone.first_entry + 6 * k), H)
 
 
 @entry
-def _correct(groups: ndarray, start: int, alphas: ndarray, batches: tuple[ndarray, ...]) -> None:
-    for index in groups:
-        s, all_z, ds, dz, target, weight, c = group(index, batches)
-        for k, alpha in enumerate(alphas):
-            row = start + 3 * k
-            z, a = load(all_z + row), load(dz + row)
-            s_shadow, N, g = _derivatives(z, alpha)
-            b, (psi, _, M, weights, inverse) = _solve(N, g, load(ds + row)), _barrier(z, alpha)
-            ga, gb, Ma, Mb, scale = dot(g, a), dot(g, b), apply(M, a), apply(M, b), 1 / psi
-            third = times(-scale, power.third(z, a, b, alpha) if alpha else exponential.third(z, a, b))
-            third = plus(plus(plus(third, scale * gb, Ma), scale * ga, Mb), scale * dot(a, Mb) - 2 * ga * gb, g)
-            logs = _entrywise(_entrywise(weights, inverse), _entrywise(_entrywise(a, inverse), _entrywise(b, inverse)))
-            aimed = plus(load(s + row), -target[0], s_shadow)
-            store(c + row, plus(plus(aimed, -weight[0] / 2, third), weight[0], logs))
+def _correct(
+    cone: Cone, s: Vector, all_z: Vector, ds: Vector, dz: Vector, target: Vector, weight: Vector, c: Vector
+) -> None:
+    for k in range(cone.count):
+        alpha = cone.parameters[k]
+        row = cone.start + 3 * k
+        z, a = load(all_z + row), load(dz + row)
+        s_shadow, N, g = _derivatives(z, alpha)
+        b, (psi, _, M, weights, inverse) = _solve(N, g, load(ds + row)), _barrier(z, alpha)
+        ga, gb, Ma, Mb, scale = dot(g, a), dot(g, b), apply(M, a), apply(M, b), 1 / psi
+        third = times(-scale, power.third(z, a, b, alpha) if alpha else exponential.third(z, a, b))
+        third = plus(plus(plus(third, scale * gb, Ma), scale * ga, Mb), scale * dot(a, Mb) - 2 * ga * gb, g)
+        logs = _entrywise(_entrywise(weights, inverse), _entrywise(_entrywise(a, inverse), _entrywise(b, inverse)))
+        aimed = plus(load(s + row), -target[0], s_shadow)
+        store(c + row, plus(plus(aimed, -weight[0] / 2, third), weight[0], logs))
 
 
 @compiled
@@ -118,23 +119,22 @@ def _inside(s: Vector, z: Vector, ds: Vector, dz: Vector, step: Pack, alpha: flo
 
 
 @entry
-def _limit(groups: ndarray, start: int, alphas: ndarray, batches: tuple[ndarray, ...]) -> None:
-    for index in groups:
-        s, z, ds, dz, rate = group(index, batches)
-        low = 1 / rate[0]
-        for k, alpha in enumerate(alphas):
-            row, high = start + 3 * k, low
-            for _ in range(HALVINGS):
-                # A lane that has lost its way must not hold up the others.
-                outside = ~_inside(s + row, z + row, ds + row, dz + row, low, alpha) & (low > 1e-18)
-                if not some(outside):
-                    break
-                low, high = where(outside, low / 2, low), where(outside, low, high)
-            for _ in range(BISECTIONS if some(low < high) else 0):
-                middle = (low + high) / 2
-                inside = _inside(s + row, z + row, ds + row, dz + row, middle, alpha)
-                low, high = where(inside, middle, low), where(inside, high, middle)
-        rate[0] = 1 / low
+def _limit(cone: Cone, s: Vector, z: Vector, ds: Vector, dz: Vector, rate: Vector) -> None:
+    low = 1 / rate[0]
+    for k in range(cone.count):
+        alpha = cone.parameters[k]
+        row, high = cone.start + 3 * k, low
+        for _ in range(HALVINGS):
+            # A lane that has lost its way must not hold up the others.
+            outside = ~_inside(s + row, z + row, ds + row, dz + row, low, alpha) & (low > 1e-18)
+            if not some(outside):
+                break
+            low, high = where(outside, low / 2, low), where(outside, low, high)
+        for _ in range(BISECTIONS if some(low < high) else 0):
+            middle = (low + high) / 2
+            inside = _inside(s + row, z + row, ds + row, dz + row, middle, alpha)
+            low, high = where(inside, middle, low), where(inside, high, middle)
+    rate[0] = 1 / low
 
 
 @compiled
@@ -165,62 +165,45 @@ def _jacobian_times(kept: Vector, v: Triple) -> Triple:
 
 
 @entry
-def _project(groups: ndarray, start: int, alphas: ndarray, batches: tuple[ndarray, ...]) -> None:
-    for index in groups:
-        kept, all_v, s = group(index, batches)
-        for k, alpha in enumerate(alphas):
-            v = load(all_v + (start + 3 * k))
-            scaled = times(1 / max(max(abs(v[0]), abs(v[1])), max(abs(v[2]), 1e-300)), v)
-            root = _root(scaled, alpha)
-            frame, slopes = power.projection(scaled, root, alpha) if alpha else exponential.projection(scaled, root)
-            for i, part in enumerate((*frame, slopes)):
-                store(kept + 3 * i, part)
-            # A projection onto a cone is homogeneous, so it is its own Jacobian's image.
-            store(s + (start + 3 * k), _jacobian_times(kept, v))
-            kept = kept + _KEPT
+def _project(cone: Cone, all_v: Vector, s: Vector) -> None:
+    kept, start = cone.kept, cone.start
+    for k in range(cone.count):
+        alpha = cone.parameters[k]
+        v = load(all_v + (start + 3 * k))
+        scaled = times(1 / max(max(abs(v[0]), abs(v[1])), max(abs(v[2]), 1e-300)), v)
+        root = _root(scaled, alpha)
+        frame, slopes = power.projection(scaled, root, alpha) if alpha else exponential.projection(scaled, root)
+        for i, part in enumerate((*frame, slopes)):
+            store(kept + 3 * i, part)
+        # A projection onto a cone is homogeneous, so it is its own Jacobian's image.
+        store(s + (start + 3 * k), _jacobian_times(kept, v))
+        kept = kept + _KEPT
 
 
 @entry
-def _linearise(groups: ndarray, count: int, first_entry: int, batches: tuple[ndarray, ...]) -> None:
-    for index in groups:
-        kept, values = group(index, batches)
-        for k in range(count):
-            H = diagonal((splat(0.0), splat(0.0), splat(0.0)))
-            for i in range(3):
-                H = update(H, compliance(kept[9 + i]), load(kept + 3 * i))
-            _write_block(values + (first_entry + 6 * k), H)
-            kept = kept + _KEPT
+def _linearise(cone: Cone, values: Vector) -> None:
+    kept = cone.kept
+    for k in range(cone.count):
+        H = diagonal((splat(0.0), splat(0.0), splat(0.0)))
+        for i in range(3):
+            H = update(H, compliance(kept[9 + i]), load(kept + 3 * i))
+        _write_block(values + (cone.first_entry + 6 * k), H)
+        kept = kept + _KEPT
 
 
 @entry
-def _differentiate(groups: ndarray, start: int, count: int, batches: tuple[ndarray, ...]) -> None:
-    for index in groups:
-        kept, dv, ds = group(index, batches)
-        for k in range(count):
-            store(ds + (start + 3 * k), _jacobian_times(kept + _KEPT * k, load(dv + (start + 3 * k))))
+def _differentiate(cone: Cone, dv: Vector, ds: Vector) -> None:
+    kept, start = cone.kept, cone.start
+    for k in range(cone.count):
+        store(ds + (start + 3 * k), _jacobian_times(kept + _KEPT * k, load(dv + (start + 3 * k))))
 
 
 class Nonsymmetric(Cone):
+    scale, correct, limit = _scale, _correct, _limit
+    project, linearise, differentiate = _project, _linearise, _differentiate
+
     def __init__(self, alphas: ndarray, first_row: int, first_entry: int) -> None:
         super().__init__(np.full(len(alphas), 3), first_row, first_entry)
-        self.alphas, self.start, self.memory = alphas, first_row, _KEPT * len(alphas)
+        self.parameters, self.memory = alphas, _KEPT * len(alphas)
         self.rows, self.columns = ((self.starts[:-1, None] + index).ravel() for index in np.triu_indices(3))
         self.centre = np.ravel([power.centre(alpha) if alpha else exponential.CENTRE for alpha in alphas])
-
-    def scale(self, groups: ndarray, kept: ndarray, s: ndarray, z: ndarray, values: ndarray) -> None:
-        _scale(groups, self.start, self.alphas, self.first_entry, (s, z, values))
-
-    def correct(self, groups: ndarray, kept: ndarray, *vectors: ndarray) -> None:
-        _correct(groups, self.start, self.alphas, vectors)
-
-    def limit(self, groups: ndarray, kept: ndarray, *vectors: ndarray) -> None:
-        _limit(groups, self.start, self.alphas, vectors)
-
-    def project(self, groups: ndarray, kept: ndarray, v: ndarray, s: ndarray) -> None:
-        _project(groups, self.start, self.alphas, (kept, v, s))
-
-    def linearise(self, groups: ndarray, kept: ndarray, values: ndarray) -> None:
-        _linearise(groups, len(self.alphas), self.first_entry, (kept, values))
-
-    def differentiate(self, groups: ndarray, kept: ndarray, dv: ndarray, ds: ndarray) -> None:
-        _differentiate(groups, self.start, len(self.alphas), (kept, dv, ds))
