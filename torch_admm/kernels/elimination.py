@@ -14,26 +14,32 @@ _LEAST, _SUBSTITUTE = 1e-14, 1e-7
 
 
 @entry
-def list_updates(starts: ndarray, rows: ndarray, row_starts: ndarray, updates: ndarray, cursor: ndarray) -> None:
-    """For each row of L, its entries as (column, position, whether the rest of the column is like the one before)."""
-    for k in range(len(starts) - 1):
-        for p in range(starts[k], starts[k + 1]):
-            j = rows[p]
-            u = row_starts[j] + cursor[j]
-            alike = False
-            if cursor[j] > 0:
-                before, length = updates[0, u - 1], starts[k + 1] - p
-                if starts[before + 1] - updates[1, u - 1] == length:
-                    # What is left of a column lies within the column of its first entry, so these need no comparing.
-                    alike = length == starts[j + 1] - starts[j] + 1 or rows[starts[before]] == k
-            updates[0, u], updates[1, u], updates[2, u] = k, p, alike
-            cursor[j] += 1
+def group_updates(row_starts: ndarray, listed: ndarray, scratch: ndarray, updates: ndarray) -> None:
+    """Reorders each row's (column, place, length from there on) so that columns whose rests are alike are adjacent.
+
+    The fourth row of `updates` tells how many of those follow. Two rests are alike if they are from their next entry
+    on, so the rows are taken from the last.
+    """
+    kinds, heads, links = scratch[0], scratch[1], scratch[2]
+    for j in range(len(row_starts) - 2, -1, -1):
+        out = row_starts[j + 1] + 0
+        for u in range(row_starts[j], row_starts[j + 1]):
+            kind = kinds[listed[1, u] + 1] if listed[2, u] > 1 else len(heads) - 1
+            links[u], heads[kind] = heads[kind], u + 1
+        for u in range(row_starts[j], row_starts[j + 1]):
+            kind = kinds[listed[1, u] + 1] if listed[2, u] > 1 else len(heads) - 1
+            v, last, heads[kind] = heads[kind] - 1, out - 1, 0
+            while v >= 0:
+                out -= 1
+                for part in range(3):
+                    updates[part, out] = listed[part, v]
+                updates[3, out], kinds[listed[1, v]], v = last - out, last, links[v] - 1
 
 
 @entry
 def _factor(e: "Elimination", values: Vector) -> None:
     """Left-looking."""
-    starts, rows, columns, places, alike, L, D, work = e.starts, e.rows, e.columns, e.places, e.alike, e.L, e.D, e.work
+    starts, rows, columns, places, L, D, work = e.starts, e.rows, e.columns, e.places, e.L, e.D, e.work
     clear(work, e.n)
     for j in range(e.n):
         for p in range(e.entry_starts[j], e.entry_starts[j + 1]):
@@ -41,9 +47,9 @@ def _factor(e: "Elimination", values: Vector) -> None:
         u, last = e.row_starts[j] + 0, e.row_starts[j + 1]
         while u < last:
             k, first = columns[u], places[u]
-            a, length = L + first, starts[k + 1] - first
+            a, length = L + first, e.lengths[u] + 0
             sa = a[0] * D[k]
-            if u + 3 < last and alike[u + 1] & alike[u + 2] & alike[u + 3]:
+            if e.alike[u] >= 3:
                 b, c, d = L + places[u + 1], L + places[u + 2], L + places[u + 3]
                 sb, sc, sd = b[0] * D[columns[u + 1]], c[0] * D[columns[u + 2]], d[0] * D[columns[u + 3]]
                 for p in range(length):
@@ -88,7 +94,7 @@ class Elimination(Table):
     """A pattern's factors, and what the loops follow.
 
     Attributes:
-        row_starts, columns, places, alike: What `list_updates` gives.
+        row_starts, columns, places, lengths, alike: L by rows, as `group_updates` gives it.
         entry_starts, entry_rows, entry_sources: The given entries, by columns.
         signs: Those that the pivots must have, or 0 to leave one alone.
     """
@@ -100,6 +106,7 @@ class Elimination(Table):
     row_starts: Indices
     columns: Indices
     places: Indices
+    lengths: Indices
     alike: Indices
     entry_starts: Indices
     entry_rows: Indices

@@ -66,7 +66,8 @@ def unpack(packed: ndarray, batch: int) -> ndarray:
     return packed.transpose(0, 2, 1).reshape(groups * LANES, n)[:batch]
 
 
-_DOUBLES, _BITS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(1), LANES)
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_BITS, _HALVES, _WORDS = (ir.VectorType(ir.IntType(width), LANES) for width in (1, 32, 64))
 _FIRST = ir.IntType(32)(0)
 
 
@@ -131,6 +132,17 @@ def _store(builder: Any, vector: Any, index: Any, value: Any) -> Any:
     return cgutils.voidptr_t(None)
 
 
+def _exponent(builder: Any, x: Any) -> Any:
+    biased = builder.trunc(builder.lshr(builder.bitcast(x, _WORDS), _WORDS(52)), _HALVES)
+    return builder.sitofp(builder.sub(biased, _HALVES(1023)), _DOUBLES)
+
+
+def _power_of_two(builder: Any, k: Any) -> Any:
+    # The sum has the biased exponent in its last bits.
+    biased = builder.bitcast(builder.fadd(k, _DOUBLES(2.0**52 + 1023), flags=("contract",)), _WORDS)
+    return builder.bitcast(builder.shl(biased, _WORDS(52)), _DOUBLES)
+
+
 def _in_kernels_only(name: str) -> Callable[..., Any]:
     def function(*arguments: Any) -> Any:
         raise TypeError(f"{name} works in compiled code only.")
@@ -140,7 +152,9 @@ def _in_kernels_only(name: str) -> Callable[..., Any]:
 
 
 # `splat(number)` puts a number in every lane, and `some(mask)` tells whether any lane is true.
-splat, where, some, sqrt, log, exp = map(_in_kernels_only, ("splat", "where", "some", "sqrt", "log", "exp"))
+splat, where, some, sqrt, rint = map(_in_kernels_only, ("splat", "where", "some", "sqrt", "rint"))
+# ⌊log₂ x⌋ and 2ᵏ, within the range of normal numbers.
+exponent, power_of_two = map(_in_kernels_only, ("exponent", "power_of_two"))
 
 _ONE, _TWO = [(_PACK,)], [(_PACK, _PACK), (_PACK, types.Number), (types.Number, _PACK)]
 for _name, _code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
@@ -152,8 +166,10 @@ for _function, _code in {operator.lt: "<", operator.le: "<=", operator.gt: ">", 
 _define(max, _TWO, _PACK, lambda b, x, y: b.select(b.fcmp_ordered(">", y, x), y, x))
 _define(min, _TWO, _PACK, lambda b, x, y: b.select(b.fcmp_ordered("<", y, x), y, x))
 _define(operator.neg, _ONE, _PACK, lambda b, x: b.fneg(x))
-for _function, _code in {abs: "fabs", sqrt: "sqrt", log: "log", exp: "exp"}.items():
+for _function, _code in {abs: "fabs", sqrt: "sqrt", rint: "rint"}.items():
     _define(_function, _ONE, _PACK, _llvm(_code))
+_define(exponent, _ONE, _PACK, _exponent)
+_define(power_of_two, _ONE, _PACK, _power_of_two)
 _define(operator.and_, [(_MASK, _MASK)], _MASK, lambda b, x, y: b.and_(x, y))
 _define(operator.or_, [(_MASK, _MASK)], _MASK, lambda b, x, y: b.or_(x, y))
 _define(operator.invert, [(_MASK,)], _MASK, lambda b, x: b.xor(x, _BITS([1] * LANES)))

@@ -65,9 +65,11 @@ class Pattern:
         rows, columns = (place[index] for index in self._given)
         rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
         sources = np.argsort(columns, kind="stable")
-        row_starts = indices(np.concatenate([[0], np.bincount(self.rows, minlength=self.n).cumsum()]))
-        updates = np.zeros((3, self.nonzeros), np.uint32)
-        elimination.list_updates(self.starts, self.rows, row_starts, updates, np.zeros(self.n, np.uint32))
+        places = np.arange(self.nonzeros, dtype=np.uint32)
+        by_rows = scipy.sparse.csc_matrix((places, self.rows, self.starts), shape=(self.n, self.n)).tocsr()
+        listed = indices(np.stack([by_rows.indices, by_rows.data, self.starts[1:][by_rows.indices] - by_rows.data]))
+        row_starts, updates = indices(by_rows.indptr), np.zeros((4, self.nonzeros), np.uint32)
+        elimination.group_updates(row_starts, listed, np.zeros((3, self.nonzeros + 1), np.uint32), updates)
         return {
             "order": self.order,
             "starts": self.starts,
@@ -75,7 +77,8 @@ class Pattern:
             "row_starts": row_starts,
             "columns": updates[0],
             "places": updates[1],
-            "alike": updates[2],
+            "lengths": updates[2],
+            "alike": updates[3],
             "entry_starts": starts_of(columns[sources], self.n),
             "entry_rows": indices(rows[sources]),
             "entry_sources": indices(sources),

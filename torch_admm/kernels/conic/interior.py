@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from torch_admm.kernels.conic.system import MARGIN, System, add, enter, opened, refine, regularise, row_sum
-from torch_admm.kernels.jit import compiled, entry
+from torch_admm.kernels.jit import compiled, entry, inlined
 from torch_admm.kernels.lanes import Pack, Vector, clear, copy, group, inner, largest, scale, some, splat, take, where
 from torch_admm.kernels.tables import call
 
@@ -155,7 +155,7 @@ def _direction(w: System, c: Vector, shrink: Pack, c_kappa: Pack, stiffness: Pac
     return d_tau, d_kappa, _limit(w, s, point, w.ds, d, rate)
 
 
-@compiled
+@inlined
 def _iterate(w: System) -> None:
     """Mehrotra's predictor and corrector."""
     n, m, point, s, residual, kappa = w.n, w.m, w.point, w.s, w.residual, w.kappa[0]

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from torch_admm.kernels.conic.system import MOST_REFINEMENTS, USUAL, System, add, enter, opened, refine, row_sum
-from torch_admm.kernels.jit import compiled, entry
+from torch_admm.kernels.jit import compiled, entry, inlined
 from torch_admm.kernels.lanes import (
     Mask,
     Pack,
@@ -91,7 +91,7 @@ def _solve(w: System, live: Mask, right: Vector, goal: Pack, steps: int) -> None
     refine(w, w.apply, w.invert, right, where(live, goal, math.inf), steps)
 
 
-@compiled
+@inlined
 def _newton(w: System, live: Mask, enough: float, patience: int) -> None:
     """Replaces the best point and its error where Newton's method lowers that, or gets it to `enough`.
 

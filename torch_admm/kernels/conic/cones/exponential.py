@@ -1,8 +1,9 @@
 """The exponential cone y·exp(x/y) ≤ t, for `nonsymmetric`. Its dual is ψ = v − u − u·log(−w/u) ≥ 0, u < 0 < w."""
 
+from torch_admm.kernels.conic.cones.elementary import exp, log
 from torch_admm.kernels.conic.cones.triples import Matrix, Triple, choose, cross, diagonal, dot, times, unit, update
 from torch_admm.kernels.jit import compiled
-from torch_admm.kernels.lanes import Mask, Pack, exp, log, splat, sqrt, where
+from torch_admm.kernels.lanes import Mask, Pack, splat, sqrt, where
 
 # The s that equals minus the barrier's gradient at s.
 CENTRE = (-1.051383945322714, 0.556409619469370, 1.258967884768947)

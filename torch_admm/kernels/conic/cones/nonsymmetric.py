@@ -30,10 +30,11 @@ from torch_admm.kernels.conic.cones.triples import (
     times,
     update,
 )
-from torch_admm.kernels.jit import compiled, entry
+from torch_admm.kernels.jit import compiled, entry, inlined
 from torch_admm.kernels.lanes import Mask, Pack, Vector, some, splat, where
 
 _KEPT = 12
+_BISECTED, _SECANTS = 14, 5
 
 
 @compiled
@@ -137,25 +138,32 @@ def _limit(cone: Cone, s: Vector, z: Vector, ds: Vector, dz: Vector, rate: Vecto
     rate[0] = 1 / low
 
 
-@compiled
-def _mismatch(v: Triple, x: Pack, alpha: float) -> Pack:
-    return power.mismatch(v, x, alpha) if alpha else exponential.mismatch(v, x)
+@inlined
+def _find_roots(cone: Cone, all_v: Vector) -> None:
+    """Leaves each cone's scaled v, and then the root, at the start of what it keeps: bisection, then secants.
 
-
-@compiled
-def _root(v: Triple, alpha: float) -> Pack:
-    low, high = (splat(-power.FAR), splat(power.FAR)) if alpha else exponential.bracket(v)
-    for _ in range(14):
-        middle = (low + high) / 2
-        below = _mismatch(v, middle, alpha) < 0
-        low, high = where(below, middle, low), where(below, high, middle)
-    before, value_before, x = low, _mismatch(v, low, alpha), high
-    for _ in range(5):
-        value = _mismatch(v, x, alpha)
-        share = value / (value - value_before)
-        step = where(abs(share) < 1e300, min(max(share, -1.0), 1.0), 0.0) * (x - before)
-        before, value_before, x = x, value, min(max(x - step, low), high)
-    return x
+    Each step goes through all the cones, whose long chains of operations can so overlap.
+    """
+    for k in range(cone.count):
+        own, v = cone.kept + _KEPT * k, load(all_v + (cone.start + 3 * k))
+        store(own, times(1 / max(max(abs(v[0]), abs(v[1])), max(abs(v[2]), 1e-300)), v))
+        low, high = (splat(-power.FAR), splat(power.FAR)) if cone.parameters[k] else exponential.bracket(load(own))
+        own[3], own[4], own[5] = (low + high) / 2, low, high
+    for step in range(_BISECTED + 1 + _SECANTS):
+        for k in range(cone.count):
+            own, alpha = cone.kept + _KEPT * k, cone.parameters[k]
+            x, low, high = load(own + 3)
+            value = power.mismatch(load(own), x, alpha) if alpha else exponential.mismatch(load(own), x)
+            if step < _BISECTED:
+                own[4], own[5] = low, high = where(value < 0, x, low), where(value < 0, high, x)
+                own[3] = (low + high) / 2 if step + 1 < _BISECTED else low
+            elif step == _BISECTED:
+                own[3] = high
+            else:
+                share = value / (value - own[7])
+                move = where(abs(share) < 1e300, min(max(share, -1.0), 1.0), 0.0) * (x - own[6])
+                own[3] = min(max(x - move, low), high)
+            own[6], own[7] = x, value
 
 
 @compiled
@@ -167,11 +175,11 @@ def _jacobian_times(kept: Vector, v: Triple) -> Triple:
 @entry
 def _project(cone: Cone, all_v: Vector, s: Vector) -> None:
     kept, start = cone.kept, cone.start
+    _find_roots(cone, all_v)
     for k in range(cone.count):
         alpha = cone.parameters[k]
         v = load(all_v + (start + 3 * k))
-        scaled = times(1 / max(max(abs(v[0]), abs(v[1])), max(abs(v[2]), 1e-300)), v)
-        root = _root(scaled, alpha)
+        scaled, root = load(kept), kept[3]
         frame, slopes = power.projection(scaled, root, alpha) if alpha else exponential.projection(scaled, root)
         for i, part in enumerate((*frame, slopes)):
             store(kept + 3 * i, part)

@@ -2,9 +2,10 @@
 
 import math
 
+from torch_admm.kernels.conic.cones.elementary import exp, log
 from torch_admm.kernels.conic.cones.triples import Matrix, Triple, choose, cross, diagonal, dot, times, unit, update
 from torch_admm.kernels.jit import compiled
-from torch_admm.kernels.lanes import Mask, Pack, exp, log, splat, sqrt, where
+from torch_admm.kernels.lanes import Mask, Pack, splat, sqrt, where
 
 # The projection's unknown is a log-odds of at most this size.
 FAR = 76.0
