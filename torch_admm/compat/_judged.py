@@ -67,7 +67,7 @@ class _Curved(Indicator):
         system, slack = self.structure.system(len(v)), lanes.pack(self.b - v.numpy())
 
         def share(first: int, last: int) -> None:
-            project(system.words, lanes.empty(1, system.history.start), slack[first:last])
+            project(system.words, system.workspace(), slack[first:last])
 
         in_shares(share, len(slack))
         return _tensor(self.b - lanes.unpack(slack, len(v)))

@@ -88,7 +88,7 @@ class Table:
         if kind == types.voidptr:
             signature = self.kind, *[VECTOR] * (value.py_func.__code__.co_argcount - 1)
             value.compile(signature)
-            return types.CompileResultWAP(value.overloads[signature]).address
+            return types.CompileResultWAP(value.overloads[signature]).__wrapper_address__()
         if isinstance(kind, _Type):
             return value.words.ctypes.data
         if isinstance(kind, types.CPointer):
@@ -116,7 +116,7 @@ class _Model(models.PrimitiveModel):
 class _Attributes(AttributeTemplate):
     key = _Type
 
-    def generic_resolve(self, kind: _Type, name: str) -> types.Type | None:
+    def generic_resolve(self, kind: _Type, name: str) -> types.Type | None:  # type: ignore[override]
         return _FIELDS[kind].get(name)
 
 
@@ -171,4 +171,4 @@ def _call(context: Any, routine: Any, *given: Any) -> Any:
     return types.none(routine, types.StarArgTuple.from_types(given)), generate
 
 
-call: Callable[..., None] = intrinsic(_call)  # type: ignore[assignment]
+call: Callable[..., None] = intrinsic(_call)

@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -73,6 +76,34 @@ def test_a_sample_does_not_depend_on_its_neighbours(programs, monkeypatch):
     moves = [r.respond(np.ones_like(p.q), np.zeros_like(p.b))[0] for r in (result, expected)]
     np.testing.assert_allclose(moves[0][good], moves[1][good], atol=1e-9)
     assert not moves[0][[1, 2, 7]].any()
+
+
+def test_watching_changes_nothing(programs):
+    p = programs(KINDS["mixed"], 12, 12, batch=6, decades=3)
+    watched, expected = conic.solve(conic.Structure(p.layout), p.entries, p.q, p.b, 1e-6, 1000, traced=True), solved(p)
+    counts = np.array([count for _, _, count in watched.trace()])
+    assert (watched.x == expected.x).all() and (counts[-1] == expected.iterations).all()
+    assert (counts[0] == 1).all() and set(np.diff(counts, axis=0).ravel()) == {0, 1}
+
+
+@every_kind
+def test_a_lone_sample_with_a_large_factor_gets_its_answer_in_a_batch(programs, cones, monkeypatch):
+    monkeypatch.setattr("torch_admm.kernels.ldl._LARGE", -(2**30))
+    p = programs(cones, 12, 12, batch=2)
+    alone = conic.solve(conic.Structure(p.layout), p.entries[:1], p.q[:1], p.b[:1], 1e-6, 1000)
+    np.testing.assert_allclose(alone.x, p.x[:1], atol=1e-8)
+    np.testing.assert_allclose(
+        alone.respond(p.q[:1], 0 * p.b[:1])[0], solved(p).respond(p.q, 0 * p.b)[0][:1], atol=1e-8
+    )
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))])
+def test_a_copy_of_a_structure_reads_its_own_arrays(programs, clone):
+    p = programs(KINDS["mixed"], 12, 12)
+    conic.solve(original := conic.Structure(p.layout), p.entries, p.q, p.b, 1e-6, 1000)
+    structure = clone(original)
+    original.centre[:] = original.cones[-1].parameters[:] = np.nan
+    np.testing.assert_allclose(conic.solve(structure, p.entries, p.q, p.b, 1e-6, 1000).x, p.x, atol=1e-8)
 
 
 def test_stops_at_max_iter(programs):

@@ -36,8 +36,10 @@ def in_lanes(chosen: ndarray) -> ndarray:
 
 
 class Run:
-    """Its masks and results have one entry for each sample. `watch` is called at each iterate."""
+    """Its masks, and the results of `finish`, have one entry for each sample. `watch` is called at each iterate."""
 
+    error: ndarray
+    iterations: ndarray
     watch: Callable[["Run"], None] | None = None
 
     def __init__(
@@ -49,20 +51,11 @@ class Run:
             int(min(max_iter, MOST_ITERATIONS)),
             np.zeros(batch, bool),
         )
-        self._memory = system.words, lanes.empty(1, system.history.stop), states
+        self._memory = system.words, system.workspace(), states
         states[:, system.least], states[:, system.iterations], states[:, system.leeway] = np.inf, 1, max(tol, _DISCORD)
 
     def read(self, scalar: slice) -> ndarray:
         return self.states[:, scalar].flatten()[: self.batch]
-
-    @property
-    def error(self) -> ndarray:
-        w = self.system
-        return np.maximum(self.read(w.least) * np.where(self.read(w.polished), 1, UNPOLISHED), self.read(w.discord))
-
-    @property
-    def iterations(self) -> ndarray:
-        return self.read(self.system.iterations)
 
     @property
     def best(self) -> ndarray:
@@ -91,6 +84,10 @@ class Run:
                     break
             if not polish(*given, max(goal, 0.1), enough, patience, self.max_iter):
                 break
+        self.error = np.maximum(
+            self.read(w.least) * np.where(self.read(w.polished), 1, UNPOLISHED), self.read(w.discord)
+        )
+        self.iterations = self.read(w.iterations)
         if (suspect := self.read(w.refuted) > 0).any():
             (_, A, _, b), point = self.program(suspect), lanes.unpack(self.states[:, w.point], self.batch)
             self.infeasible[suspect] = separates(self.structure, A, b, point[suspect, w.n : w.n + w.m])

@@ -38,7 +38,7 @@ _APART, _NO_SPREAD = 30, 2e-12
 _CONVERGED, _MAX_ITER, _INFEASIBLE, _UNBOUNDED = map(
     int, (Status.CONVERGED, Status.MAX_ITER, Status.INFEASIBLE, Status.UNBOUNDED)
 )
-# The states of the samples that are solved together take about this many bytes, to stay in the processor's cache.
+# The samples that are solved together take about this many bytes, so that they stay in the processor's cache.
 _CACHE = 2**22
 
 
@@ -90,8 +90,8 @@ class Result:
 
         def job(part: slice) -> None:
             move, batch = lanes.pack(moves[part]), part.stop - part.start
-            memory, error = lanes.empty(1, w.history.stop), lanes.empty(len(move), 1)
-            respond(w.words, memory, self._states[part.start], in_lanes(wanted[part]), move, error)
+            error = lanes.empty(len(move), 1)
+            respond(w.words, w.workspace(), self._states[part.start], in_lanes(wanted[part]), move, error)
             moves[part], errors[part] = lanes.unpack(move, batch), error.ravel()[:batch]
 
         self._each(job)
@@ -197,7 +197,8 @@ def _solve(
 
 
 def _note(iterates: list[tuple[ndarray, ...]], run: Run) -> None:
-    iterates.append((run.best[:, : run.system.n], run.read(run.system.least), run.iterations.astype(np.int64)))
+    w = run.system
+    iterates.append((run.best[:, : w.n], run.read(w.least), run.read(w.iterations).astype(np.int64)))
 
 
 def _status(run: Run) -> ndarray:

@@ -13,16 +13,10 @@ from torch_admm.kernels.conic.cones.nonsymmetric import Nonsymmetric
 from torch_admm.kernels.conic.cones.second_order import SecondOrder
 from torch_admm.kernels.conic.cones.semidefinite import Semidefinite
 from torch_admm.kernels.conic.layout import Layout
-from torch_admm.kernels.conic.system import MOST_REFINEMENTS, System, assess, multiply, solve
+from torch_admm.kernels.conic.system import System, assess, lay_out, multiply, solve
 from torch_admm.kernels.fill import estimated_work
 from torch_admm.kernels.ldl import Pattern, indices, starts_of
 from torch_admm.kernels.tables import Room, Tables
-
-# A `System`'s vectors and scalars: those of the state, which starts with `linear`, and those of the workspace.
-_KEPT = "linear units point s best best_s residual"
-_KEPT_SCALARS = """cost least_length most_length most_force slope curvature error length force sz infeasible unbounded
-    kappa wanted live stuck refuted polished iterations idle least nearest step leeway discord"""
-_SCRATCH, _SCRATCH_SCALARS = "right rest d ds c for_tau response unknowns move trial trial_s", "rate target weight"
 
 
 def rough_work(layout: Layout) -> float:
@@ -83,15 +77,8 @@ class Structure:
         return self._systems[alone]
 
     def _laid_out(self, alone: bool) -> System:
-        room = Room()
-
-        def taken(names: str, length: int) -> dict[str, slice]:
-            return {name: room.take(length) for name in names.split()}
-
-        vectors = taken(_KEPT, self.size) | taken(_KEPT_SCALARS, 1) | taken("values", self.pattern.entries)
-        vectors |= taken(_SCRATCH, self.size) | taken(_SCRATCH_SCALARS, 1)
+        vectors = lay_out(room := Room(), self.size, self.pattern.entries)
         kept = vectors["values"].start + self.data_entries
-        cleared = room.used - kept
         for cone in self.cones:
             cone.kept = room.take(cone.memory)
         return System(
@@ -103,13 +90,12 @@ class Structure:
             degree=self.degree,
             first_regulariser=self.first_regulariser,
             kept=kept,
-            cleared=cleared,
+            cleared=vectors["history"].start - kept,
             signs=self.signs,
             centre=self.centre,
             kinds=len(self.cones),
             cones=Tables(tables=self.cones),
             factors=self.pattern.table(room, alone, self.signs),
-            history=room.take(2 * MOST_REFINEMENTS * self.size),
             assess=assess,
             multiply=multiply,
             solve=solve,

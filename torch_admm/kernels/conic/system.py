@@ -1,12 +1,14 @@
 """Four samples of an equilibrated cone program, in lanes, with their residuals and their KKT system."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeAlias, get_type_hints
+
+from numpy import ndarray
 
 from torch_admm.kernels.conic.cones.base import Cone
 from torch_admm.kernels.elimination import Elimination
 from torch_admm.kernels.jit import compiled, entry
-from torch_admm.kernels.lanes import Pack, Vector, clear, copy, inner, some, splat, sqrt, where
-from torch_admm.kernels.tables import Indices, Numbers, Routine, Table, call, opener
+from torch_admm.kernels.lanes import VECTOR, Pack, Vector, clear, copy, empty, inner, some, splat, sqrt, where
+from torch_admm.kernels.tables import Indices, Numbers, Room, Routine, Table, call, opener
 
 # The usual regulariser, and one for systems that are conditioned worse than that. It leaves the factors less stable.
 USUAL, FINE = 1e-8, 1e-12
@@ -18,12 +20,14 @@ _SHARE = 1e-4
 # A direction that the preconditioned matrix shrinks by this much counts as null.
 _NULL = 1e-6
 
+Scalar: TypeAlias = Annotated[Any, VECTOR, "of one entry"]
+
 
 class System(Table):
-    """A vector holds x, then z or s, then the extra unknowns. A scalar is a vector of one, and a truth value 0 or 1.
+    """A vector holds x, then z or s, then the extra unknowns. A truth value is 0 or 1.
 
-    The first `kept` packs of the memory are a group's state, which ends with P's and A's `values`. The groups take
-    turns in one workspace, which so stays in the processor's cache.
+    The vectors lie in the order below. The first `kept` packs are a group's state, which ends with P's and A's
+    `values`. The groups take turns in one workspace, which so stays in the processor's cache.
 
     Attributes:
         cones: One for each of the `kinds` of cones that the program has.
@@ -73,31 +77,31 @@ class System(Table):
     best: Vector
     best_s: Vector
     residual: Vector
-    cost: Vector
-    least_length: Vector
-    most_length: Vector
-    most_force: Vector
-    slope: Vector
-    curvature: Vector
-    error: Vector
-    length: Vector
-    force: Vector
-    sz: Vector
-    infeasible: Vector
-    unbounded: Vector
-    kappa: Vector
-    wanted: Vector
-    live: Vector
-    stuck: Vector
-    refuted: Vector
-    polished: Vector
-    iterations: Vector
-    idle: Vector
-    least: Vector
-    nearest: Vector
-    step: Vector
-    leeway: Vector
-    discord: Vector
+    cost: Scalar
+    least_length: Scalar
+    most_length: Scalar
+    most_force: Scalar
+    slope: Scalar
+    curvature: Scalar
+    error: Scalar
+    length: Scalar
+    force: Scalar
+    sz: Scalar
+    infeasible: Scalar
+    unbounded: Scalar
+    kappa: Scalar
+    wanted: Scalar
+    live: Scalar
+    stuck: Scalar
+    refuted: Scalar
+    polished: Scalar
+    iterations: Scalar
+    idle: Scalar
+    least: Scalar
+    nearest: Scalar
+    step: Scalar
+    leeway: Scalar
+    discord: Scalar
     values: Vector
     # The workspace.
     right: Vector
@@ -111,13 +115,23 @@ class System(Table):
     move: Vector
     trial: Vector
     trial_s: Vector
-    rate: Vector
-    target: Vector
-    weight: Vector
+    rate: Scalar
+    target: Scalar
+    weight: Scalar
     history: Vector
+
+    def workspace(self) -> ndarray:
+        return empty(1, self.factors.L.stop)
 
 
 opened = opener(System)
+
+
+def lay_out(room: Room, size: int, entries: int) -> dict[str, slice]:
+    """The places of a `System`'s vectors."""
+    usual, own = {Vector: size, Scalar: 1}, {"values": entries, "history": 2 * MOST_REFINEMENTS * size}
+    hints = get_type_hints(System, include_extras=True).items()
+    return {name: room.take(own.get(name, usual[hint])) for name, hint in hints if hint in usual}
 
 
 @compiled
