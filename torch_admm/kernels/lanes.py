@@ -28,7 +28,7 @@ class _Type(types.Type):
 
 _PACK, _MASK, VECTOR, SHARED = (_Type(f"torch_admm.{name}") for name in ("pack", "mask", "vector", "shared"))
 # What a kernel sees: one number for each lane, one truth value for each lane, and a vector of packs.
-Pack: TypeAlias = Any
+Pack: TypeAlias = Annotated[Any, _PACK]
 Mask: TypeAlias = Any
 Vector: TypeAlias = Annotated[Any, VECTOR]
 # A vector whose lanes are all alike, so that it stores only the first.

@@ -19,7 +19,7 @@ from numpy import ndarray
 
 from torch_admm.kernels.lanes import LANES, SHARED, VECTOR, Vector
 
-# Arrays, whose indices are not checked, and an `entry` that takes its table and some vectors and returns nothing.
+# Arrays, whose indices are not checked, and an `entry` that takes its table first and returns nothing.
 Indices: TypeAlias = Annotated[Any, types.CPointer(types.uint32)]
 Numbers: TypeAlias = Annotated[Any, types.CPointer(types.float64)]
 Routine: TypeAlias = Annotated[Any, types.voidptr]
@@ -86,7 +86,8 @@ class Table:
         if kind in (VECTOR, SHARED):
             return value.start
         if kind == types.voidptr:
-            signature = self.kind, *[VECTOR] * (value.py_func.__code__.co_argcount - 1)
+            _, *others = inspect.signature(value.py_func).parameters.values()
+            signature = self.kind, *(_kind(parameter.annotation) for parameter in others)
             value.compile(signature)
             return types.CompileResultWAP(value.overloads[signature]).__wrapper_address__()
         if isinstance(kind, _Type):
@@ -161,7 +162,7 @@ def opener(table: type[T]) -> Callable[[ndarray, Vector], T]:
 
 
 def _call(context: Any, routine: Any, *given: Any) -> Any:
-    """Calls a `Routine`. Nothing checks the arguments."""
+    """Calls a `Routine`. Nothing checks that the arguments are of the types that it is annotated with."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = cgutils.unpack_tuple(builder, arguments[1])

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torch_admm.kernels.conic.system import MARGIN, System, add, enter, opened, refine, regularise, row_sum
+from torch_admm.kernels.conic.system import MARGIN, System, add, enter, opened, regularise, row_sum
 from torch_admm.kernels.jit import compiled, entry, inlined
 from torch_admm.kernels.lanes import Pack, Vector, clear, copy, group, inner, largest, scale, some, splat, take, where
 from torch_admm.kernels.tables import call
@@ -144,7 +144,7 @@ def _direction(w: System, c: Vector, shrink: Pack, c_kappa: Pack, stiffness: Pac
     if steps:
         add(right, n + m, d_tau, w.for_tau)
         goal = _ACCURACY * min(min(w.error[0], w.nearest[0]), 1.0) * w.length[0]
-        refine(w, w.multiply, w.solve, right, where(alive, goal, math.inf), steps)
+        call(w.refine, w, w.multiply, w.solve, right, where(alive, goal, math.inf), steps)
     for i in range(n, n + m):
         w.ds[i] = row_sum(w, w.middles[i], w.ends[i], d) - c[i] - d_tau * s[i]
     for i in range(n + m):

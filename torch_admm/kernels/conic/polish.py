@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torch_admm.kernels.conic.system import MOST_REFINEMENTS, USUAL, System, add, enter, opened, refine, row_sum
+from torch_admm.kernels.conic.system import MOST_REFINEMENTS, USUAL, System, add, enter, opened, row_sum
 from torch_admm.kernels.jit import compiled, entry, inlined
 from torch_admm.kernels.lanes import (
     Mask,
@@ -88,7 +88,7 @@ def invert(w: System, right: Vector, d: Vector) -> None:
 @compiled
 def _solve(w: System, live: Mask, right: Vector, goal: Pack, steps: int) -> None:
     call(w.invert, w, right, w.d)
-    refine(w, w.apply, w.invert, right, where(live, goal, math.inf), steps)
+    call(w.refine, w, w.apply, w.invert, right, where(live, goal, math.inf), steps)
 
 
 @inlined

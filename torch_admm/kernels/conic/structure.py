@@ -13,7 +13,7 @@ from torch_admm.kernels.conic.cones.nonsymmetric import Nonsymmetric
 from torch_admm.kernels.conic.cones.second_order import SecondOrder
 from torch_admm.kernels.conic.cones.semidefinite import Semidefinite
 from torch_admm.kernels.conic.layout import Layout
-from torch_admm.kernels.conic.system import System, assess, lay_out, multiply, solve
+from torch_admm.kernels.conic.system import System, assess, lay_out, multiply, refine, solve
 from torch_admm.kernels.fill import estimated_work
 from torch_admm.kernels.ldl import Pattern, indices, starts_of
 from torch_admm.kernels.tables import Room, Tables
@@ -99,6 +99,7 @@ class Structure:
             assess=assess,
             multiply=multiply,
             solve=solve,
+            refine=refine,
             apply=polish.apply,
             invert=polish.invert,
             **self._matrix,

@@ -67,6 +67,7 @@ class System(Table):
     assess: Routine
     multiply: Routine
     solve: Routine
+    refine: Routine
     apply: Routine
     invert: Routine
     # The state.
@@ -213,7 +214,7 @@ def assess(w: System, point: Vector, s: Vector) -> None:
     w.unbounded[0] = where(qx < 0, max(ray_size, Px_size / (curvature + 1e-300)) * slope / -qx, 1e300)
 
 
-@compiled
+@entry
 def refine(w: System, apply: Routine, invert: Routine, right: Vector, goal: Pack, steps: int) -> None:
     """Improves `d` until apply(d) is within `goal` of `right`, and leaves the residual in `rest`.
 
