@@ -22,7 +22,7 @@ from torch_admm.kernels.threads import in_shares
 
 def _tensor(array: ndarray) -> Tensor:
     """Tensors of mixed layouts are slow."""
-    return torch.from_numpy(np.require(array, requirements=["C", "W"]))
+    return torch.from_numpy(array if array.flags.carray else array.copy())
 
 
 class _Program:

@@ -47,8 +47,8 @@ class Room:
 
 
 def _kind(hint: Any) -> types.Type | None:
-    if hint is int:
-        return types.int64
+    if hint in (int, float):
+        return types.int64 if hint is int else types.float64
     return hint.__metadata__[0] if hasattr(hint, "__metadata__") else getattr(hint, "kind", None)
 
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torch_admm.kernels.conic.system import MARGIN, System, add, enter, opened, regularise, row_sum
+from torch_admm.kernels.conic.system import MARGIN, System, add, opened, regularise, row_sum
 from torch_admm.kernels.jit import compiled, entry, inlined
 from torch_admm.kernels.lanes import Pack, Vector, clear, copy, group, inner, largest, scale, some, splat, take, where
 from torch_admm.kernels.tables import call
@@ -40,7 +40,7 @@ def start(words: ndarray, memory: ndarray, states: ndarray, regulariser: float) 
     w = opened(words, group(memory, 0))
     n, m, size, point, s, centre = w.n, w.m, w.size, w.point, w.s, w.ds
     for g in range(len(states)):
-        enter(w, group(states, g), regulariser)
+        call(w.enter, w, group(states, g), regulariser)
         regularise(w, regulariser, 1.0)
         call(w.factors.factor, w.factors, w.values)
         copy(w.linear + n, m, w.right + n)
@@ -64,7 +64,7 @@ def start(words: ndarray, memory: ndarray, states: ndarray, regulariser: float) 
         copy(w.linear, w.kept, group(states, g))
 
 
-@compiled
+@inlined
 def _rebalance(w: System) -> None:
     """Rescales the objective of each live sample whose force has drifted from its length."""
     n, m, ratio = w.n, w.m, w.length[0] / w.force[0]
@@ -79,7 +79,7 @@ def _rebalance(w: System) -> None:
         w.cost[0] /= factor
 
 
-@compiled
+@inlined
 def _record(w: System, goal: float, max_iter: int) -> None:
     """Keeps the best point, and decides who goes on."""
     alive, error, least, nearest = w.live[0] > 0, w.error[0], w.least[0], w.nearest[0]
@@ -107,8 +107,8 @@ def _filter(w: System, part: Vector, out: Vector) -> None:
     scale(out, w.equalities, w.values[w.first_regulariser + w.n])
 
 
-@compiled
-def _reconcile(w: System) -> None:
+@entry
+def reconcile(w: System) -> None:
     """Takes out of b what no x can meet, if that is only rounding, as in two marginals that each sum to one.
 
     The iterates would drift along it for ever. The filter keeps it, and damps the rest.
@@ -163,7 +163,7 @@ def _iterate(w: System) -> None:
         call(w.cones[k].scale, w.cones[k], s, point, w.values)
     call(w.factors.factor, w.factors, w.values)
     if w.equalities > 1 and some(w.leeway[0] > 0):
-        _reconcile(w)
+        call(w.reconcile, w)
     for i in range(n + m):
         w.for_tau[i] = s[i] - residual[i] + s[i]
     call(w.solve, w, w.for_tau, w.response)
@@ -211,7 +211,7 @@ def follow(
             own.live[0] = own.wanted[0] * (1 - own.stuck[0])
         if not some(own.live[0] > 0):
             continue
-        enter(w, own.linear, regulariser)
+        call(w.enter, w, own.linear, regulariser)
         for turn in range(first, last):
             if turn:
                 _iterate(w)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torch_admm.kernels.conic.system import MOST_REFINEMENTS, USUAL, System, add, enter, opened, row_sum
+from torch_admm.kernels.conic.system import MOST_REFINEMENTS, USUAL, System, add, opened, row_sum
 from torch_admm.kernels.jit import compiled, entry, inlined
 from torch_admm.kernels.lanes import (
     Mask,
@@ -133,7 +133,7 @@ def polish(
         own = opened(words, group(states, g))
         live = (own.wanted[0] > own.polished[0]) & (own.least[0] < near) & (own.iterations[0] < max_iter)
         if some(live):
-            enter(w, own.linear, regulariser)
+            call(w.enter, w, own.linear, regulariser)
             _newton(w, live, enough, patience)
             copy(w.linear, w.kept, own.linear)
         own.wanted[0] = where((own.polished[0] > 0) & (own.least[0] <= enough), 0.0, own.wanted[0])
@@ -164,7 +164,7 @@ def respond(words: ndarray, memory: ndarray, states: ndarray, wanted: ndarray, m
     w = opened(words, group(memory, 0))
     for g in range(len(states)):
         live, move, rows = group(wanted, g)[0] > 0, group(moves, g), w.n + w.m
-        enter(w, group(states, g), USUAL)
+        call(w.enter, w, group(states, g), USUAL)
         _exchange(w, w.best, w.best_s, w.unknowns)
         # Rounding must not decide: a constraint that touches its bound with no multiplier counts as free.
         nudge = 10 * _EXACT * largest(w.best, rows)

@@ -6,14 +6,14 @@ from collections.abc import Callable
 import numpy as np
 from numpy import ndarray
 
-from torch_admm.kernels.conic import polish
+from torch_admm.kernels.conic import interior, polish
 from torch_admm.kernels.conic.cones.base import Cone
 from torch_admm.kernels.conic.cones.nonnegative import Nonnegative
 from torch_admm.kernels.conic.cones.nonsymmetric import Nonsymmetric
 from torch_admm.kernels.conic.cones.second_order import SecondOrder
 from torch_admm.kernels.conic.cones.semidefinite import Semidefinite
 from torch_admm.kernels.conic.layout import Layout
-from torch_admm.kernels.conic.system import System, assess, lay_out, multiply, refine, solve
+from torch_admm.kernels.conic.system import System, assess, enter, lay_out, multiply, refine, solve
 from torch_admm.kernels.fill import estimated_work
 from torch_admm.kernels.ldl import Pattern, indices, starts_of
 from torch_admm.kernels.tables import Room, Tables
@@ -96,10 +96,12 @@ class Structure:
             kinds=len(self.cones),
             cones=Tables(tables=self.cones),
             factors=self.pattern.table(room, alone, self.signs),
+            enter=enter,
             assess=assess,
             multiply=multiply,
             solve=solve,
             refine=refine,
+            reconcile=interior.reconcile,
             apply=polish.apply,
             invert=polish.invert,
             **self._matrix,

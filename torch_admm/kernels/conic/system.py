@@ -67,7 +67,9 @@ class System(Table):
     assess: Routine
     multiply: Routine
     solve: Routine
+    enter: Routine
     refine: Routine
+    reconcile: Routine
     apply: Routine
     invert: Routine
     # The state.
@@ -143,7 +145,7 @@ def regularise(w: System, regulariser: float, more: float) -> None:
         diagonal[i] = w.signs[i] * ((regulariser if i < w.n + w.m else 0.0) + (more if i >= w.n else 0.0))
 
 
-@compiled
+@entry
 def enter(w: System, state: Vector, regulariser: float) -> None:
     """Gives the workspace to the group with this state. Nothing of the last one's stays, as it may not be finite."""
     copy(state, w.kept, w.linear)
