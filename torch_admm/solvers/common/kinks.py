@@ -20,10 +20,11 @@ from torch_admm.functions import Function
 from torch_admm.problem import Constrained
 
 # A cycle ends at the run's own penalty, under which the groups that a high one has stirred up fall back to zero.
-_FACTORS, STEPS, _CYCLES = (8, 64, 512, 1), 25, 6
+# Changes of penalty magnify some errors, less so if they are gradual, and further cycles would soon diverge.
+_FACTORS, STEPS = (8, 64, 512, 64, 8, 1), 25
 # More than this rings for dozens of steps after each change.
 RELAXATION = 1.5
-# A sample is done after a cycle that moved fewer than this share of its entries on to a kink or off one.
+# A sample takes a second cycle if the first moved more than this share of its entries on to a kink or off one.
 _SETTLED = 1e-3
 _ROUNDINGS = 64
 
@@ -59,13 +60,12 @@ def settled(
     """
     problem = widened(problem.detached())
     state = tree_map(lambda t: t.to(WIDER.get(t.dtype, t.dtype)) if problem.dtype not in WIDER else t, state)
-    zero, live = output(state) == 0, None
-    for _ in range(_CYCLES):
-        new = state
+
+    def cycle(now: State) -> State:
         for factor in _FACTORS:
-            new = stiffer(problem, new, factor)
-        state, before = new if live is None else where_state(new, state, live), zero
-        live = total((zero := output(state) == 0) != before) > _SETTLED * zero.shape[1:].numel()
-        if not anywhere(live):
-            break
-    return state
+            now = stiffer(problem, now, factor)
+        return now
+
+    zero, first = output(state) == 0, cycle(state)
+    moved = total((output(first) == 0) != zero) > _SETTLED * zero.shape[1:].numel()
+    return where_state(cycle(first), first, moved) if anywhere(moved) else first
