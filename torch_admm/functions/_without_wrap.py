@@ -56,6 +56,9 @@ class WithoutWrap(Wrapper):
             edge.copy_(free)
         return z
 
+    def _coupled_axes(self) -> tuple[int, ...] | None:
+        return self.f._coupled_axes()
+
     def _shrinkage(self) -> Shrinkage | None:
         norms = self.f._shrinkage()
         return None if norms is None or norms.free else norms._replace(free=self.ndim)

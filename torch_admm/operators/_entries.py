@@ -56,8 +56,8 @@ def entries(A: Operator, like: Tensor, limits: Limits) -> Entries:
 
 
 def needs_probing(A: Operator) -> bool:
-    """Whether no rule gives its entries from those of its parts. A picture's are left to the FFT."""
-    return type(A).forward not in _RULES or (isinstance(A, Gradient) and len(A.shape) > 1)
+    """Whether no rule gives its entries from those of its parts."""
+    return type(A).forward not in _RULES
 
 
 def _real_size(like: Tensor) -> int:
@@ -145,7 +145,12 @@ def _of_sparse(A: SparseMatrix, like: Tensor, limits: Limits) -> Entries | None:
 def _of_gradient(A: Gradient, like: Tensor, limits: Limits) -> Entries | None:
     if not worth_composing(A, like):
         return None
-    return along(differences(A.shape[0], like, A.periodic), A.shape[0], like.shape[1:], -1, limits.entries)
+    points, parts = math.prod(A.shape), []
+    for axis, length in enumerate(A.shape):
+        own = along(differences(length, like, A.periodic), length, A.shape, axis - len(A.shape), limits.entries)
+        parts.append(own.moved(axis * points, 0))
+    grids = (_real_size(like) // points, points)
+    return along(joined(parts), len(A.shape) * points, grids, -1, limits.entries)
 
 
 @rule(Scaled)

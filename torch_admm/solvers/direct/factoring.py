@@ -16,6 +16,7 @@ from torch_admm.linalg.normal import NormalMatrix, Span
 from torch_admm.linalg.sparse import TooLarge
 from torch_admm.operators._entries import Limits, needs_probing
 from torch_admm.operators.base import Operator
+from torch_admm.operators.gradient import Gradient
 from torch_admm.problem import Constrained
 from torch_admm.solvers import costs
 from torch_admm.solvers.direct import compiled, path
@@ -161,7 +162,9 @@ def factors_pay(problem: Constrained, each: int) -> bool:
 
 @structural
 def _least_probed(problem: Constrained) -> int:
-    probes = any(isinstance(module, Operator) and needs_probing(module) for module in problem.modules())
+    """A picture's differences count as probed too, since an iteration by the FFT mostly beats a run of factors."""
+    operators = [module for module in problem.modules() if isinstance(module, Operator)]
+    probes = any(needs_probing(A) or (isinstance(A, Gradient) and len(A.shape) > 1) for A in operators)
     return probes * torch.Size(problem.structure.shapes[-2]).numel() ** 2
 
 
