@@ -35,6 +35,8 @@ from torch_admm.problem import Blocks, Constrained
 Respond = Callable[[Tensor, Tensor, Tensor], Response]
 
 _REFINEMENTS = 100
+# Where slow passes change dy by less than the first, the error is that of dx and the residual, and the second will do.
+_SLIGHT, _NEGLIGIBLE = 1e-2, 1e-5
 
 
 class System(Protocol):
@@ -126,21 +128,32 @@ class _Factored:
         self.weighted, self.solve = partial(weighted, pieces, weights), normal.factor(weights, self.sigma)
 
     def respond(self, force: Tensor, shift: Tensor) -> Response:
-        """Where the solution is not unique the system has none, and the part of the right side at fault is dropped."""
+        """Where the solution is not unique the system has none, and the part of the right side at fault is dropped.
+
+        Where active rows are nearly dependent, as in the flat regions of a picture, dy goes on creeping in directions
+        that hardly act on dx or on the residual.
+        """
         algebra, W, (column, row, _) = self.algebra, self.weighted, self.algebra.units
-        r, s, last = force, shift, None
+        r, s, last, ended = force, shift, None, torch.zeros_like(self.scale, dtype=torch.bool)
         dx = dy = size = force.new_zeros(())
-        for _ in range(_REFINEMENTS):
+        given = largest(torch.cat([force / column, self.scale * shift * row], 1))
+        for left in range(_REFINEMENTS - 1, -1, -1):
             move = self.solve(r - algebra.transposed_times(W(s)))
             push = W(algebra.times(move) + s)
             r, s, dx, dy = self.sigma * move, self.memory * push, dx + move, dy + push
             change = torch.cat([move * column * self.scale, push / row], 1)
             size = size + change
             error = largest(change) / largest(size)
+            if last is not None:
+                missed = largest(self.scale * s * row) / given
+                effect = torch.maximum(largest(move * column) / largest(dx * column), missed)
+                creeps = (2 * largest(change) > largest(last)) & (error < _SLIGHT)
+                ended = ended | (creeps & (effect < _NEGLIGIBLE))
+                error = error.minimum(effect).where(creeps, error).masked_fill(ended, 0)
             stalled = error > self.tol
             stalled = stalled & False if last is None else stalled & (largest(change - last) < largest(change) / 100)
             code, last = download((error > self.tol) + 2 * stalled), change
-            if not code.any():
+            if not (left and code.any()):
                 break
             if (code & 2).any():
                 force, shift = force - r * stalled, shift - s * stalled
