@@ -173,7 +173,8 @@ def is_filtered(problem: Composite) -> bool:
     if not _on_grid(problem) or (found := terms(problem)).quadratic is None:
         return False
     like = problem.start()[0][1]
-    return all(t.operator._differences() or isinstance(t.operator.gram(like), FourierGram) for t in found.all)
+    filters = ScalarGram | FourierGram
+    return all(t.operator._differences() or isinstance(t.operator.gram(like), filters) for t in found.all)
 
 
 @structural
