@@ -43,8 +43,8 @@ class Point(NamedTuple):
         return self._replace(x=x, z=z, y=y, residual=residual, scale=scale)
 
 
-def paired(algebra: Explicit, x: Tensor, y: Tensor, stiffness: float) -> Point:
-    """The `Point` near x and y, for this multiple of the natural penalty.
+def paired(algebra: Explicit, x: Tensor, y: Tensor, stiffness: float, z: Tensor | None = None) -> Point:
+    """The `Point` near x and y, for this multiple of the natural penalty, and on the kinks of `z` if that is given.
 
     Its residual is relative to its own sizes, and so is infinite for a point at zero or with no multipliers.
     """
@@ -53,7 +53,8 @@ def paired(algebra: Explicit, x: Tensor, y: Tensor, stiffness: float) -> Point:
     length, force = largest(torch.cat([x * column, image * row], 1)), largest(torch.cat([y / row, slope / column], 1))
     scale = (force / length).nan_to_num(1.0, 1.0)
     scale = scale.where(scale > 0, 1)
-    z, y = Lagrangian.around(algebra.form.pieces, y, stiffness * scale * row.square()).pair(image)
+    lagrangian = Lagrangian.around(algebra.form.pieces, y, stiffness * scale * row.square())
+    z, y = lagrangian.pair(image if z is None else z)
     primal, dual = largest((image - z) * row) / length, largest((slope + algebra.transposed_times(y)) / column) / force
     residual = torch.maximum(primal, dual).where(length * force > 0, torch.inf).nan_to_num(torch.inf, torch.inf)
     none = torch.zeros(len(x), dtype=torch.long, device=x.device)

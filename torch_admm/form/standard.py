@@ -241,6 +241,11 @@ class StandardForm:
             piece.own(y).copy_(piece.grad(piece.own(image)))
         return x, y
 
+    def prox_outputs(self, blocks: Blocks) -> Tensor:
+        """The z of a `Composite`'s blocks. Unlike Ax it lies exactly on the kinks of g."""
+        z, x = (block.to(self.problem.dtype) for block in blocks)
+        return self._rows([*(output.operators[0](x) for output in self.outputs[:-1]), z])
+
     def blocks(self, x: Tensor, z: Tensor, y: Tensor) -> tuple[Blocks, Tensor]:
         """The inverse of `point`. A block that has a prox is read from its output z, so that its zeros are exact."""
         xs, zs = list(_split(x, self.shapes, self.complex)), self._outputs(z)

@@ -2,8 +2,10 @@
 
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
+from torch_admm._core.tensors import with_derivative_of
 from torch_admm.engine.algorithm import State
 from torch_admm.engine.loop import Outcome, Polished
 from torch_admm.engine.solver import Solver
@@ -66,10 +68,23 @@ class Polishing(Solver[Constrained]):
         polish, evidence = self._polish(problem), self._evidence(problem, state)
         return candidate(problem, *(evidence if polish is None else polish.unrounded(*evidence)))
 
+    def _settled(self, problem: Constrained, state: State) -> State:
+        """The state at which to differentiate, which tells more surely what lies on a kink."""
+        return state
+
     def _derivative(self, problem: Constrained, state: State) -> tuple[Blocks, Tensor]:
-        """`differentiate`, where no polish does it."""
+        """`differentiate` by an iterative solve."""
         return super().differentiate(problem, state)
 
+    def _unpolished(self, problem: Constrained, state: State) -> tuple[Blocks, Tensor]:
+        """`differentiate` at the iteration's own point."""
+        with torch.no_grad():
+            polish, settled = self._polish(problem), self._settled(problem, state)
+        found = None if polish is None else polish.by_factors(problem, settled)
+        if found is None and settled is state:
+            return self._derivative(problem, state)
+        return with_derivative_of(self.read(problem, state), found or self._derivative(problem, settled))
+
     def differentiate(self, problem: Constrained, state: State) -> tuple[Blocks, Tensor]:
-        polish, generic = self._polish(problem), self._derivative
+        polish, generic = self._polish(problem), self._unpolished
         return generic(problem, state) if polish is None else polish.differentiate(problem, state, generic)

@@ -39,6 +39,8 @@ class Iteration(Protocol):
 
     def _iteration_cost(self, problem: Constrained) -> int: ...
 
+    def _evidence(self, problem: Constrained, state: State) -> tuple[Blocks, Tensor]: ...
+
     def _moved(self, problem: Constrained, state: State, blocks: Blocks, dual: Tensor, free: bool = False) -> State: ...
 
 
@@ -70,6 +72,10 @@ class Polish(Generic[P]):
     def unrounded(self, blocks: Blocks, dual: Tensor) -> tuple[Blocks, Tensor]:
         """A state's point, with its own result in full precision for the samples whose state holds that."""
         return blocks, dual
+
+    def by_factors(self, problem: P, state: State) -> tuple[Blocks, Tensor] | None:
+        """A point with the derivative at the iteration's own state, if factors cost less than the run has."""
+        return None
 
     def differentiate(self, problem: P, state: State, generic: Derivative) -> tuple[Blocks, Tensor]:
         """`Solver.differentiate`. `generic` is that of the iteration's fixed point."""

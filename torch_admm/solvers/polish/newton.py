@@ -6,22 +6,25 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import anywhere
+from torch_admm._core.extras import optional
+from torch_admm._core.host import anywhere, on_host, transformed
 from torch_admm._core.tensors import choose, norm, pack, tree_map, with_derivative_of
 from torch_admm.engine.algorithm import State, where_state
 from torch_admm.engine.loop import Polished
 from torch_admm.engine.report import report_gradient
 from torch_admm.form import derivative
 from torch_admm.form.certificates import drift_verdicts
-from torch_admm.form.lagrangian import Point
+from torch_admm.form.lagrangian import Point, paired
 from torch_admm.form.standard import StandardForm
 from torch_admm.form.widening import promoting, widened
 from torch_admm.problem import Blocks, Composite, Constrained
 from torch_admm.solvers import costs
+from torch_admm.solvers.common import kinks
 from torch_admm.solvers.direct import folded, settling
 from torch_admm.solvers.direct.factoring import Factoring, factors_pay
 from torch_admm.solvers.direct.settling import AT_SOLUTION, COLD_STEPS, WARM_STEPS, Settling
 from torch_admm.solvers.polish.base import Derivative, Iteration, Polish
+from torch_admm.solvers.termwise.terms import is_large
 from torch_admm.theory.facts import is_convex
 
 # The cost that any call may spend on an exact result.
@@ -34,6 +37,8 @@ _EARLY, _FIRST = 20, 80
 _NEAR = 1e-2
 # The first penalty over the natural one, in a convex run and in a nonconvex one, which it keeps in its basin.
 _IN_LOOP, _LOCAL = 30, 10**4
+# A derivative, with its analysis and its refinement, costs about as much as this many steps.
+_DERIVATIVE_STEPS = 20
 
 
 class Newton(Polish[Constrained]):
@@ -208,14 +213,36 @@ class Newton(Polish[Constrained]):
         if not anywhere(solved := held & (point.verdict == 0)):
             return generic(problem, state)
         point = point.only(solved)
-        report = partial(report_gradient, limit=max(self.tol, self.tol**0.5), on_failure=self.solver.on_failure)
-        with promoting(problem):
-            exact = derivative.differentiate(
-                StandardForm(widened(problem)), point, self._system(problem, point), report
-            )
-        exact = with_derivative_of(values, exact)
+        exact = with_derivative_of(values, self._differentiated(problem, point, self._system(problem, point)))
         left = anywhere(problem.finite & ~held & (point.verdict == 0))
         return tree_map(partial(choose, solved), exact, generic(problem, state)) if left else exact
+
+    @torch.no_grad()
+    def _derivative_factoring(self, problem: Constrained) -> Factoring | None:
+        """That of a large convex problem, if its sparse factors cost less than the run has."""
+        spent = self._iterations * self.solver._iteration_cost(problem)
+        if transformed() or not (is_large(problem) and on_host(problem.finite) and is_convex(problem)):
+            return None
+        factoring = Factoring.shared_by(problem)
+        if _DERIVATIVE_STEPS * costs.step_cost(factoring.form, 0) > spent or not optional("torch_admm.kernels.ldl"):
+            return None
+        factoring.spent = spent
+        return factoring if factoring.newton_steps(spent, _DERIVATIVE_STEPS) else None
+
+    def by_factors(self, problem: Constrained, state: State) -> tuple[Blocks, Tensor] | None:
+        if (factoring := self._derivative_factoring(problem)) is None:
+            return None
+        with torch.no_grad(), promoting(problem):
+            form, algebra, (blocks, dual) = factoring.form, factoring.algebra, self.solver._evidence(problem, state)
+            point = paired(algebra, *form.point(blocks, dual), 1, form.prox_outputs(blocks))
+            point = point._replace(y=kinks.inside(point.z, point.y), residual=torch.zeros_like(point.residual))
+        point = point.only(problem.finite)
+        return self._differentiated(problem, point, derivative.AtPoint(algebra, point, factoring.any_normal))
+
+    def _differentiated(self, problem: Constrained, point: Point, system: derivative.System) -> tuple[Blocks, Tensor]:
+        report = partial(report_gradient, limit=max(self.tol, self.tol**0.5), on_failure=self.solver.on_failure)
+        with promoting(problem):
+            return derivative.differentiate(StandardForm(widened(problem)), point, system, report)
 
     def _system(self, problem: Constrained, point: Point) -> derivative.System:
         assert self.methods is not None

@@ -105,29 +105,23 @@ class Splitting(Centring, Balancing):
         termwise = self._termwise(problem)
         return super()._solved(problem, warm) if termwise is None else termwise._solved(problem, warm)
 
-    def _derivative(self, problem: Constrained, state: SplitState) -> tuple[Blocks, Tensor]:
-        with torch.no_grad():
-            grouped = self.auto and self.tol != 0 and self.steps_alone and kinks.has_groups(problem)
-            grouped = (
-                grouped and isinstance(problem, Composite) and is_convex(problem) and costs.steps_are_cheap(problem)
-            )
-        if not grouped:
-            return self._derivative_at(problem, state)
+    def _settled(self, problem: Constrained, state: SplitState) -> SplitState:
+        grouped = self.auto and self.tol != 0 and self.steps_alone and kinks.has_groups(problem)
+        if not (grouped and isinstance(problem, Composite) and is_convex(problem) and costs.steps_are_cheap(problem)):
+            return state
 
         def stiffer(wide: Constrained, now: SplitState, factor: float) -> SplitState:
             penalty = state.penalty.to(now.penalty.dtype) * factor
             return self._steps(wide, with_step(now, 1 / penalty, penalty), kinks.STEPS)
 
-        with torch.no_grad():
-            calmer = state._replace(relaxation=torch.full_like(state.relaxation, kinks.RELAXATION), control=None)
-            sharp = kinks.settled(problem, calmer, stiffer, lambda now: now.v)
-            (z, x), slope = tree_map(lambda t: t.to(problem.dtype), self._evidence(problem, sharp))
-            # At the run's own penalty again, this is the pair that the last prox gave.
-            s = z - per_sample(state.step, slope) * kinks.inside(z, slope)
-            sharp = state._replace(s=s, origin=s, u=z, v=z, x=None if state.x is None else x)
-        return with_derivative_of(self.read(problem, state), self._derivative_at(problem, sharp))
+        calmer = state._replace(relaxation=torch.full_like(state.relaxation, kinks.RELAXATION), control=None)
+        sharp = kinks.settled(problem, calmer, stiffer, lambda now: now.v)
+        (z, x), slope = tree_map(lambda t: t.to(problem.dtype), self._evidence(problem, sharp))
+        # At the run's own penalty again, this is the pair that the last prox gave.
+        s = z - per_sample(state.step, slope) * kinks.inside(z, slope)
+        return state._replace(s=s, origin=s, u=z, v=z, x=None if state.x is None else x)
 
-    def _derivative_at(self, problem: Constrained, state: SplitState) -> tuple[Blocks, Tensor]:
+    def _derivative(self, problem: Constrained, state: SplitState) -> tuple[Blocks, Tensor]:
         with torch.no_grad():
             plain = self._takes_kernels and self.steps_alone and not self.learned(problem) and is_large(problem)
             suited = plain and derivative.applies(problem) and is_convex(problem) and is_filtered(problem)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm._core.tensors import add_all, norm, pack, per_sample, ratio, tree_map, with_derivative_of
+from torch_admm._core.tensors import add_all, norm, pack, per_sample, ratio, tree_map
 from torch_admm.engine.algorithm import Assessment, check_warm_start
 from torch_admm.engine.loop import Outcome
 from torch_admm.engine.recording import Leaps, Recording
@@ -212,13 +212,10 @@ class Termwise(Polishing):
         found, shape = terms(problem), problem.structure.shapes[0]
         return (found.joined(state.z, shape), state.x), found.joined(_times(state.slopes, state.penalties), shape)
 
-    def _derivative(self, problem: Any, state: TermState) -> tuple[Blocks, Tensor]:
-        if not derivative.applies(problem):
-            return super()._derivative(problem, state)
+    def _settled(self, problem: Any, state: TermState) -> TermState:
         grouped = [kinks.sums_norms(term.function) for term in terms(problem).all]
-        optimum = derivative.Optimum(state.x, state.z, _times(state.slopes, state.penalties), state.penalties)
-        if self.tol == 0 or not any(grouped):
-            return derivative.differentiate(problem, optimum, *self._adjoint_settings(problem), self.fused)
+        if self.tol == 0 or not (any(grouped) and derivative.applies(problem)):
+            return state
         run = _Run(self.fused, kinks.RELAXATION)
 
         def stiffer(wide: Constrained, now: TermState, factor: float) -> TermState:
@@ -227,10 +224,14 @@ class Termwise(Polishing):
             return run(wide, now._replace(pulls=_times(now.pulls, now.penalties / new), penalties=new), kinks.STEPS)
 
         sharp = kinks.settled(problem, state, stiffer, lambda now: pack(tuple(compress(now.z, grouped))))
-        x, z, duals = tree_map(lambda t: t.to(problem.dtype), (sharp.x, sharp.z, _times(sharp.slopes, sharp.penalties)))
-        optimum = optimum._replace(x=x, z=z, duals=tuple(map(kinks.inside, z, duals)))
-        found = derivative.differentiate(problem, optimum, *self._adjoint_settings(problem), self.fused)
-        return with_derivative_of(self.read(problem, state), found)
+        x, z, slopes = tree_map(lambda t: t.to(problem.dtype), (sharp.x, sharp.z, sharp.slopes))
+        return state._replace(x=x, z=z, slopes=tuple(map(kinks.inside, z, slopes)))
+
+    def _derivative(self, problem: Any, state: TermState) -> tuple[Blocks, Tensor]:
+        if not derivative.applies(problem):
+            return super()._derivative(problem, state)
+        optimum = derivative.Optimum(state.x, state.z, _times(state.slopes, state.penalties), state.penalties)
+        return derivative.differentiate(problem, optimum, *self._adjoint_settings(problem), self.fused)
 
     def is_test(self, problem: Any, iteration: int) -> bool:
         return iteration % 20 == 0 or (self._resumed and iteration in (1, 5, 10))
