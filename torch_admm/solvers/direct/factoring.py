@@ -65,7 +65,7 @@ class Factoring:
     @staticmethod
     def is_cheap(problem: Constrained, each: int) -> bool:
         """Whether a direct method costs no more than an iteration that costs `each` is likely to in all."""
-        if not Factoring.is_worth_a_look(problem, 0, costs.KERNEL_BUDGET * each):
+        if is_left_to_fft(problem, 0) or not Factoring.is_worth_a_look(problem, 0, costs.KERNEL_BUDGET * each):
             return False
         factoring, budget = Factoring.shared_by(problem), costs.NEWTON_BUDGET * each
         if factoring.interior(costs.KERNEL_BUDGET * each) is not None or factoring.interior(budget, False) is not None:
@@ -160,11 +160,23 @@ def factors_pay(problem: Constrained, each: int) -> bool:
     return is_convex(problem) and not costs.is_quick(problem) and Factoring.is_cheap(problem, each)
 
 
+def is_left_to_fft(problem: Constrained, spent: int) -> bool:
+    """Whether it has the differences of a picture that is too large for a direct method, after a run of this cost.
+
+    Those methods take tens to hundreds of factors of it, and several times as long as the iteration.
+    """
+    return _picture_size(problem) ** 2 > _probed(spent)
+
+
+@structural
+def _picture_size(problem: Constrained) -> int:
+    pictures = any(isinstance(module, Gradient) and len(module.shape) > 1 for module in problem.modules())
+    return pictures * torch.Size(problem.structure.shapes[-2]).numel()
+
+
 @structural
 def _least_probed(problem: Constrained) -> int:
-    """A picture's differences count as probed too, since an iteration by the FFT mostly beats a run of factors."""
-    operators = [module for module in problem.modules() if isinstance(module, Operator)]
-    probes = any(needs_probing(A) or (isinstance(A, Gradient) and len(A.shape) > 1) for A in operators)
+    probes = any(isinstance(module, Operator) and needs_probing(module) for module in problem.modules())
     return probes * torch.Size(problem.structure.shapes[-2]).numel() ** 2
 
 

@@ -21,7 +21,7 @@ from torch_admm.problem import Blocks, Composite, Constrained
 from torch_admm.solvers import costs
 from torch_admm.solvers.common import kinks
 from torch_admm.solvers.direct import folded, settling
-from torch_admm.solvers.direct.factoring import Factoring, factors_pay
+from torch_admm.solvers.direct.factoring import Factoring, factors_pay, is_left_to_fft
 from torch_admm.solvers.direct.settling import AT_SOLUTION, COLD_STEPS, WARM_STEPS, Settling
 from torch_admm.solvers.polish.base import Derivative, Iteration, Polish
 from torch_admm.solvers.termwise.terms import is_large
@@ -82,6 +82,8 @@ class Newton(Polish[Constrained]):
 
     def _methods(self, problem: Constrained, budget: int) -> Settling | None:
         spent, whole = self._iterations * self.solver._iteration_cost(problem), problem.batch == self.batch
+        if is_left_to_fft(problem, spent):
+            return None
         methods = self.methods if whole else None
         if methods is None and (Factoring.is_known(problem) or Factoring.is_worth_a_look(problem, spent, budget)):
             methods = Settling(Factoring.shared_by(problem), self.tol, self.solver.max_iter)
