@@ -190,7 +190,9 @@ def _solved(
             loose = tol * min(iteration / _PATIENCE, _LOOSEST, tol**-0.5)
             live = live & (best > tol) & ((best > loose) | (history[len(history) // 2] > _FAST * best))
             if iteration >= max(marked + _STALL, 1.5 * marked):
-                live, mark, marked = live & (best < 0.95 * mark), best, iteration
+                # The multipliers of nearly dependent rows creep for thousands of iterations, with little effect on x.
+                gains = best < torch.where(best > tol**0.5, 0.95, 0.8) * mark
+                live, mark, marked = live & gains, best, iteration
             # A finished sample keeps its result, so a long run on a device may look at every other test.
             looks = waits and not (queued(live) and iteration > 4 * _INTERVAL and iteration % (2 * _INTERVAL))
             if looks and not anywhere(live):
