@@ -19,6 +19,7 @@ from torch_admm.compat._solver_args import OWN, given_to_layer, translated
 from torch_admm.compat._torch_path import TorchPath
 from torch_admm.engine.report import report_gradient, report_solve
 from torch_admm.engine.solver import default_tolerance
+from torch_admm.solvers import plan
 from torch_admm.solvers.choice import Automatic
 
 try:
@@ -28,8 +29,6 @@ try:
 except ImportError as error:
     raise ImportError('CvxpySolver needs cvxpylayers 1.2 or later: pip install "torch_admm[cvxpy]".') from error
 
-# The compiled solver factors a dense block of k²/2 rows for a k × k matrix, where ADMM only finds its eigenvalues.
-_LARGEST_ORDER = 60
 # ADMM will not improve on a residual below this.
 _HOPELESS = 1e-8
 _DTYPES = {name: getattr(torch, name) for name in ("float16", "float32", "float64")}
@@ -151,9 +150,7 @@ def _solve(
 ) -> Answer:
     """By the compiled solver where that can, and in torch otherwise."""
     general = {name: value for name, value in options.items() if name != "kernel"}
-    plain = settings.request.any_method
-    suits = values.q.is_cpu and len(values.q) and max(layer.form.layout.cones.semidefinite, default=0) <= _LARGEST_ORDER
-    if not (plain and suits and optional("torch_admm.compat._compiled_path")):
+    if not plan.takes_cone_program(values.q, layer.form.layout.cones.semidefinite, settings.request):
         return layer.in_torch.solve(values, needs_grad, general)
     report = functools.partial(report_gradient, limit=1e-3, on_failure=settings.on_failure)
 

@@ -5,10 +5,11 @@ may have a compiled kernel, which stands in for its torch code and gives the sam
 """
 
 import enum
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeGuard
 
 import torch
+from torch import Tensor
 
 from torch_admm._core.host import anywhere, readable, recorded, transformed
 from torch_admm.form.folding import can_fold, folded
@@ -17,6 +18,7 @@ from torch_admm.problem import Composite, Constrained
 from torch_admm.solvers import costs, forward_backward
 from torch_admm.solvers.common import subproblem
 from torch_admm.solvers.common.subproblem import updates
+from torch_admm.solvers.direct import compiled
 from torch_admm.solvers.direct.factoring import Factoring
 from torch_admm.solvers.polish import lasso, reweighting
 from torch_admm.solvers.polish.base import Iteration, Polish
@@ -28,6 +30,9 @@ from torch_admm.solvers.termwise import terms
 from torch_admm.theory import blocks as theory
 from torch_admm.theory import couplings, themelis
 from torch_admm.theory.facts import is_convex
+
+# The kernel factors a dense block of k²/2 rows for a k × k matrix, where ADMM only finds its eigenvalues.
+_LARGEST_ORDER = 60
 
 
 class Method(enum.Enum):
@@ -132,6 +137,12 @@ def methods(problem: Constrained, request: Request) -> Iterator[Method]:
 def takes_active_set(program: QuadraticProgram, request: Request, tol: float) -> bool:
     """Whether a quadratic program goes to the dense active-set method, ahead of the table."""
     return request.any_method and active_set.fits(program, tol)
+
+
+def takes_cone_program(q: Tensor, orders: Sequence[int], request: Request) -> bool:
+    """Whether a cone program with semidefinite cones of these orders goes straight to the interior point's kernel."""
+    suits = q.is_cpu and len(q) > 0 and max(orders, default=0) <= _LARGEST_ORDER
+    return request.any_method and suits and compiled.kernel() is not None
 
 
 def takes_termwise(problem: Constrained) -> bool:
