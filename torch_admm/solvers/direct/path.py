@@ -35,10 +35,12 @@ _MOST_STEPS = 150
 # The share of the way to the boundary that a step goes, after a predictor of length 0 and of length 1.
 _TO_BOUNDARY = 0.9, 0.995
 # A sample stops after this many steps that have not halved its residual. Within `tol`, each counts for half of them.
-_PATIENCE = 12
+_PATIENCE = 30
 # Multipliers or variables that have grown by this factor are tried as a certificate.
 _RUNAWAY = 1e12
 _HALVINGS = 20
+# A bound beyond this stands for none.
+_LOOSE = 1e10
 
 
 def takes(lifted: Lifted) -> bool:
@@ -91,7 +93,7 @@ class CentralPath:
         """
         lifted, algebra, n = self.lifted, self.lifted.algebra, self.lifted.algebra.size
         q = algebra.form.gradient(lifted.q.new_zeros(self.batch, n))
-        natural = sizes(algebra, q)
+        natural = _beyond_noise(algebra, q, sizes(algebra, q))
         unit, dual_unit = natural.length / self.column, natural.force * self.row
         run = _Run(self, natural, start, goal, tol)
 
@@ -113,6 +115,13 @@ class CentralPath:
             residual, verdict = residual.masked_fill(unproven, torch.inf), verdict * ~unproven
         residual = residual.masked_fill(_is_pinched(algebra, q, x, y), torch.inf) if goal else residual
         return Found(x, y, residual, verdict, best.steps)
+
+
+def _beyond_noise(algebra: Explicit, q: Tensor, natural: Sizes) -> Sizes:
+    """A right side that is only rounding tells no length, and the path can't grow out of so small a start."""
+    bounds = (kinks(algebra, q).abs() * algebra.units.row[:, None]).flatten(1)
+    widest = largest(bounds.where(bounds < _LOOSE, 0))
+    return natural._replace(length=widest.where(natural.length < torch.finfo(q.dtype).eps * widest, natural.length))
 
 
 def _is_pinched(algebra: Explicit, q: Tensor, x: Tensor, y: Tensor) -> Tensor:

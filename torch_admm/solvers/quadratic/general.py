@@ -15,7 +15,7 @@ from torch_admm.engine.solver import Solver, just_bound
 from torch_admm.engine.starts import PrimalDual, fitted, point_of
 from torch_admm.form.sizes import FLOOR
 from torch_admm.linalg.dense import finite_part, largest
-from torch_admm.operators import Diagonal, Matrix, SparseMatrix
+from torch_admm.operators import Diagonal, Matrix, Operator, SparseMatrix
 from torch_admm.problem import Composite
 from torch_admm.solvers.quadratic.program import QuadraticProgram, Ranges
 from torch_admm.solvers.quadratic.screening import is_semidefinite
@@ -80,11 +80,11 @@ def with_even_rows(solver: Solver, problem: Composite, warm: State | None) -> So
         return solver._unreported(problem, warm)
     (_, x0), _ = problem.start()
     with torch.no_grad():
-        logs = A.mapped(2, lambda datum: datum.tensor.square(), cache=False)(torch.ones_like(x0[:1])).log2() / 2
+        logs = _with_entries(A, torch.square)(torch.ones_like(x0[:1])).log2() / 2
         logs = logs.nan_to_num(math.nan, math.nan, math.nan)
         rows = (logs.nanmedian(1, keepdim=True).values - logs).nan_to_num(0.0).round().exp2()
     factors = rows[..., None] if isinstance(A, Matrix) else rows[:, A.rows]
-    even = A.mapped(2, lambda datum: (datum.tensor * factors).squeeze(0), cache=False)
+    even = _with_entries(A, lambda entries: (entries * factors).squeeze(0))
     twin = Composite(problem.f, Ranges._unchecked(box.lower * rows, box.upper * rows), even, x0)
     twin.blocks[1].default_start, twin.finite = True, problem.finite
     vars(twin := just_bound(twin)).update(result_dtype=problem.result_dtype)
@@ -95,6 +95,10 @@ def with_even_rows(solver: Solver, problem: Composite, warm: State | None) -> So
     (z, x), y = point_of(solution.state)
     solution.dual, solution.state = solution.dual * rows.to(solution.dual), PrimalDual((z / rows, x), y * rows)
     return solution
+
+
+def _with_entries(A: Operator, change: Callable[[Tensor], Tensor]) -> Operator:
+    return A.mapped(2, lambda d: change(d.tensor) if d.tensor.is_floating_point() else d.tensor, cache=False)
 
 
 def _solved(program: QuadraticProgram, solve: Callable[[Composite], Solution]) -> Solution:
