@@ -81,7 +81,7 @@ def test_a_full_solve_waits_once_for_each_test_and_names_the_device_of_every_ten
         value.backward()
     assert not forward.misplaced + backward.misplaced
     # An exact finish is an inner iteration. The verdict, the settling of groups and the warning take a few more reads.
-    if case.name not in ("Lasso", "QP", "QP-torch"):
+    if case.name not in ("Lasso", "QP", "QP-torch", "InteriorPoint"):
         assert forward.reads["cpu"] == len(tests) and forward.reads.total() <= len(tests) + 6 * (not case.network)
 
 

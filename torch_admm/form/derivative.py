@@ -64,7 +64,7 @@ class AtPoint:
         self.solved = point.residual.isfinite() & (point.verdict == 0)
         if not algebra.form.problem.can_slice():
             # A closure in the problem may see other tensors by the time of the backward pass.
-            with torch.no_grad():
+            with torch.no_grad(), promoting(algebra.form.problem):
                 _ = self.linearised, self.factored
 
     @cached_property

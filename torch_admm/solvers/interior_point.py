@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_admm._core.host import anywhere, readable, recorded, transformed
 from torch_admm._core.status import Status
 from torch_admm._core.tensors import choose, detached, tree_map, with_derivative_of
+from torch_admm._core.term import all_tensors
 from torch_admm.engine.algorithm import Assessment, State
 from torch_admm.engine.backward import may_need_derivative, without_nan
 from torch_admm.engine.loop import Outcome, vetted
@@ -101,7 +102,7 @@ class InteriorPoint(Solver[Constrained]):
             )
         problem = problem if warm is None else started_at(problem, point_of(warm))
         if not (problem.batch and costs.entries(problem)):
-            return _of_nothing(problem), *problem.start()
+            return _of_nothing(problem)
         differentiable, tol = may_need_derivative(self, problem), self.tolerance(problem)
         with torch.no_grad():
             run = (self._out_of_sight if transformed() else self._plainly)(problem.detached(), warm is not None)
@@ -189,6 +190,9 @@ def _records(form: StandardForm, watcher: Watcher) -> tuple[Tensor, ...]:
     return residual, objective, objective
 
 
-def _of_nothing(problem: Constrained) -> Outcome:
+def _of_nothing(problem: Constrained) -> tuple[Outcome, Blocks, Tensor]:
+    """The solution of an empty problem, with a graph that passes zero gradients."""
     state, zero = detached(PrimalDual(*problem.start())), torch.zeros_like(problem.finite, dtype=torch.long)
-    return Outcome(state, zero, zero, zero.to(state.dual.real.dtype), None, method=settling.INTERIOR_POINT)
+    outcome = Outcome(state, zero, zero, zero.to(state.dual.real.dtype), None, method=settling.INTERIOR_POINT)
+    nothing = sum(t.flatten()[:0].sum().real for t in all_tensors(problem) if t.requires_grad)
+    return outcome, tuple(block + nothing for block in state.blocks), state.dual + nothing
