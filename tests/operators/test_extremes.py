@@ -8,7 +8,8 @@ from torch.testing import assert_close
 import torch_admm as ta
 from torch_admm import functions as fn
 from torch_admm import operators as op
-from torch_admm.linalg.solve import least_squares_prox, solve_normal
+from torch_admm.linalg.solve import solve_normal
+from torch_admm.operators._least_squares import least_squares_prox
 
 F64 = torch.float64
 

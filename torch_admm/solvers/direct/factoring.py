@@ -70,7 +70,8 @@ class Factoring:
         factoring, budget = Factoring.shared_by(problem), costs.NEWTON_BUDGET * each
         if factoring.interior(costs.KERNEL_BUDGET * each) is not None or factoring.interior(budget, False) is not None:
             return True
-        return factoring.newton_steps(budget, costs.NEWTON_STEPS) > 0
+        # Newton's method takes several times its usual steps on a picture's flat regions.
+        return factoring.newton_steps(budget, costs.NEWTON_STEPS * (10 if _picture_size(problem) else 1)) > 0
 
     @property
     def algebra(self) -> Explicit:
@@ -165,13 +166,13 @@ def is_left_to_fft(problem: Constrained, spent: int) -> bool:
 
     Those methods take tens to hundreds of factors of it, and several times as long as the iteration.
     """
-    return _picture_size(problem) ** 2 > _probed(spent)
+    return 4 * _picture_size(problem) ** 2 > _probed(spent)
 
 
 @structural
 def _picture_size(problem: Constrained) -> int:
     pictures = any(isinstance(module, Gradient) and len(module.shape) > 1 for module in problem.modules())
-    return pictures * torch.Size(problem.structure.shapes[-2]).numel()
+    return pictures * (1 + problem.dtype.is_complex) * torch.Size(problem.structure.shapes[-2]).numel()
 
 
 @structural
