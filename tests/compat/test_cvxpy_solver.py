@@ -1,8 +1,10 @@
 """`CvxpySolver` under cvxpylayers, against Clarabel, closed forms and central differences."""
 
+import gc
 import pickle
 import subprocess
 import sys
+import weakref
 
 import numpy as np
 import pytest
@@ -151,6 +153,22 @@ def test_samples_on_which_the_compiled_solver_stalls_go_to_the_torch_path(monkey
     x, _ = interval(solver)(*leaves)
     assert_close([x, torch.autograd.grad(x.sum(), leaves[1])[0]], double([-1, -1.5], [0.5, 0.5]), atol=1e-6, rtol=0)
     assert not solver.status.any()
+
+
+@pytest.mark.parametrize("kernel", [True, False])
+def test_a_step_keeps_nothing_once_its_results_are_gone(kernel, monkeypatch):
+    kept, solve = [], CvxpySolver.solve_torch_batch
+
+    def noting(*arguments, **options):
+        *results, state = solve(*arguments, **options)
+        kept.append(weakref.ref(state))
+        return *results, state
+
+    monkeypatch.setattr(CvxpySolver, "solve_torch_batch", noting)
+    layer = interval(CvxpySolver(kernel=kernel))
+    layer(*(t.requires_grad_() for t in double(1, -2, 2, 0.5)))[0].sum().backward()
+    gc.collect()
+    assert len(kept) == 1 and kept[0]() is None
 
 
 def test_solver_args():

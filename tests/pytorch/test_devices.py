@@ -94,12 +94,13 @@ def test_the_watch_sees_reads_and_stray_tensors():
 
 @over(["Lasso", "QP-torch"])
 def test_exact_finishes_do_without_float64_where_there_is_none(case, monkeypatch):
+    expected = reference(case.name)
     for module in (ta.solvers.polish.lasso, ta.solvers.quadratic.active_set, widening):
         monkeypatch.setattr(module, "has_float64", lambda device: False)
     model, x = case.model().float(), case.data.float()
     with Watch() as watch:
         found = evaluate(model, x)
-    close(found, reference(case.name), 1e-3)
+    close(found, expected, 1e-3)
     assert torch.float64 not in watch.dtypes
 
 

@@ -138,7 +138,9 @@ class CvxpySolver(SolverInterface):
         def pull(in_x: Tensor, in_z: Tensor) -> Values:
             return answer.pull(primal.pulled_back(in_x), dual.pulled_back(in_z))
 
-        return primal.extended(answer.x).to(dtype), dual.extended(answer.z).to(dtype), pull if needs_grad else None
+        # The results get a graph that holds `pull`, so that must not hold the same tensors, or neither is ever freed.
+        x, z = primal.extended(answer.x).to(dtype).detach(), dual.extended(answer.z).to(dtype).detach()
+        return x, z, pull if needs_grad else None
 
     @uncompiled
     def derivative_torch_batch(self, dprimal: Tensor, ddual: Tensor, saved_state: Any) -> Values:

@@ -15,7 +15,7 @@ _OWN_SLACK = {torch.float64: 1e-5, torch.float32: 1e-4}
 # A row that holds only the rounding of the others may also gain this share of the diagonal's largest entry.
 _COMMON_SLACK = {torch.float64: 1e-9, torch.float32: 1e-5}
 # The search takes up to this many rounds of steps, which resolve a curvature as faint as the slack.
-_STEPS, _ROUNDS = 30, 40
+_STEPS, _ROUNDS = 6, 200
 # An operator's entries are unknown, so their sizes are estimated from this many products.
 _PROBES = 24
 
@@ -55,7 +55,11 @@ def _searched(P: Operator, zero: Tensor, may_wait: bool) -> Tensor:
 
     if isinstance(P, SparseMatrix):
         own = torch.atleast_2d(P.values * (P.rows == P.columns)).to(zero.dtype)
-        curvature = zero + finite_part(added(own, P.rows, P.size[0]))
+        curvature, others = zero + finite_part(added(own, P.rows, P.size[0])), (P.values - own).abs().to(zero.dtype)
+        # Gershgorin's discs settle most sparse matrices.
+        dominant = (2 * curvature >= added(others, P.rows, P.size[0]) + added(others, P.columns, P.size[0])).all(1)
+        if may_wait and not anywhere(~dominant):
+            return dominant
     else:
         # The norms of the rows stand in for the diagonal. A probe's entries have a variance of ⅓.
         images = torch.stack([times(zero + probe(zero, k)) for k in range(_PROBES)])
@@ -68,7 +72,7 @@ def _searched(P: Operator, zero: Tensor, may_wait: bool) -> Tensor:
     energy = dot(residual, direction)
     # Each eigenvector holds about 1/n of the first energy.
     gone = 1e-6 * energy / curvature.shape[1]
-    for _ in range(_ROUNDS if may_wait else 1):
+    for _ in range(_ROUNDS if may_wait else 5):
         for _ in range(min(_STEPS, curvature.shape[1])):
             image = torch.addcmul(times(direction), shift, direction, value=2)
             bend = dot(direction, image)
