@@ -1,9 +1,9 @@
 """The problems of `problem_set` and `layer_set`, forward and backward in float64, as stated and under cvxpylayers.
 
 An error is the largest distance of x from Clarabel's at a tolerance of 1e-12, over the first samples. Clarabel's own
-error is about 1e-7 where there are second-order or semidefinite cones. An entrant whose error is above 0.1 has failed,
-and a mean of ratios covers the problems on which neither has. The variables `BATCHES` and `ENTRANTS` select from the
-run, as in `BATCHES=1,64 ENTRANTS=CvxpySolver,Moreau`.
+error is about 1e-7 where there are second-order or semidefinite cones. Where it fails at 1e-12, it gets 1e-10. An
+entrant whose error is above 0.1 has failed, and a mean of ratios covers the problems on which neither has. The
+variables `BATCHES` and `ENTRANTS` select from the run, as in `BATCHES=1,64 ENTRANTS=CvxpySolver,Moreau`.
 """
 
 import functools

@@ -1,7 +1,7 @@
 """The plan: which method solves a problem, which polish ends an iteration, and which form of ADMM `"auto"` runs.
 
-Nothing else chooses among methods. Each table is tried in order, and no entry reads `history` or `progress`. A method
-may have a compiled kernel, which stands in for its torch code and gives the same answer.
+Each table is tried in order, and no entry reads `history` or `progress`. Within the entry `InteriorPoint`, `direct`
+settles by cost between the compiled kernel, its torch code and Newton's method alone.
 """
 
 import enum
@@ -38,7 +38,6 @@ _LARGEST_ORDER = 60
 class Method(enum.Enum):
     """Each is named after its solver's class."""
 
-    ActiveSet = enum.auto()
     Pivoting = enum.auto()
     ForwardBackward = enum.auto()
     InteriorPoint = enum.auto()

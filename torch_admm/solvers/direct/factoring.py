@@ -26,7 +26,8 @@ from torch_admm.theory.facts import is_convex
 
 # The most numbers that the batch's matrices may hold, and that finding their entries may take at first and ever.
 _MOST_HELD, _QUICK_PROBE, _LONGEST_PROBE = 2**26, 2**22, 2**28
-_MUCH = 2
+# The kernel is the sturdier, so dense torch code takes its place only if it is this many times as quick.
+_TORCH_LEAD = 2
 
 
 class Factoring:
@@ -140,7 +141,7 @@ class Factoring:
         program = self._cone_program if by_kernel and compiled.least_cost(self._lifted) <= budget else None
         if program is None or (cost := program.pattern.cost(self.batch, budget)) == math.inf:
             return self._central_path(budget)
-        dense = self._central_path(int(cost / _MUCH))
+        dense = self._central_path(int(cost / _TORCH_LEAD))
         return dense if dense and dense.normal and dense.normal.sparse is None else program
 
     def _central_path(self, budget: int) -> CentralPath | None:
