@@ -1,6 +1,7 @@
 """What a default call asks of a GPU: operations that are not views, and reads by the host. Nothing is timed."""
 
 from collections.abc import Callable, Iterator
+from statistics import geometric_mean
 from typing import Any
 
 import torch
@@ -9,7 +10,8 @@ from torch import Tensor
 import torch_admm as ta
 from benchmarks.counting import Launches
 from benchmarks.harness import Table, without_kernels
-from benchmarks.problem_set import CASES
+from benchmarks.layer_set import OTHERS
+from benchmarks.problem_set import CASES, Case
 
 Job = tuple[Callable[..., Any], tuple[Tensor, ...]]
 
@@ -78,6 +80,30 @@ def _general() -> Iterator[tuple[str, Job]]:
         yield f"`CvxpySolver`, {case.name}, 8 samples", (layer, data)
 
 
+def _training_step(case: Case, device: torch.device) -> list[int]:
+    """Operations and reads at batch 64, as a `ta.Problem` and then under CVXPY, of a call that is not the first."""
+    from cvxpylayers.torch import CvxpyLayer
+
+    from torch_admm.compat import CvxpySolver
+
+    counts = []
+    for call in (lambda *x: ta.solve(case.problem(*x)).x, CvxpyLayer(*case.cvxpy(), solver=CvxpySolver())):
+        for seed in (1, 0):
+            passes = count(call, tuple(x.to(device) for x in case.data(64, seed=seed)))
+        counts += [sum(one.operations.total() for one in passes), sum(one.reads.total() for one in passes)]
+    return counts
+
+
+def _training_steps(device: torch.device) -> Table:
+    header = ["problem", "`ta.Problem`", "reads", "`CvxpySolver`", "reads"]
+    table = Table("Operations and host reads at batch 64, forward and backward", header)
+    for group, cases in (("the ten", CASES), ("the seven others", OTHERS)):
+        rows = {name: _training_step(case, device) for name, case in cases.items()}
+        rows[f"**geometric mean of {group}**"] = [round(geometric_mean(n)) for n in zip(*rows.values(), strict=True)]
+        table.rows += [[name, *(f"{n:,}" for n in counts)] for name, counts in rows.items()]
+    return table
+
+
 def run(device: torch.device) -> Iterator[Table]:
     header = ["job", "forward", "reads", "backward", "reads", "decompositions", "share of released", "of its reads"]
     table = Table("Operations and host reads of a default call", header)
@@ -88,3 +114,4 @@ def run(device: torch.device) -> Iterator[Table]:
         shares = [f"{sum(counts[i::2]) / RELEASED[name][i]:.2f}" if name in RELEASED else "" for i in (0, 1)]
         table.rows.append([name, *(f"{n:,}" for n in counts), sum(one.decompositions for one in passes), *shares])
     yield table
+    yield _training_steps(device)

@@ -13,6 +13,7 @@ import statistics
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any
 from unittest import mock
 
@@ -23,14 +24,15 @@ from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
 import torch_admm as ta
-from benchmarks.harness import Table, peak_megabytes, seconds, timed
+from benchmarks.harness import Table, peak_megabytes, seconds, timed, without_kernels
 from benchmarks.layer_set import OTHERS, SMALL
 from benchmarks.problem_set import CASES, Case, Data, dynamics
 from torch_admm.compat import CvxpySolver
 
 _CHECKED, _FAILED, _BUDGET = 4, 0.1, 0.3
+_IN_TORCH = ("ta.Problem without Numba", "torch path")
 # The entrants that take seconds for a batch of 64 stop there.
-_SLOW, _LARGEST_SLOW_BATCH = ("torch path", "default"), 64
+_SLOW, _LARGEST_SLOW_BATCH = (*_IN_TORCH, "default"), 64
 _GROUPS = {"The ten": (CASES, "1,64,640"), "Seven others": (OTHERS, "1,64"), "Small layers": (SMALL, "1,16")}
 
 Solve = Callable[..., Sequence[Tensor]]
@@ -52,6 +54,7 @@ def _moreau(case: Case) -> Solve:
 
 ENTRANTS: dict[str, Callable[[Case], Solve]] = {
     "ta.Problem": stated,
+    "ta.Problem without Numba": stated,
     "CvxpySolver": lambda case: CvxpyLayer(*case.cvxpy(), solver=CvxpySolver()),
     "torch path": lambda case: CvxpyLayer(*case.cvxpy(), solver=CvxpySolver(kernel=False)),
     "Moreau": _moreau,
@@ -95,7 +98,8 @@ def _tables(group: str, batch: int, solvers: dict[str, dict[str, Solve]], device
         data, cells = tuple(datum.to(device) for datum in case.data(batch)), []
         exact = _reference(case, data)
         for name in names:
-            time, error = _measure(solvers[name][title], data, exact)
+            with without_kernels() if name in _IN_TORCH else nullcontext():
+                time, error = _measure(solvers[name][title], data, exact)
             cells.append(f"{time:,.1f} ({error:.0e})" if error <= _FAILED else "fails")
             if error <= _FAILED:
                 times[name][title] = time
