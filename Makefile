@@ -27,8 +27,13 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/python -m mkdocs build --strict --quiet
 
+# A GPU gets the short set by default, which does without any peer that fails to install.
+ifneq ($(DEVICE),cpu)
+ONLY ?= short
+endif
+
 # These variables force old OpenBLAS kernels, which would slow the peers.
-bench: $(VENV)/.bench
+bench: $(VENV)/$(if $(filter-out short,$(or $(ONLY),all)),.bench,.peers)
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks --device $(DEVICE) $(ONLY)
 
 # The tests' own references on the oldest PyTorch. A later CVXPY would bring qdldl.
@@ -70,7 +75,11 @@ $(VENV)/.dev: setup.cfg $(VENV)/.pip
 $(VENV)/.bench: setup.cfg $(VENV)/.pip
 	$(INSTALL) -e ".[experiments,bench]"
 	$(INSTALL) --no-deps qpth
-	touch $@ $(VENV)/.base
+	touch $(VENV)/.base $@ $(VENV)/.peers
+
+$(VENV)/.peers: $(VENV)/.base
+	for peer in cvxpy cvxpylayers moreau deepinv "--no-deps qpth"; do $(INSTALL) $$peer || echo "Going on without $${peer##* }."; done
+	touch $@
 
 $(OLDEST)/.ready: setup.cfg constraints-oldest.txt
 	$(PYTHON) -m venv $(OLDEST)

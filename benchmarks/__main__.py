@@ -6,6 +6,7 @@ import importlib
 import torch
 
 NAMES: list[str] = [
+    "short",
     "differential",
     "problems",
     "large",
@@ -32,13 +33,16 @@ NAMES: list[str] = [
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; all by default")
+    choice = f"any of {', '.join(NAMES)}; by default all on a CPU, and short on any other device"
+    parser.add_argument("names", nargs="*", metavar="NAME", help=choice)
     parser.add_argument("--device", type=torch.device, default="cpu")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.names if name not in NAMES]:
         parser.error(f"no benchmark is called {unknown[0]}; choose from {', '.join(NAMES)}")
+    if arguments.device.type == "cuda" and not torch.cuda.is_available():
+        parser.error(f"torch {torch.__version__} finds no CUDA device")
     print(f"torch {torch.__version__}, {arguments.device}, {torch.get_num_threads()} threads\n")
-    for name in arguments.names or NAMES:
+    for name in arguments.names or (NAMES if arguments.device.type == "cpu" else ["short"]):
         try:
             for table in importlib.import_module(f"benchmarks.{name}").run(arguments.device):
                 print(table, flush=True)

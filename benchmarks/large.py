@@ -10,7 +10,7 @@ from torch import Tensor
 
 from benchmarks.harness import Table, seconds
 from benchmarks.large_set import CASES, exact
-from benchmarks.problems import stated, step
+from benchmarks.problems import step
 
 _BATCH = 8
 
@@ -24,7 +24,7 @@ def run(device: torch.device) -> Iterator[Table]:
     table = Table(f"Large sparse problems in float64, batch of {_BATCH}", header)
     for name, case in CASES.items():
         data = case.data(_BATCH)
-        job = partial(step, stated(case), tuple(datum.to(device) for datum in data))
+        job = partial(step, case.stated, tuple(datum.to(device) for datum in data))
         with warnings.catch_warnings(action="ignore"):
             first = exact(case, data)
             error, own = _error(job(), first), seconds(job)

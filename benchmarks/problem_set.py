@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
@@ -68,6 +69,29 @@ class Case:
             rows.append(torch.cat([torch.tensor(variable.value).flatten() for variable in variables]))
             seconds += problem.solver_stats.solve_time
         return torch.stack(rows), seconds
+
+    def exact(self, data: Data) -> Tensor:
+        """Clarabel's variables at a tolerance of 1e-12, or of 1e-10 where it fails at that."""
+        import cvxpy as cp
+
+        try:
+            return self.solved(data, 1e-12)[0]
+        except cp.SolverError:
+            return self.solved(data, 1e-10)[0]
+
+    def stated(self, *data: Tensor) -> Data:
+        """The variables, by `ta.solve`."""
+        x = ta.solve(self.problem(*data)).x
+        return x if isinstance(x, tuple) else (x,)
+
+    def moreau(self) -> Callable[..., Data]:
+        """The layer with Moreau's interior-point method. Its other method is slower on these problems."""
+        from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
+        from cvxpylayers.torch import CvxpyLayer
+
+        # With these kinds of cone, cvxpylayers 1.2.0 drops constraints.
+        with mock.patch.object(MOREAU, "DIR_CONE_KINDS", frozenset(), create=True):
+            return CvxpyLayer(*self.cvxpy(), solver="MOREAU", solver_args={"solver": "ipm"})
 
 
 def robust_regression(A: Tensor, b: Tensor) -> ta.Problem:

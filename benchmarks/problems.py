@@ -15,15 +15,12 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from typing import Any
-from unittest import mock
 
 import cvxpy as cp
 import torch
-from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
 from cvxpylayers.torch import CvxpyLayer
 from torch import Tensor
 
-import torch_admm as ta
 from benchmarks.harness import Table, peak_megabytes, seconds, timed, without_kernels
 from benchmarks.layer_set import OTHERS, SMALL
 from benchmarks.problem_set import CASES, Case, Data, dynamics
@@ -38,26 +35,12 @@ _GROUPS = {"The ten": (CASES, "1,64,640"), "Seven others": (OTHERS, "1,64"), "Sm
 Solve = Callable[..., Sequence[Tensor]]
 
 
-def stated(case: Case) -> Solve:
-    def solve(*data: Tensor) -> Sequence[Tensor]:
-        x = ta.solve(case.problem(*data)).x
-        return x if isinstance(x, tuple) else (x,)
-
-    return solve
-
-
-def _moreau(case: Case) -> Solve:
-    # With these kinds of cone, cvxpylayers 1.2.0 drops constraints. Moreau's other method is slower on these problems.
-    with mock.patch.object(MOREAU, "DIR_CONE_KINDS", frozenset(), create=True):
-        return CvxpyLayer(*case.cvxpy(), solver="MOREAU", solver_args={"solver": "ipm"})
-
-
 ENTRANTS: dict[str, Callable[[Case], Solve]] = {
-    "ta.Problem": stated,
-    "ta.Problem without Numba": stated,
+    "ta.Problem": lambda case: case.stated,
+    "ta.Problem without Numba": lambda case: case.stated,
     "CvxpySolver": lambda case: CvxpyLayer(*case.cvxpy(), solver=CvxpySolver()),
     "torch path": lambda case: CvxpyLayer(*case.cvxpy(), solver=CvxpySolver(kernel=False)),
-    "Moreau": _moreau,
+    "Moreau": Case.moreau,
     # Unless it is named, cvxpylayers takes Moreau wherever that is installed.
     "default": lambda case: CvxpyLayer(*case.cvxpy(), solver="DIFFCP"),
 }
@@ -69,14 +52,6 @@ def step(solve: Solve, data: Data) -> Tensor:
     x = torch.cat([part.flatten(1) for part in solve(*leaves)], 1)
     torch.autograd.grad((x * torch.arange(x.shape[1]).to(x).cos()).sum(), leaves)
     return x.detach()
-
-
-def _reference(case: Case, data: Data) -> Tensor:
-    first = tuple(datum[:_CHECKED] for datum in data)
-    try:
-        return case.solved(first, 1e-12)[0]
-    except cp.SolverError:
-        return case.solved(first, 1e-10)[0]
 
 
 def _measure(solve: Solve, data: Data, exact: Tensor) -> tuple[float, float]:
@@ -96,7 +71,7 @@ def _tables(group: str, batch: int, solvers: dict[str, dict[str, Solve]], device
     times: dict[str, dict[str, float]] = {name: {} for name in names}
     for title, case in _GROUPS[group][0].items():
         data, cells = tuple(datum.to(device) for datum in case.data(batch)), []
-        exact = _reference(case, data)
+        exact = case.exact(tuple(datum[:_CHECKED] for datum in data))
         for name in names:
             with without_kernels() if name in _IN_TORCH else nullcontext():
                 time, error = _measure(solvers[name][title], data, exact)

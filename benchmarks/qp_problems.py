@@ -27,7 +27,10 @@ class Job(NamedTuple):
 
     def first(self, count: int) -> "Job":
         """The first samples."""
-        return Job(*(t[:count] if t.ndim > axes else t for t, axes in zip(self, (2, 1, 2, 1, 2, 1, 1, 1), strict=True)))
+        return self.some(slice(count))
+
+    def some(self, index: slice | list[int]) -> "Job":
+        return Job(*(t[index] if t.ndim > axes else t for t, axes in zip(self, (2, 1, 2, 1, 2, 1, 1, 1), strict=True)))
 
     def stacked(self) -> tuple[Tensor, Tensor, Tensor]:
         """A, l and u with the equalities on top."""

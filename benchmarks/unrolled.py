@@ -3,19 +3,18 @@
 import copy
 import os
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 import torch_admm as ta
+from benchmarks import networks
 from benchmarks.harness import Table, data_folder, peak_megabytes, seconds, timed, without_kernels
 from experiments import sudoku
-from torch_admm import functions as fn
 from torch_admm import operators as op
 
-_STAGES = 10
-_WEIGHT = 0.02
 Network = tuple[nn.Module, Callable[[], Tensor]]
 
 
@@ -30,30 +29,8 @@ class _Residual(nn.Module):
         return x - 0.1 * self.body(x)
 
 
-def _ours(A: Any, y: Tensor, start: Tensor, denoiser: nn.Module | None) -> Network:
-    weight = nn.Parameter(y.new_tensor(_WEIGHT))
-    prior = fn.L1(weight) if denoiser is None else fn.Denoiser(denoiser)
-    per_stage = {"g.weight": weight} if denoiser is None else None
-    network = ta.Unrolled(ta.DouglasRachford(step=2.0), _STAGES, ["step", "relaxation"], per_stage=per_stage)
-    model = nn.ModuleList([network, prior]).to(y.device)
-    return model, lambda: network(ta.Composite(fn.LeastSquares(A, y), prior, x0=start)).x
-
-
-def _deepinv(physics: Any, y: Tensor, start: Tensor, denoiser: nn.Module | None) -> Network:
-    from deepinv import optim
-
-    model = optim.DRS(
-        data_fidelity=optim.L2(),
-        prior=optim.L1Prior() if denoiser is None else optim.PnP(denoiser),
-        stepsize=[2.0] * _STAGES,
-        beta=[1.0] * _STAGES,
-        lambda_reg=[_WEIGHT] * _STAGES,
-        max_iter=_STAGES,
-        custom_init=lambda y, physics: {"est": (start, start)},
-        unfold=True,
-        trainable_params=["stepsize", "beta", *["lambda"] * (denoiser is None)],
-    ).to(y.device)
-    return model, lambda: model(y, physics)
+def _on(network: networks.Network, y: Tensor, start: Tensor) -> Network:
+    return network[0], partial(network[1], y, start)
 
 
 def _jobs(device: torch.device) -> Iterator[tuple[str, Tensor, Network, Network]]:
@@ -63,23 +40,15 @@ def _jobs(device: torch.device) -> Iterator[tuple[str, Tensor, Network, Network]
     torch.manual_seed(0)
     A = torch.randn(250, 500, device=device) / 250**0.5
     x = torch.randn(256, 500, device=device) * (torch.rand(256, 500, device=device) < 0.1)
-    y, (U, S, Vh) = x @ A.T, torch.linalg.svd(A)
-    matrix = physics.DecomposablePhysics(
-        U=lambda z: z[:, :250] @ U.T,
-        U_adjoint=lambda y: nn.functional.pad(y @ U, (0, 250)),
-        V=lambda z: z @ Vh,
-        V_adjoint=lambda x: x @ Vh.T,
-        mask=nn.functional.pad(S, (0, 250)),
-        device=device,
-    )
-    yield "sparse coding, 250 × 500, batch 256", x, _ours(A, y, 0 * x, None), _deepinv(matrix, y, 0 * x, None)
+    pair = networks.ours(A, device), networks.deepinv(networks.decomposed(A), device)
+    yield "sparse coding, 250 × 500, batch 256", x, _on(pair[0], x @ A.T, 0 * x), _on(pair[1], x @ A.T, 0 * x)
     x, kernel = torch.rand(8, 1, 128, 128, device=device), torch.rand(9, 9, device=device) ** 4
     kernel = kernel / kernel.sum()
     blur, theirs = op.Convolution(kernel, (128, 128)), physics.BlurFFT((1, 128, 128), kernel[None, None], device=device)
     y = blur(x)
     for name, denoiser in (("ℓ₁ prior", None), ("convolutional prior", _Residual())):
-        networks = _ours(blur, y, y, denoiser), _deepinv(theirs, y, y, copy.deepcopy(denoiser))
-        yield f"deblurring, 8 × 128², {name}", x, *networks
+        pair = networks.ours(blur, device, denoiser), networks.deepinv(theirs, device, copy.deepcopy(denoiser))
+        yield f"deblurring, 8 × 128², {name}", x, _on(pair[0], y, y), _on(pair[1], y, y)
 
 
 def _training_step(network: Network, truth: Tensor) -> Callable[[], None]:
@@ -96,7 +65,7 @@ def _training_step(network: Network, truth: Tensor) -> Callable[[], None]:
 
 def training_step(device: torch.device) -> Table:
     header = ["job", "outputs differ by", "ours (ms)", "deepinv (ms)", "ratio"]
-    table = Table(f"One training step of {_STAGES} stages of Douglas-Rachford, float32", header)
+    table = Table(f"One training step of {networks.STAGES} stages of Douglas-Rachford, float32", header)
     for name, truth, ours, theirs in _jobs(device):
         gap = float(((ours[1]() - theirs[1]()).norm() / truth.norm()).detach())
         steps = [_training_step(network, truth) for network in (ours, theirs)]
