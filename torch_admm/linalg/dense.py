@@ -62,6 +62,13 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return factor, info == 0
 
 
+def cholesky_of_upper(matrix: Tensor) -> Tensor:
+    """The lower factor, from the upper triangle alone. It has NaN for pivots if the matrix is not definite."""
+    factor, info = torch.linalg.cholesky_ex(matrix.mT)
+    factor.diagonal(0, -2, -1).masked_fill_(info.bool()[..., None], math.nan)
+    return factor
+
+
 def has_faint_pivot(matrix: Tensor, share: float) -> tuple[Tensor, Tensor]:
     """Which symmetric matrices are definite with a pivot below this share of its diagonal, and which are definite.
 

@@ -1,30 +1,40 @@
 """Factors P + diag(σ) + AᵀWA from its entries, for a block-diagonal W: sparsely where that pays, or densely."""
 
 import copy
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Protocol, Self
 
 import torch
 from torch import Tensor
 
 from torch_admm._core.extras import optional
+from torch_admm._core.host import download, queued
 from torch_admm._core.tensors import take
-from torch_admm.linalg.dense import cholesky_solve, diagonal
-from torch_admm.linalg.matrices import INDEXED, Linear, Matrices
-from torch_admm.linalg.sparse import TooLarge, added, ranges
-
-if TYPE_CHECKING:
-    from torch_admm.kernels.ldl import Pattern
+from torch_admm.linalg.dense import (
+    backward_solve,
+    cholesky_of_upper,
+    cholesky_solve,
+    diagonal,
+    forward_solve,
+    times,
+    transposed_times,
+)
+from torch_admm.linalg.frontal import Elimination
+from torch_admm.linalg.layout import Layout, analysed
+from torch_admm.linalg.levels import HOST, QUEUE, Prices
+from torch_admm.linalg.matrices import Linear, Matrices
+from torch_admm.linalg.sparse import added
+from torch_admm.linalg.terms import Rows
 
 # For each span, its blocks of W, flattened.
 Weights = list[Tensor]
 
 # From this many entries of the batch's matrices on, the sparse kernel is worth loading Numba for.
 _KERNEL_ENTRIES = 2**14
-_MOST_PRODUCTS = 2**24
-# A row is long from this many entries on, and matters from this many unknowns on.
-_LONG, _MANY = 24, 256
 _REFINEMENTS = 2
+# The factors of so many chunks are kept from one solve to the next.
+_KEPT_CHUNKS = 4
 
 
 class Span(Protocol):
@@ -49,114 +59,68 @@ def weighted(spans: Sequence[Span], weights: Weights, v: Tensor) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
-class _Sparsity(NamedTuple):
-    """The kernel's analysis of a pattern, each target's place among its `count` entries, and the diagonal's places."""
-
-    pattern: "Pattern"
-    places: Tensor
-    count: int  # type: ignore[assignment]
-    diagonal: Tensor
-
-
 class NormalMatrix:
     """What the matrix's factors take that does not depend on W and σ.
 
-    It raises `TooLarge` if a sample's factors would hold over `room` numbers, or take over `most` work.
-
-    One sum over all unknowns would fill the matrix. So each of the rows `apart` gets an unknown of its own, which
+    One sum over all unknowns would fill the matrix. So such a row is kept apart, with an unknown of its own, which
     leaves a sparse, quasi-definite matrix.
 
     Attributes:
         work: What one sample's factorisation costs.
+        chunk: How many samples are factored at once.
+        products: For each term, all of it but its weight, `(terms, 1 or B)`.
+        dense_rows: The blocks of A for the dense products, each `(1 or B, rows, columns)`.
     """
 
-    def __init__(
-        self, matrices: Matrices, spans: Sequence[Span], batch: int, room: int, most: float, apart: Tensor | None
-    ) -> None:
-        self.matrices, self.spans, self.apart, n = matrices, spans, apart, matrices.size
-        self._list_products(room, most)
-        self.sparse = self._analysed(batch, most)
-        if self.sparse is None and apart is not None:
-            raise TooLarge
-        self.work += n**3 // 3 + INDEXED * n * n if self.sparse is None else 2 * self.sparse.pattern.work
-        dense = n * (n + matrices.height * bool(self.dense_spans))
-        if (dense if self.sparse is None else self.sparse.pattern.nonzeros) > room or self.work > most:
-            raise TooLarge
+    products: Tensor | None = None
+    dense_rows: tuple[Tensor, ...] = ()
+    dense_P: Tensor | None = None
+
+    def __init__(self, matrices: Matrices, spans: Sequence[Span], layout: Layout, work: int, chunk: int) -> None:
+        self.spans, self.layout, self.work, self.chunk = tuple(spans), layout, work, chunk
+        self._take_values(matrices)
 
     @staticmethod
     def of(matrices: Matrices, spans: Sequence[Span], batch: int, room: int, most: float) -> "NormalMatrix | None":
-        long = _long_rows(matrices, spans)
-        for apart in (None,) if long is None else (long, None):
-            try:
-                return NormalMatrix(matrices, spans, batch, room, most, apart)
-            except TooLarge:
-                continue
-        return None
+        """None if one sample's factors would hold over `room` numbers, or take over `most` work."""
+        P, A, n = matrices.P, matrices.A, matrices.size
+        compiled = not queued(A.values) and batch * n * n >= _KERNEL_ENTRIES
+        kernel = optional("torch_admm.kernels.ldl") if compiled else None
+        prices = Prices(QUEUE if queued(A.values) else HOST, 1 << (batch - 1).bit_length())
+        indices = download(torch.cat([P.rows, P.columns, A.rows, A.columns])).tobytes()
+        rows = tuple(Rows(span.start, span.stop, span.block) for span in spans)
+        best = analysed(indices, len(P.rows), n, rows, prices, A.values.device, kernel).best(room, most)
+        return None if best is None else NormalMatrix(matrices, spans, best.layout, best.work, room // best.held)
 
     @property
     def kind(self) -> str:
-        return "dense" if self.sparse is None else "sparse"
+        method = self.layout.method
+        return "dense" if isinstance(method, Elimination) and not method.levels else "sparse"
 
     def on(self, matrices: Matrices, index: Tensor | None = None) -> Self:
-        """That of other matrices with the same A, or with its samples `index`."""
+        """That of other matrices with the same patterns. If they are its own samples, `index` says which."""
         twin = copy.copy(self)
-        twin.matrices, twin.products = matrices, self.products if index is None else take(self.products, index)
+        if index is None or self.products is None:
+            twin._take_values(matrices)
+        else:
+            twin.matrices, (twin.dense_rows, twin.dense_P) = matrices, take((self.dense_rows, self.dense_P), index)
+            twin.products = self.products if self.products.shape[1] == 1 else self.products.index_select(1, index)
         return twin
 
-    def _list_products(self, room: int, most: float) -> None:
-        """Those of two entries of A and one of W that the lower triangle sums, for the sparse spans."""
-        (rows, columns, values), P, n = self.matrices.A, self.matrices.P, self.matrices.size
-        groups, within, offsets, counts = [], [], [], [0, 0]
-        for span in self.spans:
-            local = torch.arange(span.stop - span.start, device=rows.device)
-            groups.append(local // span.block + counts[0])
-            within.append(local % span.block)
-            offsets.append(local * span.block + counts[1])
-            counts = [counts[0] + len(local) // span.block, counts[1] + len(local) * span.block]
-        group_of, offset = torch.cat(groups), torch.cat(offsets)
-        group = group_of[rows]
-        sizes = torch.bincount(group, minlength=counts[0])
-        firsts = sizes.cumsum(0) - sizes
-        if self.apart is not None:
-            sizes = sizes.index_fill(0, group_of[self.apart], 0)
-        by_span = sizes.square().split([(span.stop - span.start) // span.block for span in self.spans])
-        self.dense_spans, self.work, partners = [], 0, sizes[group]
-        for i, count in enumerate(torch.stack([part.sum() for part in by_span]).tolist()):
-            span = self.spans[i]
-            cost = (span.stop - span.start) * n * (n + span.block)
-            if cost < INDEXED * count / 2:
-                self.dense_spans.append(i)
-                partners = partners.masked_fill((rows >= span.start) & (rows < span.stop), 0)
-            self.work += min(cost, INDEXED * count // 2)
-        if self.work > most or partners.sum() > min(room, _MOST_PRODUCTS):
-            raise TooLarge
-        left, right = ranges(firsts[group], partners)
-        kept = (columns[left] >= columns[right]).nonzero()[:, 0]
-        left, right = left[kept], right[kept]
-        self.products = values.index_select(1, left) * values.index_select(1, right)
-        self.sources = offset[rows[left]] + torch.cat(within)[rows[right]]
-        self.lower_P = (P.rows >= P.columns).nonzero()[:, 0]
-        self.size = size = n + (0 if self.apart is None else len(self.apart))
-        places = (P.rows * size + P.columns)[self.lower_P]
-        targets = [columns[left] * size + columns[right], places, torch.arange(size, device=rows.device) * (size + 1)]
-        if self.apart is not None:
-            # The entries of the rows apart, which of those rows each is in, and the rows' places in W.
-            own = torch.isin(rows, self.apart).nonzero()[:, 0]
-            self.border = own, torch.searchsorted(self.apart, rows[own]), offset[self.apart]
-            targets.append((n + self.border[1]) * size + columns[own])
-        self.targets = torch.cat(targets)
-
-    def _analysed(self, batch: int, most: float) -> _Sparsity | None:
-        n, size = self.matrices.size, self.size
-        worthwhile = self.targets.is_cpu and batch * n * n >= _KERNEL_ENTRIES
-        if self.dense_spans or not worthwhile or (ldl := optional("torch_admm.kernels.ldl")) is None:
-            return None
-        places, index = self.targets.unique(return_inverse=True)
-        if 4 * len(places) > n * n:
-            return None
-        pattern = ldl.analyse(places // size, places % size, size, min(n**3 / INDEXED, most / 2))
-        first = len(self.sources) + len(self.lower_P)
-        return None if pattern is None else _Sparsity(pattern, index, len(places), index[first : first + n])
+    def _take_values(self, matrices: Matrices) -> None:
+        layout, A, P = self.layout, matrices.A.values, matrices.P.values
+        self.matrices, self.products = matrices, None
+        if max(len(A), len(P)) > self.chunk:
+            return
+        own = P[:1] if layout.has_dense_P else P
+        values = _stacked([A, own, A.new_ones(1, 1)], max(len(A), len(own)))
+        self.products = values.index_select(0, layout.left).mul_(values.index_select(0, layout.right))
+        width = layout.dense_columns[1] - layout.dense_columns[0]
+        self.dense_rows = tuple(
+            added(A.gather(1, entries.expand(len(A), -1)), places, (stop - start) * width).view(len(A), -1, width)
+            for _, (start, stop, _), entries, places in layout.dense_rows
+        )
+        self.dense_P = matrices.dense_P if layout.has_dense_P else None
 
     def factor(self, weights: Weights, sigma: Tensor, jitter: Tensor | None = None) -> Linear:
         """The solve. It gives NaN for a sample whose matrix is not definite.
@@ -164,68 +128,107 @@ class NormalMatrix:
         Args:
             jitter: The share by which to raise the diagonal, `(B, 1)`, so that rounding leaves it definite.
         """
-        (batch, n), blocks = sigma.shape, torch.cat(weights, 1)
-        products = blocks.index_select(1, self.sources) * self.products
-        own = self.matrices.P.values.index_select(1, self.lower_P).expand(batch, -1)
-        values = torch.cat([products, own, sigma], 1)
-        if self.apart is not None:
-            return self._bordered(weights, sigma, values, blocks, jitter)
-        if self.sparse is not None:
-            return self._sparse_solve(values, 0, jitter)
-        matrix = added(values, self.targets, n * n).view(batch, n, n)
-        for i in self.dense_spans:
-            span, k = self.spans[i], self.spans[i].block
-            rows = self.matrices.dense_A[:, span.start : span.stop]
-            if k == 1:
-                scaled = weights[i][:, :, None] * rows
-            else:
-                scaled = (weights[i].view(batch, -1, k, k) @ rows.unflatten(1, (-1, k))).flatten(1, 2)
-            matrix.baddbmm_(rows.mT.expand(batch, -1, -1), scaled)
-        if jitter is not None:
-            diagonal(matrix).mul_(1 + jitter)
-        factor, info = torch.linalg.cholesky_ex(matrix)
-        definite = (info == 0)[:, None]
-        return lambda rhs: cholesky_solve(factor, rhs).where(definite, torch.nan)
+        if len(sigma) > self.chunk:
+            return self._in_chunks(weights, sigma, jitter)
+        parts, apart = [*weights, sigma, sigma.new_ones(1, 1)], self.layout.apart
+        if apart is None:
+            return self._factor(parts, weights, None, jitter)
+        w = _stacked(weights, len(sigma)).index_select(0, apart).T
+        whole = self._factor([*parts, w.abs().sqrt(), torch.where(w < 0, 1, -1).to(w.dtype)], weights, w >= 0, jitter)
+        return partial(self._refined, whole, weights, sigma)
 
-    def _sparse_solve(self, values: Tensor, negative_pivots: Tensor | int, jitter: Tensor | None) -> Linear:
-        assert self.sparse is not None
-        entries = added(values, self.sparse.places, self.sparse.count)
-        if jitter is not None:
-            entries[:, self.sparse.diagonal] *= 1 + jitter
-        factors = self.sparse.pattern.factor(entries)
-        definite = (factors.negative_pivots == negative_pivots)[:, None]
+    def _factor(self, parts: list[Tensor], weights: Weights, positive: Tensor | None, jitter: Tensor | None) -> Linear:
+        """With rows apart, the matrix is [H Cᵀ; C −S], where C is √|w| times them, and S has the signs of their w."""
+        method, batch = self.layout.method, len(parts[len(weights)])
+        entries = self.layout.entries(_stacked(parts, batch), self.products)
+        growth = None if jitter is None else 1 + jitter
+        if growth is not None and self.kind == "sparse":
+            entries[: self.matrices.size].mul_(growth.T)
+        if isinstance(method, Elimination):
+            return method.factor(entries, partial(self._factor_root, method, weights, positive, growth))
+        factors = method.factor(entries.T)
+        definite = (factors.negative_pivots == (0 if positive is None else positive.sum(1)))[:, None]
         return lambda rhs: factors.solve(rhs).where(definite, torch.nan)
 
-    def _bordered(
-        self, weights: Weights, sigma: Tensor, values: Tensor, blocks: Tensor, jitter: Tensor | None
+    def _factor_root(
+        self, method: Elimination, weights: Weights, positive: Tensor | None, growth: Tensor | None, entries: Tensor
     ) -> Linear:
-        """By the factors of [H Cᵀ; C −S], where C is √|W| times the rows apart, and S the signs of their W."""
-        matrices, (own, row, places), n = self.matrices, self.border, sigma.shape[1]
-        w = blocks.index_select(1, places)
-        border = w.abs().sqrt().index_select(1, row) * matrices.A.values.index_select(1, own)
-        values = torch.cat([values, torch.where(w < 0, 1.0, -1.0), border], 1)
-        whole = self._sparse_solve(values, (w >= 0).sum(1), jitter)
+        """Only the upper triangle counts, which is the lower one to LAPACK."""
+        batch, size, (first, stop) = entries.shape[1], method.root_size, self.layout.dense_columns
+        if self.dense_P is None:
+            matrix = entries.new_zeros(batch, size, size)
+        else:
+            matrix = self.dense_P.expand(batch, -1, -1).clone(memory_format=torch.contiguous_format)
+        matrix.view(batch, -1).scatter_add_(1, method.places.expand(batch, -1), entries.T)
+        for (i, (start, end, k), *_), rows in zip(self.layout.dense_rows, self.dense_rows, strict=True):
+            w = weights[i][:, (start - self.spans[i].start) * k : (end - self.spans[i].start) * k].expand(batch, -1)
+            scaled = w[:, :, None] * rows if k == 1 else w.reshape(batch, -1, k, k) @ rows.unflatten(1, (-1, k))
+            matrix[:, first:stop, first:stop].baddbmm_(
+                rows.mT.expand(batch, -1, -1), scaled.view(batch, end - start, -1)
+            )
+        if growth is not None:
+            diagonal(matrix).mul_(growth)
+        if positive is None:
+            return _definite(matrix)
+        own, border = size - positive.shape[1], matrix[:, -positive.shape[1] :, -positive.shape[1] :]
+        return _saddle(matrix[:, :own, :own], matrix[:, :own, own:], border, partial(_signed, positive))
 
-        def solve(rhs: Tensor) -> Tensor:
-            x, rest = torch.zeros_like(rhs), rhs
-            # Pivots as small as σ cost digits in the stiff directions.
-            for left in range(_REFINEMENTS, -1, -1):
-                x = x + whole(torch.nn.functional.pad(rest, (0, self.size - n)))[:, :n]
-                if left:
-                    of_rows = matrices.transposed_times(weighted(self.spans, weights, matrices.times(x)))
-                    rest = rhs - matrices.hessian_times(x) - sigma * x - of_rows
-            return x
+    def _refined(self, whole: Linear, weights: Weights, sigma: Tensor, rhs: Tensor) -> Tensor:
+        """Pivots as small as σ cost digits in the stiff directions."""
+        assert self.layout.apart is not None
+        matrices, x, rest = self.matrices, torch.zeros_like(rhs), rhs
+        for left in range(_REFINEMENTS, -1, -1):
+            x = x + whole(torch.nn.functional.pad(rest, (0, len(self.layout.apart))))[:, : matrices.size]
+            if left:
+                of_rows = matrices.transposed_times(weighted(self.spans, weights, matrices.times(x)))
+                rest = rhs - matrices.hessian_times(x) - sigma * x - of_rows
+        return x
 
-        return solve
+    def _in_chunks(self, weights: Weights, sigma: Tensor, jitter: Tensor | None) -> Linear:
+        """Those for which there is no room are factored again at each solve."""
+
+        def factor(first: int) -> Linear:
+            def own(t: Tensor) -> Tensor:
+                return t if len(t) == 1 else t[first : first + self.chunk]
+
+            P, A = self.matrices.P.values, self.matrices.A.values
+            normal = self if len(P) == len(A) == 1 else self.on(self.matrices.with_values(own(P), own(A)))
+            return normal.factor([*map(own, weights)], own(sigma), jitter if jitter is None else own(jitter))
+
+        firsts = range(0, len(sigma), self.chunk)
+        kept = {first: factor(first) for first in firsts[:_KEPT_CHUNKS]}
+        return lambda rhs: torch.cat([(kept.get(i) or factor(i))(rhs[i : i + self.chunk]) for i in firsts])
 
 
-def _long_rows(matrices: Matrices, spans: Sequence[Span]) -> Tensor | None:
-    """Those to keep apart, if that may leave a matrix that is cheaper to factor than the dense one."""
-    n, rows = matrices.size, matrices.A.rows
-    if n < _MANY or not rows.is_cpu:
-        return None
-    lengths = torch.bincount(rows, minlength=matrices.height)
-    alone = torch.cat([lengths.new_full((span.stop - span.start,), span.block == 1) for span in spans])
-    long = (lengths * alone >= _LONG).nonzero()[:, 0]
-    count = int(lengths[long].sum())
-    return long if 0 < len(long) < n and INDEXED * count**2 < 2 * n**4 else None
+def _stacked(parts: Sequence[Tensor], batch: int) -> Tensor:
+    """Parts of shape `(1 or B, n)`, one below the other, with the samples along the last axis."""
+    return torch.cat([part.T.expand(-1, batch) for part in parts])
+
+
+def _definite(upper: Tensor) -> Linear:
+    return partial(cholesky_solve, cholesky_of_upper(upper))
+
+
+def _saddle(first: Tensor, coupling: Tensor, second: Tensor, factor_rest: Callable[[Tensor], Linear]) -> Linear:
+    """The solve with [first, coupling; couplingᵀ, second], given a way to factor minus the Schur complement."""
+    factor = cholesky_of_upper(first)
+    side = torch.linalg.solve_triangular(factor, coupling, upper=False)
+    rest = factor_rest(torch.baddbmm(second, side.mT, side, beta=-1))
+
+    def solve(rhs: Tensor) -> Tensor:
+        upper = forward_solve(factor, rhs[:, : first.shape[1]])
+        lower = rest(transposed_times(side, upper) - rhs[:, first.shape[1] :])
+        return torch.cat([backward_solve(factor, upper - times(side, lower)), lower], 1)
+
+    return solve
+
+
+def _signed(positive: Tensor, upper: Tensor) -> Linear:
+    """The solve with a matrix that is quasi-definite, with its `positive` rows in other places for each sample."""
+    matrix, masks = upper.triu() + upper.triu(1).mT, torch.cat([positive, ~positive], 1).to(upper.dtype)
+    doubled, size = matrix.repeat(1, 2, 2) * masks[:, None] * masks[:, :, None], positive.shape[1]
+    first, second = doubled[:, :size, :size], doubled[:, size:, size:]
+    diagonal(first).add_(masks[:, size:])
+    diagonal(second).sub_(masks[:, :size])
+    solve = _saddle(first, doubled[:, :size, size:], second, _definite)
+    return lambda rhs: solve(rhs.repeat(1, 2) * masks).unflatten(1, (2, size)).sum(1)

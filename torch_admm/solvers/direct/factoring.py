@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 
 from torch_admm._core.structure import structural
+from torch_admm._core.term import all_tensors
 from torch_admm.form.algebra import Algebra, Explicit, MatrixFree
 from torch_admm.form.lifting import Description, Lifted, described
 from torch_admm.form.standard import StandardForm
@@ -24,8 +25,10 @@ from torch_admm.solvers.direct.compiled import ConeProgram
 from torch_admm.solvers.direct.path import CentralPath
 from torch_admm.theory.facts import is_convex
 
-# The most numbers that the batch's matrices may hold, and that finding their entries may take at first and ever.
+# The most numbers that a chunk's factors may hold on a CPU, and that finding their entries may take at first and ever.
 _MOST_HELD, _QUICK_PROBE, _LONGEST_PROBE = 2**26, 2**22, 2**28
+# An iteration holds at least this many numbers for each entry of its variables.
+_BY_ENTRY = 6
 # The kernel is the sturdier, so dense torch code takes its place only if it is this many times as quick.
 _TORCH_LEAD = 2
 
@@ -48,7 +51,7 @@ class Factoring:
     def __init__(self, problem: Constrained) -> None:
         with promoting(problem):
             self.form = StandardForm(widened(problem.detached()))
-        self.batch, self.room = problem.batch, _MOST_HELD // max(problem.batch, 1)
+        self.batch, self.room = problem.batch, _room(problem.device)
 
     @staticmethod
     def is_worth_a_look(problem: Constrained, spent: int, budget: int) -> bool:
@@ -80,12 +83,19 @@ class Factoring:
         assert self._algebra is not None
         return self._algebra
 
+    @cached_property
+    def _share(self) -> int:
+        """How many entries a sample's matrices may have. Any batch has room for some as large as its data."""
+        problem, batch = self.form.problem, max(self.batch, 1)
+        data = sum(t.numel() // (batch if t.shape[:1] == (batch,) else 1) for t in all_tensors(problem))
+        return max(self.room // batch, 2 * data + _BY_ENTRY * costs.entries(problem))
+
     def _has_matrices(self, budget: int) -> bool:
         if self._algebra is None and budget > self._refused:
             form, self._refused = self.form, budget
             # With e entries in n rows, a factor takes at least e²/4n multiplications.
             affordable = 2 * math.isqrt(max(form.height, form.size) * budget // self.batch)
-            limits = Limits(min(self.room, max(affordable, _QUICK_PROBE)), _probed(self.spent))
+            limits = Limits(min(self._share, max(affordable, _QUICK_PROBE)), _probed(self.spent))
             with promoting(form.problem):
                 try:
                     self._algebra = Explicit(form, limits) if _evaluates(form) else None
@@ -110,7 +120,7 @@ class Factoring:
     def _holds_blocks(self, spans: Sequence[Span], budget: int) -> bool:
         """The blocks of W are dense, whatever A is."""
         held, work = (sum((span.stop - span.start) * span.block**power for span in spans) for power in (1, 2))
-        return held <= self.room and self.batch * work // 3 <= budget
+        return held <= self._share and self.batch * work // 3 <= budget
 
     def any_normal(self) -> NormalMatrix | None:
         """The Newton matrix at any cost, if there is room for it."""
@@ -142,7 +152,7 @@ class Factoring:
         if program is None or (cost := program.pattern.cost(self.batch, budget)) == math.inf:
             return self._central_path(budget)
         dense = self._central_path(int(cost / _TORCH_LEAD))
-        return dense if dense and dense.normal and dense.normal.sparse is None else program
+        return dense if dense and dense.normal and dense.normal.kind == "dense" else program
 
     def _central_path(self, budget: int) -> CentralPath | None:
         lifted, each = self._lifted, budget // costs.INTERIOR_STEPS
@@ -180,6 +190,11 @@ def _picture_size(problem: Constrained) -> int:
 def _least_probed(problem: Constrained) -> int:
     probes = any(isinstance(module, Operator) and needs_probing(module) for module in problem.modules())
     return probes * torch.Size(problem.structure.shapes[-2]).numel() ** 2
+
+
+def _room(device: torch.device) -> int:
+    """How many numbers a chunk's factors may hold. With the chunks that are kept, that is a quarter of a GPU."""
+    return max(_MOST_HELD, torch.cuda.get_device_properties(device).total_memory // 256 if device.type == "cuda" else 0)
 
 
 def _probed(budget: int) -> int:
