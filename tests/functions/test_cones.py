@@ -53,3 +53,12 @@ def test_bad_arguments_are_named():
             fn.PowerCone(alpha)
     with pytest.raises(ValueError, match="needs 3 entries along dim=-1"):
         fn.ExponentialCone(dim=-1).prox(torch.zeros(2, 3, 4), 1.0)
+
+
+@pytest.mark.parametrize(
+    "cone", [fn.ExponentialCone(dim=-2), fn.PowerCone(0.3, dim=-2), fn.SecondOrderCone(dim=-2)], ids=repr
+)
+def test_the_blocks_of_newtons_method_are_the_projections_differences(cone):
+    v, units = torch.randn(50, 3, 4, dtype=torch.float64), 1e-7 * torch.eye(3, dtype=torch.float64)[..., None]
+    columns = torch.stack([(cone.prox(v + unit, 1.0) - cone.prox(v - unit, 1.0)).mT / 2e-7 for unit in units], -1)
+    torch.testing.assert_close(cone._jacobian(v, 1.0), columns, atol=1e-6, rtol=0)

@@ -121,5 +121,16 @@ class SecondOrderCone(Indicator, Rowwise):
         edge = relu((height + length) / 2)
         return self._restore(torch.where(length <= height, rows, torch.cat([edge, _sphere(rest, edge)], -1)), v)
 
+    def _jacobian(self, v: Tensor, step: Data) -> Tensor:
+        """Outside the cone and its polar, it is 1 along the nearest ray, 0 along the normal, and `share` across."""
+        rows = self._rows(v)
+        height, (unit, length) = rows[..., :1], _direction(rows[..., 1:])
+        share = (((height / length).clamp(-1, 1) + 1) / 2).masked_fill(length <= height, 1)
+        ray, normal = (torch.nn.functional.pad(unit, (1, 0), value=head) for head in (1, -1))
+        blocks = share.expand_as(rows).diag_embed()
+        for axis, change in ((ray, share.ceil() - share), (normal, share.floor() - share)):
+            blocks = torch.addcmul(blocks, (change * axis)[..., None], axis[..., None, :], value=0.5)
+        return blocks
+
     def _primitives(self, like: Tensor) -> list[Primitive] | None:
         return [Primitive(Kind.CONE)]

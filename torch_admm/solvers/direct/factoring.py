@@ -20,7 +20,7 @@ from torch_admm.operators.base import Operator
 from torch_admm.operators.gradient import Gradient
 from torch_admm.problem import Constrained
 from torch_admm.solvers import costs
-from torch_admm.solvers.direct import compiled, path
+from torch_admm.solvers.direct import compiled
 from torch_admm.solvers.direct.compiled import ConeProgram
 from torch_admm.solvers.direct.path import CentralPath
 from torch_admm.theory.facts import is_convex
@@ -157,7 +157,7 @@ class Factoring:
     def _central_path(self, budget: int) -> CentralPath | None:
         lifted, each = self._lifted, budget // costs.INTERIOR_STEPS
         most = (each - costs.step_cost(self.form, 0)) // self.batch
-        if self._path is None and most > self._too_little_for_path and path.takes(lifted):
+        if self._path is None and most > self._too_little_for_path:
             found = CentralPath(lifted, self.room, most) if self._holds_blocks(lifted.parts, each) else None
             self._path, self._too_little_for_path = found if found and found.normal else None, most
         return self._path if self._path and self._path.normal and self._path.normal.work <= most else None

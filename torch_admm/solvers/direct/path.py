@@ -29,8 +29,8 @@ from torch_admm.solvers.direct import barriers
 from torch_admm.solvers.direct.barriers import Barrier, Model
 from torch_admm.solvers.direct.found import NEAR, Found, Watch
 from torch_admm.solvers.direct.loop import followed
+from torch_admm.solvers.direct.nonsymmetric import Nonsymmetric
 
-_NO_BARRIER = (Kind.EXPONENTIAL, Kind.POWER)
 _MOST_STEPS = 150
 # The share of the way to the boundary that a step goes, after a predictor of length 0 and of length 1.
 _TO_BOUNDARY = 0.9, 0.995
@@ -41,11 +41,6 @@ _RUNAWAY = 1e12
 _HALVINGS = 20
 # A bound beyond this stands for none.
 _LOOSE = 1e10
-
-
-def takes(lifted: Lifted) -> bool:
-    """Whether each part has a barrier."""
-    return all(part.kind not in _NO_BARRIER for part in lifted.parts)
 
 
 class _Best(NamedTuple):
@@ -158,6 +153,8 @@ def _barrier(part: Part, lifted: Lifted, gain: Tensor, dual_gain: Tensor) -> Bar
         return barriers.SecondOrder.of(
             kind, k, data[0] * (dual_gain if kind is Kind.NORM else gain)[:, ::k] if data else None
         )
+    if kind in (Kind.EXPONENTIAL, Kind.POWER):
+        return Nonsymmetric.of(data[0] if data else None, gain)
     if kind is Kind.SQUARE:
         return barriers.Smooth((data[0] * dual_gain / gain,))
     if kind is Kind.SOFTPLUS:
