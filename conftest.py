@@ -1,13 +1,20 @@
 """Skips a module, of the tests or of the package, that needs an extra which is not installed."""
 
 import importlib
+import os
 
 import pytest
+import torch
+
+# Triton reads this as it is imported. With no GPU, its kernels are tested in its interpreter.
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
 
 EXTRAS = {
-    **dict.fromkeys(("numba", "llvmlite", "qdldl"), "fast"),
-    **dict.fromkeys(("cvxpy", "cvxpylayers"), "cvxpy"),
-    **dict.fromkeys(("jsonargparse", "yaml", "skimage", "torchvision"), "experiments"),
+    **dict.fromkeys(("numba", "llvmlite", "qdldl"), "fast extra"),
+    **dict.fromkeys(("cvxpy", "cvxpylayers"), "cvxpy extra"),
+    **dict.fromkeys(("jsonargparse", "yaml", "skimage", "torchvision"), "experiments extra"),
+    "triton": "CUDA build of PyTorch",
 }
 
 
@@ -24,6 +31,6 @@ def pytest_make_collect_report(collector):
     except ImportError as error:
         missing = (error.name or getattr(error.__cause__, "name", None) or "").partition(".")[0]
         if missing in EXTRAS:
-            reason = f"needs {missing}, from the {EXTRAS[missing]} extra"
+            reason = f"needs {missing}, from the {EXTRAS[missing]}"
             return pytest.CollectReport(collector.nodeid, "skipped", (str(collector.path), 1, reason), [])
     return None

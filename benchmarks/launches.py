@@ -1,9 +1,13 @@
 """What a default call asks of a GPU: operations that are not views, and reads by the host. Nothing is timed."""
 
+import contextlib
+import os
 from collections.abc import Callable, Iterator
 from statistics import geometric_mean
 from typing import Any
+from unittest import mock
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +16,7 @@ from benchmarks.counting import Launches
 from benchmarks.harness import Table, without_kernels
 from benchmarks.layer_set import OTHERS
 from benchmarks.problem_set import CASES, Case
+from torch_admm._core import extras
 
 Job = tuple[Callable[..., Any], tuple[Tensor, ...]]
 
@@ -53,6 +58,29 @@ LAYERS: dict[str, Callable[[], Job]] = {
 }
 # Operations and reads, forward plus backward, of the same jobs at commit 989b02d.
 RELEASED = dict(zip(LAYERS, [(4_662, 236), (30_848, 98), (36_273, 110), (19_866, 64)], strict=True))
+
+
+@contextlib.contextmanager
+def interpreted() -> Iterator[None]:
+    """Within this, CPU tensors take Triton's kernels, in its interpreter. A dispatch mode sees each launch as one.
+
+    Triton must have been imported with TRITON_INTERPRET=1, or not at all.
+    """
+    with mock.patch.dict(os.environ, TRITON_INTERPRET="1"):
+        from triton.runtime.interpreter import InterpretedFunction
+
+        # The interpreter patches the language again at each call within a kernel, which would be most of its time.
+        def call(function: Any, *args: Any, **kwargs: Any) -> Any:
+            ours = function.fn.__module__.startswith("torch_admm")
+            return function.rewrite()(*args, **kwargs) if ours else slowly(function, *args, **kwargs)
+
+        slowly = InterpretedFunction.__call__
+        with (
+            mock.patch.object(InterpretedFunction, "__call__", call),
+            mock.patch.object(extras, "_TRITON_DEVICE", "cpu"),
+            np.errstate(all="ignore"),
+        ):
+            yield
 
 
 def count(call: Callable[..., Any], inputs: tuple[Tensor, ...]) -> tuple[Launches, Launches]:

@@ -1,4 +1,4 @@
-"""Loads the CPU kernels, which need Numba from the `fast` extra, and does without them if that is missing or broken."""
+"""Loads the kernels, which need Numba on a CPU and Triton on a GPU, and does without what is missing or broken."""
 
 import contextlib
 import functools
@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import readable
+from torch_admm._core.host import readable, recorded, transformed
 from torch_admm._core.versions import uncompiled
 
 Value = TypeVar("Value")
@@ -22,7 +22,9 @@ Value = TypeVar("Value")
 # From this many entries on, a kernel that passes over them is worth loading Numba for.
 _WORTHWHILE = 2**15
 _EXTRAS = ("llvmlite", "numba", "qdldl", "scipy")
-_broken, _thread = threading.Event(), threading.local()
+_broken, _triton_broken, _thread = threading.Event(), threading.Event(), threading.local()
+# Where Triton's kernels run. Its interpreter, with which they are tested and counted, takes "cpu".
+_TRITON_DEVICE = "cuda"
 
 
 class KernelError(RuntimeError):
@@ -33,8 +35,8 @@ def _summary(error: Exception) -> str:
     return " ".join(f"{type(error).__name__}: {error}".split())[:200]
 
 
-def is_numbas_fault(error: Exception) -> bool:
-    """Whether an error in loading a kernel is Numba's, and not that of memory, the stack or a handler of a signal."""
+def is_compilers_fault(error: Exception) -> bool:
+    """Whether an error in loading a kernel is its compiler's, and not that of memory, the stack or a signal handler."""
     handlers = [signal.getsignal(number) for number in signal.valid_signals()]
     codes = {getattr(getattr(handler, "func", handler), "__code__", None) for handler in handlers}
     handled = any(frame.f_code in codes for frame, _ in traceback.walk_tb(error.__traceback__))
@@ -67,6 +69,20 @@ def give_up(error: Exception) -> KernelError:
     return KernelError(cause)
 
 
+def give_up_triton(error: Exception) -> KernelError:
+    """The same for the kernels of a GPU."""
+    cause = _summary(error)
+    if not _triton_broken.is_set():
+        _triton_broken.set()
+        warnings.warn(
+            f"torch_admm's Triton kernels failed ({cause}), so this process takes the slower torch path, with the same "
+            "results. Triton needs a C compiler, and a cache that it can write (TRITON_CACHE_DIR).",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return KernelError(cause)
+
+
 def retrying(call: Callable[..., Value], /, *args: Any, **kwargs: Any) -> Value:
     """A call with no side effects, made once more without kernels if one fails in it."""
     try:
@@ -82,7 +98,7 @@ def _imported(name: str) -> ModuleType | None:
     try:
         return importlib.import_module(name)
     except Exception as error:
-        if not is_numbas_fault(error):
+        if not is_compilers_fault(error):
             raise
         if not (isinstance(error, ModuleNotFoundError) and error.name in _EXTRAS):
             give_up(error)
@@ -109,3 +125,32 @@ def kernel_for(x: Tensor, name: str) -> ModuleType | None:
     """The module of a kernel for large real tensors on a CPU, if `x` is one."""
     suits = x.is_cpu and x.dtype in (torch.float32, torch.float64) and type(x) is Tensor and readable(x)
     return optional(name) if suits and x.numel() >= _WORTHWHILE else None
+
+
+@functools.cache
+@uncompiled
+def _imported_triton(name: str, device: torch.device) -> ModuleType | None:
+    # The kernels are written for NVIDIA's GPUs, from compute capability 8.0 on.
+    if device.type == "cuda" and (torch.version.hip or torch.cuda.get_device_capability(device) < (8, 0)):
+        return None
+    try:
+        return importlib.import_module(f"torch_admm.kernels.cuda.{name}")
+    except Exception as error:
+        if not is_compilers_fault(error):
+            raise
+        if not (isinstance(error, ModuleNotFoundError) and error.name == "triton"):
+            give_up_triton(error)
+        return None
+
+
+def on_triton_device(x: Tensor) -> bool:
+    """Whether `x` is of a dtype and on a device that Triton's kernels take."""
+    return x.device.type == _TRITON_DEVICE and x.dtype in (torch.float32, torch.float64)
+
+
+def triton_for(x: Tensor, name: str) -> ModuleType | None:
+    """A module of `kernels.cuda`, if it can take `x`, and no compiler or transform has to see the work."""
+    if not on_triton_device(x) or recorded() or transformed() or _triton_broken.is_set():
+        return None
+    suits = type(x) in (Tensor, torch.nn.Parameter) and readable(x) and x.numel() > 0
+    return _imported_triton(name, x.device) if suits and not getattr(_thread, "declined", False) else None

@@ -1,1 +1,1 @@
-"""Numba code for a CPU. Each kernel stands in for torch code, and importing one needs the `fast` extra."""
+"""Numba code for a CPU, from the `fast` extra, and Triton code in `cuda`. Each kernel stands in for torch code."""

@@ -13,7 +13,7 @@ from numba.core import event
 from numba.core.dispatcher import Dispatcher
 from numpy import ndarray
 
-from torch_admm._core.extras import give_up, is_numbas_fault, pass_over
+from torch_admm._core.extras import give_up, is_compilers_fault, pass_over
 from torch_admm._core.host import eager
 from torch_admm._core.versions import uncompiled
 from torch_admm.kernels.cache import fingerprint
@@ -95,7 +95,7 @@ def _guarded(dispatcher: Dispatcher, signature: tuple[numba.types.Type, ...], ag
     try:
         return Dispatcher.compile(dispatcher, signature)
     except Exception as error:
-        if not is_numbas_fault(error):
+        if not is_compilers_fault(error):
             raise
         if isinstance(error, numba.TypingError):
             raise pass_over(error) from error

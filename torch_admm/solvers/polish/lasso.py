@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from types import ModuleType
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_admm._core.extras import optional
+from torch_admm._core.extras import optional, triton_for
 from torch_admm._core.host import anywhere, download, eager, launch_bound, queued, readable, untransformed, upload
 from torch_admm._core.implicit import Equations, attach_all
 from torch_admm._core.precision import has_float64
@@ -87,9 +88,17 @@ def _suits_kernel(problem: Composite) -> bool:
     return fits and optional("torch_admm.kernels.lasso") is not None
 
 
+def _queued_kernel(problem: Composite) -> ModuleType | None:
+    """The kernel of a GPU, if the matrix is small enough for it."""
+    A = system(problem)[0]
+    kernel = triton_for(A, "lasso")
+    return kernel if kernel is not None and kernel.pays(*A.shape[-2:]) else None
+
+
 def needs_no_start(problem: Composite) -> bool:
     """Whether a kernel pivots from zero in less time than an iteration would take to get near."""
-    return lasso_small.suits(system(problem)[0], problem.batch) or _suits_kernel(problem)
+    small = lasso_small.suits(system(problem)[0], problem.batch)
+    return small or _queued_kernel(problem) is not None or _suits_kernel(problem)
 
 
 def is_due(problem: Composite, iteration: int | None) -> bool:
@@ -164,7 +173,7 @@ def finish(problem: Composite, start: Tensor, iteration: int | None) -> tuple[Te
     rises. Where none does, the entry that most violates optimality joins.
     """
     columns, b, weight = data(problem, start)
-    pivot = _pivot_compiled if _suits_kernel(problem) else partial(_pivot, rounds=max(iteration or 0, 100))
+    pivot = pivoting(problem, rounds=max(iteration or 0, 100))
     x, found = untransformed(pivot, start.to(columns.dtype), columns, b, weight)
     return _with_gradient(x, found, columns, b, start)
 
@@ -174,7 +183,10 @@ def from_zero(problem: Composite, like: Tensor) -> tuple[Tensor, Tensor, Tensor]
     if lasso_small.suits(system(problem)[0], problem.batch):
         return lasso_small.solved(*system(problem), _weight(problem), like)
     columns, b, weight = data(problem, like)
-    x, found = untransformed(_from_zero, like, columns, b, weight)
+    if (kernel := _queued_kernel(problem)) is not None:
+        x, found = kernel.pivot(columns.new_zeros(()).expand_as(like), columns, b, weight)
+    else:
+        x, found = untransformed(_from_zero, like, columns, b, weight)
     return _with_gradient(x, found, columns, b, like)
 
 
@@ -186,10 +198,18 @@ def _with_gradient(
     return x.to(start.dtype), times(columns.to(start.dtype), misfit), found
 
 
-def pivoting(problem: Composite) -> Callable[..., tuple[Tensor, Tensor]]:
+def pivoting(problem: Composite, rounds: int | None = None) -> Callable[..., tuple[Tensor, Tensor]]:
     """The faster way from any start to the solution of a lasso with this problem's matrix, on the tensors of `data`."""
-    rounds = 8 * min(system(problem)[0].shape[-2:])
-    return _pivot_compiled if _suits_kernel(problem) else partial(_pivot, rounds=rounds)
+    in_torch = partial(_pivot, rounds=rounds or 8 * min(system(problem)[0].shape[-2:]))
+    if (kernel := _queued_kernel(problem)) is None:
+        return _pivot_compiled if _suits_kernel(problem) else in_torch
+
+    def pivot(start: Tensor, *lasso: Tensor) -> tuple[Tensor, Tensor]:
+        x, found = kernel.pivot(start, *lasso)
+        # Nearly dependent columns can defeat the kernel's inverse, and not torch's factors.
+        return (x, found) if download(found).all() else in_torch(x, *lasso)
+
+    return pivot
 
 
 def _from_zero(start: Tensor, columns: Tensor, *lasso: Tensor) -> tuple[Tensor, Tensor]:

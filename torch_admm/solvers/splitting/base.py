@@ -24,7 +24,8 @@ from torch_admm.solvers.common.adaptation import EPOCHS
 from torch_admm.solvers.common.centring import Centring
 from torch_admm.solvers.common.domain import within_domain
 from torch_admm.solvers.common.offsets import extent, gains, origins, spread
-from torch_admm.solvers.splitting import auto
+from torch_admm.solvers.splitting import auto, convergence
+from torch_admm.solvers.splitting.auto import Residuals
 from torch_admm.solvers.splitting.balancing import Balancing
 from torch_admm.solvers.splitting.kernels import Kernel, kernel
 from torch_admm.solvers.splitting.line_search import LBFGS, Backtracking
@@ -278,15 +279,16 @@ class Splitting(Centring, Balancing):
         return with_step(state, value, 1 / value) if self.parameter == "step" else with_step(state, 1 / value, value)
 
     def _norms(self, problem: Constrained, state: SplitState) -> Norms:
-        if (found := self._kernel(problem, state)) is not None:
-            return found.norms(problem, state)
+        if (found := self._kernel(problem, state)) is not None and (norms := found.norms(problem, state)) is not None:
+            return norms
         A, differences = problem.blocks[-1].operator, (difference(state.u, state.v), difference(state.u, state.origin))
         own = pulled = [norm(t) for t in differences]
         if state.x is not None and type(A) is not Identity:
             pulled = [norm(A.adjoint(t)) * gains(A, state.x)[1] for t in differences]
         return Norms(norm(state.u), *own, *pulled)
 
-    def assess(self, problem: Constrained, state: SplitState) -> Assessment:
+    def _measured(self, problem: Constrained, state: SplitState) -> tuple[Tensor, Tensor, Residuals]:
+        """The larger residual, the status of the samples that have diverged, and each residual."""
         # With r = u − v, the first block is stationary for the multiplier y + βr. With it the last misses by βAᴴr.
         norms, sizes = self._norms(problem, state), scale(problem)
         unit = self._units(problem, state, norms)
@@ -295,9 +297,13 @@ class Splitting(Centring, Balancing):
         missed = norms.missed if state.drift is None else norms.missed + state.drift
         primal, dual = relative(norms.gap, unit.primal), relative(state.penalty * (missed + hidden), unit.dual)
         anneals = getattr(state.control, "certified", None) is not None
-        residuals = auto.Residuals(primal, dual, state.penalty * hidden / unit.dual if anneals else None)
-        settled = auto.settled(state, residuals, self._aim(problem))
-        assessment = Assessment(torch.maximum(primal, dual), divergence(sizes, norms.size), settled, residuals)
+        residuals = Residuals(primal, dual, state.penalty * hidden / unit.dual if anneals else None)
+        return torch.maximum(primal, dual), divergence(sizes, norms.size), residuals
+
+    def assess(self, problem: Constrained, state: SplitState) -> Assessment:
+        aim = self._aim(problem)
+        residual, diverged, residuals = convergence.measured(problem, state, aim) or self._measured(problem, state)
+        assessment = Assessment(residual, diverged, auto.settled(state, residuals, aim), residuals)
         return within_domain(problem, blocks_of(state), assessment, self.tolerance(problem))
 
     def _evidence(self, problem: Constrained, state: SplitState) -> tuple[Blocks, Tensor]:
@@ -334,7 +340,9 @@ class Splitting(Centring, Balancing):
     def adapt(
         self, problem: Constrained, state: SplitState, assessment: Assessment, iteration: int
     ) -> tuple[SplitState, Tensor]:
-        return auto.adapted(problem, state, assessment.details, self._aim(problem), iteration)
+        residuals, aim = assessment.details, self._aim(problem)
+        found = convergence.adapted(problem, state, residuals, aim) if iteration > 1 and iteration in EPOCHS else None
+        return found or auto.adapted(problem, state, residuals, aim, iteration)
 
     @property
     def _polishes(self) -> bool:

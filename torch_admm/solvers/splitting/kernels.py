@@ -1,4 +1,4 @@
-"""The one table of kernels: ways to take many splitting steps on a CPU, for a quadratic plus a sum of norms of Ax."""
+"""The one table of kernels: ways to take many splitting steps at once, with NumPy, Numba or Triton."""
 
 from typing import ClassVar, Protocol
 
@@ -6,13 +6,15 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from torch_admm._core.autodiff import differentiated, plain
-from torch_admm._core.host import eager
+from torch_admm._core.extras import on_triton_device
+from torch_admm._core.host import eager, recorded, transformed
 from torch_admm._core.structure import library_only, structural
 from torch_admm._core.tensors import padded
 from torch_admm.problem import Composite, Constrained
+from torch_admm.solvers.splitting.dense import Dense
 from torch_admm.solvers.splitting.small import Small
 from torch_admm.solvers.splitting.state import Norms, SplitState
-from torch_admm.solvers.splitting.tv import Variation
+from torch_admm.solvers.splitting.tv import QueuedVariation, Variation
 
 
 class Kernel(Protocol):
@@ -33,10 +35,12 @@ class Kernel(Protocol):
 
     def steps(self, problem: Constrained, state: SplitState, count: int) -> SplitState: ...
 
-    def norms(self, problem: Constrained, state: SplitState) -> Norms: ...
+    def norms(self, problem: Constrained, state: SplitState) -> Norms | None:
+        """Those of a convergence test, if it has its own way to them."""
 
 
 KERNELS: tuple[type[Kernel], ...] = (Small, Variation)
+QUEUED_KERNELS: tuple[type[Kernel], ...] = (Dense, QueuedVariation)
 
 
 @structural
@@ -45,18 +49,22 @@ def _candidates(problem: Constrained) -> tuple[type[Kernel], ...]:
         return ()
     (z, x), g = problem.start()[0], problem.g
     # A user's subclass inherits what its parent declares, but may act otherwise.
-    if not (x.is_cpu and problem.can_slice() and library_only(g) and library_only(problem.blocks[1].operator)):
+    if not (problem.can_slice() and library_only(g) and library_only(problem.blocks[1].operator)):
         return ()
-    if (norms := g._shrinkage()) is None or -min(norms.axes, default=0) >= z.ndim:
+    norms = g._shrinkage()
+    if norms is not None and -min(norms.axes, default=0) >= z.ndim:
         return ()
-    if any(padded(norms.weight, z.ndim).shape[axis] != 1 for axis in norms.axes):
+    if norms is not None and any(padded(norms.weight, z.ndim).shape[axis] != 1 for axis in norms.axes):
         return ()
-    return tuple(kernel for kernel in KERNELS if kernel.suits(problem, x))
+    table = QUEUED_KERNELS if on_triton_device(x) else KERNELS if x.is_cpu and norms is not None else ()
+    return tuple(kernel for kernel in table if kernel.suits(problem, x))
 
 
 def kernel(problem: Constrained, state: SplitState | None = None) -> Kernel | None:
     """The problem's kernel, unless a derivative or a trace must see the step from `state`."""
-    if not (eager() and _candidates(problem)):
+    # A dispatch mode sees the launch of a Triton kernel, but not the work of NumPy.
+    unseen = eager() or (not (recorded() or transformed()) and on_triton_device(problem.start()[1]))
+    if not (unseen and _candidates(problem)):
         return None
     if differentiated(*(() if state is None else (state.s, state.step, state.penalty, state.relaxation))):
         return None

@@ -174,12 +174,17 @@ def _solved(
 
     size, anchor = take(optimum.penalties + zero[:, None]), (sweep.point.clone(), sweep.duals())
     best, live, kept = torch.full_like(size, torch.inf), size > 0, None
-    mark, marked, history = best, 0, [best]
+    mark, marked, history, pending = best, 0, [best], 0
     for iteration in range(1, max_iter + 1):
         relaxation = _RELAXATION if iteration > _PLAIN_STEPS else 1.0
         if iteration % _INTERVAL and iteration < max_iter:
-            sweep.advance(relaxation)
+            pending += 1
+            if iteration == _PLAIN_STEPS or iteration in _EPOCHS:
+                sweep.advance(relaxation, count=pending)
+                pending = 0
         else:
+            sweep.advance(relaxation, count=pending)
+            pending = 0
             force, gaps = sweep.measured(relaxation)
             error = ratio(force.hypot(norm(gaps * sweep.penalties * roots)), size)
             better, now = error < best, (sweep.point, *sweep.duals())

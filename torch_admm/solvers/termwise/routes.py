@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import plain
-from torch_admm._core.extras import kernel_for, optional
+from torch_admm._core.extras import kernel_for, optional, triton_for
 from torch_admm._core.host import on_host
-from torch_admm._core.tensors import Shape, padded
+from torch_admm._core.tensors import padded
 from torch_admm.linalg.eigenbasis import Matvec
 from torch_admm.operators import Convolution, Gradient, Identity, Mask, Operator
 from torch_admm.operators.algebra import Product, Sum
 from torch_admm.solvers.termwise.metric import Metric
-from torch_admm.solvers.termwise.slopes import Balls, Ramp, Slope
+from torch_admm.solvers.termwise.slopes import Balls, Ramp, Slope, group_size
 from torch_admm.solvers.termwise.terms import Term, shaped
 
 _LOOPS = "torch_admm.kernels.sweep"
@@ -26,6 +26,8 @@ class Route(NamedTuple):
     Attributes:
         start: If the operator is the differences of planes plus another operator or none, where those begin in x,
         rest: and that other operator.
+        planes: The operator, if it is just the differences of planes.
+        stencils: What a GPU's kernel keeps for those, by the size of a group.
     """
 
     forward: Matvec
@@ -33,6 +35,8 @@ class Route(NamedTuple):
     response: Tensor | None = None
     start: int | None = None
     rest: Operator | None = None
+    planes: Gradient | None = None
+    stencils: Any = None
 
     @staticmethod
     def of(term: Term, basis: Metric, like: Tensor) -> "Route":
@@ -44,24 +48,29 @@ class Route(NamedTuple):
         if image != term.shape:
             return Route(lambda x: shaped(forward(x), term.shape), lambda y: adjoint(shaped(y, image)), response)
         first, rest = (A.first, A.second) if type(A) is Sum else (A, None)
-        return Route(forward, adjoint, response, _start_of_planes(first), rest)
+        planes = A if type(A) is Gradient and len(A.shape) == 2 and min(A.shape) > 1 else None
+        return Route(forward, adjoint, response, _start_of_planes(first), rest, planes, {})
 
     def kernel(self, slope: Slope, pull: Tensor, penalty: Tensor) -> Any:
-        """The CPU kernel for this term's operator and slope, if it has one."""
-        if self.start is None or not (isinstance(slope, Balls) and on_host(pull) and plain(pull)):
+        """The kernel for this term's operator and slope, if it has one."""
+        if (self.start is None and self.planes is None) or not (isinstance(slope, Balls) and plain(pull)):
             return None
-        whole = tuple(range(1 - pull.ndim, -2))
-        groups: dict[Shape, int] = {whole: pull.shape[1:-2].numel(), (-3,): 2, (): 1}
-        group = groups.get(tuple(sorted(slope.axes)))
+        group = group_size(slope.axes, pull)
         if group is None or slope.radius.shape[1:].numel() > 1:
             return None
-        loops = kernel_for(pull, _LOOPS)
+        if self.planes is not None and (kernels := triton_for(pull, "variation")) is not None:
+            like = pull.select(-3, 0)
+            stencil = self.stencils.setdefault(group, kernels.Stencil(like, group, self.planes.periodic, False))
+            suits = stencil.takes(like) and pull.is_contiguous()
+            return kernels.Swept(stencil, pull, penalty, slope.radius.to(pull.dtype), slope.at) if suits else None
+        loops = kernel_for(pull, _LOOPS) if self.start is not None and on_host(pull) else None
         return loops and loops.Variation(pull, self.start, group, penalty, slope.radius.to(pull.dtype), slope.at)
 
 
 def entries_kernel(slope: Slope, pull: Tensor) -> Any:
     """The CPU kernel for a slope alone, if it has one. It is too slight to load Numba for."""
-    if not isinstance(slope, Ramp) or pull.is_complex() or pull.ndim < 2 or (loops := optional(_LOOPS)) is None:
+    suits = on_host(pull) and not pull.is_complex() and pull.ndim >= 2
+    if not (suits and isinstance(slope, Ramp)) or (loops := optional(_LOOPS)) is None:
         return None
     parts = slope.linear, slope.clamped, slope.lower, slope.upper
     if any(isinstance(t, Tensor) and padded(t, pull.ndim).shape[1:].numel() > 1 for t in parts):

@@ -37,6 +37,12 @@ def as_norms(term: Term) -> tuple[Term, Shrinkage | None]:
     return term._replace(operator=A.cached("unwrapped", lambda: Gradient(A.shape))), norms
 
 
+def group_size(axes: tuple[int, ...], like: Tensor) -> int | None:
+    """How many of the differences of planes share a norm along these axes: 1, a pixel's 2, or all of its channels'."""
+    groups = {tuple(range(1 - like.ndim, -2)): like.shape[1:-2].numel(), (-3,): 2, (): 1}
+    return groups.get(tuple(sorted(axes)))
+
+
 def counted(y: Tensor, norms: Shrinkage | None) -> Tensor:
     """A copy with zeros for the differences that the norms leave free."""
     y, free = y.clone(memory_format=torch.contiguous_format), 0 if norms is None else norms.free

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -59,7 +60,15 @@ class Sweep:
         ]
         self.kernels = list(map(Route.kernel, self.routes, slopes, self.pulls, each))
         self.slight = list(map(entries_kernel, slopes, self.pulls)) if any(self.kernels) else [None] * len(slopes)
-        self.warm = False
+        self.warm, self.leaper = False, self._leaper()
+
+    def _leaper(self) -> Any:
+        """The kernel that takes many steps in one launch: that of a lone term on small planes, beside a filter."""
+        (kernel, *others), planes = self.kernels, self.routes[0].planes
+        if others or planes is None or not (hasattr(kernel, "leap") and kernel.stencil.runs):
+            return None
+        tilted = self.tilt is not None and self.tilt.shape == self.force.shape and self.tilt.is_contiguous()
+        return kernel if tilted and self.filter is not None and self.metric.grids == [planes.shape] else None
 
     def rescale(self, penalties: Tensor) -> None:
         """Make `pulls` those of the same multipliers under other penalties."""
@@ -118,13 +127,18 @@ class Sweep:
     def relax(self, i: int, slope: Tensor, relaxation: float) -> None:
         self.pulls[i] = torch.lerp(self.pulls[i], slope, relaxation, out=self.out(self.pulls[i]))
 
-    def advance(self, relaxation: float, kept: bool = False) -> None:
-        # The first step under new penalties fills the caches, which a trace must only read.
-        if self.fused and self.warm and not (kept or any(self.kernels)):
-            fused_call("the step", self.problem, Sweep._advance, self, relaxation, kept)
-        else:
-            self._advance(relaxation, kept)
-        self.warm = True
+    def advance(self, relaxation: float, kept: bool = False, count: int = 1) -> None:
+        if self.leaper is not None and count:
+            diagonals = self.filter, self.metric.responses[:, 0]
+            self.move = self.leaper.leap(self.force, self.tilt, diagonals, self.point, relaxation, count)
+            return
+        for _ in range(count):
+            # The first step under new penalties fills the caches, which a trace must only read.
+            if self.fused and self.warm and not (kept or any(self.kernels)):
+                fused_call("the step", self.problem, Sweep._advance, self, relaxation, kept)
+            else:
+                self._advance(relaxation, kept)
+            self.warm = True
 
     def _advance(self, relaxation: float, kept: bool) -> None:
         ahead, spectrum = self.descend(relaxation, kept)
