@@ -136,3 +136,9 @@ def test_it_works_under_vmap_and_in_forward_mode():
 def test_what_it_cannot_do_names_its_cause(options, g, cause):
     with pytest.raises(ValueError, match=cause):
         ta.InteriorPoint(**options)(ta.Composite(fn.SquaredL2(center=torch.ones(1, 2)), g))
+
+
+def test_one_short_row_among_many_free_variables_does_not_upset_the_units():
+    x, y = ta.Variable(600), torch.randn(2, 600, dtype=torch.float64)
+    solution = ta.InteriorPoint(max_iter=30)(ta.Problem(fn.SquaredL2()(x - y), [x <= 100, x[0] == x[1]]))
+    assert_close(solution.x, torch.cat([y[:, :2].mean(1, keepdim=True).expand(2, 2), y[:, 2:]], 1))

@@ -62,8 +62,9 @@ def equilibrate(matrices: Matrices, spans: Sequence[Rows]) -> Units:
 def _alternated(diagonal: Tensor, squares: Squares, coupling: Tensor, weight: Tensor) -> Tensor:
     """The squared units of the variables, from the rows that are marked as `coupling` them."""
     weight = weight.expand(max(len(weight), len(coupling)), -1)
-    # Unit rows and unit columns hold the same mass only with this share.
-    share = coupling * (weight.shape[1] / coupling.sum(1, keepdim=True).clamp(min=1))
+    # Unit rows and unit columns hold the same mass only with this share, among the variables that those rows touch.
+    touched = squares.transposed_times(coupling).sign().sum(1, keepdim=True)
+    share = coupling * (touched / coupling.sum(1, keepdim=True).clamp(min=1))
     for _ in range(_PASSES):
         load = diagonal + squares.transposed_times(share / squares.times(weight.reciprocal()))
         weight = load.where(load > 0, weight)
