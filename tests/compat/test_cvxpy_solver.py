@@ -1,6 +1,7 @@
 """`CvxpySolver` under cvxpylayers, against Clarabel, closed forms and central differences."""
 
 import gc
+import itertools
 import pickle
 import subprocess
 import sys
@@ -16,7 +17,7 @@ from benchmarks.problem_set import CASES
 from torch_admm import Status, compat
 
 CvxpyLayer = pytest.importorskip("cvxpylayers.torch").CvxpyLayer
-cp = pytest.importorskip("cvxpy")
+cp, sparse = pytest.importorskip("cvxpy"), pytest.importorskip("scipy.sparse")
 CvxpySolver = compat.CvxpySolver
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -88,6 +89,78 @@ def test_every_cone_with_its_multiplier(kernel):
     x, slope, difference = slopes(layer, data, exact)
     assert_close(x, clarabel(*model, data), atol=2e-5, rtol=0)
     assert_close(slope, difference, atol=1e-5, rtol=1e-4)
+
+
+def test_cones_of_mixed_sizes_keep_their_multipliers_in_torch():
+    x, y, sizes = cp.Variable(41), cp.Parameter(41), (3, 20, 1, 3)
+    edges = np.cumsum([0, *sizes])
+    balls = [cp.SOC(x[40] + 0.5, x[a:b]) for a, b in itertools.pairwise(edges)]
+    matrices = [cp.reshape(x[a : a + k * k], (k, k), order="F") for a, k in ((27, 2), (31, 3), (35, 1), (36, 2))]
+    constraints = [*balls, *(M + M.T >> 0 for M in matrices), x[40] == 0.1]
+    outputs = [x, *(v for constraint in constraints[:5] for v in constraint.dual_variables)]
+    model, data = (
+        (cp.Problem(cp.Minimize(cp.sum_squares(x - y)), constraints), [y], outputs),
+        [torch.randn(3, 41).double()],
+    )
+    layer = CvxpyLayer(*model, solver=CvxpySolver(kernel=False))
+    with torch.inference_mode():
+        layer(*data)
+    found, slope, difference = slopes(layer, data)
+    # Clarabel's own error in a semidefinite cone is the root of its gap.
+    assert_close(found, clarabel(*model, data), atol=1e-4, rtol=0)
+    assert_close(found, flat(CvxpyLayer(*model, solver=CvxpySolver())(*data)), atol=1e-7, rtol=0)
+    assert_close(slope, difference, atol=1e-5, rtol=1e-4)
+
+
+class Largest(torch.overrides.TorchFunctionMode):
+    """The most entries of any dense result."""
+
+    size = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and result.layout == torch.strided:
+            self.size = max(self.size, result.numel())
+        return result
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_sparse_quadratic_objective_stays_sparse_in_torch(weighted):
+    n, solver = 1600, CvxpySolver(kernel=False, max_iter=40, on_failure="ignore")
+    band = sparse.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(n, n), format="csc")
+    x, q, corner = cp.Variable(n), cp.Parameter(n), cp.Parameter((2, 2), PSD=True)
+    cost = cp.quad_form(x, band, assume_PSD=True) + cp.quad_form(x[:2], corner if weighted else np.eye(2))
+    problem = cp.Problem(cp.Minimize(cost / 2 - q @ x), [x <= 100])
+    layer = CvxpyLayer(problem, [q, corner][: 1 + weighted], [x], solver=solver)
+    data = [torch.randn(2, n).double().requires_grad_(), double([[[1, 0], [0, 1]], [[1, 9], [9, 1]]])[0]]
+    with Largest() as largest:
+        (found,) = layer(*data[: 1 + weighted])
+        (gradient,) = torch.autograd.grad(found[0].sum(), data[0])
+    assert largest.size < n * n / 4
+    P = torch.tensor(band.toarray()) + (torch.arange(n) < 2).diag()
+    assert_close([found[0], gradient[0]], [torch.linalg.solve(P, side) for side in (data[0][0], P.new_ones(n))])
+    assert solver.status.tolist() == [Status.CONVERGED, Status.INVALID if weighted else Status.CONVERGED]
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("name", ["all cones", "logistic", "max-cut", "control", "trend filter"])
+def test_a_layer_on_a_gpu_agrees_with_clarabel_at_every_call(name, dtype):
+    model, data = all_cones() if name == "all cones" else (CASES[name].cvxpy(), CASES[name].data(4))
+    solver, limit = CvxpySolver(kernel=False, on_failure="raise"), 2e-5 if dtype == torch.float64 else 1e-3
+    layer = CvxpyLayer(*model, solver=solver)
+
+    def step(data):
+        x = flat(layer(*(leaves := [datum.detach().requires_grad_() for datum in data])))
+        return x.detach(), flat(torch.autograd.grad(x.sin().sum(), leaves))
+
+    # A repeated call may replay a graph, which must see the new data.
+    for factor in (1, 0.9, 1.1, 0.8):
+        given = [(factor * datum).to(dtype) for datum in data]
+        x, gradient = step([datum.cuda() for datum in given])
+        assert x.is_cuda and x.dtype == dtype and solver.status.is_cuda
+        assert_close(x.cpu().double(), clarabel(*model, given), atol=limit, rtol=0)
+    assert_close(gradient.cpu(), step(given)[1], atol=10 * limit, rtol=10 * limit)
 
 
 @both_paths

@@ -52,6 +52,30 @@ def problem_agrees(dtype, state, x):
     agrees(evaluate(nn.Module(), x.to(DEVICE, dtype), solve), evaluate(nn.Module(), x, solve), dtype)
 
 
+def cone_program_agrees(dtype):
+    from tests.compat.test_cvxpy_solver import CvxpyLayer, CvxpySolver, all_cones, flat
+
+    class OnDevice(CvxpySolver):
+        """cvxpylayers' own sparse products stay on the CPU."""
+
+        def solve_torch_batch(self, P, q, A, *rest):
+            x, z, pull = super().solve_torch_batch(*(t.to(DEVICE, dtype) for t in (P, q, A)), *rest)
+            assert x.device.type == self.status.device.type == DEVICE
+            return x.cpu().double(), z.cpu().double(), pull
+
+        def set_params(self, params):
+            self._dtype = dtype
+
+        def derivative_torch_batch(self, in_x, in_z, pull):
+            return [t.cpu().double() for t in pull(in_x.to(DEVICE, dtype), in_z.to(DEVICE, dtype))]
+
+    (model, data), found = all_cones(), []
+    for solver in (OnDevice(), CvxpySolver(kernel=False)):
+        x = flat(CvxpyLayer(*model, solver=solver)(*(t.requires_grad_() for t in data)))
+        found.append([x, *torch.autograd.grad(x.sin().sum(), data)])
+    close(*found, 1e-6 if dtype == torch.float64 else 1e-2)
+
+
 def refuses_what_a_gpu_would(dtype):
     x, on_cpu = torch.ones(2, device=DEVICE), torch.ones(2)
     for wrong in (lambda: x + on_cpu, lambda: torch.stack([x[0], on_cpu[0]]), lambda: on_cpu[x > 0], x.numpy):
@@ -74,3 +98,8 @@ def test_a_model_on_a_second_device(run, name):
 @pytest.mark.parametrize("state", PROBLEMS, ids=lambda state: state.__name__)
 def test_a_problem_on_a_second_device(run, state):
     run(problem_agrees, state, PROBLEMS[state])
+
+
+def test_a_cvxpy_layer_on_a_second_device(run):
+    pytest.importorskip("cvxpylayers")
+    run(cone_program_agrees)

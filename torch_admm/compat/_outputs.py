@@ -11,6 +11,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
+import torch
 from cvxpy.constraints.cones import Cone
 from cvxpylayers.utils.parse_args import LayersContext, VariableRecovery
 from numpy import ndarray
@@ -34,19 +35,23 @@ class Extension(NamedTuple):
         grown = Extension(self.size, self.added + block.shape[0], *map(np.concatenate, zip(self[2:], new, strict=True)))
         return grown, slice(self.size + self.added, self.size + grown.added)
 
+    def _entries(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        weights = torch.from_numpy(self.weights).to(like.dtype).to(like.device, non_blocking=True)
+        return upload(self.rows, like.device), upload(self.columns, like.device), weights
+
     def extended(self, vectors: Tensor) -> Tensor:
         if not self.added:
             return vectors
-        rows, columns, weights = (upload(array, vectors.device) for array in self[2:])
+        rows, columns, weights = self._entries(vectors)
         whole = vectors.new_zeros(len(vectors), self.size + self.added)
         whole[:, : self.size] = vectors
-        return whole.index_add_(1, self.size + rows, vectors[:, columns] * weights.to(vectors.dtype))
+        return whole.index_add_(1, self.size + rows, vectors[:, columns] * weights)
 
     def pulled_back(self, grads: Tensor) -> Tensor:
         if not self.added:
             return grads
-        rows, columns, weights = (upload(array, grads.device) for array in self[2:])
-        return grads[:, : self.size].index_add(1, columns, grads[:, self.size + rows] * weights.to(grads.dtype))
+        rows, columns, weights = self._entries(grads)
+        return grads[:, : self.size].index_add(1, columns, grads[:, self.size + rows] * weights)
 
 
 def no_extension(size: int) -> Extension:

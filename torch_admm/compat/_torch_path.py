@@ -1,111 +1,171 @@
 """Solves CVXPY's cone program as a `Composite`, in torch and on the data's device."""
 
-import itertools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torch_admm import functions as fn
 from torch_admm._core.host import upload
+from torch_admm._core.precision import has_float64
 from torch_admm._core.status import Status
-from torch_admm._core.tensors import choose
+from torch_admm._core.tensors import Shape, choose
 from torch_admm.compat._cone_form import Answer, ConeForm, Values
+from torch_admm.compat._packed import PackedPSD
 from torch_admm.functions._arguments import trusted
+from torch_admm.functions._operator_quadratic import OperatorQuadratic
 from torch_admm.functions._reshaped import Reshaped
+from torch_admm.kernels.conic.layout import Cones
+from torch_admm.linalg.sparse import Entries, added
 from torch_admm.operators import SparseMatrix
 from torch_admm.problem import Composite
 from torch_admm.solvers.choice import Automatic
 from torch_admm.solvers.quadratic.screening import is_semidefinite
 
+# A matrix with this share of its entries is no larger when it is dense.
+_FULL = 1 / 3
+# A second-order cone joins larger ones while that adds at most this many entries to its block of W.
+_PADDING = 256
 
-def _blocks(form: ConeForm) -> list[tuple[fn.Function, tuple[int, ...]]]:
-    """The cones after the orthant, with the shape of each run of like ones."""
-    cones, blocks = form.layout.cones, list[tuple[fn.Function, tuple[int, ...]]]()
-    for size, run in itertools.groupby(cones.second_order):
-        blocks.append((fn.SecondOrderCone(dim=-1) if size > 1 else fn.NonNegative(), (len(list(run)), size)))
-    for order, run in itertools.groupby(cones.semidefinite):
-        blocks.append((fn.PSD(), (len(list(run)), order, order)))
+
+class _Group(NamedTuple):
+    """Cones that one function takes, with CVXPY's row for each entry, `(count, size)`. −1 stands for a row of zeros."""
+
+    cone: fn.Function
+    rows: ndarray
+
+
+def _groups(cones: Cones, device: torch.device) -> tuple[ndarray, list[_Group]]:
+    """The rows of the equalities and the inequalities, and all other cones in few groups."""
+    sizes = np.array([*cones.second_order, *(k * (k + 1) // 2 for k in cones.semidefinite)], np.int64)
+    flat, curved = cones.zero + cones.nonnegative, len(cones.second_order)
+    starts, second_order = flat + sizes.cumsum() - sizes, np.arange(len(sizes)) < curved
+
+    def rows(chosen: ndarray) -> ndarray:
+        places = np.arange(sizes[chosen].max())
+        return np.where(places < sizes[chosen, None], starts[chosen, None] + places, -1)
+
+    groups, left = [], second_order & (sizes > 1)
+    while left.any():
+        alike = left & (sizes**2 + _PADDING >= sizes[left].max() ** 2)
+        groups.append(_Group(fn.SecondOrderCone(dim=-1), rows(alike)))
+        left &= ~alike
+    for size in np.unique(sizes[~second_order & (sizes > 1)]):
+        groups.append(_Group(PackedPSD(), rows(~second_order & (sizes == size))))
+    triples = flat + sizes.sum() + np.arange(3 * (cones.exponential + len(cones.power))).reshape(-1, 3)
     if cones.exponential:
-        blocks.append((fn.ExponentialCone(dim=-1), (cones.exponential, 3)))
+        groups.append(_Group(fn.ExponentialCone(dim=-1), triples[: cones.exponential]))
     if cones.power:
-        alphas = torch.tensor(cones.power, dtype=torch.float64)[:, None]
-        blocks.append((fn.PowerCone(alphas, dim=-1), (len(alphas), 3)))
-    return blocks
+        alphas = torch.tensor(cones.power, dtype=torch.float64 if has_float64(device) else torch.float32, device="cpu")[
+            :, None
+        ]
+        groups.append(_Group(fn.PowerCone(alphas, dim=-1), triples[cones.exponential :]))
+    return np.concatenate([np.arange(flat), starts[sizes == 1]]), groups
+
+
+class _Pattern(NamedTuple):
+    """A matrix's places in row-major order, and which of the `Values` belongs in each."""
+
+    rows: Tensor
+    columns: Tensor
+    sources: Tensor
+
+    @staticmethod
+    def of(rows: ndarray, columns: ndarray, device: torch.device) -> "_Pattern":
+        order = np.lexsort((columns, rows))
+        return _Pattern(*(upload(index, device) for index in (rows[order], columns[order], order)))
+
+    def entries(self, values: Tensor, fixed: bool) -> Entries:
+        own = (values[:1].detach() if fixed else values).index_select(1, self.sources)
+        return Entries(self.rows, self.columns, own)
+
+
+def _operator(entries: Entries, size: tuple[int, int]) -> SparseMatrix:
+    rows, columns, values = entries
+    return SparseMatrix._of_entries(size, rows, columns, values[0] if len(values) == 1 else values)
 
 
 class TorchPath:
-    """A semidefinite cone gets a row for each entry of its matrix: row i is `weights[i]` times CVXPY's `sources[i]`."""
+    """A layer's patterns and cones on one device, which serve every call.
 
-    def __init__(self, form: ConeForm) -> None:
-        self.form, cones = form, form.layout.cones
-        start = cones.zero + cones.nonnegative + sum(cones.second_order)
-        sources, weights = [np.arange(start)], [np.ones(start)]
-        for order in cones.semidefinite:
-            square, (rows, columns) = np.zeros((order, order), np.int64), np.triu_indices(order)
-            square[rows, columns] = square[columns, rows] = start + np.arange(len(rows))
-            sources.append(square.ravel())
-            weights.append(np.where(np.eye(order), 1, math.sqrt(0.5)).ravel())
-            start += len(rows)
-        self.sources = np.concatenate([*sources, np.arange(start, form.m)])
-        self.weights = np.concatenate([*weights, np.ones(form.m - start)])
-        rows, columns = form.layout.A
-        counts, by_rows = np.bincount(rows, minlength=form.m), np.lexsort((columns, rows))
-        own = counts[self.sources]
-        new_rows = np.arange(len(own)).repeat(own)
-        within = np.arange(len(new_rows)) - (own.cumsum() - own)[new_rows]
-        self.entries = by_rows[(counts.cumsum() - counts)[self.sources[new_rows]] + within]
-        self.places = np.stack([new_rows, columns[self.entries]])
+    Attributes:
+        places: For each of CVXPY's rows, its place among the grouped ones.
+        in_b: Those places for the entries of b.
+        equal: Which of the first rows are equalities. The rest of those are inequalities.
+        cones: The function of each group of other rows, and its shape.
+    """
+
+    def __init__(self, form: ConeForm, device: torch.device) -> None:
+        (flat, groups), (rows, columns) = _groups(form.layout.cones, device), form.layout.A
+        sources = np.concatenate([flat, *(group.rows.ravel() for group in groups)])
+        places = sources.argsort()[len(sources) - form.m :]
+        self.form, self.height, self.places = form, len(sources), upload(places, device)
+        self.P, self.A = _Pattern.of(*form.P, device), _Pattern.of(places[rows], columns, device)
+        self.in_b = upload(places[form.A[0][form.in_matrix :]], device)
+        self.equal = upload(flat < form.layout.cones.zero, device)
+        self.cones: list[tuple[fn.Function, Shape]] = [(group.cone.to(device), group.rows.shape) for group in groups]
+        # P's pattern among just the variables that it touches.
+        touched, among = np.unique(np.concatenate(form.P), return_inverse=True)
+        self.touched, self.within = len(touched), _Pattern.of(among[: len(form.P[0])], among[len(form.P[0]) :], device)
+        self.is_diagonal, self._verdicts = bool(np.equal(*form.P).all()), dict[torch.dtype, Tensor]()
+
+    def _is_convex(self, P: Tensor) -> Tensor:
+        """For each sample, or once and for all if no parameter moves P."""
+        if (known := self._verdicts.get(P.dtype)) is not None:
+            return known
+        entries, k = self.within.entries(P.detach(), self.form.fixed_P), self.touched
+        like = entries.values.new_zeros(len(entries.values), k)
+        if self.is_diagonal:
+            valid = ~(entries.values < 0).any(1)
+        elif len(entries.rows) >= _FULL**2 * k * k:
+            valid = is_semidefinite(entries.dense(k, k), like, may_wait=False)
+        else:
+            valid = is_semidefinite(_operator(entries, (k, k)), like, may_wait=True)
+        if self.form.fixed_P and len(P):
+            with torch.inference_mode(False):
+                self._verdicts[P.dtype] = valid.clone()
+        return valid
 
     def _objective(self, P: Tensor | None, q: Tensor) -> tuple[fn.Function, Tensor | None]:
         """The function, and for which samples it is convex. The others get one that does no harm."""
-        form, n = self.form, self.form.layout.n
         if P is None or not P.shape[1]:
             return fn.Linear(q), None
-        P, (rows, columns) = P[:1] if form.fixed_P else P, (upload(index, q.device) for index in form.P)
-        if (form.P[0] == form.P[1]).all():
-            diagonal = P.new_zeros(len(P), n).index_add(1, rows, P)
-            valid = ~(diagonal < 0).any(1)
-            return fn.Tilted(fn.SquaredL2(trusted(diagonal)), choose(valid, q, 0)), valid
-        P = P.new_zeros(len(P), n * n).index_add(1, rows * n + columns, P).unflatten(1, (n, n))
-        valid = is_semidefinite(P, q, may_wait=False)
-        return fn.Quadratic(choose(valid, P, 0), choose(valid, q, 0), convex=True), valid
+        entries, valid, n = self.P.entries(P, self.form.fixed_P), self._is_convex(P), q.shape[1]
+        entries, q = entries._replace(values=choose(valid, entries.values, 0)), choose(valid, q, 0)
+        if self.is_diagonal:
+            return fn.Tilted(fn.SquaredL2(trusted(added(entries.values, entries.rows, n))), q), valid
+        if len(entries.rows) >= _FULL * n * n:
+            return fn.Quadratic(entries.dense(n, n), q, convex=True), valid
+        return OperatorQuadratic(_operator(entries, (n, n)), q), valid
 
     def _constraints(self, A: Tensor) -> tuple[fn.Function, SparseMatrix, Tensor]:
         """The indicator and the operator, and the samples with a bound of −∞, which is taken out."""
-        form, cones, device = self.form, self.form.layout.cones, A.device
-        weights, places = upload(self.weights, device).to(A.dtype), upload(self.places, device)
-        b = A.new_zeros(len(A), form.m).index_add(
-            1, upload(form.A[0][form.in_matrix :], device), A[:, form.in_matrix :]
-        )
-        blocks = _blocks(form)
-        sizes = [cones.zero, cones.nonnegative, *(math.prod(shape) for _, shape in blocks)]
-        levels, bounds, *centres = (-b[:, upload(self.sources, device)] * weights).split(sizes, 1)
-        levels, impossible = levels.masked_fill(levels.isinf(), math.nan), bounds.isposinf()
-        parts: list[fn.Function] = [fn.Box(levels, levels), fn.Box(bounds.masked_fill(impossible, 0))]
-        for (cone, shape), centre in zip(blocks, centres, strict=True):
+        form, sizes = self.form, [len(self.equal), *(math.prod(shape) for _, shape in self.cones)]
+        bounds, *centres = added(-A[:, form.in_matrix :], self.in_b, self.height).split(sizes, 1)
+        parts: list[fn.Function] = []
+        lower = bounds.masked_fill(self.equal & bounds.isinf(), math.nan)
+        impossible = lower == math.inf
+        if sizes[0]:
+            parts.append(fn.Box._unchecked(lower.masked_fill(impossible, 0), lower.where(self.equal, math.inf)))
+        for (cone, shape), centre in zip(self.cones, centres, strict=True):
             parts.append(Reshaped(fn.Translated(cone, centre.unflatten(1, shape)), shape))
-        values = (A[0] if form.fixed_A else A)[..., upload(self.entries, device)] * weights[places[0]]
-        shape = len(self.sources), form.layout.n
-        pattern = torch.sparse_coo_tensor(places, places[0], shape, is_coalesced=True, check_invariants=False)
-        indicator = fn.SeparableSum(list(itertools.compress(parts, sizes)), [size for size in sizes if size])
-        return indicator, SparseMatrix(pattern, values.detach() if form.fixed_A else values), impossible.any(1)
+        indicator = fn.SeparableSum(parts, sizes[-len(parts) :])
+        return indicator, _operator(self.A.entries(A, form.fixed_A), (self.height, form.layout.n)), impossible.any(1)
 
     def solve(self, values: Values, needs_grad: bool, options: dict[str, Any]) -> Answer:
         """It reports no failure. Its backward pass does."""
-        form = self.form
         P, q, A = leaves = [None if t is None else t.detach().contiguous().requires_grad_(needs_grad) for t in values]
         assert q is not None and A is not None
         with torch.set_grad_enabled(needs_grad):
             objective, valid = self._objective(P, q[:, :-1])
-            start, z = torch.zeros_like(q[:, :-1]), q.new_zeros(len(q), form.m)
-            indicator, operator, impossible = self._constraints(A) if form.m else (fn.Zero(), None, z.any(1))
+            start, z = torch.zeros_like(q[:, :-1]), q.new_zeros(len(q), 0)
+            indicator, operator, impossible = self._constraints(A) if self.height else (fn.Zero(), None, z.any(1))
             solution = Automatic(**options).quietly(Composite(objective, indicator, operator, start))
-            if form.m:
-                weights = upload(self.weights, q.device).to(q.dtype)
-                z = z.index_add(1, upload(self.sources, q.device), -solution.dual * weights)
+            if self.height:
+                z = -solution.dual.index_select(1, self.places)
         fault = impossible * int(Status.INFEASIBLE)
         fault = fault if valid is None else fault.where(valid, int(Status.INVALID))
         status = solution.status.where((fault == 0) | (solution.status == int(Status.NON_FINITE)), fault)

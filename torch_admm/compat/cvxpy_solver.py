@@ -43,9 +43,13 @@ class _PerLayer:
     def __getstate__(self) -> dict[str, object]:
         return {"form": self.form, "options": self.options, "extensions": self.extensions}
 
-    @functools.cached_property
-    def in_torch(self) -> TorchPath:
-        return TorchPath(self.form)
+    def in_torch(self, device: torch.device) -> TorchPath:
+        paths = vars(self).setdefault("paths", {})
+        if device not in paths:
+            # Its tensors must serve a later call that has a graph.
+            with torch.inference_mode(False):
+                paths[device] = TorchPath(self.form, device)
+        return paths[device]
 
     @functools.cached_property
     def compiled(self) -> Any:
@@ -153,11 +157,12 @@ def _solve(
     """By the compiled solver where that can, and in torch otherwise."""
     general = {name: value for name, value in options.items() if name != "kernel"}
     if not plan.takes_cone_program(values.q, layer.form.layout.cones.semidefinite, settings.request):
-        return layer.in_torch.solve(values, needs_grad, general)
+        return layer.in_torch(values.q.device).solve(values, needs_grad, general)
     report = functools.partial(report_gradient, limit=1e-3, on_failure=settings.on_failure)
 
     def in_torch(index: Tensor) -> Answer:
-        return layer.in_torch.solve(Values(*(None if t is None else t[index] for t in values)), needs_grad, general)
+        some = Values(*(None if t is None else t[index] for t in values))
+        return layer.in_torch(index.device).solve(some, needs_grad, general)
 
     first: Answer = layer.compiled.solve(values, tol, settings.max_iter, report, in_torch)
     if not first.status.any():
