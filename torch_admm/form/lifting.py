@@ -19,7 +19,7 @@ from torch_admm.form.pieces import Piece
 from torch_admm.form.standard import StandardForm
 from torch_admm.functions._primitives import Kind, Primitive
 from torch_admm.linalg.matrices import Matrices
-from torch_admm.linalg.sparse import Entries, along, joined, of_diagonal, product
+from torch_admm.linalg.sparse import Entries, along, joined, of_diagonal
 
 # For each piece, its primitives.
 Description = list[list[Primitive]]
@@ -97,8 +97,7 @@ class Lifted:
         self.matrices: Matrices = algebra
         if not self._keeps_rows:
             self._rows = joined(self._of_rows)
-            A = joined([product(self._rows, algebra.A), *self._of_new])
-            self.matrices = Matrices(algebra.P, A.merged(self.size), self.size, self.height)
+            self.matrices = algebra.composed(self._rows, self._of_new, self.size, self.height)
 
     def lifted(self, shift: Tensor) -> Tensor:
         """How the lifted rows move if the form's move by `shift`."""

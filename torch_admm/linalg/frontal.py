@@ -83,7 +83,7 @@ class Elimination(NamedTuple):
         space = rhs.new_empty(size + sum(heights) + sum(widths) + self.root_size, batch)
         given, *changes, solution = space.split_with_sizes([size, *heights, sum(widths) + self.root_size])
         *parts, last = solution.split_with_sizes([*widths, self.root_size])
-        given.copy_(rhs.T)
+        given.copy_(rhs.detach().T)
         for level, factor, change in zip(levels, factors, changes, strict=True):
             sides = level.sides(space).view(level.count, level.width, batch)
             forward.append(factor.forward(sides, change.view(level.count, level.height, batch)))

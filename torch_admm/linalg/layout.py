@@ -17,6 +17,7 @@ from torch_admm.linalg.levels import HOST, QUEUE, Prices, scheduled
 from torch_admm.linalg.matrices import INDEXED
 from torch_admm.linalg.ordering import distinct, ordered
 from torch_admm.linalg.sparse import TooLarge
+from torch_admm.linalg.sparsity import Sparsity
 from torch_admm.linalg.sums import Sums
 from torch_admm.linalg.terms import Patterns, Rows, Terms, listed
 
@@ -144,16 +145,7 @@ class Analysis:
         return whole if whole is not None and whole.cost <= limit else apart
 
 
-@functools.lru_cache(maxsize=16)
-def analysed(
-    indices: bytes,
-    in_P: int,
-    size: int,
-    spans: tuple[Rows, ...],
-    prices: Prices,
-    device: torch.device,
-    kernel: ModuleType | None,
-) -> Analysis:
-    """That of the rows and the columns of P's `in_P` entries, followed by those of A's."""
-    P, A = (part.reshape(2, -1) for part in np.split(np.frombuffer(indices, np.int64), [2 * in_P]))
-    return Analysis(Patterns(P[0], P[1], A[0], A[1], size, spans), prices, device, kernel)
+@functools.lru_cache(maxsize=32)
+def analysed(sparsity: Sparsity, spans: tuple[Rows, ...], prices: Prices, kernel: ModuleType | None) -> Analysis:
+    (P_rows, P_columns), (rows, columns) = sparsity.P_places, sparsity.A_places
+    return Analysis(Patterns(P_rows, P_columns, rows, columns, sparsity.size, spans), prices, sparsity.device, kernel)

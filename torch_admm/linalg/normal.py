@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.extras import optional
-from torch_admm._core.host import download, queued
+from torch_admm._core.host import queued
 from torch_admm._core.tensors import take
 from torch_admm.linalg.dense import (
     backward_solve,
@@ -24,7 +24,7 @@ from torch_admm.linalg.frontal import Elimination
 from torch_admm.linalg.layout import Layout, analysed
 from torch_admm.linalg.levels import HOST, QUEUE, Prices
 from torch_admm.linalg.matrices import Linear, Matrices
-from torch_admm.linalg.sparse import added
+from torch_admm.linalg.sparse import added, picked
 from torch_admm.linalg.terms import Rows
 
 # For each span, its blocks of W, flattened.
@@ -83,13 +83,12 @@ class NormalMatrix:
     @staticmethod
     def of(matrices: Matrices, spans: Sequence[Span], batch: int, room: int, most: float) -> "NormalMatrix | None":
         """None if one sample's factors would hold over `room` numbers, or take over `most` work."""
-        P, A, n = matrices.P, matrices.A, matrices.size
+        A, n = matrices.A, matrices.size
         compiled = not queued(A.values) and batch * n * n >= _KERNEL_ENTRIES
         kernel = optional("torch_admm.kernels.ldl") if compiled else None
         prices = Prices(QUEUE if queued(A.values) else HOST, 1 << (batch - 1).bit_length())
-        indices = download(torch.cat([P.rows, P.columns, A.rows, A.columns])).tobytes()
         rows = tuple(Rows(span.start, span.stop, span.block) for span in spans)
-        best = analysed(indices, len(P.rows), n, rows, prices, A.values.device, kernel).best(room, most)
+        best = analysed(matrices.sparsity, rows, prices, kernel).best(room, most)
         return None if best is None else NormalMatrix(matrices, spans, best.layout, best.work, room // best.held)
 
     @property
@@ -117,7 +116,7 @@ class NormalMatrix:
         self.products = values.index_select(0, layout.left).mul_(values.index_select(0, layout.right))
         width = layout.dense_columns[1] - layout.dense_columns[0]
         self.dense_rows = tuple(
-            added(A.gather(1, entries.expand(len(A), -1)), places, (stop - start) * width).view(len(A), -1, width)
+            added(picked(A, entries), places, (stop - start) * width).view(len(A), -1, width)
             for _, (start, stop, _), entries, places in layout.dense_rows
         )
         self.dense_P = matrices.dense_P if layout.has_dense_P else None
@@ -128,6 +127,7 @@ class NormalMatrix:
         Args:
             jitter: The share by which to raise the diagonal, `(B, 1)`, so that rounding leaves it definite.
         """
+        weights, sigma = [w.detach() for w in weights], sigma.detach()
         if len(sigma) > self.chunk:
             return self._in_chunks(weights, sigma, jitter)
         parts, apart = [*weights, sigma, sigma.new_ones(1, 1)], self.layout.apart

@@ -33,7 +33,7 @@ class Entries(NamedTuple):
         return Entries(self.columns, self.rows, self.values)
 
     def times(self, x: Tensor, height: int) -> Tensor:
-        return added(self.values * x.index_select(1, self.columns), self.rows, height)
+        return added(self.values * picked(x, self.columns), self.rows, height)
 
     def dense(self, height: int, width: int) -> Tensor:
         return added(self.values, self.rows * width + self.columns, height * width).unflatten(1, (height, width))
@@ -52,11 +52,16 @@ def added(values: Tensor, places: Tensor, size: int) -> Tensor:
     return values.new_zeros(len(values), size).scatter_add_(1, places.expand_as(values), values)
 
 
+def picked(values: Tensor, places: Tensor) -> Tensor:
+    """Each sample's values at these places. On a CPU `index_select` takes three times as long."""
+    return values.gather(1, places.expand(len(values), -1))
+
+
 def of_dense(matrix: Tensor) -> Entries:
     matrix = padded(matrix.detach(), 3)
     places = matrix.abs().sum(0).flatten().nonzero()[:, 0]
     width = matrix.shape[2]
-    return Entries(places // width, places % width, matrix.flatten(1).index_select(1, places))
+    return Entries(places // width, places % width, picked(matrix.flatten(1), places))
 
 
 def of_diagonal(values: Tensor) -> Entries:
@@ -85,7 +90,7 @@ def product(outer: Entries, inner: Entries, most: float = math.inf) -> Entries:
     if (stops - firsts).sum() > most:
         raise TooLarge
     left, right = ranges(firsts, stops - firsts)
-    values = outer.values.index_select(1, left) * inner.values.index_select(1, right := order[right])
+    values = picked(outer.values, left) * picked(inner.values, right := order[right])
     return Entries(outer.rows[left], inner.columns[right], values)
 
 
