@@ -77,19 +77,14 @@ def joined(parts: Sequence[Entries]) -> Entries:
     return Entries(torch.cat(rows), torch.cat(columns), torch.cat([v.expand(batch, -1) for v in values], 1))
 
 
-def ranges(firsts: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """The members of the ranges that begin at `firsts`: which range each belongs to, and the member."""
-    owners = torch.repeat_interleave(lengths)
-    return owners, torch.arange(len(owners), device=owners.device) + (firsts - lengths.cumsum(0) + lengths)[owners]
-
-
 def product(outer: Entries, inner: Entries, most: float = math.inf) -> Entries:
     """outer · inner, with an entry for each pair that meets. Raises `TooLarge` beyond `most` of them."""
     rows, order = inner.rows.sort(stable=True)
     firsts, stops = (torch.searchsorted(rows, outer.columns, right=right) for right in (False, True))
-    if (stops - firsts).sum() > most:
+    if (count := int((lengths := stops - firsts).sum())) > most:
         raise TooLarge
-    left, right = ranges(firsts, stops - firsts)
+    left = torch.repeat_interleave(lengths, output_size=count)
+    right = torch.arange(count, device=left.device) + (stops - lengths.cumsum(0))[left]
     values = picked(outer.values, left) * picked(inner.values, right := order[right])
     return Entries(outer.rows[left], inner.columns[right], values)
 

@@ -52,18 +52,25 @@ def _of_program(A: Program, like: Tensor, limits: Limits) -> Entries | None:
     if not worth_composing(A, like):
         return None
     found: dict[Node, Entries] = {}
+    # Each row of these is one unknown, so a product with them needs no search, which would wait for the device.
+    selections: set[Node] = set()
     count = 0
     for node in A.nodes:
         if isinstance(node, Unknown):
             own = of_diagonal(like.new_ones(1, node.size)).moved(0, A.layout.starts[node.key])
+            selections.add(node)
         elif isinstance(node, Mapped):
             (below,) = node.inputs
             step = entries(A._step(node), like.new_zeros(()).expand(len(like), *below.shape), limits)
-            try:
-                own = product(step, found[below], limits.entries)
-            except TooLarge:
-                return None
-            own = own if isinstance(node.operator, Selection) else own.merged(A.layout.size)
+            if below in selections:
+                own = step._replace(columns=found[below].columns[step.columns])
+                selections.update([node] * isinstance(node.operator, Reshape | Slice | Gather))
+            else:
+                try:
+                    own = product(step, found[below], limits.entries)
+                except TooLarge:
+                    return None
+                own = own if isinstance(node.operator, Selection) else own.merged(A.layout.size)
         elif isinstance(node, Combination):
             pairs = zip(node.coefficients, node.inputs, strict=True)
             own = joined([found[below].scaled(c) for c, below in pairs if below.varies])
@@ -73,4 +80,4 @@ def _of_program(A: Program, like: Tensor, limits: Limits) -> Entries | None:
         found[node], count = own, count + len(own.rows)
         if count > 4 * limits.entries:
             return None
-    return own.merged(A.layout.size)
+    return own
