@@ -212,6 +212,22 @@ def test_a_failed_sample_gets_its_status_and_spoils_no_other(kernel):
         interval(CvxpySolver(kernel=kernel, on_failure="raise"))(*double(1, 3, 1, 0))
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda x, p: (-cp.sum(cp.log(x)), [cp.sum(x) <= p]),
+        lambda x, p: (cp.sum(x), [cp.norm(x) <= 2 + p, x[0] >= 2]),
+        lambda x, p: (cp.sum(x), [cp.PowCone3D(*x, 0.3), x[1] == p, x[0] >= 1]),
+    ],
+    ids=["logarithm", "ball", "power"],
+)
+def test_a_certificate_on_the_edge_of_a_cone_is_found_in_torch(model):
+    x, p, solver = cp.Variable(3), cp.Parameter(), CvxpySolver(kernel=False, max_iter=100, on_failure="ignore")
+    cost, constraints = model(x, p)
+    CvxpyLayer(cp.Problem(cp.Minimize(cost), constraints), [p], [x], solver=solver)(*double([-1, -0.7, 0.01]))
+    assert solver.status.tolist() == [Status.INFEASIBLE, Status.INFEASIBLE, Status.CONVERGED]
+
+
 def test_samples_on_which_the_compiled_solver_stalls_go_to_the_torch_path(monkeypatch):
     conic = pytest.importorskip("torch_admm.kernels.conic.solve")
     solve, solver = conic.solve, CvxpySolver()
