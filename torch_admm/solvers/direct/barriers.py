@@ -378,10 +378,11 @@ class Semidefinite(NamedTuple):
         whitening = whitening.where(info[..., None, None] == 0, torch.nan)
         inverse, miss = whitening[:, 0].mT @ whitening[:, 0], layout.unpacked(v) - slack
         i, j = layout.rows, layout.columns
-        (Gi, Gj), (Di, Dj) = ((t.index_select(-2, i), t.index_select(-2, j)) for t in (inverse, dual))
-        crossed = Gi.index_select(-1, j) * Dj.index_select(-1, i)
-        weights = (crossed + crossed.mT).addcmul_(Gi.index_select(-1, i), Dj.index_select(-1, j))
-        weights.addcmul_(Gj.index_select(-1, j), Di.index_select(-1, i)).mul_(layout.factors.outer(layout.factors) / 4)
+        # The large selections take whole rows, which a CPU copies several times as fast as single entries.
+        (Gi, Gj), (Di, Dj) = ((t.index_select(-1, i), t.index_select(-1, j)) for t in (inverse, dual))
+        crossed = Gi.index_select(-2, j) * Dj.index_select(-2, i)
+        weights = (crossed + crossed.mT).addcmul_(Gi.index_select(-2, i), Dj.index_select(-2, j))
+        weights.addcmul_(Gj.index_select(-2, j), Di.index_select(-2, i)).mul_(layout.factors.outer(layout.factors) / 4)
         affine = -dual if self.log_weight is None else self.log_weight * inverse - dual
 
         def aimed(target: Tensor | None, predictor: Tensor | None) -> Aim:

@@ -149,8 +149,8 @@ class Nonsymmetric(NamedTuple):
         return torch.stack([slack, torch.cat([-dual[:, :1], dual[:, 1:] / self.powers], 1)], 1)
 
     def start(self, v: Tensor, length: Tensor, force: Tensor) -> Tensor:
-        constants, size = _constants(v.dtype, v.device), self._vectors(v).abs().amax(1, keepdim=True)
-        slack = ((length[:, None] + size) * (1 - constants.first if self.two_sided else constants.centre))[:, None]
+        _, first, centre, _ = _constants(v.dtype, v.device)
+        slack = (length[:, None] * (1 - first if self.two_sided else centre)).expand_as(self._vectors(v))[:, None]
         return torch.cat([slack, self._frame(slack).dual((length * force)[..., None, None])], 1)
 
     def gap(self, pair: Tensor) -> Tensor:
