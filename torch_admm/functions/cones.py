@@ -117,15 +117,14 @@ def _onto_power(v: Tensor, alpha: Tensor) -> _Projection:
     """|z| splits into the projection's height r and the multiplier μ, which give the rest, as in Hien (2015)."""
     base, z, eps = v[:2], v[2], torch.finfo(v.dtype).eps
     weights, height, half = torch.stack([alpha, 1 - alpha]), z.abs().clamp(min=eps), base.abs() / 2
-    positive, squares = base > 0, half.square()
+    above, below, squares = base.relu(), (-base).relu(), half.square()
 
     def parts(odds: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """r and μ, and for each entry of the base two numbers with that difference and the product weight·r·μ."""
         r, mu, at = height * odds.sigmoid(), height * (-odds).sigmoid(), (slice(None), *(None,) * (odds.ndim - z.ndim))
         product = weights[at] * (r * mu)
-        large = half[at] + (squares[at] + product).sqrt()
-        small = product / large
-        return r, mu, large.where(positive[at], small), small.where(positive[at], large)
+        lesser = product / (half[at] + (squares[at] + product).sqrt())
+        return r, mu, lesser + above[at], lesser + below[at]
 
     def excess(odds: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
         r, mu, kept, removed = parts(odds)
