@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from importlib.util import find_spec
+from importlib import import_module
 from typing import NamedTuple
 
 import torch
@@ -15,6 +15,7 @@ from benchmarks.problem_set import CASES, Case, Data, Draw
 from benchmarks.qp_problems import Job, control_job, exact_solution, random_job
 
 _LASSO_WEIGHT, _TV_WEIGHT = 0.1, 0.1
+_CPU = torch.device("cpu")
 
 
 class Entrant(NamedTuple):
@@ -45,7 +46,13 @@ class Task(NamedTuple):
 
 
 def _installed(*modules: str) -> bool:
-    return all(find_spec(module) is not None for module in modules)
+    """One that is there but fails to import counts as missing."""
+    try:
+        for module in modules:
+            import_module(module)
+    except Exception:
+        return False
+    return True
 
 
 def _qp(make: Callable[[int], Job], batch: int, device: torch.device) -> Task:
@@ -65,27 +72,33 @@ def _qp(make: Callable[[int], Job], batch: int, device: torch.device) -> Task:
     return Task((placed.q,), {"ours": ours, **peer}, exact, "KKT")
 
 
-def _joined(solve: Callable[..., Sequence[Tensor]]) -> Entrant:
-    return Entrant(lambda *data: torch.cat([part.flatten(1) for part in solve(*data)], 1))
+def _joined(solve: Callable[..., Sequence[Tensor]], device: torch.device) -> Entrant:
+    return Entrant(lambda *data: torch.cat([part.flatten(1) for part in solve(*(t.to(device) for t in data))], 1))
+
+
+def _layers(case: Case, batch: int, device: torch.device) -> dict[str, Callable[[], Entrant]]:
+    """The best back end of cvxpylayers. One that has to leave the device would only take long on a large batch."""
+    from cvxpylayers.torch import CvxpyLayer
+
+    has_moreau = _installed("moreau")
+    if has_moreau and import_module("moreau").device_available(device.type):
+        return {"Moreau": lambda: _joined(case.moreau(), device)}
+    if batch > 64:
+        return {}
+    if has_moreau:
+        return {"Moreau, CPU": lambda: _joined(case.moreau(), _CPU)}
+    return {"diffcp, CPU": lambda: _joined(CvxpyLayer(*case.cvxpy(), solver="DIFFCP", solver_args={"eps": 1e-7}), _CPU)}
 
 
 def _problem(case: Case, batch: int, device: torch.device) -> Task:
-    def diffcp() -> Entrant:
-        from cvxpylayers.torch import CvxpyLayer
-
-        return _joined(CvxpyLayer(*case.cvxpy(), solver="DIFFCP", solver_args={"eps": 1e-7}))
-
     def on_the_cpu(_: list[int], data: Data) -> Tensor:
         with without_kernels():
-            return _joined(case.stated).solve(*data)
+            return _joined(case.stated, _CPU).solve(*data)
 
     data = tuple(datum.to(device) for datum in case.data(batch))
-    entrants: dict[str, Callable[[], Entrant]] = {"ours": partial(_joined, case.stated)}
-    if _installed("cvxpy", "cvxpylayers", "moreau"):
-        entrants["Moreau"] = lambda: _joined(case.moreau())
-    elif _installed("cvxpy", "cvxpylayers") and batch <= 64:
-        # It solves sample by sample on the CPU, so a larger batch would say no more.
-        entrants["diffcp, CPU"] = diffcp
+    entrants: dict[str, Callable[[], Entrant]] = {"ours": partial(_joined, case.stated, device)}
+    if _installed("cvxpylayers.torch"):
+        entrants |= _layers(case, batch, device)
     if not _installed("cvxpy"):
         return Task(data, entrants, on_the_cpu, "ours on the CPU", 1e-5)
     return Task(data, entrants, lambda _, data: case.exact(data), "Clarabel", 1e-3)
