@@ -1,10 +1,11 @@
 """What a default call asks of a GPU: operations that are not views, and reads by the host. Nothing is timed."""
 
 import contextlib
+import importlib.util
 import os
 from collections.abc import Callable, Iterator
 from statistics import geometric_mean
-from typing import Any
+from typing import Any, cast
 from unittest import mock
 
 import numpy as np
@@ -58,6 +59,8 @@ LAYERS: dict[str, Callable[[], Job]] = {
 }
 # Operations and reads, forward plus backward, of the same jobs at commit 989b02d.
 RELEASED = dict(zip(LAYERS, [(4_662, 236), (30_848, 98), (36_273, 110), (19_866, 64)], strict=True))
+# The operations of the first two at commit d9529a6, which had no Triton kernels.
+BEFORE_KERNELS = dict(zip(LAYERS, [2_176, 13_687], strict=False))
 
 
 @contextlib.contextmanager
@@ -83,8 +86,19 @@ def interpreted() -> Iterator[None]:
             yield
 
 
+@contextlib.contextmanager
+def _with_kernels(device: torch.device) -> Iterator[None]:
+    """With no GPU they are interpreted, on large tiles, which makes that quicker and changes no count."""
+    with contextlib.ExitStack() as stack:
+        if device.type == "cpu":
+            stack.enter_context(interpreted())
+            stack.enter_context(mock.patch("torch_admm.kernels.cuda.variation._TILE", (128, 256, 256)))
+            stack.enter_context(mock.patch("torch_admm.kernels.cuda.convergence._BLOCK", 2**14))
+        yield
+
+
 def count(call: Callable[..., Any], inputs: tuple[Tensor, ...]) -> tuple[Launches, Launches]:
-    """The forward pass, and the backward pass of a random linear loss on its first output."""
+    """The forward pass, and the backward pass of a random linear loss on its first output. No Numba kernel runs."""
     leaves = [x.detach().requires_grad_() for x in inputs]
     with without_kernels():
         with Launches() as forward:
@@ -132,7 +146,23 @@ def _training_steps(device: torch.device) -> Table:
     return table
 
 
+def _kernels(device: torch.device) -> Table:
+    header = ["job", "forward", "backward", "reads", "Triton's", "share of d9529a6"]
+    table = Table("Operations with the Triton kernels, a launch of which counts as one", header)
+    for name, before in BEFORE_KERNELS.items():
+        layer, inputs = LAYERS[name]()
+        with _with_kernels(device):
+            passes = count(cast(torch.nn.Module, layer).to(device), tuple(x.to(device) for x in inputs))
+        counts = [one.operations.total() for one in passes]
+        others = sum(one.reads.total() for one in passes), sum(one.operations["triton"] for one in passes)
+        table.rows.append([name, *(f"{n:,}" for n in (*counts, *others)), f"{sum(counts) / before:.3f}"])
+    return table
+
+
 def run(device: torch.device) -> Iterator[Table]:
+    # First, since the other jobs may import Triton for a GPU.
+    if importlib.util.find_spec("triton") is not None:
+        yield _kernels(device)
     header = ["job", "forward", "reads", "backward", "reads", "decompositions", "share of released", "of its reads"]
     table = Table("Operations and host reads of a default call", header)
     for name, (call, inputs) in (*((name, make()) for name, make in LAYERS.items()), *_general()):

@@ -22,7 +22,7 @@ from torch_admm import operators as op
 from torch_admm._core import extras
 from torch_admm.solvers.polish import lasso
 from torch_admm.solvers.splitting.boxed import box_steps
-from torch_admm.solvers.termwise import derivative, terms
+from torch_admm.solvers.termwise import derivative
 
 pytest.importorskip("triton")
 from torch_admm.kernels.cuda import convergence, dense, launching, variation
@@ -154,7 +154,7 @@ def test_the_adjoint_iteration_on_total_variation(draw, name, shape, dtype, runs
     if runs and not launching.multiplies(y):
         pytest.skip("only the stencils take it")
     monkeypatch.setattr(variation, "_MOST_WORK", 2**27 * runs)
-    monkeypatch.setattr(terms, "_SMALL", 0)
+    monkeypatch.setattr(derivative, "_LEAPING_EPOCHS", derivative._EPOCHS)
     problem = pictures(y, name)
     with extras.declined():
         state = ta.ADMM(tol=0, max_iter=20)(problem).state
@@ -196,15 +196,16 @@ def test_pivoting(draw, name):
     columns, b, start = draw(matrices, n, m), draw(2, m), draw(2, n) * warm
     weights = weight * draw(1, n).abs()
     weights[0, 1], columns[:, 0] = 0, 0
-    x, found = pivoting.pivot(start, columns, b, weights)
+    x, pull, found = pivoting.pivot(columns.mT, b, weights, 2, start if warm else None)
     assert found.all()
+    torch.testing.assert_close(pull, (columns @ (b - (x[:, None] @ columns)[:, 0])[..., None])[..., 0])
     torch.testing.assert_close(x, lasso._pivot(start * (columns.norm(dim=2) > 0), columns, b, weights, 200)[0])
 
 
 def test_pivoting_on_repeated_columns_and_beside_a_sample_that_is_not_finite(draw):
     columns, b = draw(1, 3, 4).repeat(1, 2, 1), draw(2, 4)
     b[0, 1], start = torch.nan, torch.ones_like(columns[0, :, 0]).expand(2, -1)
-    x, found = pivoting.pivot(start, columns, b, b.new_full((1, 1), 0.1))
+    x, _, found = pivoting.pivot(columns.mT, b, b.new_full((1, 1), 0.1), 2, start)
     assert found.tolist() == [False, True] and torch.equal(x[0], start[0])
     pull = columns[0] @ (b[1] - x[1] @ columns[0])
     torch.testing.assert_close(pull, torch.where(x[1] == 0, pull.clamp(-0.1, 0.1), 0.1 * x[1].sign()))
@@ -216,6 +217,22 @@ def solved(layer, data):
     assert solution.converged.all()
     direction = torch.arange(solution.x.numel(), device=data.device).sin().to(data).view_as(solution.x)
     return solution.x.detach(), *torch.autograd.grad(solution.x, data, direction)
+
+
+@pytest.mark.parametrize("name", REGRESSIONS)
+def test_the_dense_adjoint_iteration_leaves_gmres_nothing_to_do(draw, name, monkeypatch):
+    monkeypatch.setattr("torch_admm.solvers.splitting.dense._ADJOINT_STEPS", (12, 12))
+    A, weight = torch.linalg.qr(draw(4, 4)).Q * (1 + draw(4).tanh() / 8), draw(1, 4).abs() / 4 + 0.1
+    data, direction = draw(1, 4).requires_grad_(), draw(1, 4)
+    f, g = REGRESSIONS[name](A, data, weight + data / 64)
+    problem = ta.Composite(f, fn.MCP(0.2, 8.0) if name == "MCP" else g)
+    x = ta.DouglasRachford(step=0.9, relaxation=1.2, tol=1e-4)(problem).x
+    with mock.patch("torch_admm.linalg.krylov._arnoldi", None):
+        (found,) = torch.autograd.grad(x, data, direction, retain_graph=True)
+    with extras.declined():
+        (expected,) = torch.autograd.grad(x, data, direction)
+    assert expected.any()
+    torch.testing.assert_close(found, expected, atol=2e-4, rtol=0)
 
 
 def test_a_default_lasso_and_its_gradient(draw):
@@ -310,7 +327,7 @@ def variants():
             for batch, n in ((1, 2), (1, 256), (300, 2), (300, 256)):
                 s, x, field = one.expand(batch, n), one.expand(batch, 1, n, 2), one.expand(batch, 1, 2, n, 2)
                 dense.steps(s, one.expand(1, n, n), s, None, (0, s, s), one, one, 1)
-                pivoting.pivot(s.double(), one.double().expand(1, n, 128), one.double()[None], one.double())
+                pivoting.pivot(one.expand(1, 128, n), one, one, batch)
                 convergence.residuals((s, s, s), (one, one, one, flag), None, None, 1e-4)
                 convergence.adapted((s, s, s), (s, s), (one, one, one, one, one, flag), 1e-4)
                 stencil, prox = variation.Stencil(x, 2, True, True), variation.Prox(one, one, one)

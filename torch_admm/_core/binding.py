@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_admm._core.autodiff import forward_mode
 from torch_admm._core.holding import resolved
-from torch_admm._core.host import eager, magnitude, on_host
+from torch_admm._core.host import eager, launch_bound, magnitude, on_host, readable, recorded, transformed
 from torch_admm._core.sources import renew
 from torch_admm._core.structure import Slot, Structure, cache_structure, cached_structure, library_only, structure_key
 from torch_admm._core.tensors import WIDER, Shape, placed, real_dtype, total
@@ -100,6 +100,9 @@ def scrub(tensor: Tensor, batched: bool, infinite: bool = False) -> tuple[Tensor
         parts, good = scrub(torch.view_as_real(tensor.resolve_conj()), batched, infinite)
         return torch.view_as_complex(parts), good
     clean = tensor.nan_to_num(0.0, float("inf"), float("-inf")) if infinite else tensor.nan_to_num(0.0, 0.0, 0.0)
+    if launch_bound(tensor):
+        same = clean == tensor
+        return clean, same.all(tuple(range(batched, same.ndim))) if same.ndim > batched else same
     # Only a bad entry differs from zero after these, and a sum is much faster than a reduction of booleans.
     probe = tensor.detach().clamp(0, 0) if infinite else tensor.detach() - clean.detach()
     return clean, (total(probe) if batched else probe.sum() if probe.ndim else probe) == 0
@@ -200,6 +203,14 @@ def _number(value: complex, dtype: torch.dtype, inference: bool) -> Tensor | Non
     return torch.scalar_tensor(value, dtype=dtype, device="cpu") if abs(value) <= torch.finfo(dtype).max else None
 
 
+def _is_finite_number(tensor: Tensor, dtype: torch.dtype) -> bool:
+    """Whether it is a Python number as `as_tensor` keeps one, which the host can screen with no launch and no wait."""
+    number = type(tensor) is Tensor and not tensor.ndim and tensor.is_cpu and tensor.dtype == torch.float64
+    if not (number and readable(tensor)) or tensor.requires_grad or recorded() or transformed() or forward_mode():
+        return False
+    return abs(tensor.numpy().item()) <= torch.finfo(dtype).max
+
+
 def _values(
     structure: Structure, tensors: Sequence[Tensor], screened: Sequence[Tensor], earlier: Tensor | None
 ) -> tuple[list[Tensor], Tensor]:
@@ -219,6 +230,9 @@ def _values(
             if number is not None:
                 values.append(number)
                 continue
+        elif wanted and _is_finite_number(given, dtype):
+            values.append(torch.full((), given.numpy().item(), dtype=dtype, device=device))
+            continue
         if tensor.dtype != dtype or tensor.device != device:
             tensor = placed(tensor, device, dtype)
         for clean in screened:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.host import readable, recorded, transformed
+from torch_admm._core.internals import is_legacy_batched
 from torch_admm._core.versions import uncompiled
 
 Value = TypeVar("Value")
@@ -152,5 +153,5 @@ def triton_for(x: Tensor, name: str) -> ModuleType | None:
     """A module of `kernels.cuda`, if it can take `x`, and no compiler or transform has to see the work."""
     if not on_triton_device(x) or recorded() or transformed() or _triton_broken.is_set():
         return None
-    suits = type(x) in (Tensor, torch.nn.Parameter) and readable(x) and x.numel() > 0
+    suits = type(x) in (Tensor, torch.nn.Parameter) and readable(x) and x.numel() > 0 and not is_legacy_batched(x)
     return _imported_triton(name, x.device) if suits and not getattr(_thread, "declined", False) else None

@@ -56,6 +56,10 @@ class Algorithm(QuickModule, Generic[P]):
         """The fields of the state that `step` both reads and updates: the unknown of its fixed-point equation."""
         raise NotImplementedError
 
+    def _adjoint_guess(self, problem: P, state: State, rhs: Tensor, tol: float) -> Tensor | None:
+        """A start for the solve of (I − Jᵀ)w = rhs, with J the Jacobian of `step`, if there is a quick way to one."""
+        return None
+
     def summed(self, own: Tensor) -> Tensor:
         """An inner product of whole states, from that of this process's part of them."""
         return own

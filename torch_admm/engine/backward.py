@@ -84,10 +84,12 @@ def fixed_point(
 
     product = fused_pullback(algorithm, frozen, state, transposed) if fused else transposed
 
-    def invert(jacobian: Callable[[Tensors], Tensors], rhs: Tensors, source: Tensors) -> Tensors:
+    def invert(jacobian: Callable[[Tensors], Tensors], rhs: Tensors, source: Tensors, adjoint: bool = False) -> Tensors:
         b, summed = pack(rhs), algorithm.summed
+        waits = report is not None
+        guess = algorithm._adjoint_guess(frozen, state, b, tol) if adjoint and waits else None
         solution, error = gmres(
-            lambda w: w - pack(jacobian(unpack(w, point))), b, tol, max_iter, 10 * tol, summed, report is not None
+            lambda w: w - pack(jacobian(unpack(w, point))), b, tol, max_iter, 10 * tol, summed, waits, guess
         )
         if report is not None:
             # Where the step absorbs all of `source`, the right side is mere rounding, and may have no solution.
@@ -97,7 +99,7 @@ def fixed_point(
 
     def solve_adjoint(*grads: Tensor | None) -> tuple[Tensor | None, ...]:
         rhs, source = pull((*(None,) * count, *grads)), tuple(g for g in grads[:-1] if g is not None)
-        return (*invert(product, rhs, source or rhs), *grads)
+        return (*invert(product, rhs, source or rhs, adjoint=True), *grads)
 
     def solve(*tangents: Tensor) -> Tensors:
         # The pullback is linear, so its own pullback is the Jacobian.

@@ -26,7 +26,7 @@ _WITHOUT_VALUES = 2
 
 
 class Outcome(NamedTuple):
-    """Where each sample ended, and how."""
+    """Where each sample ended, and how. `seen` is the status, if the host has seen that all of it is `CONVERGED`."""
 
     state: State
     status: Tensor
@@ -35,6 +35,12 @@ class Outcome(NamedTuple):
     history: dict[str, Tensor] | None
     memory: Any = None
     method: str = ""
+    seen: Tensor | None = None
+
+    @property
+    def all_converged(self) -> bool:
+        """Whether that is known, so that no sample needs a mask."""
+        return self.seen is not None and self.seen is self.status
 
 
 class Polished(NamedTuple):
@@ -163,9 +169,11 @@ def confirmed(
     go_on: Callable[[Any, State, int], Outcome | None],
 ) -> Outcome:
     """The outcome after the verdict. Samples that it rejects `go_on` from their state, if iterations are left."""
-    claimed = outcome.status == int(Status.CONVERGED)
-    residual = vetted(algorithm, problem, outcome.state, outcome.residual.where(claimed, math.inf), tol)
-    if not anywhere(rejected := claimed & (residual > tol)):
+    failed = outcome.status != int(Status.CONVERGED)
+    residual = vetted(algorithm, problem, outcome.state, outcome.residual.masked_fill(failed, math.inf), tol)
+    if readable(residual) and not anywhere(residual > tol):
+        return outcome._replace(seen=outcome.status)
+    if not anywhere(rejected := ~failed & (residual > tol)):
         return outcome
     status, residual = (
         outcome.status.masked_fill(rejected, int(Status.MAX_ITER)),

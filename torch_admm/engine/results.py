@@ -50,9 +50,12 @@ def _copied(results: Any, dtype: torch.dtype) -> Any:
     return tree_map(lambda t: _cast(t, dtype, copy=True), results)
 
 
-def mask_failed(results: Any, status: Tensor, dtype: torch.dtype) -> Any:
-    """Results as the user gets them: NaN where the data were not finite, and with no gradient for a failed sample."""
-    if none_failed(status) and all(t.shape[0] == status.shape[0] for t in leaves(results)):
+def mask_failed(results: Any, status: Tensor, dtype: torch.dtype, sound: bool = False) -> Any:
+    """Results as the user gets them: NaN where the data were not finite, and with no gradient for a failed sample.
+
+    `sound` says that the caller knows of no such sample.
+    """
+    if (sound or none_failed(status)) and all(t.shape[0] == status.shape[0] for t in leaves(results)):
         return _copied(results, dtype)
     usable, finite = status <= int(Status.MAX_ITER), status != int(Status.NON_FINITE)
 
@@ -69,26 +72,26 @@ def judged(
 ) -> Solution:
     """The solution of a run whose samples have their statuses. `shown` is its x and y, if those are made already."""
     status, graph, working = outcome.status, torch.is_grad_enabled(), working_dtype(dtype)
-    residual = _cast(outcome.residual, working)
+    residual, sound = _cast(outcome.residual, working), outcome.all_converged or none_failed(status)
 
     def objective() -> Tensor:
         with torch.set_grad_enabled(graph):
             return mask_failed(problem.objective(blocks), status, working)
 
-    x, y = shown or mask_failed((problem.point(blocks), dual), status, dtype)
+    x, y = shown or mask_failed((problem.point(blocks), dual), status, dtype, sound)
     solution = Solution(
         x,
         y,
         status,
         outcome.iterations,
-        residual if none_failed(status) else residual.where(status != int(Status.NON_FINITE), torch.nan),
+        residual if sound else residual.where(status != int(Status.NON_FINITE), torch.nan),
         outcome.state,
         outcome.history,
         # A closure in the problem may see other tensors later.
         objective if problem.can_slice() or torch.compiler.is_compiling() else objective(),
         lambda: solver._guarantee(problem.detached(), outcome.state, status, outcome.history, whole=True),
     )
-    solution.method = outcome.method or solver._name
+    solution.method, solution._all_converged = outcome.method or solver._name, outcome.all_converged or None
     return solution
 
 

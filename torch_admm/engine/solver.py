@@ -182,7 +182,8 @@ class Solver(Algorithm[P]):
             if not differentiable:
                 return outcome, *self.read(frozen, outcome.state)
             outcome = outcome._replace(state=detached(outcome.state))
-            usable = None if none_failed(outcome.status) else outcome.status <= int(Status.MAX_ITER)
+            sound = outcome.all_converged or none_failed(outcome.status)
+            usable = None if sound else outcome.status <= int(Status.MAX_ITER)
             # A failed sample passes zero gradient, and zero times its overflow would be NaN.
             state = outcome.state if usable is None else where_state(outcome.state, start, usable)
         tracked = problem if problem.can_slice() else without_nan(problem)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torch_admm._core.binding import working_dtype
-from torch_admm._core.host import anywhere, transformed
+from torch_admm._core.host import download, readable, transformed
 from torch_admm._core.precision import has_float64
 from torch_admm._core.tensors import WIDER, flat
 from torch_admm._core.term import Term, all_tensors
@@ -68,6 +68,8 @@ def with_room_for_offsets(problem: Constrained) -> Constrained:
     if problem.dtype not in WIDER or not (problem.is_closed() and vars(problem).get("_widens", True)) or transformed():
         return problem
     places = [d for d in problem.data(0) if d.name in _PLACES and d.tensor.shape[d.batched :].numel() > 1]
+    if not (places and readable(problem.finite)):
+        return problem
     ends = [torch.aminmax(flat(d.tensor.detach() if d.batched else d.tensor.detach()[None]), dim=1) for d in places]
-    far = [((high > low) & (_OFFSET * (high - low) < (high + low).abs())).any() for low, high in ends]
-    return widened(problem) if far and anywhere(torch.stack(far)) else problem
+    low, high = download(torch.cat([pair[i] for i in (0, 1) for pair in ends])).astype(float).reshape(2, -1)
+    return widened(problem) if ((high > low) & (_OFFSET * (high - low) < abs(high + low))).any() else problem

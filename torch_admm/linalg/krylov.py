@@ -91,6 +91,7 @@ def gmres(
     enough: float = 0,
     summed: Linear = lambda own: own,
     waits: bool = True,
+    guess: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Solve a real `(B, n)` system by restarted GMRES. Returns the best solution and its relative residual.
 
@@ -106,7 +107,8 @@ def gmres(
     rhs = ratio(rhs, top)
     size = whole_norm(rhs, summed)[:, None]
     rhs = ratio(rhs, size)
-    x, r = torch.zeros_like(rhs), rhs
+    x = torch.zeros_like(rhs) if guess is None else ratio(guess, size * top)
+    r = rhs if guess is None else rhs - apply(x)
     error = whole_norm(r, summed)
     live = error > tol
     deepest = min(rhs.shape[1], max_iter, max(_SHALLOW, min(_DEEPEST, _BASIS_ENTRIES // max(rhs.numel(), 1))))

@@ -1,5 +1,7 @@
 """Finite differences."""
 
+import functools
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -129,12 +131,15 @@ class Gradient(Operator):
         return CosineGram(values, self.shape, Cosine(self.shape, like))
 
     def _eigenvalues(self, like: Tensor) -> Tensor:
-        values = like.new_zeros((), dtype=real_dtype(like.dtype))
-        for n in self.shape:
-            k = torch.arange(n, dtype=values.dtype, device=like.device)
+        def along(n: int) -> Tensor:
+            k = torch.arange(n, dtype=real_dtype(like.dtype), device=like.device)
             turns = torch.minimum(k, n - k) / n if self.periodic else k / (2 * n)
-            values = values[..., None] + 4 * torch.sin(math.pi * turns).square()
-        return values
+            return 4 * torch.sin(math.pi * turns).square()
+
+        lines = [along(self.shape[0])]
+        for before, n in itertools.pairwise(self.shape):
+            lines.append(lines[-1] if n == before else along(n))
+        return functools.reduce(lambda values, line: values[..., None] + line, lines)
 
     def _differences(self) -> Differences:
         return Differences(self.shape, self.periodic)

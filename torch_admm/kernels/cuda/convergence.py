@@ -9,7 +9,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torch_admm._core.status import Status
-from torch_admm.kernels.cuda.launching import Value, clamp, kernel, larger, stride, tiles
+from torch_admm.kernels.cuda.launching import Value, allocated, clamp, kernel, larger, stride, tiles
 
 _BLOCK, _PARTS, _SUMS = 512, tl.constexpr(512), tl.constexpr(6)
 _DIVERGED = tl.constexpr(int(Status.DIVERGED))
@@ -251,8 +251,9 @@ def residuals(
     x, gain, wraps = pictures or (u, u, False)
     batch, size, limits = len(u), x.shape[1:].numel(), torch.finfo(u.dtype)
     parts, plane = _parts(size), x.shape[-2:] if pictures else (0, 0)
-    results, sums = u.new_empty(batch * (4 + parts * _SUMS.value)).tensor_split([4 * batch])
-    verdicts = u.new_empty(batch, dtype=torch.long)
+    results, sums, verdicts = allocated(
+        u, ((4, batch), u.dtype), ((batch, parts, _SUMS.value), u.dtype), ((batch,), torch.long)
+    )
     _measure(batch * parts, (u, v, origin, x.contiguous(), sums), (parts, size, *plane, wraps, _BLOCK))
     flags = spread is not None, pictures is not None
     _judge(
@@ -260,7 +261,7 @@ def residuals(
         (sums, results, verdicts, *scales, u if spread is None else spread.expand(batch).contiguous(), gain),
         (parts, *map(stride, scales), *flags, limits.eps / tol, limits.eps, limits.tiny),
     )
-    return results.view(4, batch), verdicts
+    return results, verdicts
 
 
 def adapted(
@@ -275,13 +276,13 @@ def adapted(
     """
     u, origin, s, *then = (t.contiguous() for t in (*images, *anchor))
     batch, size = len(u), u.shape[1:].numel()
-    parts, points = _parts(size), u.new_empty(3, *u.shape)
-    parameters, sums = u.new_empty(batch * (2 + parts * _SUMS.value)).tensor_split([2 * batch])
-    changes = u.new_empty(batch, dtype=torch.bool)
+    parts = _parts(size)
+    shapes = (3, *u.shape), (2, batch), (batch, parts, _SUMS.value)
+    points, parameters, sums, changes = allocated(u, *((shape, u.dtype) for shape in shapes), ((batch,), torch.bool))
     _travel(batch * parts, (u, origin, *then, numbers[0], points, sums), (parts, size, stride(numbers[0]), _BLOCK))
     _retune(
         batch * parts,
         (u, origin, s, sums, points[1], parameters, changes, *numbers),
         (parts, size, *map(stride, numbers), tol, _BLOCK),
     )
-    return points, parameters.view(2, batch), changes
+    return points, parameters, changes

@@ -17,8 +17,9 @@ BOX, L1, MCP, AFFINE = (tl.constexpr(kind) for kind in range(4))
 _TOGETHER, _APART = (16, 64, 32), (1, 64, 64)
 # Up to this many samples, a GPU runs a program for each at once.
 _FEW = 256
-# The most entries of a matrix, beyond which torch's products, which spread one over the device, are faster.
-_LARGEST = 2**16
+# The most entries of a matrix, since torch spreads one product over the whole device. And the most multiplications in
+# a batch's product, beyond which torch is no longer bound by its launches.
+_LARGEST, _MOST_WORK = 2**16, 2**28
 
 
 @triton.jit
@@ -142,9 +143,9 @@ def _steps(
                 tl.store(point + 3 * apart + j, v, inside)
 
 
-def pays(size: int, rank: int) -> bool:
-    """Whether the kernel is faster than torch for a matrix of this shape."""
-    return 0 < size * rank <= _LARGEST
+def pays(batch: int, size: int, rank: int) -> bool:
+    """Whether to prefer the kernel to torch at these sizes."""
+    return 0 < size * rank <= _LARGEST and batch * size * rank <= _MOST_WORK
 
 
 def steps(

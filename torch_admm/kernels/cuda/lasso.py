@@ -10,18 +10,23 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torch_admm.kernels.cuda.launching import Value, kernel, stride
+from torch_admm.kernels.cuda.launching import Value, allocated, kernel, stride
 
 # The most columns that can be listed, which is also the width of a tile, and the depth of a tile.
-_SLOTS, _DEPTH = tl.constexpr(128), tl.constexpr(32)
-# Every round passes over the matrix, which beyond this many entries takes longer than torch's launches.
-_LARGEST = 2**16
+_SLOTS, _DEPTH = tl.constexpr(128), tl.constexpr(16)
+# The most entries of a matrix, over which every round passes, and the most samples, which share no product here.
+_LARGEST, _MOST_SAMPLES = 2**16, 2**12
 _PROGRAMS = 1024
 _NOISE, _INFINITY = tl.constexpr(64 * torch.finfo(torch.float64).eps), tl.constexpr(float("inf"))
 # The squared sine of the angle within which a column counts as dependent on others.
 _DEPENDENT = tl.constexpr(1e-12)
 # After this many of Newton's steps in a row, the inverse is too poor to go on with.
 _REFINEMENTS = tl.constexpr(24)
+
+
+@triton.jit
+def _weight(pointer: Value, mask: Value) -> Value:
+    return tl.maximum(tl.load(pointer, mask, 0).to(tl.float64), 0)
 
 
 @triton.jit
@@ -42,7 +47,7 @@ def _overlaps(matrix: Value, column: Value, index: Value, m: Value, n: Value) ->
     terms = tl.zeros((_DEPTH, _SLOTS), tl.float64)
     for start in range(0, m, _DEPTH):
         k = start + tl.arange(0, _DEPTH)[:, None]
-        terms += tl.load(column + k, k < m, 0) * tl.load(
+        terms += tl.load(column + k, k < m, 0).to(tl.float64) * tl.load(
             matrix + k * n + index[None, :], (k < m) & (index[None, :] >= 0), 0
         )
     return tl.sum(terms, 0)
@@ -84,7 +89,7 @@ def _candidate(
     for start in range(0, n, _SLOTS):
         j = start + lanes
         own, length = tl.load(x + j, j < n, 0), tl.load(lengths + j, j < n, 1)
-        limit, unlisted = tl.load(weight + j * weight_pitch, j < n, 0), tl.load(marks + j, j < n, 1) == 0
+        limit, unlisted = _weight(weight + j * weight_pitch, j < n), tl.load(marks + j, j < n, 1) == 0
         pull = _combined(residual, matrix, None, j, m, n)
         tl.store(pulls + j, pull, j < n)
         score = tl.where(own != 0, _INFINITY, (tl.abs(pull) - limit) / length - noise)
@@ -97,6 +102,7 @@ def _candidate(
 @triton.jit
 def _solve(
     x: Value,
+    pulls: Value,
     matrix: Value,
     columns: Value,
     lengths: Value,
@@ -107,10 +113,10 @@ def _solve(
     n: Value,
     weight_pitch: Value,
 ) -> Value:
-    """Move x to the solution. Returns whether it got there."""
+    """Move x to the solution, and leave Aᵀ(b − Ax) in `pulls`. Returns whether it got there."""
     lanes, rank = tl.arange(0, _SLOTS), tl.minimum(m, n)
     factors, listed, residual = room, room + _SLOTS, room + 2 * _SLOTS
-    image, pulls, marks, inverse = residual + m, residual + 2 * m, residual + 2 * m + n, residual + 2 * (m + n)
+    image, marks, inverse = residual + m, residual + 2 * m, residual + 2 * m + n
     # For each slot: its column, or −1, and that one's entry, sign, weight and length.
     index, values = lanes * 0 - 1, tl.zeros((_SLOTS,), tl.float64)
     signs, weights, sizes, squares = values, values, values, values
@@ -118,7 +124,7 @@ def _solve(
         tl.store(marks + start + lanes, 0, start + lanes < n)
     for start in range(0, m, _SLOTS):
         k = start + lanes
-        target = tl.load(b + k, k < m, 0)
+        target = tl.load(b + k, k < m, 0).to(tl.float64)
         tl.store(residual + k, target - _combined(x, columns, None, k, n, m), k < m)
         squares += target * target
     size, top, refinements, left, found = tl.sqrt(tl.sum(squares)), m * 0, m * 0, 4 * n + 32 * rank, m < 0
@@ -137,7 +143,7 @@ def _solve(
             own, pull, limit = (
                 tl.load(x + j, enters, 0),
                 tl.load(pulls + j, enters, 0),
-                tl.load(weight + j * weight_pitch, enters, 0),
+                _weight(weight + j * weight_pitch, enters),
             )
             length, sign = (
                 tl.load(lengths + j, enters, 0),
@@ -213,7 +219,7 @@ def _solve(
 @kernel(warps=8)
 def _pivot(
     start: Value,
-    x: Value,
+    results: Value,
     found: Value,
     matrix: Value,
     columns: Value,
@@ -224,49 +230,57 @@ def _pivot(
     batch: Value,
     m: Value,
     n: Value,
-    start_stride: Value,
-    start_pitch: Value,
+    given: Value,
     matrices: Value,
     b_stride: Value,
     weight_stride: Value,
     weight_pitch: Value,
     room_stride: Value,
 ) -> None:
-    room += tl.program_id(0).to(tl.int64) * room_stride
+    x = room + tl.program_id(0).to(tl.int64) * room_stride
     for row in range(tl.program_id(0), batch, tl.num_programs(0)):
         sample = tl.cast(row, tl.int64)
-        first, own, which = start + sample * start_stride, x + sample * n, sample % matrices
+        first, own = start + sample * n, sample % matrices * n
         for k in range(0, n, _SLOTS):
             j = k + tl.arange(0, _SLOTS)
-            given, length = tl.load(first + j * start_pitch, j < n, 0), tl.load(lengths + which * n + j, j < n, 0)
-            tl.store(own + j, tl.where((tl.abs(given) < _INFINITY) & (length > 0), given, 0), j < n)
+            value, length = tl.load(first + j, j < given, 0), tl.load(lengths + own + j, j < n, 0)
+            tl.store(x + j, tl.where((tl.abs(value) < _INFINITY) & (length > 0), value, 0), j < n)
         tl.debug_barrier()
         solved = _solve(
-            own, matrix + which * m * n, columns + which * m * n, lengths + which * n, b + sample * b_stride,
-            weight + sample * weight_stride, room, m, n, weight_pitch,
+            x, x + n, matrix + own * m, columns + own * m, lengths + own, b + sample * b_stride,
+            weight + sample * weight_stride, x + 2 * n, m, n, weight_pitch,
         )  # fmt: skip
         tl.store(found + sample, solved)
         tl.debug_barrier()
-        if ~solved:
-            for k in range(0, n, _SLOTS):
-                j = k + tl.arange(0, _SLOTS)
-                tl.store(own + j, tl.load(first + j * start_pitch, j < n, 0), j < n)
+        for k in range(0, n, _SLOTS):
+            j = k + tl.arange(0, _SLOTS)
+            value = tl.where(solved, tl.load(x + j, j < n, 0), tl.load(first + j, j < given, 0).to(tl.float64))
+            tl.store(results + sample * n + j, value, j < n)
+            tl.store(results + (batch + sample) * n + j, tl.load(x + n + j, j < n, 0), j < n)
+        tl.debug_barrier()
 
 
-def pays(m: int, n: int) -> bool:
-    """Whether the kernel takes matrices of this shape, and is faster than torch for them."""
-    return min(m, n) <= _SLOTS.value and 0 < m * n <= _LARGEST
+def pays(batch: int, m: int, n: int) -> bool:
+    """Whether the kernel takes these sizes, and is to be preferred to torch for them."""
+    return min(m, n) <= _SLOTS.value and 0 < m * n <= _LARGEST and batch <= _MOST_SAMPLES
 
 
-def pivot(start: Tensor, columns: Tensor, b: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """The solutions, or `start` where none was found, and where one was. All tensors are in float64."""
-    batch, (matrices, n, m) = len(start), columns.shape
-    b, weight, programs = b.expand(-1, m).contiguous(), weight.expand_as(start), min(batch, _PROGRAMS)
-    x, found = start.new_empty(batch, n), start.new_empty(batch, dtype=torch.bool)
-    room = start.new_empty(programs, _SLOTS.value * (2 + min(m, n)) + 2 * (m + n))
+def pivot(
+    A: Tensor, b: Tensor, weight: Tensor, batch: int, start: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The solutions, or the start where none was found, Aᵀ(b − Ax) at them, and where one was found.
+
+    A is `(1 or B, m, n)`, and b and the weights broadcast. They have one dtype, and the work is in float64.
+    """
+    (matrices, m, n), programs = A.shape, min(batch, _PROGRAMS)
+    b, weight = torch.atleast_2d(b).expand(-1, m).contiguous(), weight.expand(batch, n)
+    lengths = torch.linalg.vector_norm(A, dim=1, dtype=torch.float64).contiguous()
+    results, found = allocated(A, ((2, batch, n), A.dtype), ((batch,), torch.bool))
+    room = lengths.new_empty(programs, _SLOTS.value * (2 + min(m, n)) + 2 * m + 3 * n)
+    first, given = (results, 0) if start is None else (start.contiguous(), n)
     _pivot(
         programs,
-        (start, x, found, columns.mT.contiguous(), columns.contiguous(), columns.norm(dim=2), b, weight, room),
-        (batch, m, n, *start.stride(), matrices, stride(b), *weight.stride(), room.stride(0)),
+        (first, results, found, A.contiguous(), A.mT.contiguous(), lengths, b, weight, room),
+        (batch, m, n, given, matrices, stride(b), *weight.stride(), room.stride(0)),
     )
-    return x, found
+    return results[0], results[1], found

@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import inspect
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
@@ -20,6 +22,7 @@ Value: TypeAlias = tl.tensor
 
 _library = torch.library.Library("torch_admm", "FRAGMENT")
 _library.define("triton(str name, int programs, Tensor(a!)[] tensors, Scalar[] numbers) -> ()")
+_ALIGNMENT = 128
 KERNELS: dict[str, "Kernel"] = {}
 
 
@@ -68,6 +71,16 @@ def _launch(name: str, programs: int, tensors: Sequence[Tensor], numbers: Sequen
 
 
 _library.impl("triton", _launch, "CompositeExplicitAutograd")
+
+
+def allocated(like: Tensor, *parts: tuple[Sequence[int], torch.dtype]) -> list[Tensor]:
+    """Tensors of these shapes and dtypes from one allocation, each aligned as one of its own would be."""
+    sizes = [math.prod(shape) * dtype.itemsize for shape, dtype in parts]
+    starts = [0, *itertools.accumulate(tiles(size, _ALIGNMENT) * _ALIGNMENT for size in sizes)]
+    whole = like.new_empty(starts[-1] // like.itemsize).view(torch.uint8)
+    return [
+        whole[at : at + n].view(dtype).view(shape) for at, n, (shape, dtype) in zip(starts, sizes, parts, strict=False)
+    ]
 
 
 def tiles(size: int, tile: int) -> int:

@@ -16,7 +16,7 @@ from torch_admm.kernels.cuda.launching import Value, kernel, multiplies, product
 
 # The rows and columns of a stencil's tile. Then those of a product's, and how many terms it takes at once.
 _STRIP, _TILE = (4, 128), (16, 32, 32)
-# Up to this many multiplications in a transform by matrices, a step takes less time than five launches with FFTs.
+# Up to this many multiplications in a transform by matrices, a step is too short to be worth five launches with FFTs.
 _MOST_WORK = 2**27
 # The programs that share a run, and its most steps, which keep the count of its jobs within 32 bits.
 _PROGRAMS, _LONGEST = 512, 2**12
@@ -389,7 +389,9 @@ class Stencil:
         self.dtype, self.device, self.least = like.dtype, like.device, torch.finfo(like.dtype).tiny ** 0.5
         rows, columns = tiles(self.height, _TILE[0]), tiles(self.width // 2 * 2 + 2, _TILE[1])
         self.jobs = self.batch * self.planes * rows * columns
-        work = self.jobs * _TILE[0] * _TILE[1] * (2 * self.height + self.width)
+        # The least picture still takes a whole tile.
+        height, width = max(self.height, 32), max(self.width, 32)
+        work = self.batch * self.planes * height * width * (2 * height + width)
         self.runs = work <= _MOST_WORK and multiplies(like)
         self._numbers: dict[float, Tensor] = {}
 

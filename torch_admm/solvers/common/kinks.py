@@ -21,7 +21,7 @@ from torch_admm.problem import Constrained
 
 # A cycle ends at the run's own penalty, under which the groups that a high one has stirred up fall back to zero.
 # Changes of penalty magnify some errors, less so if they are gradual, and further cycles would soon diverge.
-_FACTORS, STEPS = (8, 64, 512, 64, 8, 1), 25
+_FACTORS, STEPS = (8, 8, 8, 1 / 8, 1 / 8, 1 / 8), 25
 # More than this rings for dozens of steps after each change.
 RELAXATION = 1.5
 # A sample takes a second cycle if the first moved more than this share of its entries on to a kink or off one.
@@ -55,7 +55,7 @@ def settled(
     """The state after the cycles. They run in float64 where they can, since the groups in doubt are below rounding.
 
     Args:
-        stiffer: Takes `STEPS` steps under a multiple of the run's own penalty.
+        stiffer: Takes `STEPS` steps under a multiple of the state's penalty.
         output: Gives that of the norms' prox.
     """
     problem = widened(problem.detached())

@@ -13,7 +13,7 @@ from torch_admm._core.host import anywhere, download, eager, launch_bound, queue
 from torch_admm._core.implicit import Equations, attach_all
 from torch_admm._core.precision import has_float64
 from torch_admm._core.structure import library_only, structural
-from torch_admm._core.tensors import take
+from torch_admm._core.tensors import padded, take
 from torch_admm.functions._ranges import clamped
 from torch_admm.linalg.dense import cholesky_solve, finite_part, hermitian_pinv, times, transposed_times
 from torch_admm.problem import Blocks, Composite, Constrained
@@ -89,10 +89,10 @@ def _suits_kernel(problem: Composite) -> bool:
 
 
 def _queued_kernel(problem: Composite) -> ModuleType | None:
-    """The kernel of a GPU, if the matrix is small enough for it."""
+    """The kernel of a GPU, if the problem is small enough for it."""
     A = system(problem)[0]
     kernel = triton_for(A, "lasso")
-    return kernel if kernel is not None and kernel.pays(*A.shape[-2:]) else None
+    return kernel if kernel is not None and kernel.pays(problem.batch, *A.shape[-2:]) else None
 
 
 def needs_no_start(problem: Composite) -> bool:
@@ -110,12 +110,20 @@ def is_due(problem: Composite, iteration: int | None) -> bool:
     return iteration is None or (iteration % first == 0 and (iteration // first).bit_count() == 1)
 
 
-def data(problem: Composite, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The columns of A as rows, b and the weights, each with a batch axis. The reduced system squares A's condition."""
-    dtype = torch.float64 if has_float64(x.device) else x.dtype
-    A, b, weight = (t.detach().to(dtype) for t in (*system(problem), _weight(problem)))
-    b, weight = (t[(None,) * (2 - t.ndim)] for t in (b, weight))
-    return A[(None,) * (3 - A.ndim)].mT.contiguous(), b, weight.clamp(min=0)
+def _columns(problem: Composite) -> Tensor:
+    """The columns of A as rows, with a batch axis, in float64, since the reduced system squares A's condition."""
+    columns, dtype = (
+        padded(system(problem)[0].detach(), 3).mT,
+        torch.float64 if has_float64(problem.device) else problem.dtype,
+    )
+    return columns.to(dtype, memory_format=torch.contiguous_format).contiguous()
+
+
+def data(problem: Composite) -> tuple[Tensor, Tensor, Tensor]:
+    """Those columns, and b and the weights like them."""
+    columns = _columns(problem)
+    b, weight = (padded(t.detach().to(columns.dtype), 2) for t in (system(problem)[1], _weight(problem)))
+    return columns, b, weight.clamp(min=0)
 
 
 def reduced_systems(columns: Tensor, support: Tensor, counts: np.ndarray | None = None) -> Iterator[tuple[Tensor, ...]]:
@@ -157,9 +165,10 @@ def _damped(gram: Tensor, rhs: Tensor) -> Tensor:
 
 def _least_norm(gram: Tensor, rhs: Tensor) -> Tensor:
     factor, info = torch.linalg.cholesky_ex(gram)
-    pivots = factor.diagonal(dim1=1, dim2=2).square() / gram.diagonal(dim1=1, dim2=2)
-    cutoff = 100 * gram.shape[1] * torch.finfo(gram.dtype).eps
-    singular = ((info > 0) | ~(pivots.amin(1) > cutoff)).nonzero()[:, 0]
+    pivots, cutoff = factor.diagonal(dim1=1, dim2=2), 100 * gram.shape[1] * torch.finfo(gram.dtype).eps
+    margins = torch.addcmul(gram.diagonal(dim1=1, dim2=2), pivots, pivots, value=-1 / cutoff)
+    # Either a pivot is too small, or the factorisation has failed.
+    singular = ((margins < 0).all(1) <= info).nonzero()[:, 0]
     solution = cholesky_solve(factor, rhs)
     if len(singular):
         solution[singular] = times(hermitian_pinv(gram[singular], cutoff), rhs[singular])
@@ -167,34 +176,32 @@ def _least_norm(gram: Tensor, rhs: Tensor) -> Tensor:
 
 
 def finish(problem: Composite, start: Tensor, iteration: int | None) -> tuple[Tensor, Tensor, Tensor]:
-    """Pivot from `start` to the exact solution. Returns it, the fit's gradient there, and which samples reached it.
+    """Pivot from `start` to the exact solution. Returns it, the pull Aᵀ(b − Ax) there, and which samples reached it.
 
     Each round minimises over the present signs, and stops at the first entry that reaches zero, so the objective never
     rises. Where none does, the entry that most violates optimality joins.
     """
-    columns, b, weight = data(problem, start)
+    columns, b, weight = data(problem)
     pivot = pivoting(problem, rounds=max(iteration or 0, 100))
     x, found = untransformed(pivot, start.to(columns.dtype), columns, b, weight)
-    return _with_gradient(x, found, columns, b, start)
+    return _with_pull(x, found, columns, b, start)
 
 
 def from_zero(problem: Composite, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The same for a problem that `needs_no_start`."""
     if lasso_small.suits(system(problem)[0], problem.batch):
         return lasso_small.solved(*system(problem), _weight(problem), like)
-    columns, b, weight = data(problem, like)
     if (kernel := _queued_kernel(problem)) is not None:
-        x, found = kernel.pivot(columns.new_zeros(()).expand_as(like), columns, b, weight)
-    else:
-        x, found = untransformed(_from_zero, like, columns, b, weight)
-    return _with_gradient(x, found, columns, b, like)
+        A, b, weight = (t.detach().to(like) for t in (*system(problem), _weight(problem)))
+        return kernel.pivot(padded(A, 3), b, weight, problem.batch)
+    columns, b, weight = data(problem)
+    x, found = untransformed(_from_zero, like, columns, b, weight)
+    return _with_pull(x, found, columns, b, like)
 
 
-def _with_gradient(
-    x: Tensor, found: Tensor, columns: Tensor, b: Tensor, start: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+def _with_pull(x: Tensor, found: Tensor, columns: Tensor, b: Tensor, start: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     # The misfit is what cancels, so it alone needs the precision.
-    misfit = (transposed_times(columns, x) - b).to(start.dtype)
+    misfit = (b - transposed_times(columns, x)).to(start.dtype)
     return x.to(start.dtype), times(columns.to(start.dtype), misfit), found
 
 
@@ -204,10 +211,10 @@ def pivoting(problem: Composite, rounds: int | None = None) -> Callable[..., tup
     if (kernel := _queued_kernel(problem)) is None:
         return _pivot_compiled if _suits_kernel(problem) else in_torch
 
-    def pivot(start: Tensor, *lasso: Tensor) -> tuple[Tensor, Tensor]:
-        x, found = kernel.pivot(start, *lasso)
+    def pivot(start: Tensor, columns: Tensor, *lasso: Tensor) -> tuple[Tensor, Tensor]:
+        x, _, found = kernel.pivot(columns.mT, *lasso, len(start), start)
         # Nearly dependent columns can defeat the kernel's inverse, and not torch's factors.
-        return (x, found) if download(found).all() else in_torch(x, *lasso)
+        return (x, found) if download(found).all() else in_torch(x, columns, *lasso)
 
     return pivot
 
@@ -261,8 +268,7 @@ def _pivot(start: Tensor, columns: Tensor, b: Tensor, weight: Tensor, rounds: in
 
 def differentiate(problem: Composite, x: Tensor) -> tuple[Blocks, Tensor]:
     """The solution with the derivative of A_SᵀA_S·x_S = A_Sᵀb − weight·sign(x_S), of least norm if that is singular."""
-    columns, _, weight = data(problem, x)
-    support = (x != 0) | (weight == 0)
+    columns, support = _columns(problem), torch.logical_or(x, _weight(problem) <= 0)
 
     def reduced(rhs: Tensor, support: Tensor, columns: Tensor) -> tuple[Tensor]:
         return (_solve(columns, support.expand_as(rhs), rhs.to(columns.dtype), _least_norm).to(rhs.dtype),)
@@ -271,7 +277,7 @@ def differentiate(problem: Composite, x: Tensor) -> tuple[Blocks, Tensor]:
         return untransformed(reduced, rhs, support, columns)
 
     def residuals(lasso: Composite, x: Tensor) -> tuple[Tensor]:
-        return (-lasso.f.grad(x) - clamped(_weight(lasso)) * x.sign(),)
+        return (-torch.addcmul(lasso.f.grad(x), clamped(_weight(lasso)), x.sign()),)
 
     (x,) = attach_all((x,), residuals(problem, x), solve, solve, Equations(problem, residuals))
     return (x, x), -problem.f.grad(x)

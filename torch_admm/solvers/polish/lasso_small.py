@@ -18,15 +18,15 @@ def suits(A: Tensor, batch: int) -> bool:
 
 
 def solved(A: Tensor, b: Tensor, weight: Tensor, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The solutions, the fit's gradients there, and which samples reached them."""
+    """The solutions, the pulls Aᵀ(b − Ax) there, and which samples reached them."""
     (batch, n), m = like.shape, A.shape[-2]
     matrices, targets, weights = np.empty((batch, m, n)), np.empty((batch, m)), np.empty((batch, n))
     matrices[:], targets[:], weights[:] = (t.numpy(force=True) for t in (A, b, weight))
     dtype = np.float32 if like.dtype == torch.float32 else np.float64
     with np.errstate(all="ignore"):
         points, pulls, found = zip(*map(_pivot, matrices, targets, weights.clip(min=0)), strict=True)
-        x, gradient = np.array(points, dtype), np.negative(pulls).astype(dtype)
-    return torch.from_numpy(x), torch.from_numpy(gradient), torch.from_numpy(np.array(found))
+        x, pull = np.array(points, dtype), np.array(pulls, dtype)
+    return torch.from_numpy(x), torch.from_numpy(pull), torch.from_numpy(np.array(found))
 
 
 def _pivot(A: ndarray, b: ndarray, weight: ndarray) -> tuple[ndarray, ndarray, bool]:

@@ -26,12 +26,12 @@ class LassoPivoting(Polish[Composite]):
             return state
         if _is_exact(state, iteration):
             return state
-        x, gradient, found = lasso.finish(problem, state.v, iteration)
+        x, pull, found = lasso.finish(problem, state.v, iteration)
         if not anywhere(found):
             return state
         self.name = "active-set polish"
         # A step from there would spread the rounding of the largest entry, such as an intercept, over the others.
-        moved = self.solver._moved(problem, state, (x, x), -gradient)
+        moved = self.solver._moved(problem, state, (x, x), pull)
         return where_state(moved, state, found) if anywhere(~found) else moved
 
     def differentiate(self, problem: Composite, state: SplitState, generic: Derivative) -> tuple[Blocks, Tensor]:

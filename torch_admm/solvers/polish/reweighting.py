@@ -34,7 +34,7 @@ def applies(problem: Composite) -> bool:
 
 def finish(problem: Composite, start: Tensor, step: Tensor, tol: float) -> tuple[Tensor, Tensor]:
     """Descend from `start` to a point that is stationary for `step`. Returns it, and which samples reached one."""
-    g, (columns, b, _) = problem.g, lasso.data(problem, start)
+    g, (columns, b, _) = problem.g, lasso.data(problem)
     assert isinstance(g, Concave)
     penalty = (padded(t.to(b.dtype), 2) for t in (g._weight(start), *g._theta(start)))
     descend = partial(_descend, type(g), lasso.pivoting(problem), tol)

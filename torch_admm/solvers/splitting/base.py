@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torch_admm._core.buffers import difference
 from torch_admm._core.checks import keep_setting
+from torch_admm._core.extras import on_triton_device
 from torch_admm._core.host import anywhere, on_host
 from torch_admm._core.precision import without_autocast
-from torch_admm._core.tensors import norm, per_sample, ratio, tree_map, with_derivative_of
+from torch_admm._core.tensors import norm, per_sample, tree_map, with_derivative_of
 from torch_admm.engine.acceleration import Accelerator
 from torch_admm.engine.algorithm import Assessment, check_warm_start
 from torch_admm.engine.recording import Leaps, Recording
@@ -27,6 +28,7 @@ from torch_admm.solvers.common.offsets import extent, gains, origins, spread
 from torch_admm.solvers.splitting import auto, convergence
 from torch_admm.solvers.splitting.auto import Residuals
 from torch_admm.solvers.splitting.balancing import Balancing
+from torch_admm.solvers.splitting.dense import Dense
 from torch_admm.solvers.splitting.kernels import Kernel, kernel
 from torch_admm.solvers.splitting.line_search import LBFGS, Backtracking
 from torch_admm.solvers.splitting.state import Norms, SplitState, blocks_of, multiplier, relaxed, with_step
@@ -112,8 +114,9 @@ class Splitting(Centring, Balancing):
             return state
 
         def stiffer(wide: Constrained, now: SplitState, factor: float) -> SplitState:
-            penalty = state.penalty.to(now.penalty.dtype) * factor
-            return self._steps(wide, with_step(now, 1 / penalty, penalty), kinks.STEPS)
+            # This is `with_step`, less the origin, which the steps replace.
+            s, penalty = torch.add(now.s, difference(now.u, now.origin), alpha=1 - 1 / factor), now.penalty * factor
+            return self._steps(wide, now._replace(s=s, step=penalty.reciprocal(), penalty=penalty), kinks.STEPS)
 
         calmer = state._replace(relaxation=torch.full_like(state.relaxation, kinks.RELAXATION), control=None)
         sharp = kinks.settled(problem, calmer, stiffer, lambda now: now.v)
@@ -178,6 +181,10 @@ class Splitting(Centring, Balancing):
     def _recording(self, problem: Constrained) -> Recording:
         leaps = self.backward == "implicit" and self._kernel(problem)
         return Leaps(self._steps) if leaps else super()._recording(problem)
+
+    def _adjoint_guess(self, problem: Constrained, state: SplitState, rhs: Tensor, tol: float) -> Tensor | None:
+        found = self._kernel(problem, state) if on_triton_device(rhs) else None
+        return found.adjoint(state, rhs, tol) if isinstance(found, Dense) else None
 
     def carried(self, problem: Constrained) -> tuple[str, ...]:
         return ("s",)
@@ -360,10 +367,10 @@ class Splitting(Centring, Balancing):
         v = z if state.z is None else u
         if free:
             # The state holds the multiplier as a difference from u, which loses least if they are of one size.
-            step = ratio(norm(u), norm(dual))
-            step = step.where((step > 0) & step.isfinite(), 1)
-            state = state._replace(step=step, penalty=1 / step)
-        s = u - per_sample(state.step, dual) * dual
+            step = (norm(u) / norm(dual)).nan_to_num(1.0, 1.0)
+            step = step.masked_fill(step == 0, 1)
+            state = state._replace(step=step, penalty=step.reciprocal())
+        s = torch.addcmul(u, per_sample(state.step, dual), dual, value=-1)
         drift = None if state.drift is None else torch.zeros_like(state.drift)
         state = state._replace(x=None if state.x is None else x, z=None if state.z is None else z)
         return state._replace(s=s, origin=s, u=u, v=v, drift=drift)

@@ -18,7 +18,7 @@ def box_steps(
     `point` is `(B, n)`, and the others have a first axis of 1 or B. It never waits for the device.
     """
     dense = triton_for(point, "dense") if count and plain(matrix, free, low, high, point) else None
-    if dense is not None and dense.pays(*matrix.shape[1:]):
+    if dense is not None and dense.pays(len(point), *matrix.shape[1:]):
         rate = point.new_full((1,), relaxation)
         with contextlib.suppress(KernelError):
             _, s, u, _ = dense.steps(point, matrix, free, None, (dense.BOX.value, low, high), rate, rate, count)

@@ -106,8 +106,8 @@ class QueuedVariation:
     def steps(self, problem: Constrained, state: SplitState, count: int) -> SplitState:
         s, x, stencil = state.s.expand(problem.batch, *state.s.shape[1:]).contiguous(), state.x, self.stencil
         assert x is not None
-        prox, results = self.kernels.Prox(self.weight, state.step, state.relaxation), s.new_empty(4, *s.shape)
-        room = x.new_empty(problem.batch, *x.shape[1:])
+        prox, whole = self.kernels.Prox(self.weight, state.step, state.relaxation), s.new_empty(9, s.numel() // 2)
+        results, room = whole[:8].view(4, *s.shape), whole[8].view(len(s), *x.shape[1:])
         if self.filters is not None:
             stencil.run(x := room, self.pull, s, results, state.penalty, self.filters, prox, count)
         else:

@@ -32,6 +32,8 @@ from torch_admm.solvers.termwise.terms import Term, terms
 _RELAXATION, _PLAIN_STEPS = 1.7, 2
 _EPOCHS = frozenset({4, 8, 16, 24, 40, 64, 104, 168})
 _INTERVAL = 8
+# Where one launch takes many steps, a test or a change of penalties takes as long as twenty of them.
+_LEAPING_EPOCHS, _LEAPING_INTERVAL = frozenset({6, 24, 128, 256}), 64
 # The Jacobians are those of a point only near the solution, and the slower the iteration, the further from it. So once
 # the later half of a run gains less than a factor, the tolerance grows by `tol` in some iterations, up to a limit.
 _FAST, _PATIENCE, _LOOSEST = 8, 4, 50
@@ -169,22 +171,20 @@ def _solved(
         """Go on under these penalties. Gives the sources' size, as a force."""
         slopes, offsets = zip(*map(_Model.slope, models, penalty.unbind(1)), strict=True)
         sweep.under(penalty, slopes)
-        pairs = zip(offsets, (penalty * roots).unbind(1), strict=True)
-        return add_all([pushed, *(weight * norm(offset) for offset, weight in pairs if offset is not None)])
+        forces = (penalty[:, i] * roots[:, i] * norm(offset) for i, offset in enumerate(offsets) if offset is not None)
+        return add_all([pushed, *forces])
 
     size, anchor = take(optimum.penalties + zero[:, None]), (sweep.point.clone(), sweep.duals())
     best, live, kept = torch.full_like(size, torch.inf), size > 0, None
-    mark, marked, history, pending = best, 0, [best], 0
+    mark, marked, history, done = best, 0, [best], 0
+    epochs, interval = (_EPOCHS, _INTERVAL) if sweep.leaper is None else (_LEAPING_EPOCHS, _LEAPING_INTERVAL)
     for iteration in range(1, max_iter + 1):
         relaxation = _RELAXATION if iteration > _PLAIN_STEPS else 1.0
-        if iteration % _INTERVAL and iteration < max_iter:
-            pending += 1
-            if iteration == _PLAIN_STEPS or iteration in _EPOCHS:
-                sweep.advance(relaxation, count=pending)
-                pending = 0
-        else:
-            sweep.advance(relaxation, count=pending)
-            pending = 0
+        tests = iteration % interval == 0 or iteration == max_iter
+        if tests or iteration == _PLAIN_STEPS or iteration in epochs:
+            sweep.advance(relaxation, count=iteration - done - tests)
+            done = iteration
+        if tests:
             force, gaps = sweep.measured(relaxation)
             error = ratio(force.hypot(norm(gaps * sweep.penalties * roots)), size)
             better, now = error < best, (sweep.point, *sweep.duals())
@@ -193,7 +193,11 @@ def _solved(
             kept, best = (now[0].clone(), *now[1:]), error.where((better & live) | best.isinf(), best)
             history.append(best)
             loose = tol * min(iteration / _PATIENCE, _LOOSEST, tol**-0.5)
-            live = live & (best > tol) & ((best > loose) | (history[len(history) // 2] > _FAST * best))
+            live = (
+                live
+                & (best > tol)
+                & ((best > loose) | (history[min(len(history) // 2, len(history) - 2)] > _FAST * best))
+            )
             if iteration >= max(marked + _STALL, 1.5 * marked):
                 # The multipliers of nearly dependent rows creep for thousands of iterations, with little effect on x.
                 gains = best < torch.where(best > tol**0.5, 0.95, 0.8) * mark
@@ -202,7 +206,7 @@ def _solved(
             looks = waits and not (queued(live) and iteration > 4 * _INTERVAL and iteration % (2 * _INTERVAL))
             if looks and not anywhere(live):
                 break
-        if iteration in _EPOCHS:
+        if iteration in epochs:
             then, anchor = anchor, (sweep.point.clone(), sweep.duals())
             new = penalties.travelled(problem, sweep.penalties, then, anchor)
             sweep.rescale(new)

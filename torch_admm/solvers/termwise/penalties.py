@@ -99,9 +99,10 @@ def travelled(
     """
     strides, size = metric(problem).lengths(now[0] - then[0]), sizes(problem)
     travel = torch.stack([norm(new - old) for new, old in zip(now[1], then[1], strict=True)], 1)
-    travel[:, terms(problem).of_g :] *= _QUADRATIC
+    if terms(problem).of_g < travel.shape[1]:
+        travel[:, terms(problem).of_g :] *= _QUADRATIC
     factor = (1.7 * travel / (penalty * strides)).pow(0.75).nan_to_num(1.0).clamp(0.1, 10)
     if residuals is not None:
         factor = factor.clamp(*limits(residuals[0], residuals[1][:, None]))
     new = penalty * factor
-    return new.maximum(ratio(_SOFTEST * (new * size).amax(1, keepdim=True), size))
+    return new if new.shape[1] == 1 else new.maximum(ratio(_SOFTEST * (new * size).amax(1, keepdim=True), size))

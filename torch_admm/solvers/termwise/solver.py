@@ -219,7 +219,7 @@ class Termwise(Polishing):
         run = _Run(self.fused, kinks.RELAXATION)
 
         def stiffer(wide: Constrained, now: TermState, factor: float) -> TermState:
-            columns = zip(state.penalties.to(now.penalties.dtype).unbind(1), grouped, strict=True)
+            columns = zip(now.penalties.unbind(1), grouped, strict=True)
             new = torch.stack([own * factor if wanted else own for own, wanted in columns], 1)
             return run(wide, now._replace(pulls=_times(now.pulls, now.penalties / new), penalties=new), kinks.STEPS)
 

@@ -32,6 +32,7 @@ class Sweep:
     """
 
     move: Tensor
+    gain: Tensor | None
 
     def __init__(
         self, problem: Composite, own: Sequence[Term], tilt: Tensor | None, point: Tensor, pulls: Blocks, fused: bool
@@ -53,14 +54,13 @@ class Sweep:
     def under(self, penalties: Tensor, slopes: Sequence[Slope]) -> None:
         """Take these penalties, and the terms' slopes at their inverses. The caller sees to `pulls`."""
         self.penalties, self.slopes, each = penalties, slopes, penalties.unbind(1)
-        self.gain = self.metric.of(penalties).reciprocal_().nan_to_num_(0.0, 0.0)
         self.weights = [
             per_sample(beta, self.force) if route.response is None else route.response.conj() * beta[:, None]
             for route, beta in zip(self.routes, each, strict=True)
         ]
         self.kernels = list(map(Route.kernel, self.routes, slopes, self.pulls, each))
         self.slight = list(map(entries_kernel, slopes, self.pulls)) if any(self.kernels) else [None] * len(slopes)
-        self.warm, self.leaper = False, self._leaper()
+        self.warm, self.leaper, self.gain = False, self._leaper(), None
 
     def _leaper(self) -> Any:
         """The kernel that takes many steps in one launch: that of a lone term on small planes, beside a filter."""
@@ -103,6 +103,8 @@ class Sweep:
     def descend(self, relaxation: float, kept: bool = True) -> tuple[Tensor, Tensor]:
         """Take the step in x. Gives the point twice as far on, and its coefficients. `move` is lost unless `kept`."""
         out, gradient = self.out, self._gradient()
+        if self.gain is None:
+            self.gain = self.metric.of(self.penalties).reciprocal_().nan_to_num_(0.0, 0.0)
         move = torch.mul(gradient, self.gain, out=out(gradient))
         self.point = torch.sub(self.point, move, alpha=relaxation, out=out(self.point))
         spectrum = torch.sub(self.point, move, alpha=2 - relaxation, out=None if kept else out(move))
