@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torch_admm.linalg.krylov import cg, gmres
+from torch_admm.linalg.krylov import cg, gmres, minres
 
 F64 = torch.float64
 
@@ -38,3 +38,19 @@ def test_gmres_on_a_singular_system_is_finite_and_reports_what_is_left(n):
     torch.testing.assert_close(x[:, 1:], (1 / diagonal[1:]).expand(2, -1), atol=1e-3, rtol=0)
     assert x.isfinite().all()
     assert error.tolist() == pytest.approx([0, n**-0.5], abs=1e-6)
+
+
+def test_minres_solves_indefinite_systems_and_stops_at_least_squares():
+    generator = torch.Generator().manual_seed(0)
+    Q = torch.linalg.qr(torch.randn(40, 40, dtype=torch.float64, generator=generator)).Q
+    values = torch.linspace(-2, 3, 40, dtype=torch.float64).repeat(4, 1)
+    values[1, :5] = 0
+    rhs = torch.randn(4, 40, dtype=torch.float64, generator=generator) * torch.tensor([[1e-30], [1], [0], [1e30]])
+
+    def apply(x):
+        return ((x @ Q) * values) @ Q.T
+
+    x = minres(apply, rhs, 1e-10, 500)
+    reached = ((rhs @ Q) * (values != 0)) @ Q.T
+    assert ((apply(x) - reached).norm(dim=1) <= 1e-6 * rhs.norm(dim=1)).all()
+    assert (x.norm(dim=1) <= 100 * rhs.norm(dim=1)).all()

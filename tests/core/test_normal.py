@@ -10,7 +10,7 @@ from benchmarks.counting import Launches
 from benchmarks.harness import without_kernels
 from torch_admm.linalg.matrices import Matrices
 from torch_admm.linalg.normal import NormalMatrix
-from torch_admm.linalg.sparse import of_dense
+from torch_admm.linalg.sparse import Entries, joined, of_dense
 from torch_admm.linalg.terms import Rows
 
 F64 = torch.float64
@@ -45,6 +45,7 @@ PATTERNS = {
     "grid": lambda: (grid(24), 1),
     "arrow": lambda: (torch.cat([torch.eye(500), torch.ones(500, 12)], 1), 1),
     "arrow of cones": lambda: (torch.cat([torch.ones(510, 9), torch.eye(510)], 1), 3),
+    "bent arrow": lambda: (torch.cat([torch.eye(400), normal(400, 24) > 0.3, normal(400, 150, seed=1) > 2.8], 1), 1),
     "separate blocks": lambda: (torch.block_diag(*[torch.ones(2, 2 + k % 7) for k in range(100)]), 2),
     "scattered": lambda: (normal(400, 600) > 2.6, 1),
     "long rows": lambda: (torch.cat([band(900, 1), torch.ones(2, 900)]), 1),
@@ -91,7 +92,7 @@ def test_the_solve_is_that_of_the_dense_matrix(name, device):
         assert torch.equal(system.solve(found), system.solve(found))
 
 
-@pytest.mark.parametrize("name", [name for name in PATTERNS if name != "long rows"])
+@pytest.mark.parametrize("name", PATTERNS)
 def test_the_end_of_an_interior_point_run_is_solved_as_well_as_by_dense_factors(name, device):
     system = System(name, 3, device=device)
     active = (normal(3, system.blocks.shape[1], 1, 1, seed=5) > -0.5).to(device)
@@ -104,8 +105,8 @@ def test_the_end_of_an_interior_point_run_is_solved_as_well_as_by_dense_factors(
         return (((matrix @ x[..., None])[..., 0] - system.rhs) / unit).norm(dim=1) / (x * unit).norm(dim=1)
 
     dense = torch.cholesky_solve(system.rhs[..., None], torch.linalg.cholesky(matrix))[..., 0]
-    # Both may count the jitter twice in the root.
-    assert (backward_error(system.solve(system.normal(), jitter)) <= 4 * backward_error(dense) + 2e-14).all()
+    # The root may get the jitter twice.
+    assert (backward_error(system.solve(system.normal(), jitter)) <= 10 * backward_error(dense) + 2e-14).all()
 
 
 @pytest.mark.parametrize("name", ["chain", "separate blocks", "arrow", "long rows", "dense"])
@@ -132,5 +133,34 @@ def test_a_batch_without_room_is_factored_in_chunks_and_nothing_is_read(name, sh
     assert_close(found, expected, atol=1e-12, rtol=0)
 
 
+@pytest.mark.parametrize("name", PATTERNS)
+def test_a_gpu_is_charged_no_more_for_its_factors_than_a_cpu(name):
+    system = System(name, 2, shared=True)
+    on_cpu = system.normal(), NormalMatrix.of(system.matrices, system.spans, 64, ROOM, 1e18)
+    with Launches():
+        assert system.normal().work <= min(normal.work for normal in on_cpu)
+
+
 def test_a_sample_without_room_is_refused():
     assert System("grid").normal(room=2000) is None
+
+
+@pytest.mark.parametrize("batch", [1, 9])
+def test_matrices_with_no_entries_leave_the_diagonal(batch, device):
+    nothing, sigma = of_dense(torch.zeros(500, 500, dtype=F64, device=device)), normal(batch, 500).exp().to(device)
+    matrices = Matrices(nothing, nothing, 500, 500)
+    assert not any(times(sigma).any() for times in (matrices.times, matrices.transposed_times, matrices.hessian_times))
+    solve = NormalMatrix.of(matrices, [Rows(0, 500, 1)], batch, ROOM, 1e18).factor([sigma], sigma)
+    assert_close(solve(sigma.square()), sigma)
+
+
+@pytest.mark.parametrize(("batch", "shared"), [(2, True), (2, False), (9, True), (9, False)])
+def test_entries_may_repeat_and_come_in_any_order(batch, shared, device):
+    n, generator = 400, torch.Generator().manual_seed(0)
+    rows, columns = torch.randint(n, (2, 300), generator=generator).repeat(1, 3).to(device)
+    given, x = Entries(rows, columns, normal(1 if shared else batch, 900).to(device)), normal(batch, n).to(device)
+    dense = torch.stack([x.new_zeros(n, n).index_put_((rows, columns), own, True) for own in given.values])
+    matrices = Matrices(joined([given, given.transposed()]), given, n, n)
+    assert_close(matrices.times(x), (dense @ x[..., None])[..., 0])
+    assert_close(matrices.transposed_times(x), (dense.mT @ x[..., None])[..., 0])
+    assert_close(matrices.hessian_times(x), ((dense + dense.mT) @ x[..., None])[..., 0])

@@ -18,10 +18,12 @@ from torch import Tensor
 from torch_admm._core.host import anywhere
 from torch_admm._core.tensors import choose, tree_map
 from torch_admm.linalg.dense import largest
+from torch_admm.linalg.krylov import minres
 from torch_admm.linalg.matrices import Linear
 
 # The relative residual above which a derivative is found again.
 _LIMIT = 1e-5
+_MOST_ITERATIONS = 20_000
 
 
 class Response(NamedTuple):
@@ -62,6 +64,20 @@ class Linearised(NamedTuple):
         missed = largest(torch.cat([dual / self.column, primal / self.row], 1))
         # An incoming NaN goes on, as it does through any other operation.
         return (missed / size).nan_to_num(1.0).where((size > 0) & size.isfinite(), 0)[:, 0]
+
+    def iterated(self, force: Tensor, shift: Tensor) -> Response:
+        """By MINRES, which needs no factors. With dy = W·t the system is symmetric, and no penalty makes it stiff."""
+        n, unit = force.shape[1], torch.cat([part.expand(len(force), -1) for part in (self.column, self.row)], 1)
+
+        def product(scaled: Tensor) -> Tensor:
+            dx, t = (scaled / unit).tensor_split([n], 1)
+            dy = self.weighted(t)
+            rows = self.weighted(torch.addcmul(self.times(dx) - t, self.memory, dy))
+            return torch.cat([self.hessian_times(dx) + self.transposed_times(dy), rows], 1) / unit
+
+        sides, tol = torch.cat([force, -self.weighted(shift)], 1) / unit, torch.finfo(force.dtype).eps ** 0.55
+        dx, t = (minres(product, sides, tol, _MOST_ITERATIONS) / unit).tensor_split([n], 1)
+        return Response(dx, self.weighted(t), torch.zeros_like(force[:, 0]))
 
 
 def failed(error: Tensor) -> Tensor:

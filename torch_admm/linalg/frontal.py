@@ -15,15 +15,15 @@ from numpy import ndarray
 from torch import Tensor
 
 from torch_admm._core.host import upload
-from torch_admm.linalg.levels import Prices, Schedule
+from torch_admm.linalg.levels import Prices, Schedule, Shape
 from torch_admm.linalg.matrices import Linear
-from torch_admm.linalg.ordering import Tree, distinct, members, starts
+from torch_admm.linalg.ordering import Tree, distinct, members
 from torch_admm.linalg.sums import Sums
 from torch_admm.linalg.supernodes import Batched, Entrywise
 
 
 class Level(NamedTuple):
-    """`count` supernodes of `width` unknowns, each coupled to `height` later ones.
+    """A batch of supernodes.
 
     Attributes:
         rows: Their rows, from the factorisation's workspace.
@@ -31,9 +31,7 @@ class Level(NamedTuple):
         later: Where that has the later unknowns.
     """
 
-    count: int  # type: ignore[assignment]
-    width: int
-    height: int
+    shape: Shape
     entrywise: bool
     rows: Sums
     sides: Sums
@@ -66,32 +64,35 @@ class Elimination(NamedTuple):
         """
         if not self.levels:
             return factor_root(entries)
-        sizes, batch = [level.count * level.height**2 for level in self.levels], entries.shape[1]
+        sizes, batch = [shape.updates * shape.height**2 for shape, *_ in self.levels], entries.shape[1]
         space = entries.new_empty(len(entries) + 1 + sum(sizes), batch)
         own, one, *updates = space.split_with_sizes([len(entries), 1, *sizes])
         own.copy_(entries)
         one.fill_(1)
         factors: list[Entrywise | Batched] = []
-        for (count, width, height, entrywise, rows, *_), update in zip(self.levels, updates, strict=True):
-            factor = Entrywise.of if entrywise else Batched.of
-            factors.append(factor(rows(space).view(count, width, -1, batch), update.view(count, height, height, batch)))
+        for (shape, entrywise, rows, *_), flat in zip(self.levels, updates, strict=True):
+            factor, update = (
+                Entrywise.of if entrywise else Batched.of,
+                flat.view(shape.updates, *[shape.height] * 2, batch),
+            )
+            factors.append(factor(rows(space).view(shape.count, shape.width, -1, batch), update))
         return partial(self._solve, factors, factor_root(self.root(space)) if self.root_size else None)
 
     def _solve(self, factors: list[Entrywise | Batched], root: Linear | None, rhs: Tensor) -> Tensor:
         (batch, size), levels, forward = rhs.shape, self.levels, []
-        heights, widths = [own.count * own.height for own in levels], [own.count * own.width for own in levels]
+        heights, widths = [len(own.later) for own in levels], [own.shape.count * own.shape.width for own in levels]
         space = rhs.new_empty(size + sum(heights) + sum(widths) + self.root_size, batch)
         given, *changes, solution = space.split_with_sizes([size, *heights, sum(widths) + self.root_size])
         *parts, last = solution.split_with_sizes([*widths, self.root_size])
         given.copy_(rhs.detach().T)
         for level, factor, change in zip(levels, factors, changes, strict=True):
-            sides = level.sides(space).view(level.count, level.width, batch)
-            forward.append(factor.forward(sides, change.view(level.count, level.height, batch)))
+            sides = level.sides(space).view(level.shape.count, -1, batch)
+            forward.append(factor.forward(sides, change.view(level.shape.updates, level.shape.height, batch)))
         if root is not None:
             last.copy_(root(self.root_sides(space).T).T)
         for level, factor, own, part in [*zip(levels, factors, forward, parts, strict=True)][::-1]:
-            later = space.index_select(0, level.later).view(level.count, level.height, batch)
-            factor.backward(own, later, part.view(level.count, level.width, batch))
+            later = space.index_select(0, level.later).view(level.shape.updates, level.shape.height, batch)
+            factor.backward(own, later, part.view(level.shape.count, -1, batch))
         # So a NaN reaches all of its sample.
         spoilt = solution.sum(0)[:, None]
         return torch.add(space.index_select(0, self.order).T, spoilt, alpha=0, out=rhs.new_empty(batch, size))
@@ -109,17 +110,20 @@ class _Slots:
     def __init__(self, tree: Tree, schedule: Schedule) -> None:
         fronts = schedule.fronts[tree.owners]
         widths = np.bincount(fronts, minlength=len(schedule.fronts))
-        self.firsts = np.cumsum([0, *(count * width for count, width, _ in schedule.shapes)]).tolist()
+        self.firsts = np.cumsum([0, *(count * width for count, width, *_ in schedule.shapes)]).tolist()
         self.size = self.firsts[-1] + schedule.root_size
         first = np.full(len(widths), self.firsts[-1])
-        for own, start, (count, width, _) in zip(schedule.levels, self.firsts, schedule.shapes, strict=False):
+        for own, start, (count, width, *_) in zip(schedule.levels, self.firsts, schedule.shapes, strict=False):
             first[own] = start + width * np.arange(count)
         self.slots = np.empty_like(fronts)
         self.slots[fronts.argsort(kind="stable")] = members(first, widths)[1]
-        self.below, origins = [], starts(tree.heights)
-        for own, (count, _, height) in zip(schedule.levels, schedule.shapes, strict=True):
-            below, heights = np.full((count, height), self.size), tree.heights[own]
-            below[np.arange(height) < heights[:, None]] = self.slots[tree.below[members(origins[own], heights)[1]]]
+        self.below = []
+        for own, shape in zip(schedule.levels, schedule.shapes, strict=True):
+            below, slots = np.full((shape.updates, shape.height), self.size), self.slots[tree.coupled(own)]
+            if shape.pooled:
+                below[0] = distinct(slots)
+            else:
+                below[np.arange(shape.height) < tree.heights[own, None]] = slots
             self.below.append(np.sort(below, 1))
 
 
@@ -136,14 +140,27 @@ class _Inbox:
             own.append(part)
 
     def take(self, level: int, rows: int) -> ndarray:
-        """The slots count from the level's first."""
+        """Their slots, which count from the level's first, and then their sources."""
         whole, self.parts[level] = np.concatenate([np.empty((rows, 0), np.int64), *self.parts[level]], 1), []
-        whole[0] -= self.firsts[level]
+        whole[:-1] -= self.firsts[level]
         return whole
 
     def sums(self, level: int, size: int, device: torch.device) -> Sums:
         slots, sources = self.take(level, 2)
         return Sums.of(slots, sources, size, device)
+
+
+def _placed(terms: ndarray, shape: Shape, below: ndarray) -> tuple[ndarray, ndarray]:
+    """Where terms lie among a level's rows, and their sources. All numbers count from the level's first."""
+    (row, column, sources), (count, width, height, pooled) = terms, shape
+    stride, node = int(max(below.max(initial=0), column.max(initial=0))) + 1, 0 if pooled else row // width
+    keys = np.append(stride * np.arange(len(below))[:, None] + below, stride * count)
+    found, inside = np.searchsorted(keys, stride * node + column), column < count * width
+    # A pooled update has zeros for unknowns that share no supernode, and those have no place.
+    kept = np.where(inside, column // width == row // width, keys[found] == stride * node + column)
+    return (row * (width + height) + np.where(inside, column % width, width + found - node * height))[kept], sources[
+        kept
+    ]
 
 
 def eliminated(
@@ -157,28 +174,28 @@ def eliminated(
     vector.send(slots, np.arange(size))
     padding = np.ones(numbering.size, bool)
     padding[slots] = False
-    solution = size + sum(count * height for count, _, height in schedule.shapes)
+    solution = size + sum(below.size for below in numbering.below)
     levels, in_matrix, in_vector = [], one + 1, size
-    for i, ((count, width, height), below) in enumerate(zip(schedule.shapes, numbering.below, strict=True)):
-        front, real = width + height, below < numbering.size
-        row, slot, sources = matrix.take(i, 3)
-        keys, node = (numbering.size + 1) * np.arange(count)[:, None] + below, row // width
-        beyond = width + np.searchsorted(keys.ravel(), (numbering.size + 1) * node + slot) - node * height
-        targets = row * front + np.where(slot < firsts[i + 1], (slot - firsts[i]) % width, beyond)
+    for i, (shape, below) in enumerate(zip(schedule.shapes, numbering.below, strict=True)):
+        count, width, height, _ = shape
+        real, nodes = below < numbering.size, np.arange(len(below))[:, None]
+        targets, sources = _placed(matrix.take(i, 3), shape, below - firsts[i])
         gaps = np.flatnonzero(padding[firsts[i] : firsts[i + 1]])
-        targets, sources = np.append(targets, gaps * front + gaps % width), np.append(sources, np.full_like(gaps, one))
-        sums = Sums.of(targets, sources, count * width * front, device), vector.sums(i, count * width, device)
+        targets = np.append(targets, gaps * (width + height) + gaps % width)
+        rows_of_level = Sums.of(
+            targets, np.append(sources, np.full_like(gaps, one)), count * width * (width + height), device
+        )
+        sums = rows_of_level, vector.sums(i, count * width, device)
         later = upload(np.where(real, solution + below, 0).ravel(), device)
-        entrywise = prices.entrywise(count, width, height) < prices.batched(count, width, height)
-        levels.append(Level(count, width, height, entrywise, *sums, later))
+        levels.append(Level(shape, prices.entrywise(shape) < prices.batched(shape), *sums, later))
 
         left, right = np.triu_indices(height)
-        filled, update = real[:, right], in_matrix + height**2 * np.arange(count)[:, None] + left * height + right
+        filled, update = real[:, right], in_matrix + height**2 * nodes + left * height + right
         matrix.send(below[:, left][filled], below[:, right][filled], update[filled])
         vector.send(below[real], in_vector + np.flatnonzero(real))
-        in_matrix, in_vector = in_matrix + count * height**2, in_vector + count * height
+        in_matrix, in_vector = in_matrix + below.size * height, in_vector + below.size
     row, slot, sources = matrix.take(len(levels), 3)
-    targets = row * root_size + slot - firsts[-1]
+    targets = row * root_size + slot
     places = distinct(targets) if levels else targets
     root = Sums.of(np.searchsorted(places, targets) if levels else sources, sources, len(places), device)
     root_sides = vector.sums(len(levels), root_size, device)

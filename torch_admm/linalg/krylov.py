@@ -34,8 +34,12 @@ def cg(
     precondition: Linear | None = None,
     tol: float | Tensor | None = None,
     max_iter: int | None = None,
+    gain: float = 0,
 ) -> Tensor:
-    """Solve a self-adjoint semidefinite system to a relative residual of `tol`, by default a few roundings."""
+    """Solve a self-adjoint semidefinite system to a relative residual of `tol`, by default a few roundings.
+
+    It also stops at the share `gain` of the guess's residual.
+    """
     tol = 4 * torch.finfo(rhs.dtype).eps if tol is None else tol
     looped = max_iter is None and torch.compiler.is_compiling()
     if max_iter is None:
@@ -45,6 +49,7 @@ def cg(
     tol = tol * norm(r)
     x = torch.zeros_like(rhs) if guess is None else ratio(guess, size)
     r = r if guess is None else r - apply(x)
+    tol = torch.maximum(tol, gain * norm(r)) if gain else tol
     z = r if precondition is None else precondition(r)
 
     def step(x: Tensor, r: Tensor, direction: Tensor, energy: Tensor) -> tuple[Tensor, ...]:
@@ -67,6 +72,36 @@ def cg(
             break
         state = step(*state)
     return state[0] * size
+
+
+def minres(apply: Linear, rhs: Tensor, tol: float, max_iter: int) -> Tensor:
+    """Solve a symmetric `(B, n)` system to a relative residual of `tol` (Paige and Saunders, 1975).
+
+    Where it has no solution, it stops at one of least squares.
+    """
+    top = peak(rhs)[:, None]
+    size = norm(rhs := ratio(rhs, top))[:, None]
+    v, left, live = ratio(rhs, size), size, size > 0
+    x = before = move = earlier = torch.zeros_like(rhs)
+    height = sine = below = corner = largest = torch.zeros_like(size)
+    cosine = -torch.ones_like(size)
+    for k in range(max_iter):
+        if k % _SHALLOW == 0 and not anywhere(live):
+            break
+        w = torch.addcmul(apply(v), height, before, value=-1)
+        level = inner(v, w)[:, None]
+        height = norm(w.addcmul_(level, v, value=-1))[:, None]
+        # The last two rotations act on the new column of Lanczos's tridiagonal matrix, and a new one clears it.
+        above, beside, own = corner, cosine * below + sine * level, sine * below - cosine * level
+        corner, below, pivot = sine * height, -cosine * height, torch.hypot(own, height)
+        largest = torch.maximum(largest, pivot)
+        live = live & (left > tol * size) & (torch.hypot(own, below) > tol**0.75 * largest)
+        inverse = pivot.reciprocal().where(live, 0)
+        cosine, sine = own * inverse, height * inverse
+        earlier, move = move, torch.addcmul(v, above, earlier, value=-1).addcmul_(beside, move, value=-1).mul_(inverse)
+        x, left = torch.addcmul(x, cosine * left, move), sine * left
+        before, v = v, w * ratio(live.to(w.dtype), height)
+    return x * top
 
 
 def _looped(step: Callable[..., State], state: State, goes_on: Callable[[State], Tensor], limit: int) -> State:

@@ -33,6 +33,8 @@ Weights = list[Tensor]
 # From this many entries of the batch's matrices on, the sparse kernel is worth loading Numba for.
 _KERNEL_ENTRIES = 2**14
 _REFINEMENTS = 2
+# Up to this size, a CPU's batched product takes longer than a pass for each column.
+_TINY_BLOCK = 6
 # The factors of so many chunks are kept from one solve to the next.
 _KEPT_CHUNKS = 4
 
@@ -133,9 +135,10 @@ class NormalMatrix:
         parts, apart = [*weights, sigma, sigma.new_ones(1, 1)], self.layout.apart
         if apart is None:
             return self._factor(parts, weights, None, jitter)
-        w = _stacked(weights, len(sigma)).index_select(0, apart).T
-        whole = self._factor([*parts, w.abs().sqrt(), torch.where(w < 0, 1, -1).to(w.dtype)], weights, w >= 0, jitter)
-        return partial(self._refined, whole, weights, sigma)
+        w = picked(torch.cat([own.expand(len(sigma), -1) for own in weights], 1), apart.weights)
+        root, sign = w.abs().sqrt(), torch.ones_like(w).masked_fill_(w < 0, -1)
+        whole = self._factor([*parts, root, -sign], weights, w >= 0, jitter)
+        return partial(self._refined, whole, weights, sigma, root, sign)
 
     def _factor(self, parts: list[Tensor], weights: Weights, positive: Tensor | None, jitter: Tensor | None) -> Linear:
         """With rows apart, the matrix is [H Cᵀ; C −S], where C is √|w| times them, and S has the signs of their w."""
@@ -162,10 +165,7 @@ class NormalMatrix:
         matrix.view(batch, -1).scatter_add_(1, method.places.expand(batch, -1), entries.T)
         for (i, (start, end, k), *_), rows in zip(self.layout.dense_rows, self.dense_rows, strict=True):
             w = weights[i][:, (start - self.spans[i].start) * k : (end - self.spans[i].start) * k].expand(batch, -1)
-            scaled = w[:, :, None] * rows if k == 1 else w.reshape(batch, -1, k, k) @ rows.unflatten(1, (-1, k))
-            matrix[:, first:stop, first:stop].baddbmm_(
-                rows.mT.expand(batch, -1, -1), scaled.view(batch, end - start, -1)
-            )
+            matrix[:, first:stop, first:stop].baddbmm_(rows.mT.expand(batch, -1, -1), _weighted_rows(w, rows, k))
         if growth is not None:
             diagonal(matrix).mul_(growth)
         if positive is None:
@@ -173,16 +173,21 @@ class NormalMatrix:
         own, border = size - positive.shape[1], matrix[:, -positive.shape[1] :, -positive.shape[1] :]
         return _saddle(matrix[:, :own, :own], matrix[:, :own, own:], border, partial(_signed, positive))
 
-    def _refined(self, whole: Linear, weights: Weights, sigma: Tensor, rhs: Tensor) -> Tensor:
-        """Pivots as small as σ cost digits in the stiff directions."""
+    def _refined(
+        self, whole: Linear, weights: Weights, sigma: Tensor, root: Tensor, sign: Tensor, rhs: Tensor
+    ) -> Tensor:
+        """Small pivots cost digits. The residual is that of the bordered system, where no large w magnifies it."""
         assert self.layout.apart is not None
-        matrices, x, rest = self.matrices, torch.zeros_like(rhs), rhs
-        for left in range(_REFINEMENTS, -1, -1):
-            x = x + whole(torch.nn.functional.pad(rest, (0, len(self.layout.apart))))[:, : matrices.size]
-            if left:
-                of_rows = matrices.transposed_times(weighted(self.spans, weights, matrices.times(x)))
-                rest = rhs - matrices.hessian_times(x) - sigma * x - of_rows
-        return x
+        matrices, rows, n = self.matrices, self.layout.apart.rows.expand_as(root), self.matrices.size
+        solution = whole(torch.nn.functional.pad(rhs, (0, root.shape[1])))
+        for _ in range(_REFINEMENTS):
+            x, t = solution[:, :n], solution[:, n:]
+            forces = weighted(self.spans, weights, image := matrices.times(x)).scatter_(1, rows, root * t)
+            rest = torch.addcmul(rhs - matrices.hessian_times(x), sigma, x, value=-1) - matrices.transposed_times(
+                forces
+            )
+            solution = solution + whole(torch.cat([rest, sign * t - root * image.gather(1, rows)], 1))
+        return solution[:, :n].contiguous()
 
     def _in_chunks(self, weights: Weights, sigma: Tensor, jitter: Tensor | None) -> Linear:
         """Those for which there is no room are factored again at each solve."""
@@ -198,6 +203,17 @@ class NormalMatrix:
         firsts = range(0, len(sigma), self.chunk)
         kept = {first: factor(first) for first in firsts[:_KEPT_CHUNKS]}
         return lambda rhs: torch.cat([(kept.get(i) or factor(i))(rhs[i : i + self.chunk]) for i in firsts])
+
+
+def _weighted_rows(w: Tensor, rows: Tensor, size: int) -> Tensor:
+    """W times a matrix, for blocks of one size."""
+    blocks, rows = w.reshape(len(w), -1, size, size), rows.unflatten(1, (-1, size))
+    if size > (1 if queued(w) else _TINY_BLOCK):
+        return (blocks @ rows).flatten(1, 2)
+    total = blocks[..., :1] * rows[:, :, :1]
+    for j in range(1, size):
+        total.addcmul_(blocks[..., j : j + 1], rows[:, :, j : j + 1])
+    return total.flatten(1, 2)
 
 
 def _stacked(parts: Sequence[Tensor], batch: int) -> Tensor:

@@ -16,6 +16,8 @@ _TOLERANCE, _QUANTILE = 1.25, 0.2
 # The rest is left to the root once a supernode's neighbours outnumber its own unknowns and this share of all others.
 _FILLED = 0.2
 _FEW, _MOST_EDGES = 64, 2**24
+# A graph whose edges multiply by this has no small separators, and about half of what is left will end in the root.
+_SWOLLEN = 4
 
 
 class Tree(NamedTuple):
@@ -26,6 +28,7 @@ class Tree(NamedTuple):
         widths: How many unknowns each has.
         heights: How many later unknowns each is coupled to when its turn comes.
         below: Those unknowns, for one supernode after the other.
+        firsts: Where each supernode's begin.
         parents: The first supernode among them.
         rounds: The first supernode of each round, and then the root.
     """
@@ -34,8 +37,13 @@ class Tree(NamedTuple):
     widths: ndarray
     heights: ndarray
     below: ndarray
+    firsts: ndarray
     parents: ndarray
     rounds: ndarray
+
+    def coupled(self, supernodes: ndarray) -> ndarray:
+        """The later unknowns of these, for one after the other."""
+        return self.below[members(self.firsts[supernodes], self.heights[supernodes])[1]]
 
     @property
     def multiplications(self) -> float:
@@ -125,10 +133,10 @@ class _Graph:
 def ordered(rows: ndarray, columns: ndarray, last: ndarray, most: float) -> Tree:
     """That of a matrix with these entries in one triangle. The unknowns that are marked as `last` stay in the root.
 
-    It raises `TooLarge` once a factorisation is sure to take over `most` multiplications.
+    It raises `TooLarge` once a factorisation is all but sure to take over `most` multiplications.
     """
     graph, none, work = _Graph(rows, columns, last), rows[:0], 0.0
-    eliminated, widths, heights, below = [none], [none], [none], [none]
+    given, eliminated, widths, heights, below = len(graph.tails), [none], [none], [none], [none]
     while not graph.last.all():
         graph.merge_alike()
         degrees, left = graph.degrees(), len(graph.unknowns)
@@ -139,7 +147,8 @@ def ordered(rows: ndarray, columns: ndarray, last: ndarray, most: float) -> Tree
             break
         work += (width * height.astype(float) ** 2).sum() / 2
         # With e entries in n rows, a factor takes at least e²/2n multiplications.
-        if work + float(degrees @ graph.widths - 2 * height @ width) ** 2 / (8 * left) > most:
+        rest = float(degrees @ graph.widths - 2 * height @ width) ** 2 / (8 * left)
+        if work + max(rest, (len(graph.tails) > _SWOLLEN * given) * (left / 2) ** 3 / 6) > most:
             raise TooLarge
         eliminated.append(graph.unknowns_of(nodes))
         below.append(graph.unknowns_of(graph.neighbours(nodes)))
@@ -154,4 +163,4 @@ def _tree(size: int, rounds: ndarray, eliminated: ndarray, widths: ndarray, heig
     owners, parents = np.full(size, len(widths)), np.full(len(widths), len(widths))
     owners[eliminated] = numbers.repeat(widths)
     np.minimum.at(parents, numbers.repeat(heights), owners[below])
-    return Tree(owners, widths, heights, below, parents, rounds)
+    return Tree(owners, widths, heights, below, starts(heights), parents, rounds)

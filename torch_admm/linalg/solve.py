@@ -56,6 +56,7 @@ def solve_normal(
     guess: Tensor | None = None,
     *,
     name: str = "normal",
+    gain: float = 0,
 ) -> Tensor:
     """The solution of (Σ cᵢ·Gᵢ)·x = rhs, of least norm where the system is singular.
 
@@ -69,10 +70,11 @@ def solve_normal(
         rhs: The right side, with a leading batch axis.
         guess: A start, which only conjugate gradients use.
         name: Tells apart several systems that one owner keeps.
+        gain: Where no derivative is taken, conjugate gradients may stop at this share of the start's residual.
     """
     rhs = inexact(rhs)
-    store = Store(owner, f"{name} {len(grams)} {rhs.dtype}")
-    keys = (*coefficients, *(gram.source() for gram in grams))
+    store = Store(owner, f"{name} {len(grams)} {rhs.dtype}", gain)
+    keys = (bool(gain), *coefficients, *(gram.source() for gram in grams))
     return store.cached("solver", lambda: inverse_of(store, system_of(grams, coefficients, rhs), rhs), *keys)(
         rhs, guess
     )
@@ -92,10 +94,10 @@ def described(grams: Sequence[Gram], like: Tensor) -> str | None:
 
 
 class Store:
-    """An owner's caches, under names of one system's own."""
+    """An owner's caches, under names of one system's own, and the `gain` that is enough for its solves."""
 
-    def __init__(self, owner: Term | None, prefix: str) -> None:
-        self.owner, self.prefix = owner, prefix
+    def __init__(self, owner: Term | None, prefix: str, gain: float = 0) -> None:
+        self.owner, self.prefix, self.gain = owner, prefix, gain
         self.lasts = owner is not None and owner._memo is not None
 
     def cached(self, name: str, build: Callable[[], Value], *keys: Any) -> Value:
@@ -179,7 +181,7 @@ def _torch_solver(store: Store, terms: Terms, like: Tensor) -> Solver:
     system = SumGram(terms)
     fixed = [(weight.detach(), gram) for weight, gram in terms]
     if not is_factorisable(terms, like):
-        return _iterative_solver(system, fixed, like)
+        return _iterative_solver(system, fixed, like, store.gain)
     if like.is_complex() and not store.constant("has matrix", lambda: all(has_matrix(gram, like) for _, gram in terms)):
         return _solver_on_parts(store, terms, like)
     # The basis is detached, so its own derivative is implicit. So is that of a basis made for these very weights.
@@ -328,14 +330,15 @@ class _TracedRoot(torch.autograd.Function):
         return None, ctx.solve(grad), None
 
 
-def _iterative_solver(system: SumGram, fixed: Terms, like: Tensor) -> Solver:
+def _iterative_solver(system: SumGram, fixed: Terms, like: Tensor, gain: float) -> Solver:
     with torch.no_grad():
         precondition = preconditioner(fixed, like.detach())
         apply = SumGram(fixed).prepared(like)
 
     def solve(rhs: Tensor, guess: Tensor | None = None) -> Tensor:
+        enough = 0 if guess is None or torch.is_grad_enabled() or differentiated() else gain
         with torch.no_grad():
-            return cg(apply, rhs.detach(), None if guess is None else guess.detach(), precondition)
+            return cg(apply, rhs.detach(), None if guess is None else guess.detach(), precondition, gain=enough)
 
     def solver(rhs: Tensor, guess: Tensor | None) -> Tensor:
         if not torch.compiler.is_compiling():

@@ -29,7 +29,8 @@ class Sums(NamedTuple):
     def __call__(self, x: Tensor, factors: Tensor | None = None) -> Tensor:
         """Those of `(rows, B)`, whose terms may have `factors`, `(terms, 1 or B)`."""
         targets, sources, firsts = self
-        if x.shape[1] < _FEW and not queued(x):
+        # Other devices may have no bags.
+        if not (x.is_cuda or (x.is_cpu and (x.shape[1] >= _FEW or queued(x)))):
             terms = x.gather(0, sources[:, None].expand(-1, x.shape[1]))
             terms = terms if factors is None else terms * factors
             return x.new_zeros(len(firsts), terms.shape[1]).scatter_add_(0, targets[:, None].expand_as(terms), terms)

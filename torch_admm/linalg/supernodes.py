@@ -15,6 +15,8 @@ from torch_admm.linalg.dense import cholesky_of_upper
 class Entrywise(NamedTuple):
     """LDLᵀ by a launch or two for each column, which vectorise over the samples.
 
+    Supernodes that are all coupled to the same unknowns may have one update, and one change, between them.
+
     Attributes:
         upper: −L₁₁ᵀ, above its diagonal.
         coupling: −L₂₁ᵀ.
@@ -35,14 +37,21 @@ class Entrywise(NamedTuple):
             )
         inverse = rows.diagonal(0, 1, 2).mT.rsqrt().square_()
         upper, coupling = (rows * -inverse[:, :, None]).split_with_sizes([width, rows.shape[2] - width], 2)
-        _summed(rows[:, :, width:, None], coupling[:, :, None], update)
+        if len(update) == len(rows):
+            _summed(rows[:, :, width:, None], coupling[:, :, None], update)
+        else:
+            left, right = (part.flatten(0, 1).permute(2, 0, 1).contiguous() for part in (rows[:, :, width:], coupling))
+            update[0].copy_((left.mT @ right).permute(1, 2, 0))
         return Entrywise(upper, coupling, inverse)
 
     def forward(self, sides: Tensor, out: Tensor) -> Tensor:
         """From b₁, what `backward` needs of it. The change of the later right sides goes `out`."""
         for j in range(1, sides.shape[1]):
             sides[:, j:].addcmul_(self.upper[:, j - 1, j:], sides[:, j - 1 : j])
-        _summed(self.coupling, sides[:, :, None], out)
+        if len(out) == len(sides):
+            _summed(self.coupling, sides[:, :, None], out)
+        else:
+            torch.sum(self.coupling * sides[:, :, None], (0, 1), out=out[0])
         return sides
 
     def backward(self, own: Tensor, later: Tensor, out: Tensor) -> None:

@@ -120,7 +120,9 @@ class _Groups:
         for rows in found.values():
             inside |= self._inside(rows, columns)
         count = self._pairs(np.ones_like(inside)) - self._pairs(inside)
-        cost = self.listing_cost(count) + sum(self._product_cost(rows, columns.sum()) for rows in found.values())
+        # In a small matrix, the unknowns between those columns are likely to stay in the root.
+        width = len(np.trim_zeros(columns)) if size < _MANY else columns.sum()
+        cost = self.listing_cost(count) + sum(self._product_cost(rows, width) for rows in found.values())
         return cost, count, columns, found, inside
 
     def products(self, inside: ndarray) -> list[ndarray]:

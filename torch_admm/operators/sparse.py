@@ -129,4 +129,8 @@ def _compressed(targets: Tensor, sources: Tensor, values: Tensor, rows: int, col
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         entries = values.detach()[order].resolve_conj()
-        return torch.sparse_csr_tensor(starts, sources[order], entries, (rows, columns), check_invariants=False)
+        # MKL would narrow the indices at each product.
+        kind = torch.int32 if max(len(order), rows, columns) < 2**31 else torch.int64
+        return torch.sparse_csr_tensor(
+            starts.to(kind), sources[order].to(kind), entries, (rows, columns), check_invariants=False
+        )

@@ -10,11 +10,16 @@ from torch_admm._core.rules import spare
 from torch_admm._core.tensors import norm, per_sample, ratio
 from torch_admm.operators import Identity
 from torch_admm.problem import Block, Composite, Constrained, Problem
+from torch_admm.solvers import costs
 from torch_admm.solvers.common.subproblem import Method, augmented, minimise, require_two_blocks, updates
 from torch_admm.solvers.splitting.base import Splitting
 from torch_admm.solvers.splitting.state import SplitState, relaxed, with_step
 from torch_admm.theory import themelis
+from torch_admm.theory.facts import is_convex
 from torch_admm.theory.guarantee import Condition, Guarantee
+
+# Under "auto", conjugate gradients cut the last x's residual only by this factor, so its error falls with the steps.
+_GAIN = 0.02
 
 
 class ADMM(Splitting):
@@ -84,7 +89,7 @@ class ADMM(Splitting):
 
     def evaluate(self, problem: Constrained, state: SplitState, s: Tensor) -> SplitState:
         first, last = problem.blocks
-        x, u = _closest(last, s, state, state.x)
+        x, u = _closest(last, s, state, state.x, self._gain(problem))
         reflected = torch.lerp(s, u, 2.0, out=room(u, s))
         if state.z is None:
             z, v = None, first.function.prox(reflected, state.step)
@@ -98,6 +103,11 @@ class ADMM(Splitting):
             parts = [_drift(block, new, old) for block, how, new, old in moves if how is Method.LINEARISED]
             drift = sum(parts[1:], parts[0])
         return state._replace(origin=s, u=u, v=v, x=None if state.x is None else x, z=z, drift=drift)
+
+    def _gain(self, problem: Constrained) -> float:
+        if torch.compiler.is_compiling() or not costs.iterates_on_sparse_matrices(problem):
+            return 0
+        return _GAIN if self._polish(problem) is not None and is_convex(problem) else 0
 
     def shortened(self, before: SplitState, step: Tensor) -> SplitState:
         """Algorithm 5.1 keeps y and z."""
@@ -123,14 +133,16 @@ class ADMM(Splitting):
         return [Condition(statement, False)] if Method.LINEARISED in updates(problem) else []
 
 
-def _closest(block: Block, target: Tensor, state: SplitState, previous: Tensor | None) -> tuple[Tensor, Tensor]:
+def _closest(
+    block: Block, target: Tensor, state: SplitState, previous: Tensor | None, gain: float = 0
+) -> tuple[Tensor, Tensor]:
     """The minimiser x of f(x) + β/2·‖Ax − target‖², and Ax."""
     A = block.operator
     if previous is None or type(A) is Identity:
         x = block.function.prox(target, state.step)
         return x, x
     linear = A.adjoint(target) * per_sample(state.penalty, previous)
-    x = minimise(block, block.function, [augmented(block, state.penalty, previous)], linear, previous)
+    x = minimise(block, block.function, [augmented(block, state.penalty, previous)], linear, previous, gain)
     return x, A(x)
 
 

@@ -14,6 +14,8 @@ from torch_admm.form.pieces import Piece
 from torch_admm.form.standard import StandardForm, quadratic_form
 from torch_admm.linalg.gram import MatvecGram, Multiplier, ScalarGram
 from torch_admm.linalg.solve import in_one_basis, is_factorisable, system_of
+from torch_admm.operators import Operator, SparseMatrix
+from torch_admm.operators._entries import needs_probing
 from torch_admm.problem import Composite, Constrained
 
 # The fixed costs of an iteration and of a Newton step.
@@ -105,6 +107,16 @@ def has_inner_iteration(problem: Constrained) -> bool:
     """Whether the prox of a quadratic takes conjugate gradients."""
     forms = map(quadratic_form, (block.function for block in problem.blocks), problem.start()[0])
     return any(isinstance(part, MatvecGram) for own in forms if own is not None for _, part in own[0].terms())
+
+
+@structural
+def iterates_on_sparse_matrices(problem: Constrained) -> bool:
+    """Whether a step may take conjugate gradients with a sparse matrix, and no operator hides its entries."""
+    operators = [module for module in problem.modules() if isinstance(module, Operator)]
+    sparse = any(isinstance(operator, SparseMatrix) for operator in operators) and not any(
+        map(needs_probing, operators)
+    )
+    return sparse and (has_inner_iteration(problem) or not steps_are_cheap(problem))
 
 
 @structural

@@ -50,7 +50,7 @@ def test_rescaling_a_constraint_changes_neither_the_answer_nor_the_work(every_me
 
 
 def test_each_term_of_a_large_problem_gets_its_own_penalty(monkeypatch):
-    monkeypatch.setattr(Factoring, "_has_matrices", lambda *arguments: False)
+    monkeypatch.setattr(Factoring, "has_matrices", lambda *arguments: False)
     y = torch.rand(1, 16, 16, dtype=F64)
 
     def restored(scale):
@@ -85,7 +85,7 @@ def test_every_solver_certifies_disjoint_sets_and_falling_rays(solver):
 
 @pytest.mark.parametrize("dtype", [F64, torch.float32])
 def test_a_problem_too_large_to_factor_is_certified_too(dtype, monkeypatch):
-    monkeypatch.setattr(Factoring, "_has_matrices", lambda *arguments: False)
+    monkeypatch.setattr(Factoring, "has_matrices", lambda *arguments: False)
     # No cycle rises at every step, and a cost that rewards all entries alike has no least value.
     rise, price = (torch.tensor(values, dtype=dtype)[:, None] for values in ([-0.1, 0.1, -0.1], [0.5, 0.5, 1.5]))
     g = fn.SeparableSum([fn.Box(rise, None), fn.Translated(fn.L1(1.0), torch.rand(50, dtype=dtype))], [50, 50])

@@ -56,7 +56,7 @@ def test_rows_kept_apart_give_the_solve_of_the_whole_matrix(last_weight):
     A = normal(4, 400)
     problem = ta.Composite(fn.SquaredL2(center=normal(2, 400)), fn.L1(), A)
     direct = Factoring(problem.bound())
-    assert direct.newton_steps(10**12, 1) and direct.normal.layout.apart.tolist() == [0, 1, 2, 3]
+    assert direct.newton_steps(10**12, 1) and direct.normal.layout.apart.rows.tolist() == [0, 1, 2, 3]
     w, sigma, right = (
         torch.tensor([[3.0, 0.0, 1e4, last_weight]] * 2, dtype=F64),
         normal(2, 400).abs(),

@@ -109,19 +109,22 @@ def updates(problem: Constrained) -> tuple[Method, ...]:
     return tuple([method(block.function, [block.operator.gram(x)], x) for block, x in pairs])
 
 
-def minimise(owner: Term | None, f: Function | None, curves: Sequence[Curve], linear: Tensor, around: Tensor) -> Tensor:
+def minimise(
+    owner: Term | None, f: Function | None, curves: Sequence[Curve], linear: Tensor, around: Tensor, gain: float = 0
+) -> Tensor:
     """A minimiser of f(x) + Σ curves(x) − ⟨linear, x⟩. `around` is where to start, or to linearise.
 
     What depends only on the curves is kept on `owner`, for as long as their coefficients are the same objects. It is
-    None if the function or the grams change between calls.
+    None if the function or the grams change between calls. An iterative linear solve may stop at the share `gain` of
+    the residual at `around`.
     """
     how = method(f, [curve.gram for curve in curves], around)
     if how is Method.LINEAR:
         grams, coefficients = [c.gram for c in curves], [c.coefficient for c in curves]
         if f is None:
-            return solve_normal(owner, grams, coefficients, linear, around)
+            return solve_normal(owner, grams, coefficients, linear, around, gain=gain)
         hessian, pull = quadratic_form(f, around)  # type: ignore[misc]
-        return solve_normal(owner, (hessian, *grams), (1.0, *coefficients), linear + pull, around)
+        return solve_normal(owner, (hessian, *grams), (1.0, *coefficients), linear + pull, around, gain=gain)
     if f is not None and how is Method.INNER:
         return _newton(f, curves, linear, around)
     steps = prox_steps(owner, how, curves, around)

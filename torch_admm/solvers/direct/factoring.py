@@ -90,7 +90,8 @@ class Factoring:
         data = sum(t.numel() // (batch if t.shape[:1] == (batch,) else 1) for t in all_tensors(problem))
         return max(self.room // batch, 2 * data + _BY_ENTRY * costs.entries(problem))
 
-    def _has_matrices(self, budget: int) -> bool:
+    def has_matrices(self, budget: int) -> bool:
+        """Whether their entries are found, if a factorisation may cost this much."""
         if self._algebra is None and budget > self._refused:
             form, self._refused = self.form, budget
             # With e entries in n rows, a factor takes at least e²/4n multiplications.
@@ -108,7 +109,7 @@ class Factoring:
         pieces, batch = self.form.pieces, self.batch
         if not self._holds_blocks(pieces, budget // least) or least * batch * costs.jacobian_cost(pieces) > budget:
             return 0
-        if not self._has_matrices(budget // least):
+        if not self.has_matrices(budget // least):
             return 0
         if self.normal is None and (most := budget // (least * batch)) > self._too_little:
             self.normal, self._too_little = self.algebra.normal(self.room, most), most
@@ -146,7 +147,7 @@ class Factoring:
 
         The kernel stands in for it, except where the dense products of torch are much the quicker.
         """
-        if self._description is None or not self._has_matrices(budget // costs.INTERIOR_STEPS):
+        if self._description is None or not self.has_matrices(budget // costs.INTERIOR_STEPS):
             return None
         program = self._cone_program if by_kernel and compiled.least_cost(self._lifted) <= budget else None
         if program is None or (cost := program.pattern.cost(self.batch, budget)) == math.inf:

@@ -6,15 +6,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_admm._core.extras import optional
-from torch_admm._core.host import anywhere, on_host, transformed
+from torch_admm._core.host import anywhere, transformed
 from torch_admm._core.tensors import choose, norm, pack, tree_map, with_derivative_of
 from torch_admm.engine.algorithm import State, where_state
 from torch_admm.engine.loop import Polished
 from torch_admm.engine.report import report_gradient
-from torch_admm.form import derivative
+from torch_admm.form import derivative, pivoted
+from torch_admm.form.algebra import Explicit
 from torch_admm.form.certificates import drift_verdicts
 from torch_admm.form.lagrangian import Point, paired
+from torch_admm.form.linearised import Response
 from torch_admm.form.standard import StandardForm
 from torch_admm.form.widening import promoting, widened
 from torch_admm.problem import Blocks, Composite, Constrained
@@ -220,26 +221,33 @@ class Newton(Polish[Constrained]):
         return tree_map(partial(choose, solved), exact, generic(problem, state)) if left else exact
 
     @torch.no_grad()
-    def _derivative_factoring(self, problem: Constrained) -> Factoring | None:
-        """That of a large convex problem, if its sparse factors cost less than the run has."""
+    def _derivative_factoring(self, problem: Constrained) -> tuple[Factoring, bool] | None:
+        """That of a large convex problem whose matrices serve better than the iteration, and whether to factor them.
+
+        Factors must cost less than the run has. Without them, one Krylov solve still beats a nest of two.
+        """
         spent = self._iterations * self.solver._iteration_cost(problem)
-        if transformed() or not (is_large(problem) and on_host(problem.finite) and is_convex(problem)):
+        if transformed() or not (is_large(problem) and is_convex(problem)):
             return None
         factoring = Factoring.shared_by(problem)
-        if _DERIVATIVE_STEPS * costs.step_cost(factoring.form, 0) > spent or not optional("torch_admm.kernels.ldl"):
-            return None
-        factoring.spent = spent
-        return factoring if factoring.newton_steps(spent, _DERIVATIVE_STEPS) else None
+        factoring.spent, paid = spent, _DERIVATIVE_STEPS * costs.step_cost(factoring.form, 0) <= spent
+        if paid and factoring.newton_steps(spent, _DERIVATIVE_STEPS):
+            return factoring, True
+        return (
+            (factoring, False) if costs.iterates_on_sparse_matrices(problem) and factoring.has_matrices(spent) else None
+        )
 
     def by_factors(self, problem: Constrained, state: State) -> tuple[Blocks, Tensor] | None:
-        if (factoring := self._derivative_factoring(problem)) is None:
+        if (found := self._derivative_factoring(problem)) is None:
             return None
+        factoring, factored = found
         with torch.no_grad(), promoting(problem):
             form, algebra, (blocks, dual) = factoring.form, factoring.algebra, self.solver._evidence(problem, state)
             point = paired(algebra, *form.point(blocks, dual), 1, form.prox_outputs(blocks))
             point = point._replace(y=kinks.inside(point.z, point.y), residual=torch.zeros_like(point.residual))
         point = point.only(problem.finite)
-        return self._differentiated(problem, point, derivative.AtPoint(algebra, point, factoring.any_normal))
+        first = None if factored else partial(_iterated, algebra, point)
+        return self._differentiated(problem, point, derivative.AtPoint(algebra, point, factoring.any_normal, first))
 
     def _differentiated(self, problem: Constrained, point: Point, system: derivative.System) -> tuple[Blocks, Tensor]:
         report = partial(report_gradient, limit=max(self.tol, self.tol**0.5), on_failure=self.solver.on_failure)
@@ -249,6 +257,10 @@ class Newton(Polish[Constrained]):
     def _system(self, problem: Constrained, point: Point) -> derivative.System:
         assert self.methods is not None
         return self.methods.system(point)
+
+
+def _iterated(algebra: Explicit, point: Point, force: Tensor, shift: Tensor, wanted: Tensor) -> Response:
+    return pivoted.linearised(algebra, point).iterated(choose(wanted, force, 0), choose(wanted, shift, 0))
 
 
 class FoldedNewton(Newton):
