@@ -139,10 +139,11 @@ class _Groups:
 def listed(patterns: Patterns, apart: ndarray, prices: Prices, most: float) -> Terms:
     """Raises `TooLarge` if there would be over `most` of them."""
     groups, (P_rows, P_columns, rows, columns, n, _) = _Groups(patterns, apart, prices), patterns
-    options = [option for share in _SHARES if (option := groups.dense_part(share))[1] <= min(most, _MOST_TERMS)]
-    if not options:
+    # The choice is kept for calls with other limits, so it must not depend on `most`.
+    options = map(groups.dense_part, _SHARES)
+    cost, count, dense_columns, dense_rows, inside = min(options, key=lambda own: (own[1] > _MOST_TERMS, own[0]))
+    if count > min(most, _MOST_TERMS):
         raise TooLarge
-    cost, _, dense_columns, dense_rows, inside = min(options, key=lambda option: option[0])
     has_dense_P = 4 * len(P_rows) >= n * n and not len(apart)
     lower = np.flatnonzero((P_rows >= P_columns) & (not has_dense_P))
     own, new, unknowns = np.flatnonzero(np.isin(rows, apart)), np.arange(len(apart)), np.arange(n)
