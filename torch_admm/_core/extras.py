@@ -111,6 +111,11 @@ def optional(name: str) -> ModuleType | None:
     return None if _broken.is_set() or getattr(_thread, "declined", False) else _imported(name)
 
 
+def is_declined() -> bool:
+    """Whether this thread is to do without kernels."""
+    return getattr(_thread, "declined", False)
+
+
 @contextlib.contextmanager
 def declined(decline: bool = True) -> Iterator[None]:
     """Within this, no kernel is offered to this thread."""

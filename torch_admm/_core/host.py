@@ -154,6 +154,13 @@ def anywhere(mask: Tensor) -> bool:
     return readable(mask) and bool(gather(mask.any()).any() if transformed() else mask.any())
 
 
+def any_of(*masks: Tensor) -> tuple[bool, ...]:
+    """`anywhere` of several masks of one shape, with one read."""
+    if on_host(masks[0]) or not readable(masks[0]) or transformed():
+        return tuple(map(anywhere, masks))
+    return tuple(bool(row.any()) for row in np.split(download(torch.stack(masks)), len(masks)))
+
+
 class _Folded(torch.autograd.Function):
     @staticmethod
     def forward(function: Callable[..., tuple[Tensor, ...]], *tensors: Tensor) -> tuple[Tensor, ...]:

@@ -12,6 +12,7 @@ from typing import ParamSpec, Protocol, TypeVar
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.utils._python_dispatch import TorchDispatchMode
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
@@ -85,6 +86,16 @@ def transform_kinds() -> list[str]:
 dispatch_modes: Callable[[], int] = _private("_C._len_torch_dispatch_stack", lambda: 1)
 
 
+Operation = torch._ops.OpOverload
+
+
+class DispatchMode(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """To hide a mode from the compiler, PyTorch would import that, which takes seconds."""
+        return False
+
+
 def _has_meta_storage(tensor: Tensor) -> bool:
     return tensor.layout == torch.strided and not is_wrapped(tensor) and tensor.untyped_storage().device.type == "meta"
 
@@ -135,6 +146,14 @@ def base_of(tensor: Tensor) -> Tensor | None:
 
 
 uncoalesced_values: Callable[[Tensor], Tensor] = _private("Tensor._values", lambda tensor: tensor.coalesce().values())
+
+
+def _copy_one_by_one(targets: list[Tensor], sources: list[Tensor]) -> None:
+    for target, source in zip(targets, sources, strict=True):
+        target.copy_(source)
+
+
+copy_each: Callable[[list[Tensor], list[Tensor]], None] = _private("_foreach_copy_", _copy_one_by_one)
 
 
 def library_path() -> str:

@@ -14,8 +14,8 @@ Value = TypeVar("Value")
 Key = tuple[Hashable, ...]
 
 # What every module has, and what binding adds.
-_NO_SETTING = frozenset(vars(nn.Module())) | {"_memo", "_constants", "_lease", "_functorch_level", "_screened"}
-_NO_SETTING |= {"structure", "finite", "_tensors", "own_event_ndim", "_sources"}
+NO_SETTING = frozenset(vars(nn.Module())) | {"_memo", "_constants", "_lease", "_functorch_level", "_screened"}
+NO_SETTING |= {"structure", "finite", "_tensors", "own_event_ndim", "_sources"}
 _PLAIN = (type(None), bool, int, float, complex, str, type, torch.dtype, torch.device, torch.layout, enum.Enum)
 _ORDINARY = (Tensor, nn.Parameter)
 _MOST_CACHED = 512
@@ -96,7 +96,7 @@ def _describe(module: nn.Module, parts: list[Any], tensors: list[Tensor]) -> boo
         return False
     fields = module.__dict__
     parts.append(type(module))
-    for name in fields.keys() - _NO_SETTING:
+    for name in fields.keys() - NO_SETTING:
         value = fields[name]
         # The key is made anew at each call, so it may hold what a list holds now.
         parts += (name, (list, *value) if type(value) is list else value)
