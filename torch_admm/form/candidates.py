@@ -118,10 +118,10 @@ class _Objective(Function):
 
     def __init__(self, program: Program) -> None:
         super().__init__()
-        self.product, self.q = program.apply_P, program.q
+        self.program = program
 
     def grad(self, x: Tensor) -> Tensor:
-        return self.product(x) + self.q
+        return self.program.apply_P(x) + self.program.q
 
 
 class _Rows(NamedTuple):

@@ -45,17 +45,19 @@ class Floors(NamedTuple):
 
     Attributes:
         cancelled: For each entry of that argument, the size of the products that cancel in it.
+        credit: The share of the force that counts towards the size of the objective.
     """
 
     length: Tensor
     force: Tensor
     cancelled: Tensor
+    credit: Tensor
 
     def in_rows(self, cancelled: Tensor) -> "Floors":
         """The same in the units of other rows."""
         gain = (typical(cancelled) / typical(self.cancelled)).nan_to_num(1.0, 1.0)
         gain = gain.where(gain > 0, 1)
-        return Floors(self.length * gain, self.force / gain, cancelled)
+        return Floors(self.length * gain, self.force / gain, cancelled, self.credit)
 
     def cancelling(self, accuracy: Accuracy) -> Tensor:
         """The share of the products that cancel which counts as a size, since they leave their rounding behind.
@@ -139,7 +141,9 @@ def read(
     if not f.indicator:
         found.values.append(norm(roomy(torch.mul, found.subgradient, z)) * count(z) ** 0.5)
     if floors is not None:
-        found.values.append(floors.length.where(floors.length > 0, _NO_LENGTH) * floors.force * count(z))
+        found.values.append(
+            floors.length.where(floors.length > 0, _NO_LENGTH) * (floors.credit * floors.force) * count(z)
+        )
     if z is not image:
         # A constraint must hold in every row.
         measure, miss = _peak if f.indicator else norm, difference(image, z)

@@ -19,9 +19,11 @@ from torch import Tensor
 
 from torch_admm._core.buffers import roomy
 from torch_admm._core.host import anywhere, on_host
+from torch_admm._core.replay import replayed
 from torch_admm._core.tensors import add_all, norm, per_sample, ratio
 from torch_admm.form.readings import (
     FAINT,
+    FLOOR,
     ROUNDINGS,
     Accuracy,
     Floors,
@@ -89,13 +91,18 @@ def rejected(candidate: Candidate, claimed: Tensor, tol: float) -> Tensor:
     least = claimed.to(candidate.point[0].real.dtype) * max(1, 2 * tol)
     for one, floors in _attempts(candidate, tol):
         accuracy = Accuracy(max(tol, _resolution(one)), one.eps)
-        for found in _residuals(one, floors, accuracy):
-            least = torch.fmin(least, found)
-            if on_host(least) and not (least > accuracy.tol).any():
-                return 0 * least
+        least = replayed(least, _lowered, least, one, floors, accuracy)
         if not anywhere(least > accuracy.tol):
             break
     return least * (least > accuracy.tol)
+
+
+def _lowered(least: Tensor, candidate: Candidate, floors: Sequence[Floors | None], accuracy: Accuracy) -> Tensor:
+    for found in _residuals(candidate, floors, accuracy):
+        least = torch.fmin(least, found)
+        if on_host(least) and not (least > accuracy.tol).any():
+            break
+    return least
 
 
 def _resolution(candidate: Candidate) -> float:
@@ -193,7 +200,9 @@ def _entrywise(gradient: Tensor, size: Tensor, play: Tensor | None, faint: float
 def _floors(candidate: Candidate) -> Sequence[Floors | None]:
     """The data speak of the last term. The others' units follow from how their operators compare with its."""
     (length, force), multiplier, least = candidate.expected(), candidate.terms[-1].multiplier, tiny(candidate.point[0])
-    force = force if multiplier is None else torch.maximum(force, norm(multiplier))
+    given, force = force, force if multiplier is None else torch.maximum(force, norm(multiplier))
+    # Multipliers far beyond what the data tell mostly cancel each other, and must not excuse a wide gap.
+    credit = (given / force).nan_to_num(1.0).clamp(min=FLOOR**2).masked_fill(given == 0, 1)
     # With no cost any feasible point is a solution, whatever the multiplier.
     force = (force if _has_cost(candidate) else force + math.inf).clamp(max=least**-0.75)
 
@@ -216,4 +225,4 @@ def _floors(candidate: Candidate) -> Sequence[Floors | None]:
 
     products = [cancelled(term) for term in candidate.terms]
     share = count(products[-1]) ** -0.5
-    return [Floors(share * length, share * force, products[-1]).in_rows(own) for own in products]
+    return [Floors(share * length, share * force, products[-1], credit).in_rows(own) for own in products]
