@@ -78,14 +78,19 @@ class Explicit(Matrices):
 
     def snapped(self, x: Tensor, z: Tensor, y: Tensor) -> Tensor:
         """x with the exact values of z, where an active row is a multiple of one entry."""
-        rows = self.A.rows
-        alone = torch.bincount(rows, minlength=self.height)[rows] == 1
+        rows, columns, values = self.A
+        if not len(rows):
+            return x
+        firsts = torch.searchsorted(rows, torch.arange(self.height + 1, device=rows.device))
+        first = firsts[:-1].clamp(max=len(rows) - 1)
+        a = values.index_select(1, first)
+        # All other rows write to one spare entry.
+        places = columns[first].where((firsts.diff() == 1) & (a != 0) & (y != 0), self.size)
+        x, exact = torch.nn.functional.pad(x, (0, 1)), z / a
         for piece in sorted(self.form.pieces, key=lambda piece: piece.function.indicator):
-            if not piece.smooth and len(own := (alone & (rows >= piece.start) & (rows < piece.stop)).nonzero()[:, 0]):
-                places, columns, a = self.A.picked(own)
-                active = (y.index_select(1, places) != 0) & (a != 0)
-                x = x.index_copy(1, columns, (z.index_select(1, places) / a).where(active, x.index_select(1, columns)))
-        return x
+            if not piece.smooth:
+                x.scatter_(1, piece.own(places), piece.own(exact))
+        return x[:, :-1].contiguous()
 
 
 Algebra = MatrixFree | Explicit

@@ -15,7 +15,7 @@ from torch_admm._core.status import Status
 from torch_admm._core.tensors import norm, ratio
 from torch_admm.form.algebra import Algebra
 from torch_admm.form.rays import Rays
-from torch_admm.form.sizes import sizes
+from torch_admm.form.sizes import expected
 from torch_admm.linalg.dense import dot, finite_part, largest, least_positive
 from torch_admm.linalg.krylov import cg
 
@@ -128,8 +128,8 @@ def falls_but_for_rounding(algebra: Algebra, x: Tensor, z: Tensor, solved: Tenso
     (column, row, _), eps = algebra.units, torch.finfo(working_dtype(algebra.form.problem.result_dtype)).eps
     if not anywhere(far := solved & (largest(x * column) * eps**0.5 > largest(z * row))[:, 0]):
         return far
-    q = algebra.form.gradient(torch.zeros_like(x))
-    rays = Rays(algebra, q, natural := sizes(algebra, q), z)
+    q, natural, _ = expected(algebra, x)
+    rays = Rays(algebra, q, natural, z)
     far = far & (largest(x * column) * eps**0.5 > natural.length)[:, 0]
     # The huge multipliers have dragged the other entries some way too.
     directions = (x, x * ((x * column).abs() > _DRAGGED * largest(x * column)))
@@ -139,8 +139,7 @@ def falls_but_for_rounding(algebra: Algebra, x: Tensor, z: Tensor, solved: Tenso
 
 def drift_verdicts(algebra: Algebra, x: Tensor, dx: Tensor, dy: Tensor, tol: float) -> Tensor:
     """The certificates in one iteration's move from x. A falling ray counts only if x or the start is feasible."""
-    q, image = algebra.form.gradient(torch.zeros_like(x)), algebra.times(x)
-    natural = sizes(algebra, q)
+    (q, natural, _), image = expected(algebra, x), algebra.times(x)
     rays = Rays(algebra, q, natural, image)
     found = verdicts(rays, dx, dy, tol)
     start = algebra.times(algebra.form.point(*algebra.form.problem.start())[0])

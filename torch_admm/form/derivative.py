@@ -16,27 +16,28 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import download, untransformed
+from torch_admm._core.host import queued, untransformed
 from torch_admm._core.implicit import Equations, attach_all
+from torch_admm._core.replay import replayed
 from torch_admm._core.tensors import choose, tree_map
 from torch_admm.form import pivoted
 from torch_admm.form.algebra import Explicit
 from torch_admm.form.folding import folded
 from torch_admm.form.lagrangian import Lagrangian, Point
 from torch_admm.form.linearised import Linearised, Response, checked
+from torch_admm.form.regularised import Regularised
 from torch_admm.form.standard import StandardForm
 from torch_admm.form.widening import promoting, widened
-from torch_admm.linalg.dense import finite_part, largest
-from torch_admm.linalg.normal import NormalMatrix, weighted
+from torch_admm.linalg.dense import finite_part
+from torch_admm.linalg.normal import NormalMatrix
 from torch_admm.operators._entries import Limits
 from torch_admm.problem import Blocks, Constrained
 
 # A method's own solve of the system: from the force, the shift and the samples that are wanted.
 Respond = Callable[[Tensor, Tensor, Tensor], Response]
 
-_REFINEMENTS = 100
-# Where slow passes change dy by less than the first, the error is that of dx and the residual, and the second will do.
-_SLIGHT, _NEGLIGIBLE = 1e-2, 1e-5
+# Where the solution is unique and well conditioned, each pass gains a factor of 1e4 or more.
+_PASSES = 4
 
 
 class System(Protocol):
@@ -72,8 +73,12 @@ class AtPoint:
         return pivoted.linearised(self.algebra, self.point)
 
     @cached_property
-    def factored(self) -> "_Factored | None":
-        return None if (normal := self.normal()) is None else _Factored(self.algebra, normal, self.point)
+    def memory(self) -> Tensor:
+        return Lagrangian.around(self.algebra.form.pieces, self.point.y, self.penalty).memory
+
+    @cached_property
+    def factored(self) -> Regularised | None:
+        return None if (normal := self.normal()) is None else Regularised(self.algebra, normal, self.point)
 
     def solve(self, adjoint: bool, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
         # Under `vmap` over a backward pass there are several right sides for each sample.
@@ -85,12 +90,12 @@ class AtPoint:
         return untransformed(each, first, second)
 
     def _forward(self, r: Tensor, e: Tensor) -> tuple[Tensor, ...]:
-        dx, dy, error = self.respond(r - self.algebra.transposed_times(e), self.linearised.memory * e)
+        dx, dy, error = self.respond(r - self.algebra.transposed_times(e), self.memory * e)
         return finite_part(dx), finite_part(dy + e), error
 
     def _adjoint(self, g: Tensor, h: Tensor) -> tuple[Tensor, ...]:
         dx, dy, error = self.respond(g, -h)
-        return finite_part(dx), finite_part(h - self.algebra.times(dx) - self.linearised.memory * dy), error
+        return finite_part(dx), finite_part(h - self.algebra.times(dx) - self.memory * dy), error
 
     def respond(self, force: Tensor, shift: Tensor) -> Response:
         def check(found: Response, wanted: Tensor, general: Callable[[Tensor], Response | None]) -> Response:
@@ -112,55 +117,19 @@ class AtPoint:
         with promoting(self.algebra.form.problem):
             if self.first is not None:
                 return check(self.first(force, shift, self.solved), self.solved, by_newton)
+            if queued(force) and self.algebra.form.problem.can_slice() and (normal := self.normal()) is not None:
+                quick = replayed(force, _quickly, self.algebra, normal, self.point, force, shift)
+                return checked(quick._replace(error=0 * quick.error), quick.error * self.solved, by_newton)
             found = by_newton(self.solved)
         return found or Response(0 * force, 0 * shift, 1.0 * self.solved)
 
 
-class _Factored:
-    """The factor of P + σI + AᵀWA solves the system but for the terms σ·dx and W·dy/ρ, which refinement removes."""
-
-    def __init__(self, algebra: Explicit, normal: NormalMatrix, point: Point) -> None:
-        self.algebra, self.scale, eps = algebra, point.scale, torch.finfo(point.x.dtype).eps
-        (column, row, curvature), pieces = self.algebra.units, self.algebra.form.pieces
-        lagrangian = Lagrangian.around(pieces, point.y, eps**-0.38 * point.scale * row.square())
-        self.sigma = (eps**0.44 * point.scale + 100 * eps * curvature) * column.square()
-        self.tol, self.memory, weights = eps**0.5, lagrangian.memory, lagrangian.weights(point.z)
-        self.weighted, self.solve = partial(weighted, pieces, weights), normal.factor(weights, self.sigma)
-
-    def respond(self, force: Tensor, shift: Tensor) -> Response:
-        """Where the solution is not unique the system has none, and the part of the right side at fault is dropped.
-
-        Where active rows are nearly dependent, as in the flat regions of a picture, dy goes on creeping in directions
-        that hardly act on dx or on the residual.
-        """
-        algebra, W, (column, row, _) = self.algebra, self.weighted, self.algebra.units
-        r, s, last, ended = force, shift, None, torch.zeros_like(self.scale, dtype=torch.bool)
-        dx = dy = size = force.new_zeros(())
-        given = largest(torch.cat([force / column, self.scale * shift * row], 1))
-        for left in range(_REFINEMENTS - 1, -1, -1):
-            move = self.solve(r - algebra.transposed_times(W(s)))
-            push = W(algebra.times(move) + s)
-            r, s, dx, dy = self.sigma * move, self.memory * push, dx + move, dy + push
-            change = torch.cat([move * column * self.scale, push / row], 1)
-            size = size + change
-            error = largest(change) / largest(size)
-            if last is not None:
-                missed = largest(self.scale * s * row) / given
-                effect = torch.maximum(largest(move * column) / largest(dx * column), missed)
-                creeps = (2 * largest(change) > largest(last)) & (error < _SLIGHT)
-                ended = ended | (creeps & (effect < _NEGLIGIBLE))
-                error = error.minimum(effect).where(creeps, error).masked_fill(ended, 0)
-            stalled = error > self.tol
-            stalled = stalled & False if last is None else stalled & (largest(change - last) < largest(change) / 100)
-            code, last = download((error > self.tol) + 2 * stalled), change
-            if not (left and code.any()):
-                break
-            if (code & 2).any():
-                force, shift = force - r * stalled, shift - s * stalled
-                r, s = force.where(stalled, r), shift.where(stalled, s)
-                dx, dy, size, last = (t * ~stalled for t in (dx, dy, size, last))
-        failed = ~change.sum(1).isfinite() & (largest(force) + largest(shift) > 0)[:, 0]
-        return Response(finite_part(dx), finite_part(dy), error[:, 0].nan_to_num(0.0).masked_fill(failed, 1))
+def _quickly(algebra: Explicit, normal: NormalMatrix, point: Point, force: Tensor, shift: Tensor) -> Response:
+    """A solve and its check that wait for no device. What has not settled fails the check."""
+    system = Regularised(algebra, normal, point)
+    found = system.quickly(force, shift, _PASSES)
+    error = pivoted.linearised(algebra, point).error(force, shift, found)
+    return Response(finite_part(found.dx), finite_part(found.dy), error.masked_fill(found.error > system.tol, 1))
 
 
 class Refactored(NamedTuple):

@@ -7,7 +7,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torch_admm._core.host import anywhere
+from torch_admm._core.host import on_host
+from torch_admm._core.replay import replayed
 from torch_admm.linalg.dense import finite_part
 from torch_admm.linalg.matrices import Linear, Matrices, Squares
 from torch_admm.linalg.normal import Span
@@ -42,6 +43,10 @@ def equilibrate(matrices: Matrices, spans: Sequence[Rows]) -> Units:
     A bound on one variable can be rescaled at will, so it has no say in that variable's unit, unless its row is tied
     to others. Where P's diagonal is positive, the result is the same in whatever units the problem is stated.
     """
+    return replayed(matrices.A.values, _equilibrated, matrices, spans)
+
+
+def _equilibrated(matrices: Matrices, spans: Sequence[Rows]) -> Units:
     diagonal, squares = matrices.diagonal().relu(), matrices.squares()
     several = (matrices.row_lengths() > 1).to(diagonal.dtype)
     logs = diagonal.log().nan_to_num(neginf=math.nan)
@@ -52,9 +57,12 @@ def equilibrate(matrices: Matrices, spans: Sequence[Rows]) -> Units:
         coupling, squares = several.maximum(is_tied), squares._replace(times=lambda x: mean(untied(x)))
         alone = (coupling - several).index_select(1, matrices.A.rows) * (matrices.A.values != 0)
         # Where one function holds all variables, they have one unit in any case.
-        if anywhere(alone) and not any(span.tied == matrices.size == alone[0].sum() for span in spans):
+        whole = any(span.tied == matrices.size for span in spans)
+        pools = alone.any() & (alone[0].sum() != matrices.size if whole else True)
+        if not on_host(pools) or pools:
             known = diagonal + squares.transposed_times(several) > 0
-            start = _pooled(matrices, _alternated(diagonal, squares, several, start), known, alone, mean)
+            pooled = _pooled(matrices, _alternated(diagonal, squares, several, start), known, alone, mean)
+            start = pooled.where(pools, start)
     weight = _alternated(diagonal, squares, coupling, start)
     return Units(weight.sqrt(), squares.times(weight.reciprocal()).rsqrt().nan_to_num(1.0, 1.0), diagonal / weight)
 
@@ -74,9 +82,7 @@ def _alternated(diagonal: Tensor, squares: Squares, coupling: Tensor, weight: Te
 def _means_over_ties(spans: Sequence[Rows], like: Tensor) -> tuple[Linear, Tensor]:
     """The map to the mean over the rows that share a unit, and 1 for each row that shares its own."""
     sizes = torch.cat([like.new_full((span.stop - span.start,), span.tied) for span in spans])
-    firsts = torch.cat(
-        [torch.arange(s.start, s.stop, s.tied, device=like.device).repeat_interleave(s.tied) for s in spans]
-    )
+    firsts = torch.cat([torch.arange(s.stop - s.start, device=like.device) // s.tied * s.tied + s.start for s in spans])
     return lambda values: added(values / sizes, firsts, len(firsts)).index_select(1, firsts), (sizes - 1).sign()
 
 

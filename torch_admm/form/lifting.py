@@ -89,11 +89,11 @@ class Lifted:
         if not self.parts:
             self._add(0, form.pieces[0], Primitive(Kind.SQUARE, weight=0.0))
         self._keeps_rows &= self.height == form.height
-        self.offset = _side_by_side(self._offsets)
+        self.offset = side_by_side(self._offsets)
         q = form.gradient(self._zero.expand(form.problem.batch, form.size))
         if self._prices is not None:
             q = q + algebra.transposed_times(self._prices.expand(len(q), -1))
-        self.q = _side_by_side([q, *self._costs])
+        self.q = side_by_side([q, *self._costs])
         self.matrices: Matrices = algebra
         if not self._keeps_rows:
             self._rows = joined(self._of_rows)
@@ -154,7 +154,8 @@ class Lifted:
             self.size += count * image.new
 
 
-def _side_by_side(parts: Sequence[Tensor]) -> Tensor:
+def side_by_side(parts: Sequence[Tensor]) -> Tensor:
+    """The rows of all, each of which is shared or per sample."""
     batch = max(map(len, parts))
     return parts[0] if len(parts) == 1 else torch.cat([part.expand(batch, -1) for part in parts], 1)
 

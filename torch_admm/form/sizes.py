@@ -5,7 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_admm._core.tensors import probe
+from torch_admm._core.host import on_host
+from torch_admm._core.replay import replayed
+from torch_admm._core.tensors import add_all, probe
 from torch_admm.form.algebra import Algebra
 from torch_admm.form.equilibration import Units
 from torch_admm.form.pieces import Piece, extreme
@@ -29,7 +31,8 @@ class Sizes(NamedTuple):
 def onto_domains(pieces: list[Piece], rows: Tensor) -> Tensor:
     """A nearest point of the functions' domains, which a prox with next to no step gives."""
     step = rows.new_full((1,), 1 / extreme(rows) ** 2)
-    return torch.cat([p.own(rows) if p.smooth else p.prox(p.own(rows), step) for p in pieces], 1)
+    parts = [p.own(rows) if p.smooth else p.prox(p.own(rows), step) for p in pieces]
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 
 def cost(pieces: list[Piece], rows: Tensor) -> Tensor:
@@ -50,37 +53,70 @@ def _rest(pieces: list[Piece], zero: Tensor) -> Tensor:
     return rest * (rest.abs() > extreme(zero) ** -0.75)
 
 
-def _bounds(piece: Piece, zero: Tensor, far: float) -> Tensor:
-    """How far from zero each of its rows meets a bound or the tip of a cone, or 0."""
-    own, f = piece.own(zero), piece.function
-    if piece.smooth:
-        return own
-    if not (f.separable or f.coercive):
+def _landmarks(algebra: Algebra, q: Tensor) -> Tensor:
+    """For each row where its function is least, and its domain's ends on both sides, `(B, 3, rows)`."""
+    pieces, zero = algebra.form.pieces, q.new_zeros(len(q), algebra.form.height)
+    ends = (onto_domains(pieces, torch.full_like(zero, side * extreme(q))) for side in (1, -1))
+    return torch.stack([_rest(pieces, zero), *ends], 1)
+
+
+def _bounds(endless: list[Piece], ends: Tensor) -> Tensor:
+    """How far from zero each row meets a bound or the tip of a cone, or 0."""
+    far, ends = extreme(ends), ends.abs()
+    bounds = finite_part(ends.masked_fill(~((ends > far**-0.75) & (ends < far**0.25)), torch.inf).amin(1))
+    for piece in endless:
         # From afar, the projection onto a set with no end is all rounding.
-        return piece.rows((piece.argument(own) + f.center) if type(f) is Translated else piece.argument(own)).abs()
-    ends = torch.stack([onto_domains([piece], zero + side * far) for side in (1, -1)]).abs()
-    return finite_part(ends.where((ends > far**-0.75) & (ends < far**0.25), torch.inf).amin(0))
+        own = piece.own(bounds).zero_()
+        if type(piece.function) is Translated:
+            own.copy_(piece.rows(piece.argument(own) + piece.function.center).abs())
+    return bounds
 
 
-def sizes(algebra: Algebra, q: Tensor) -> Sizes:
-    (column, row, curvature), pieces = algebra.units, algebra.form.pieces
-    zero = q.new_zeros(len(q), algebra.form.height)
-    slopes = [piece.grad(piece.own(zero)) if piece.smooth else piece.own(zero) for piece in pieces]
-    rest, slope = _rest(pieces, zero), finite_part(torch.cat(slopes, 1))
-    pull = largest((q + algebra.transposed_times(slope)) / column)
-    length = largest(rest * row)
-    if not bool((length > 0).all()):
+class Expected(NamedTuple):
+    """What the data alone tell.
+
+    Attributes:
+        q: The slope of the quadratic part at zero.
+        kinks: For each row where its function is least, and its two bounds, `(B, 3, rows)`. NaN if it is smooth.
+    """
+
+    q: Tensor
+    natural: Sizes
+    kinks: Tensor
+
+
+def expected(algebra: Algebra, like: Tensor) -> Expected:
+    """`like` has the shape of x."""
+    endless = [p for p in algebra.form.pieces if not (p.smooth or p.function.separable or p.function.coercive)]
+    return replayed(like, _expected, algebra, like, endless, algebra.units)
+
+
+def _expected(algebra: Algebra, like: Tensor, endless: list[Piece], units: Units) -> Expected:
+    landmarks = _landmarks(algebra, q := algebra.form.gradient(torch.zeros_like(like)))
+    kinks = landmarks.nan_to_num(torch.inf)
+    for piece in algebra.form.pieces:
+        if piece.smooth:
+            kinks[..., piece.start : piece.stop].fill_(torch.nan)
+    return Expected(q, _sizes(algebra, units, q, landmarks, endless), kinks)
+
+
+def _sizes(algebra: Algebra, units: Units, q: Tensor, landmarks: Tensor, endless: list[Piece]) -> Sizes:
+    (column, row, curvature), pieces, rest, slope = units, algebra.form.pieces, landmarks[:, 0], q
+    if any(piece.smooth for piece in pieces):
+        zero = torch.zeros_like(rest)
+        slopes = [piece.grad(piece.own(zero)) if piece.smooth else piece.own(zero) for piece in pieces]
+        slope = q + algebra.transposed_times(finite_part(torch.cat(slopes, 1)))
+    pull, length = largest(slope / column), largest(rest * row)
+    if not (on_host(length) and (length > 0).all()):
         # Zero is then as good as any point, so the nearest bound or the quadratic's own minimiser tells the length.
-        far = extreme(q)
-        bounds = [_bounds(piece, zero, far) * piece.own(row) for piece in pieces]
-        reach = torch.cat([*bounds, finite_part(pull / largest(curvature))], 1)
+        reach = torch.cat([_bounds(endless, landmarks[:, 1:]) * row, finite_part(pull / largest(curvature))], 1)
         length = length.where(length > 0, least_positive(reach).nan_to_num(1.0, 1.0))
-    move = probe(zero) * length / row
     # A user's term may be steep beyond any measure near its edge, and its slope is in the pull.
-    whole = [piece for piece in pieces if not piece.has_edge]
-    rise = cost(whole, onto_domains(pieces, rest + move)) - cost(whole, rest)
-    force = torch.maximum(pull, finite_part(rise.abs()) / (length * max(zero.shape[1], q.shape[1])))
-    return Sizes(length, force.where(force > 0, length))
+    if costs := [piece for piece in pieces if not (piece.has_edge or piece.function.indicator)]:
+        moved = torch.addcdiv(rest, probe(rest) * length, row)
+        rise = add_all(p.value(onto_domains([p], moved)) - p.value(p.own(rest)) for p in costs)[:, None]
+        pull = torch.maximum(pull, finite_part(rise.abs()) / (length * max(rest.shape[1], q.shape[1])))
+    return Sizes(length, pull.where(pull > 0, length))
 
 
 def measured(units: Units, natural: Sizes, x: Tensor, z: Tensor, y: Tensor, slope: Tensor, aim: float) -> Sizes:
@@ -91,14 +127,6 @@ def measured(units: Units, natural: Sizes, x: Tensor, z: Tensor, y: Tensor, slop
     force = largest(torch.cat([y / row, slope / column, (32 * eps / aim) * curvature * x], 1))
     # A cost that falls for ever, but ever more slowly, must not come to look flat.
     return Sizes(length, torch.maximum(force, FLOOR * natural.force * (natural.length / length).clamp(max=1)))
-
-
-def kinks(algebra: Algebra, q: Tensor) -> Tensor:
-    """For each row where its function is least, and its two bounds, `(B, 3, rows)`. NaN if it is smooth."""
-    pieces, zero = algebra.form.pieces, q.new_zeros(len(q), algebra.form.height)
-    bounds = (onto_domains(pieces, zero + side * extreme(q)) for side in (1, -1))
-    blanks = torch.cat([piece.own(zero) + (torch.nan if piece.smooth else 0) for piece in pieces], 1)
-    return torch.stack([_rest(pieces, zero), *bounds], 1).nan_to_num(torch.inf) + blanks[:, None]
 
 
 def from_kinks(units: Units, z: Tensor, kinks: Tensor) -> Tensor:

@@ -145,7 +145,8 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 def largest(x: Tensor) -> Tensor:
     """The largest magnitude in each sample, `(B, 1)`."""
-    return x.abs().amax(1, keepdim=True)
+    # The norm is one launch, and on a CPU up to ten times as slow.
+    return torch.linalg.vector_norm(x, math.inf, 1, True) if queued(x) else x.abs().amax(1, keepdim=True)
 
 
 def dot(x: Tensor, y: Tensor) -> Tensor:

@@ -52,12 +52,14 @@ class Span(Protocol):
     def block(self) -> int: ...
 
 
+def block_product(blocks: Tensor, v: Tensor, size: int) -> Tensor:
+    """The product with flattened symmetric blocks of one size."""
+    return blocks * v if size == 1 else (v.reshape(-1, 1, size) @ blocks.reshape(-1, size, size)).view_as(v)
+
+
 def weighted(spans: Sequence[Span], weights: Weights, v: Tensor) -> Tensor:
     """W·v."""
-    parts = []
-    for span, w in zip(spans, weights, strict=True):
-        own, k = v[:, span.start : span.stop], span.block
-        parts.append(w * own if k == 1 else (own.reshape(-1, 1, k) @ w.reshape(-1, k, k)).view_as(own))
+    parts = [block_product(w, v[:, s.start : s.stop], s.block) for s, w in zip(spans, weights, strict=True)]
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_admm.form.pieces import Piece
 from torch_admm.functions._primitives import Kind
-from torch_admm.linalg.dense import eigvalsh, finite_part
+from torch_admm.linalg.dense import finite_part
 
 # e, and the map from dv to the pair's change.
 Aim = tuple[Tensor, Callable[[Tensor], Tensor]]
@@ -71,11 +71,10 @@ def _products(pair: Tensor) -> Tensor:
     return torch.mul(*pair.unbind(1))
 
 
-def _wanted(affine: Tensor, target: Tensor | None, predictor: Tensor | None) -> Tensor:
-    """The change of the products that a step asks for, on `(B, 2, m)` sides."""
-    if target is None or predictor is None:
-        return affine
-    return torch.addcmul(affine + target[:, None], *predictor.unbind(1), value=-1)
+def _corrector(target: Tensor | None, predictor: Tensor) -> Tensor:
+    """What a corrector asks of the products beyond the predictor, on `(B, 2, m)` sides."""
+    assert target is not None
+    return torch.addcmul(target[:, None], *predictor.unbind(1), value=-1)
 
 
 class Bounds(NamedTuple):
@@ -84,6 +83,7 @@ class Bounds(NamedTuple):
     Attributes:
         open: 1 for the sides that have a slack.
         equal: 1 for the equalities.
+        held, inward: The sum of those two, and minus the first.
         log_weight: For each side, the w of a cost −w·log(slack), which the products then tend to.
         entropy_weight: The w of a cost w·v·log(v / unit), which is taken at the lower slack.
     """
@@ -91,6 +91,8 @@ class Bounds(NamedTuple):
     bound: Tensor
     open: Tensor
     equal: Tensor
+    held: Tensor
+    inward: Tensor
     signs: Tensor
     log_weight: Tensor | None = None
     entropy_weight: Tensor | None = None
@@ -100,8 +102,9 @@ class Bounds(NamedTuple):
     def of(lower: Tensor, upper: Tensor) -> "Bounds":
         lower, upper = torch.broadcast_tensors(lower, upper)
         bound, same = torch.stack([upper, -lower], 1), (lower >= upper)[:, None]
-        signs = torch.arange(1, -2, -2, dtype=bound.dtype, device=bound.device).view(1, 2, 1)
-        return Bounds(finite_part(bound), (bound.isfinite() & ~same).to(bound.dtype), same * signs.relu(), signs)
+        signs = _reflection(2, bound.dtype, bound.device).view(1, 2, 1)
+        has_slack, equal = ((bound.abs() < torch.inf) & ~same).to(bound.dtype), same * signs.relu()
+        return Bounds(finite_part(bound), has_slack, equal, has_slack + equal, -has_slack, signs)
 
     def degree(self, pair: Tensor) -> Tensor | int:
         return _summed(self.open)
@@ -120,28 +123,31 @@ class Bounds(NamedTuple):
 
     def model(self, pair: Tensor, v: Tensor, compliance: Tensor) -> Model:
         (slack, dual), signs, compliance = pair.unbind(1), self.signs, compliance[:, None]
-        miss = torch.addcmul(slack - self.bound, signs, v[:, None]) * (self.open + self.equal)
+        miss = torch.addcmul(slack - self.bound, signs, v[:, None]) * self.held
         inverse = finite_part(self.open / torch.addcmul(slack, compliance, dual))
-        sides = torch.addcdiv(dual * inverse, self.equal, compliance)
-        y, weights, resting = torch.sub(*dual.unbind(1)), sides.sum(1), sides * miss
-        affine = -slack * dual if self.log_weight is None else self.log_weight - slack * dual
-        own: Tensor | float = 0.0
+        shares = dual * inverse
+        sides = torch.addcdiv(shares, self.equal, compliance)
+        y, weights = torch.sub(*dual.unbind(1)), sides.sum(1)
+        affine = torch.addcmul(sides * miss, slack, shares, value=-1)
+        affine = affine if self.log_weight is None else torch.addcmul(affine, self.log_weight, inverse)
+        own = None
         if self.entropy_weight is not None and self.unit is not None:
             curvature = self.entropy_weight / slack[:, 1]
             y, weights = y + self.entropy_weight * ((slack[:, 1] / self.unit).log() + 1), weights + curvature
-            own = -curvature * miss[:, 1]
+            own = curvature * miss[:, 1]
 
         def aimed(target: Tensor | None, predictor: Tensor | None) -> Aim:
-            offset = torch.addcmul(resting, _wanted(affine, target, predictor), inverse)
+            offset = affine if predictor is None else torch.addcmul(affine, _corrector(target, predictor), inverse)
 
             def change(dv: Tensor) -> Tensor:
-                moved = signs * dv[:, None]
-                d_dual = torch.addcmul(offset, sides, moved)
-                return torch.stack([(compliance * d_dual - miss - moved) * self.open, d_dual], 1)
+                d_dual = torch.addcmul(offset, sides, moved := signs * dv[:, None])
+                d_slack = torch.addcmul(miss + moved, compliance, d_dual, value=-1) * self.inward
+                return torch.stack([d_slack, d_dual], 1)
 
-            return torch.sub(*offset.unbind(1)) + own, change
+            both = torch.sub(*offset.unbind(1))
+            return both if own is None else both - own, change
 
-        falling = finite_part(-self.open[:, None] / pair)
+        falling = finite_part(self.inward[:, None] / pair)
         return Model(y, miss.flatten(1), weights, aimed, lambda change: _highest(change * falling))
 
 
@@ -176,20 +182,20 @@ class Kink(NamedTuple):
         # The nearer end gives y without the rounding of the other.
         y, shares = torch.where(below < above, self.right - below, self.left + above), slack / dual
         miss = torch.addcmul(v - torch.sub(*slack.unbind(1)), self.softness, y, value=-1)
-        weights, affine = (shares.sum(1) + (self.softness + compliance)).reciprocal(), -slack * dual
+        weights, signs = (shares.sum(1) + (self.softness + compliance)).reciprocal(), _reflection(2, v.dtype, v.device)
+        affine = -slack
 
         def aimed(target: Tensor | None, predictor: Tensor | None) -> Aim:
-            drift = _wanted(affine, target, predictor) / dual
+            drift = affine if predictor is None else torch.addcdiv(affine, _corrector(target, predictor), dual)
             offset = weights * (miss - torch.sub(*drift.unbind(1)))
 
             def change(dv: Tensor) -> Tensor:
-                dy = torch.addcmul(offset, weights, dv)
-                d_dual = torch.stack([-dy, dy], 1)
+                d_dual = torch.addcmul(offset, weights, dv)[:, None] * opposite
                 return torch.stack([torch.addcmul(drift, shares, d_dual, value=-1), d_dual], 1)
 
             return offset, change
 
-        falling = -pair.reciprocal()
+        opposite, falling = -signs[:, None], -pair.reciprocal()
         return Model(y, miss, weights, aimed, lambda change: _highest(change * falling))
 
 
@@ -201,20 +207,24 @@ def _length(a: Tensor) -> Tensor:
     return torch.linalg.vector_norm(a, dim=-1, keepdim=True)
 
 
-def _boosted(w: Tensor, v: Tensor) -> Tensor:
-    """v under the symmetric automorphism of the cone that takes its axis to w."""
-    reflection = _reflection(w.shape[-1], w.dtype, w.device)
-    between = w + reflection.relu()
-    return between * (_dot(between, v) / between[..., :1]) - reflection * v
+class _Boost(NamedTuple):
+    """The symmetric automorphism of the cone that takes its axis to a unit vector w, as v ↦ b·⟨c, v⟩ − J·v."""
+
+    b: Tensor
+    c: Tensor
+    reflection: Tensor
+
+    def __call__(self, v: Tensor) -> Tensor:
+        return torch.addcmul(self.b * _dot(self.c, v), self.reflection, v, value=-1)
 
 
 def _jordan_product(a: Tensor, b: Tensor) -> Tensor:
     return torch.cat([_dot(a, b), torch.addcmul(a[..., :1] * b[..., 1:], b[..., :1], a[..., 1:])], -1)
 
 
-def _jordan_quotient(a: Tensor, b: Tensor, determinant: Tensor) -> Tensor:
-    """The c with b∘c = a, given the determinant of b."""
-    head = _dot(a, b * _reflection(b.shape[-1], b.dtype, b.device)) / determinant
+def _jordan_quotient(a: Tensor, b: Tensor, inverse: Tensor) -> Tensor:
+    """The c with b∘c = a, given the inverse of b."""
+    head = _dot(a, inverse)
     return torch.cat([head, torch.addcmul(a[..., 1:], head, b[..., 1:], value=-1) / b[..., :1]], -1)
 
 
@@ -263,49 +273,65 @@ class SecondOrder(NamedTuple):
         return _summed(_products(pair))
 
     def model(self, pair: Tensor, v: Tensor, compliance: Tensor) -> Model:
-        (slack, dual), reflection = pair.unbind(1), _reflection(pair.shape[-1], pair.dtype, pair.device)
-        radius, head = _length(pair[..., 1:]), pair[..., :1]
+        (slack, dual), (axis, reflection) = pair.unbind(1), _cone_constants(pair.shape[-1], pair.dtype, pair.device)
+        radius, head, J = _length(pair[..., 1:]), pair[..., :1], reflection[1, 0]
         root = ((head - radius) * (head + radius)).sqrt()
         (root_s, root_dual), unit = root.unbind(1), pair / root
-        unit_s, unit_dual = unit.unbind(1)
+        (unit_s, unit_dual), reflected = unit.unbind(1), unit * J
         # H⁻¹ = (2uuᵀ − J)/η² maps the slack to the multiplier, where J is the reflection and η² = root_s/root_dual.
-        u = torch.addcmul(unit_dual, reflection, unit_s) * (2 + 2 * _dot(unit_s, unit_dual)).rsqrt()
-        gain, inverse_dual = root_dual / root_s, reflection * unit_dual / root_dual
-        miss = self._whole(v, slack[..., :1] if self.kind is Kind.NORM else self.datum) - slack
-        tail, own = u[..., -self.size :], reflection[-self.size :]
+        u = (unit_dual + reflected[:, 0]) * (2 + 2 * _dot(unit_s, unit_dual)).rsqrt()
+        gain, is_norm = root_dual / root_s, self.kind is Kind.NORM
+        miss = self._whole(v, slack[..., :1] if is_norm else self.datum) - slack
+        tail = u[..., -self.size :]
         # A norm's first multiplier is fixed, which leaves the inverse of the rest of H.
-        factor = -2 / (1 + 2 * _dot(tail, tail)) if self.kind is Kind.NORM else 2
-        weights = gain[..., None] * ((factor * tail)[..., None] * tail[..., None, :] - own.diag())
+        scaled = tail * (gain / (-0.5 - _dot(tail, tail)) if is_norm else 2 * gain)
+        weights = scaled[..., None] * tail[..., None, :]
+        weights.diagonal(0, -2, -1).addcmul_(gain, J[-self.size :], value=-1)
+
+        def dual_for(rest: Tensor) -> Tensor:
+            """H⁻¹ times a change of the slack."""
+            if is_norm:
+                return torch.nn.functional.pad(
+                    torch.addcmul(gain * rest[..., 1:], scaled, _dot(tail, rest[..., 1:])), (1, 0)
+                )
+            return torch.addcmul(u * (2 * gain * _dot(u, rest)), gain, J * rest, value=-1)
 
         def aimed(target: Tensor | None, predictor: Tensor | None) -> Aim:
             wanted = -slack
             if target is not None and predictor is not None:
-                (d_slack, d_dual), back = predictor.unbind(1), reflection * u
-                second = _jordan_product(_boosted(u, d_slack), _boosted(back, d_dual))
-                second = _boosted(back, _jordan_quotient(second, _boosted(back, dual), root_dual.square()))
-                wanted = target[:, None] * inverse_dual - slack - second
-
-            def dual_for(d_slack: Tensor) -> Tensor:
-                rest = wanted - d_slack
-                if self.kind is not Kind.NORM:
-                    return gain * (2 * _dot(u, rest) * u - reflection * rest)
-                rest = rest[..., 1:]
-                return torch.nn.functional.pad(gain * torch.addcmul(rest, factor * _dot(tail, rest), tail), (1, 0))
+                # The slack is boosted by u, and the multiplier back, into the one space where they are equal.
+                between = torch.addcmul(axis, u[:, None], reflection)
+                both = _Boost(between, between / between[..., :1], J)
+                back = _Boost(both.b[:, 1], both.c[:, 1], J)
+                centre = back(unit_dual)
+                second = back(_jordan_quotient(_jordan_product(*both(predictor).unbind(1)), centre, centre * J))
+                wanted = torch.addcdiv(
+                    wanted, torch.addcmul(second, target[:, None], reflected[:, 1], value=-1), root_dual, value=-1
+                )
 
             def change(dv: Tensor) -> Tensor:
-                d_dual = dual_for(d_slack := miss + self._whole(dv, None))
-                if self.kind is Kind.NORM:
-                    d_slack[..., :1] = wanted[..., :1] + 2 * u[..., :1] * _dot(u, d_dual) / gain
+                d_dual = dual_for(wanted - (d_slack := miss + self._whole(dv, None)))
+                if is_norm:
+                    d_slack[..., :1] = torch.addcdiv(wanted[..., :1], u[..., :1] * _dot(u, d_dual), gain, value=2)
                 return torch.stack([d_slack, d_dual], 1)
 
-            return -self._rows(dual_for(miss)), change
+            return self._rows(dual_for(miss - wanted)), change
+
+        slant = unit[..., 1:] / (unit[..., :1] + 1)
 
         def rate(change: Tensor) -> Tensor:
-            along = _dot(unit * reflection, change)
-            across = torch.addcmul(change, (along + change[..., :1]) / (unit[..., :1] + 1), unit, value=-1)
-            return _highest((_length(across[..., 1:]) - along) / root)
+            along = _dot(reflected, change)
+            across = torch.addcmul(change[..., 1:], along + change[..., :1], slant, value=-1)
+            return _highest((_length(across) - along) / root)
 
         return Model(-self._rows(dual), miss.flatten(1), weights.flatten(1), aimed, rate)
+
+
+@functools.lru_cache(maxsize=64)
+def _cone_constants(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The axis, and the diagonals of the identity and of J on a pair's axis."""
+    reflection = _reflection(size, dtype, device)
+    return reflection.relu(), torch.stack([reflection.abs(), reflection])[:, None]
 
 
 @functools.lru_cache(maxsize=64)
@@ -337,6 +363,20 @@ def packing(size: int, dtype: torch.dtype, device: torch.device) -> Packing:
         places = rows.new_empty(order, order)
         places[rows, columns] = places[columns, rows] = torch.arange(size, device=device)
         return Packing(rows, columns, (1 + (rows != columns).to(dtype)).sqrt(), places)
+
+
+def _steepest_fall(matrices: Tensor, identity: Tensor) -> Tensor:
+    """A close upper bound on minus each least eigenvalue, from the norm of a high power.
+
+    Eigenvalues would take longer, and PyTorch waits for a GPU to learn whether it has found them.
+    """
+    limits = torch.finfo(matrices.dtype)
+    size = torch.linalg.vector_norm(matrices, dim=(-2, -1), keepdim=True).clamp(min=limits.tiny)
+    # The eigenvalues are now between 0 and 2, so this many squarings leave the norm in range.
+    power, squarings = torch.addcdiv(identity, matrices, size, value=-1), int(math.log2(math.log2(limits.max) - 1)) - 1
+    for _ in range(squarings):
+        power = power @ power
+    return size * (torch.linalg.vector_norm(power, dim=(-2, -1), keepdim=True) ** 0.5**squarings - 1)
 
 
 class Semidefinite(NamedTuple):
@@ -397,7 +437,7 @@ class Semidefinite(NamedTuple):
             return -layout.packed(wanted - inverse @ miss @ dual), change
 
         def rate(change: Tensor) -> Tensor:
-            return _highest(-eigvalsh(finite_part(whitening @ change @ whitening.mT)))
+            return _highest(_steepest_fall(finite_part(whitening @ change @ whitening.mT), identity))
 
         return Model(-layout.packed(dual), miss.flatten(1), weights.flatten(1), aimed, rate)
 
@@ -427,6 +467,10 @@ class Smooth(NamedTuple):
 
     def gap(self, pair: Tensor) -> Tensor:
         return _summed(pair)
+
+    @property
+    def is_quadratic(self) -> bool:
+        return len(self.data) == 1
 
     def gradient(self, v: Tensor) -> Tensor:
         if self.piece is not None and self.unit is not None and self.dual_unit is not None:

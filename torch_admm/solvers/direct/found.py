@@ -20,6 +20,7 @@ class Found(NamedTuple):
     Attributes:
         verdict: `INFEASIBLE` or `UNBOUNDED` where that is certified, and 0 elsewhere.
         respond: Solves the derivative's linear system at this very point, if the method can.
+        again: Takes the masked samples further, with more care, if the method can.
     """
 
     x: Tensor
@@ -28,3 +29,4 @@ class Found(NamedTuple):
     verdict: Tensor
     steps: Tensor
     respond: Respond | None = None
+    again: "Callable[[Tensor], Found] | None" = None

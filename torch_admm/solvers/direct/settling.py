@@ -1,21 +1,23 @@
 """Solves a standard form by factors: the interior-point method finds the active set, and Newton's makes it exact."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from torch_admm._core.binding import working_dtype
-from torch_admm._core.host import anywhere
+from torch_admm._core.host import any_of, anywhere, on_host
+from torch_admm._core.replay import replayed
 from torch_admm._core.status import Status
 from torch_admm._core.tensors import WIDER, choose, tree_map
 from torch_admm.form import pivoted
+from torch_admm.form.algebra import Explicit
 from torch_admm.form.certificates import falls_but_for_rounding
 from torch_admm.form.derivative import AtPoint, Respond
 from torch_admm.form.lagrangian import Point, paired
-from torch_admm.form.sizes import FLOOR, sizes
+from torch_admm.form.sizes import FLOOR, Expected, expected
 from torch_admm.form.widening import promoting
 from torch_admm.linalg.dense import finite_part, largest
 from torch_admm.solvers import costs
@@ -37,8 +39,6 @@ STRICTER = 1e-6
 COLD_START, WARM_START, AT_SOLUTION = 1, 100, 10**3
 # An interior point with a residual above this is a worse start than none.
 _LOST = 1e-2
-# A step of the path in torch gains more than one of Newton's, so it goes on to this share of the aim.
-_BEYOND = 1e-4
 
 
 def named(ran: Iterable[str]) -> str:
@@ -85,11 +85,12 @@ class Settling:
             if is_convex(problem) and working_dtype(problem.result_dtype) in WIDER:
                 falls = falls_but_for_rounding(factoring.algebra, point.x, point.z, point.residual <= tol, tol)
                 point = point._replace(verdict=point.verdict.masked_fill(falls, int(Status.UNBOUNDED)))
-        x, y, scale = factoring.algebra.snapped(point.x, point.z, point.y), point.y, point.scale
-        if anywhere(certified := point.verdict > 0):
-            # The multipliers of a sample with no solution have run away, and only their direction counts.
-            y, scale = choose(certified, y / largest(y).clamp(min=1), y), choose(~certified, scale, 1)
-        return point._replace(x=x, y=y, scale=scale, steps=point.steps.clamp(min=1))
+        return replayed(x, _handed_over, factoring.algebra, point)
+
+    @cached_property
+    def _expected(self) -> Expected:
+        algebra = self.factoring.algebra
+        return expected(algebra, algebra.units.column.expand(self.factoring.batch, -1))
 
     def _ill_conditioned(self, point: Point) -> Tensor | None:
         """The samples whose residual may hide an error: by faint curvature, or by a solution far beyond the data."""
@@ -97,8 +98,7 @@ class Settling:
         ill = pivoted.is_ill_conditioned(algebra)
         if NEWTON not in self.ran or not pivoted.fits(algebra):
             return ill
-        natural = sizes(algebra, algebra.form.gradient(torch.zeros_like(point.x)))
-        far = (FLOOR * largest(point.x * algebra.units.column) > natural.length)[:, 0]
+        far = (FLOOR * largest(point.x * algebra.units.column) > self._expected.natural.length)[:, 0]
         return far if ill is None else far | ill
 
     def system(self, point: Point) -> AtPoint:
@@ -106,7 +106,7 @@ class Settling:
         return AtPoint(self.factoring.algebra, point, self.factoring.any_normal, self.respond)
 
     def _run(self, x: Tensor, y: Tensor, wanted: Tensor, budget: int, most_steps: int, stiffness: float) -> Point:
-        factoring, aim, stiff, self.respond = self.factoring, self._aim, torch.full_like(x[:, :1], stiffness), None
+        factoring, stiff, self.respond = self.factoring, torch.full_like(x[:, :1], stiffness), None
         # The interior-point method ignores its start, so a second run would only repeat the first.
         warm = (stiffness >= WARM_START or INTERIOR_POINT in self.ran) and factoring.newton_steps(budget, WARM_STEPS)
         if (warm and self.tol) or (method := factoring.interior(budget, by_kernel=self.tol > 0)) is None:
@@ -114,26 +114,55 @@ class Settling:
         found, algebra = self._by_interior_point(method, x), factoring.algebra
         if not self.tol:
             return paired(algebra, found.x, found.y, 1)._replace(steps=torch.full_like(found.steps, self.max_iter))
-        near, verdict = found.residual <= NEAR * self.tol, found.verdict * wanted
-        wanted, stiff = wanted & (verdict == 0), stiff.masked_fill(near[:, None], AT_SOLUTION)
         # The kernel ends with Newton steps of its own, so a short look mostly does for its point.
         point = paired(algebra, found.x, found.y, AT_SOLUTION) if found.respond else None
-        if point is None or anywhere(wanted & ~(near & (point.residual <= 2 * aim))):
-            ends = (found.steps >= self.max_iter) & found.residual.isfinite()
-            x, y = (choose((found.residual < _LOST) | ends, new, old) for new, old in ((found.x, x), (found.y, y)))
-            # An interior point leaves gaps that a high penalty would magnify.
-            point = newton.assessed(algebra, x, y, wanted, aim, stiff if found.respond else stiff.clamp(max=2))
         self.respond = found.respond
-        exact = 2 * aim if found.respond else min(aim, torch.finfo(x.dtype).eps ** 0.7)
-        if anywhere(left := wanted & ~(near & (point.residual <= exact))):
-            cold = anywhere(left & ~(found.residual <= self.tol))
-            steps = factoring.newton_steps(budget, COLD_STEPS if cold else WARM_STEPS)
-            if steps and anywhere(left & ~ends):
-                steps, self.respond = min(steps, most_steps, most_steps if cold else COLD_STEPS), None
-                point = tree_map(partial(choose, left), self._by_newton(x, y, left, stiff, steps, found), point)
-            point = self._or_as_found(point, found, left & ((point.residual > self.tol) | ends))
+        if point is None or anywhere(self._inexact(point, found, wanted)):
+            point, found = self._polished(found, (x, y), wanted, stiff, budget, most_steps)
+        verdict = found.verdict * wanted
         residual, verdict = point.residual.masked_fill(verdict > 0, 1), verdict.maximum(point.verdict)
         return point._replace(residual=residual, verdict=verdict, steps=point.steps + found.steps)
+
+    def _inexact(self, point: Point, found: Found, wanted: Tensor) -> Tensor:
+        exact = 2 * self._aim if found.respond else newton.exact(self._aim, point.x.dtype)
+        return wanted & (found.verdict == 0) & ~((found.residual <= NEAR * self.tol) & (point.residual <= exact))
+
+    def _polished(
+        self, found: Found, start: tuple[Tensor, Tensor], wanted: Tensor, stiff: Tensor, budget: int, most_steps: int
+    ) -> tuple[Point, Found]:
+        """Newton's point, and the interior one behind it. Where full steps fail, both methods try harder."""
+        factoring, near = self.factoring, found.residual <= NEAR * self.tol
+        ends = (found.steps >= self.max_iter) & (found.residual < torch.inf)
+        usable = (found.residual < _LOST) | ends
+        x, y = (choose(usable, new, old) for new, old in zip(found[:2], start, strict=True))
+        stiff, allowed = stiff.masked_fill(near[:, None], AT_SOLUTION), (self.max_iter - found.steps) * usable
+        allowed = allowed.clamp(min=0).masked_fill(~wanted | (found.verdict > 0), -1)
+        full = found.respond is None and factoring.newton_steps(budget, WARM_STEPS)
+        # An interior point leaves gaps that a high penalty would magnify.
+        first = (
+            x,
+            y,
+            allowed,
+            self._aim,
+            stiff if found.respond else stiff.clamp(max=2),
+            self._watch_points(found.steps),
+        )
+        point, has_moved = newton.finished(
+            factoring.algebra, factoring.normal if full else None, self._expected, *first
+        )
+        self.ran.update({NEWTON: None} if has_moved else {})
+        left = self._inexact(point, found, wanted)
+        any_left, cold, may_go_on = any_of(left, left & ~(found.residual <= self.tol), left & ~ends)
+        if may_go_on and found.again is not None:
+            more, found = self._polished(found.again(left), start, left, stiff, budget, most_steps)
+            return _better(more, point, left, near), found
+        if may_go_on and (steps := factoring.newton_steps(budget, COLD_STEPS if cold else WARM_STEPS)):
+            steps, self.respond = min(steps, most_steps, most_steps if cold else COLD_STEPS), None
+            more = self._by_newton(x, y, left, stiff, steps, found.steps + point.steps)
+            point = _better(more._replace(steps=point.steps + more.steps), point, left, near)
+        return self._or_as_found(
+            point, found, left & ((point.residual > self.tol) | ends)
+        ) if any_left else point, found
 
     def _or_as_found(self, point: Point, found: Found, missed: Tensor) -> Point:
         """Where Newton's method has not improved an interior point, that stands, for the verdict to judge."""
@@ -147,8 +176,7 @@ class Settling:
         self.ran[INTERIOR_POINT] = None
         if isinstance(method, ConeProgram):
             return method.solve(self._aim, self.tol, self.max_iter, self._watch(0))
-        goal = self._aim * _BEYOND * (self.tol > 0)
-        return method.solve(self._inside(x), goal, self.tol, self.max_iter, self._watch(0))
+        return method.solve(self._expected, self._inside(x), self.tol, self.max_iter, self._watch(0))
 
     def _watch(self, earlier: Tensor | int) -> Watch | None:
         watch = self.watch
@@ -160,15 +188,30 @@ class Settling:
         normal = self.factoring.any_normal() if edges else None
         return None if normal is None else entered(self.factoring.algebra, normal, x)
 
-    def _by_newton(self, x: Tensor, y: Tensor, wanted: Tensor, stiff: Tensor, steps: int, after: Found | None) -> Point:
-        normal, watch, self.ran[NEWTON] = self.factoring.normal, self._watch(0 if after is None else after.steps), None
+    def _watch_points(self, earlier: Tensor | int) -> Callable[[Point], None] | None:
+        watch = self._watch(earlier)
+        return watch and (lambda point: watch(point.x, point.residual, point.steps))
+
+    def _by_newton(
+        self, x: Tensor, y: Tensor, wanted: Tensor, stiff: Tensor, steps: int, after: Tensor | None
+    ) -> Point:
+        """`after` counts each sample's steps so far."""
+        algebra, normal, self.ran[NEWTON] = self.factoring.algebra, self.factoring.normal, None
         assert normal is not None
-        if after is not None:
-            steps = min(steps, self.max_iter - int(after.steps.min()))
+        steps = max(min(steps, self.max_iter - (0 if after is None else int(after.min()))), 0)
+        watch = self._watch_points(0 if after is None else after)
+        return newton.solve(algebra, normal, self._expected, x, y, wanted, self._aim, steps, stiff, watch)
 
-        def seen(point: Point) -> None:
-            assert watch is not None
-            watch(point.x, point.residual, point.steps)
 
-        steps = max(min(steps, self.max_iter), 0)
-        return newton.solve(self.factoring.algebra, normal, x, y, wanted, self._aim, steps, stiff, watch and seen)
+def _better(new: Point, old: Point, tried: Tensor, near: Tensor) -> Point:
+    """The new point of the samples that were `tried` again, unless the old one is `near` a solution and the better."""
+    kept = ~tried | (near & (old.residual < new.residual) & (new.verdict == 0))
+    return tree_map(partial(choose, kept), old, new)._replace(steps=new.steps.where(tried, old.steps))
+
+
+def _handed_over(algebra: Explicit, point: Point) -> Point:
+    x, y, scale, certified = algebra.snapped(point.x, point.z, point.y), point.y, point.scale, point.verdict > 0
+    if not on_host(certified) or certified.any():
+        # The multipliers of a sample with no solution have run away, and only their direction counts.
+        y, scale = choose(certified, y / largest(y).clamp(min=1), y), scale.masked_fill(certified[:, None], 1)
+    return point._replace(x=x, y=y, scale=scale, steps=point.steps.clamp(min=1))
