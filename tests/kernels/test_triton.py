@@ -16,16 +16,19 @@ import torch
 
 import torch_admm as ta
 from benchmarks.counting import Launches
+from benchmarks.harness import without_kernels
 from benchmarks.launches import interpreted
+from benchmarks.qp_problems import control_job
 from torch_admm import functions as fn
 from torch_admm import operators as op
 from torch_admm._core import extras
+from torch_admm.linalg.whitening import Whitening
 from torch_admm.solvers.polish import lasso
 from torch_admm.solvers.splitting.boxed import box_steps
 from torch_admm.solvers.termwise import derivative
 
 pytest.importorskip("triton")
-from torch_admm.kernels.cuda import convergence, dense, launching, variation
+from torch_admm.kernels.cuda import convergence, dense, launching, variation, whitening
 from torch_admm.kernels.cuda import lasso as pivoting
 
 ROOT = Path(ta.__file__).parent.parent
@@ -80,6 +83,36 @@ def test_steps_in_a_box_keep_samples_apart(draw, dtype, batch, matrices, size, m
     low[0, 0], free[1:2, -1] = -torch.inf, torch.nan
     (found,) = agree(lambda: (box_steps(matrix, free, low, high, free.clamp(low, high), 1.6, 3),), "dense._steps")
     assert found.isnan().any(1).tolist() == [i == 1 for i in range(batch)]
+
+
+@BOTH
+@pytest.mark.parametrize("size", [1, 17, 40])
+def test_inverse_factors_and_matrices_that_have_none(draw, dtype, size):
+    root, rhs = draw(3, size, 2 * size, dtype=dtype), draw(3, size, dtype=dtype)
+    matrices = root @ root.mT / size
+    matrices[1, -1, -1] = -1
+
+    def job():
+        factor = Whitening.of(matrices)
+        found = factor.solve(rhs), factor.inverse(), factor.of_rows(root.mT), factor.of_rows(root.mT, whole=True)
+        return *(t[::2] for t in (*found, factor.pivots())), factor.pivots().isnan().any(1)
+
+    x, *_, failed = agree(job, "whitening._invert" + "_small" * (size <= 32))
+    torch.testing.assert_close(x, torch.linalg.solve(matrices, rhs)[::2], rtol=1e-3, atol=1e-3)
+    assert failed.tolist() == [False, True, False]
+
+
+def test_a_quadratic_program_with_equalities_and_repeated_rows(device):
+    job = control_job(2, 2, 1, 3).to(device)
+    A, l, u = (torch.cat([t, t[..., :1]], -1) for t in (job.stacked()[0].T, *job.stacked()[1:]))
+
+    def solved():
+        solution = ta.layers.QP().solve(job.P, q := (10 * job.q).requires_grad_(), A.T, l, u)
+        assert solution.method == "active set"
+        return solution.x, *torch.autograd.grad(solution.x, q, job.weights)
+
+    with Launches(), without_kernels():
+        agree(solved, "whitening._invert_small", "dense._steps")
 
 
 REGRESSIONS = {
@@ -324,6 +357,8 @@ def variants():
     with mock.patch.object(launching.Kernel, "__call__", record):
         for dtype in (torch.float32, torch.float64):
             one, flag = torch.ones(1, dtype=dtype), torch.ones(1, dtype=torch.bool)
+            for n in (1, 32, whitening.LARGEST):
+                whitening.inverse_factors(one.expand(1, n, n))
             for batch, n in ((1, 2), (1, 256), (300, 2), (300, 256)):
                 s, x, field = one.expand(batch, n), one.expand(batch, 1, n, 2), one.expand(batch, 1, 2, n, 2)
                 dense.steps(s, one.expand(1, n, n), s, None, (0, s, s), one, one, 1)

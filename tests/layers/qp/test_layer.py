@@ -106,7 +106,9 @@ def test_factors_are_reused_only_while_the_matrices_stay_the_same(QP, random_qp,
     def factorisations():
         with Calls() as calls:
             x = layer(P, q, A, l, u)
-        assert torch.equal(x, QP()(P, q, A, l, u))
+        # Under a dispatch mode, matrices are padded as on a GPU, which changes their rounding.
+        with Calls():
+            assert torch.equal(x, QP()(P, q, A, l, u))
         return sum(name in ("qp_factorise", "linalg_cholesky_ex", "_linalg_eigh") for name in calls.names)
 
     first = factorisations()

@@ -93,7 +93,7 @@ def _factored(program: QuadraticProgram, reuse: Reuse | None) -> Factored | None
     factors = store[key]
     if operators is None:
         return (
-            (lambda q, l, u, y, limit: schur.solve(P, q, A, l, u, y, factors, limit))
+            (lambda q, l, u, y, limit: schur.solve(q, A, l, u, y, factors, limit))
             if anywhere(factors.definite)
             else None
         )
@@ -215,7 +215,7 @@ def _attached(program: QuadraticProgram, state: PrimalDual, factored: Factored |
         # The rows that are not active have no bounds.
         width = torch.full_like(y, torch.inf, dtype=torch.float64).masked_fill_(y.logical_or(equal), 0)
         low, high = (-width, width) if b is None else (-width - b, width - b)
-        dx, _, dy, residual, _ = own(_double(a), low, high, None if kernel(q) else 0 * y.double(), _step_limit(program))
+        dx, _, dy, residual, _ = own(_double(a), low, high, None, _step_limit(program) if kernel(q) else 0)
         if x.dtype != torch.float64:
             dx, dy = dx.to(x.dtype), dy.to(x.dtype)
         if not anywhere(missed := residual > _ACCEPTED):
