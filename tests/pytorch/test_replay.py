@@ -92,6 +92,17 @@ def test_a_failed_sample_in_a_replay_spoils_no_other(device):
     assert agree_on_new_data(solve, lambda seed: (levels[seed],), device, 5) > 12
 
 
+def test_newtons_method_replays_its_line_search(device):
+    def solve(y):
+        x = ta.Variable(4)
+        solution = ta.InteriorPoint()(ta.Problem(fn.SquaredL2()(x - y) + fn.Lp(1.5)(x.cumsum(-1)), [x >= -0.2]))
+        assert solution.method == "semismooth Newton"
+        return solution
+
+    y = torch.arange(8.0, dtype=torch.float64).view(2, 4)
+    assert agree_on_new_data(solve, lambda seed: (3 * (y + seed).sin(),), device) > 12
+
+
 def test_a_users_code_runs_at_every_call(device):
     centre = torch.zeros((), dtype=torch.float64)
 

@@ -22,6 +22,12 @@ _UNFORESEEABLE = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shap
 # A GPU writes about the first number of bytes while Python asks for one operation. A graph keeps its memory for good,
 # so no one result may take more than the second.
 _PER_LAUNCH, _LARGEST = 2**22, 2**26
+_thread = threading.local()
+
+
+def is_capturing() -> bool:
+    """Whether this thread's operations are meant for a graph, so that a look at a value would forgo it."""
+    return getattr(_thread, "watched", False)
 
 
 class Uncapturable(Exception):
@@ -62,6 +68,14 @@ class Watch(DispatchMode):
         self.device, self.operations, self.written = device, 0, 0
         self.given: dict[int, Tensor] = {}
         self._made: set[int] = set()
+
+    def run(self, call: Callable[[], Value]) -> Value:
+        _thread.watched = True
+        try:
+            with self:
+                return call()
+        finally:
+            _thread.watched = False
 
     def __torch_dispatch__(
         self, operation: Operation, types: object, args: Sequence[object] = (), kwargs: dict[str, object] | None = None

@@ -68,8 +68,7 @@ class _Replay(Generic[Value]):
 
         def call(watch: Watch) -> Value:
             # Each call gets fresh twins, so that the capture finds nothing that the trial has cached.
-            with watch:
-                return function(*twin(arguments, lambda tensor: own[id(tensor)]))
+            return watch.run(lambda: function(*twin(arguments, lambda tensor: own[id(tensor)])))
 
         sibling = next((one.graph for one in _graphs.values() if one is not None and one.stream == stream), None)
         trial, watch = Watch(given[0].device), Watch(given[0].device)

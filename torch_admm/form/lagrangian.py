@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_admm._core.autodiff import pullback
-from torch_admm._core.host import on_host
+from torch_admm._core.capture import is_capturing
+from torch_admm._core.host import anywhere, on_host
 from torch_admm._core.tensors import choose
 from torch_admm.form.algebra import Explicit
 from torch_admm.form.pieces import Piece
@@ -15,9 +16,8 @@ from torch_admm.linalg.dense import dot, largest
 from torch_admm.linalg.matrices import Linear
 from torch_admm.linalg.normal import Weights
 
-# The most trials of a line search, and how many a device makes, since it is not asked whether fewer would do.
-
-_SEARCHES, _UNREAD_SEARCHES = 20, 6
+# The most trials of a line search, and how many pass between two looks at a device.
+_SEARCHES, _UNSEEN = 20, 4
 
 
 class Point(NamedTuple):
@@ -150,7 +150,7 @@ class Lagrangian(NamedTuple):
         t = high = before = torch.ones_like(first)
         low, at_low, at_high, at_before = torch.zeros_like(first), first, None, None
         least, most, level = first / 2, -first / 10, first - dot(along, y)
-        for k in range(_SEARCHES if on_host(t) else _UNREAD_SEARCHES):
+        for k in range(_SEARCHES):
             pair = self.pair(torch.addcmul(image, t, along))
             slope = (torch.addcmul(level, t, bend) + dot(along, pair[1])).nan_to_num(torch.inf)
             if at_high is None or at_before is None:
@@ -158,7 +158,8 @@ class Lagrangian(NamedTuple):
                 done = (slope <= most) | ((first >= 0) & slope.isfinite())
             else:
                 done = done | ((slope <= most) & (slope >= least))
-            if on_host(done) and done.all():
+            # Further trials change no sample that is done, so a graph makes them all.
+            if (on_host(done) or not (k % _UNSEEN or is_capturing())) and not anywhere(~done):
                 return t, pair
             rises = slope > 0
             before, at_before = high.where(rises, before), at_high.where(rises, at_before)
