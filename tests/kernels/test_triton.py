@@ -17,7 +17,7 @@ import torch
 import torch_admm as ta
 from benchmarks.counting import Launches
 from benchmarks.harness import without_kernels
-from benchmarks.launches import interpreted
+from benchmarks.launches import BEFORE_KERNELS, count, interpreted
 from benchmarks.qp_problems import control_job
 from torch_admm import functions as fn
 from torch_admm import operators as op
@@ -69,8 +69,8 @@ def agree(job, *names, tol=None):
     return found
 
 
-def iterates(solver, problem, count, **options):
-    solution = solver(tol=0, max_iter=count, **options)(problem)
+def iterates(solver, problem, steps, **options):
+    solution = solver(tol=0, max_iter=steps, **options)(problem)
     return solution.x, solution.dual, solution.residual, solution.state.s, solution.state.penalty
 
 
@@ -235,13 +235,19 @@ def test_pivoting(draw, name):
     torch.testing.assert_close(x, lasso._pivot(start * (columns.norm(dim=2) > 0), columns, b, weights, 200)[0])
 
 
-def test_pivoting_on_repeated_columns_and_beside_a_sample_that_is_not_finite(draw):
-    columns, b = draw(1, 3, 4).repeat(1, 2, 1), draw(2, 4)
-    b[0, 1], start = torch.nan, torch.ones_like(columns[0, :, 0]).expand(2, -1)
-    x, _, found = pivoting.pivot(columns.mT, b, b.new_full((1, 1), 0.1), 2, start)
-    assert found.tolist() == [False, True] and torch.equal(x[0], start[0])
-    pull = columns[0] @ (b[1] - x[1] @ columns[0])
-    torch.testing.assert_close(pull, torch.where(x[1] == 0, pull.clamp(-0.1, 0.1), 0.1 * x[1].sign()))
+def test_pivoting_gives_back_the_start_where_columns_tie_or_a_sample_is_not_finite(device):
+    A = torch.tensor([[[1.0, 1.0, 0.0], [0.0, 0.0, 2.0]]], device=device)
+    b, start = A.new_tensor([[torch.nan, 1.0], [3.0, 1.0], [0.5, 3.0]]), A.new_ones(3, 3)
+    x, _, found = pivoting.pivot(A, b, A.new_ones(()), 3, start)
+    assert found.tolist() == [False, False, True]
+    torch.testing.assert_close(x, A.new_tensor([[1, 1, 1], [1, 1, 1], [0, 0, 1.25]]))
+
+
+def test_repeated_columns_share_their_coefficient(device):
+    A = torch.tensor([[1.0, 1.0, 0.0], [0.0, 0.0, 2.0]], device=device)
+    with Launches():
+        x = ta.layers.Lasso(A, 1.0)(A.new_tensor([3.0, 3.0]))
+    torch.testing.assert_close(x, A.new_tensor([1, 1, 1.25]), atol=1e-3, rtol=0)
 
 
 def solved(layer, data):
@@ -276,6 +282,15 @@ def test_a_default_lasso_and_its_gradient(draw):
             return solved(layer, b)
 
     agree(job, "lasso._pivot")
+
+
+def test_a_lasso_takes_a_tenth_of_the_launches_that_it_took_without_kernels():
+    """Its count does not depend on its size, so a small one stands for the benchmark's."""
+    if not os.environ.get("TRITON_INTERPRET"):
+        pytest.skip("Triton compiles for a GPU in this process")
+    with interpreted():
+        passes = count(ta.layers.Lasso(torch.randn(3, 5), 0.1), (torch.randn(2, 3),))
+    assert 10 * sum(one.operations.total() for one in passes) <= BEFORE_KERNELS["lasso, 64 × 256, 8 samples"]
 
 
 @pytest.mark.cuda
@@ -350,9 +365,9 @@ def variants():
     }
 
     def record(kernel, programs, tensors, numbers):
-        count = len(kernel.variables(kernel.compiled.fn)) - len(tensors)
-        variables = ["fp32" if isinstance(number, float) else "i32" for number in numbers[:count]]
-        found.add((kernel.name, (*(types[t.dtype] for t in tensors), *variables, *numbers[count:])))
+        variable = len(kernel.variables(kernel.compiled.fn)) - len(tensors)
+        variables = ["fp32" if isinstance(number, float) else "i32" for number in numbers[:variable]]
+        found.add((kernel.name, (*(types[t.dtype] for t in tensors), *variables, *numbers[variable:])))
 
     with mock.patch.object(launching.Kernel, "__call__", record):
         for dtype in (torch.float32, torch.float64):

@@ -85,7 +85,7 @@ def _candidate(
 ) -> tuple[Value, Value]:
     """Store Aᵀresidual. Gives the unlisted entry that most violates optimality, and how much: ∞ if it is not zero."""
     lanes = tl.arange(0, _SLOTS)
-    best, places = tl.zeros((_SLOTS,), tl.float64), lanes
+    best, places = tl.full((_SLOTS,), -_INFINITY, tl.float64), lanes
     for start in range(0, n, _SLOTS):
         j = start + lanes
         own, length = tl.load(x + j, j < n, 0), tl.load(lengths + j, j < n, 1)
@@ -113,7 +113,7 @@ def _solve(
     n: Value,
     weight_pitch: Value,
 ) -> Value:
-    """Move x to the solution, and leave Aᵀ(b − Ax) in `pulls`. Returns whether it got there."""
+    """Move x to the solution, and leave Aᵀ(b − Ax) in `pulls`. Returns whether it got to a unique one."""
     lanes, rank = tl.arange(0, _SLOTS), tl.minimum(m, n)
     factors, listed, residual = room, room + _SLOTS, room + 2 * _SLOTS
     image, marks, inverse = residual + m, residual + 2 * m, residual + 2 * m + n
@@ -135,8 +135,9 @@ def _solve(
         tl.debug_barrier()
         excess = tl.where(used, tl.load(pulls + index, used, 0) - weights * signs, 0)
         imbalance = tl.max(tl.where(used & (tl.abs(excess) > noise * sizes), tl.abs(excess) / sizes, 0))
-        if (violation == 0) & (imbalance == 0):
-            left, found = 0, noise < _INFINITY
+        if (violation <= 0) & (imbalance == 0):
+            # If an unused column ties, the solution may not be unique. Torch's path favours no column.
+            left, found = 0, (noise < _INFINITY) & (violation <= -4 * noise)
         else:
             # Either the entry j moves and the listed ones keep their balance, or those take Newton's step.
             enters = violation > 1e3 * imbalance

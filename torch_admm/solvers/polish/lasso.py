@@ -213,7 +213,7 @@ def pivoting(problem: Composite, rounds: int | None = None) -> Callable[..., tup
 
     def pivot(start: Tensor, columns: Tensor, *lasso: Tensor) -> tuple[Tensor, Tensor]:
         x, _, found = kernel.pivot(columns.mT, *lasso, len(start), start)
-        # Nearly dependent columns can defeat the kernel's inverse, and not torch's factors.
+        # The kernel leaves ties, and columns so nearly dependent that they defeat its inverse.
         return (x, found) if download(found).all() else in_torch(x, columns, *lasso)
 
     return pivot
