@@ -22,6 +22,7 @@ from benchmarks.qp_problems import control_job
 from torch_admm import functions as fn
 from torch_admm import operators as op
 from torch_admm._core import extras
+from torch_admm._core.tensors import tree_map
 from torch_admm.linalg.whitening import Whitening
 from torch_admm.solvers.polish import lasso
 from torch_admm.solvers.splitting.boxed import box_steps
@@ -205,6 +206,18 @@ def test_the_adjoint_iteration_on_total_variation(draw, name, shape, dtype, runs
     agree(job, "variation._run" if runs else "variation._advanced")
 
 
+def test_steps_in_one_launch_round_no_more_than_ffts_do(draw, monkeypatch):
+    """More would raise the least residual that single precision can reach."""
+    monkeypatch.setattr(variation, "_TILE", (16, 256, 256) if os.environ.get("TRITON_INTERPRET") else variation._TILE)
+    y, solver = 1 + draw(1, 2, 200, dtype=torch.float32) / 10, ta.ADMM(penalty=10.0)
+    problem, exact = (solver.bind(ta.layers.TVDenoise(0.1).problem(t)).detached() for t in (y, y.double()))
+    with extras.declined():
+        state = solver._steps(problem.detached(), solver.init(problem), 30)
+        expected = solver.step(exact, tree_map(torch.Tensor.double, state)).x
+        by_fft = solver.step(problem.detached(), state).x
+    assert 0 < (solver.step(problem, state).x - expected).norm() < (by_fft - expected).norm()
+
+
 @pytest.mark.parametrize("runs", [True, False], ids=["one launch", "stencils"])
 def test_a_picture_that_is_not_finite_leaves_the_others_alone(draw, runs, monkeypatch):
     monkeypatch.setattr(variation, "_MOST_WORK", 2**27 * runs)
@@ -384,7 +397,7 @@ def variants():
                 stencil.push(x, x, field, one)
                 stencil.advance(x, field, field, prox)
                 if stencil.runs:
-                    stencil.run(x, x, field, field, one, variation.Filters(x, x[0, 0]), prox, 1)
+                    stencil.run(x, x, field, field, one, variation.Filters(x, x[0, 0]), prox, 1, x)
     return sorted(found)
 
 

@@ -41,14 +41,13 @@ def _adjoint(field: Value, i: Value, j: Value, height: Value, width: Value, wrap
 
 
 @triton.jit
-def _push(
-    x: Value, base: Value, field: Value, penalty: Value, i: Value, j: Value, height: Value, width: Value, wraps: Value
-) -> None:
-    """x = base + penalty·Dᵀfield, on one plane."""
-    inside = (i < height) & (j < width)
-    total = _fresh(base + i * width + j, inside) + penalty * _adjoint(field, i, j, height, width, wraps)
-    tl.debug_barrier()
-    tl.store(x + i * width + j, total, inside)
+def _laplacian(x: Value, here: Value, i: Value, j: Value, height: Value, width: Value) -> Value:
+    """DᵀD of one plane, for differences that wrap around, given its values at the pixels (i, j)."""
+    inside, row = (i < height) & (j < width), x + i * width
+    above, below = tl.where(i == 0, height, i) - 1, tl.where(i == height - 1, 0, i + 1)
+    before, after = tl.where(j == 0, width, j) - 1, tl.where(j == width - 1, 0, j + 1)
+    vertical = (here - _fresh(x + above * width + j, inside)) + (here - _fresh(x + below * width + j, inside))
+    return vertical + ((here - _fresh(row + before, inside)) + (here - _fresh(row + after, inside)))
 
 
 @triton.jit
@@ -171,7 +170,11 @@ def _pushed(
 ) -> None:
     plane, i, j = _place(tl.program_id(0), height, width, ROWS, COLUMNS)
     area, beta = height.to(tl.int64) * width, tl.load(penalty + plane // planes * penalty_stride)
-    _push(x + plane * area, base + plane % bases * area, field + 2 * plane * area, beta, i, j, height, width, wraps)
+    inside, place = (i < height) & (j < width), i * width + j
+    force = beta * _adjoint(field + 2 * plane * area, i, j, height, width, wraps)
+    total = tl.load(base + plane % bases * area + place, inside, 0) + force
+    tl.debug_barrier()
+    tl.store(x + plane * area + place, total, inside)
 
 
 @kernel(warps=8)
@@ -304,11 +307,21 @@ def _run(
         beta, rate = tl.load(penalty + sample * penalty_stride), tl.load(relaxation + sample * relaxation_stride)
         picture, first, second = x + plane * area, room + 2 * plane * spectrum, room + (2 * plane + 1) * spectrum
         now = source + offset if turn < _STAGES else field + offset
+        # These transforms round several times more than an FFT, which the penalty magnifies. So where the Hessian is
+        # a positive number, they take only the error of the last x.
+        own = hessian + sample * hessian_sample + plane % planes * hessian_plane
+        level, last = tl.load(own), point + plane * area if turn < _STAGES else picture
+        corrects, pixel = (sweeps == 0) & (hessian_row == 0) & (hessian_column == 0) & (level > 0), i * width + j
         while tl.atomic_add(counters + 1 + sample, 0, sem="acquire") < turn * each:
             pass
         tl.debug_barrier()
         if stage == 0:
-            _push(picture, base + plane % bases * area, now, beta, i, j, height, width, wraps)
+            pull = tl.load(base + plane % bases * area + pixel, (i < height) & (j < width), 0)
+            force = _adjoint(now, i, j, height, width, wraps)
+            if corrects:
+                here = _fresh(last + pixel, (i < height) & (j < width))
+                pull, force = pull - level * here, force - _laplacian(last, here, i, j, height, width)
+            tl.store(second + pixel, pull + beta * force, (i < height) & (j < width))
         elif stage == 5:
             if plane % ((group + 1) // 2) == 0:
                 radius = tl.load(weight + sample * weight_stride) * tl.load(step + sample * step_stride, sweeps == 0, 1)
@@ -318,12 +331,11 @@ def _run(
                     i, j, height, width, group, wraps, free, linear, sweeps, LEAST,
                 )  # fmt: skip
         else:
-            left = picture if stage == 1 else first if stage == 4 else by_height
+            left = second if stage == 1 else first if stage == 4 else by_height
             right = first if stage == 2 else second if stage == 3 else by_width
             z = _transformed(stage, left, right, i, j, height, width, DEPTH)
             inside, place = (i < height) & (j < half), i * half + j
             if stage == 2:
-                own = hessian + sample * hessian_sample + plane % planes * hessian_plane
                 curvature = tl.load(own + i * hessian_row + j // 2 * hessian_column, inside, 0)
                 stiffness = curvature + beta * tl.load(
                     response + i * response_row + j // 2 * response_column, inside, 0
@@ -341,7 +353,10 @@ def _run(
                 # Half of the spectrum stands for the other half too.
                 tl.store(second + place, tl.where((j < 2) | (j // 2 * 2 == width), z, 2 * z) / area, inside)
             elif stage == 4:
-                tl.store(picture + i * width + j, z, (i < height) & (j < width))
+                if corrects:
+                    z += _fresh(last + pixel, (i < height) & (j < width))
+                tl.debug_barrier()
+                tl.store(picture + pixel, z, (i < height) & (j < width))
             else:
                 tl.store(first + place, z, inside)
         tl.debug_barrier()
@@ -447,11 +462,12 @@ class Stencil:
         filters: Filters,
         prox: Prox,
         count: int,
-        spectra: tuple[Tensor, Tensor] | None = None,
+        point: Tensor,
+        move: Tensor | None = None,
     ) -> None:
         """If it `runs`: `count` times, `push`, divide by the filters, and `advance`. A splitting's last is observed.
 
-        A sweep gives the `spectra` of its point, which moves, and of room for its last move.
+        A splitting's `point` is its last x. A sweep's is a spectrum, which moves, and `move` is room for another.
         """
         tensors, numbers = self._arguments(field, prox)
         hessian = filters.hessian.expand(self.batch, self.planes, self.height, -1)
@@ -467,7 +483,8 @@ class Stencil:
                     base,
                     penalty,
                     *filters,
-                    *(spectra or (x, x)),
+                    x if done and move is None else point,
+                    x if move is None else move,
                     *self._workspace,
                 ),
                 (*numbers, min(count - done, _LONGEST), self._bases(base), *strides, self.least, *_TILE),
@@ -502,5 +519,5 @@ class Swept:
         stencil, move = self.stencil, torch.empty_like(point)
         hessian, response = (t.unflatten(1, (stencil.planes, stencil.height, -1, 2))[..., 0] for t in diagonals)
         filters, prox = Filters(hessian, response[0, 0]), self._prox(relaxation)
-        stencil.run(room, tilt, self.pull, self.pull, self.penalty, filters, prox, count, (point, move))
+        stencil.run(room, tilt, self.pull, self.pull, self.penalty, filters, prox, count, point, move)
         return move

@@ -98,6 +98,8 @@ class QueuedVariation:
         (hessian, pull), gram = form, A.gram(x)
         self.grams, self.pull, self.filters = (hessian, gram), pull.expand(-1, *x.shape[1:]).contiguous(), None
         planar = isinstance(hessian, FourierGram) and hessian.real and hessian.shape == differences.shape
+        # In single precision, the kernel's transforms are accurate enough only for a Hessian that is a number.
+        planar = planar and x.dtype == torch.float64
         if self.stencil.runs and differences.periodic and (planar or isinstance(hessian, ScalarGram)):
             values = hessian.source() if isinstance(hessian.source(), Tensor) else x.new_full((), hessian.source())
             whole = values.to(x).expand(x.shape).reshape(len(x), -1, *differences.shape)
@@ -109,7 +111,10 @@ class QueuedVariation:
         prox, whole = self.kernels.Prox(self.weight, state.step, state.relaxation), s.new_empty(9, s.numel() // 2)
         results, room = whole[:8].view(4, *s.shape), whole[8].view(len(s), *x.shape[1:])
         if self.filters is not None:
-            stencil.run(x := room, self.pull, s, results, state.penalty, self.filters, prox, count)
+            stencil.run(
+                room, self.pull, s, results, state.penalty, self.filters, prox, count, x.expand_as(room).contiguous()
+            )
+            x = room
         else:
             for left in range(count, 0, -1):
                 stencil.push(room, self.pull, s, state.penalty)
