@@ -221,8 +221,11 @@ def _values(
     """
     device, values = structure.device, []
     host = eager() and device.type == "cpu" and not forward_mode()
-    finite = torch.ones(structure.batch, dtype=torch.bool, device=device)
-    finite = finite if earlier is None else finite & earlier
+    if earlier is not None and earlier.shape == (structure.batch,) and earlier.device == device:
+        finite = earlier
+    else:
+        finite = torch.ones(structure.batch, dtype=torch.bool, device=device)
+        finite = finite if earlier is None else finite & earlier
     for given, (dtype, wanted, batched, infinite) in zip(tensors, structure.slots, strict=True):
         tensor = given
         if wanted and host and not (given.ndim or given.requires_grad) and type(given) is Tensor:

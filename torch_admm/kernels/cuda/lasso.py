@@ -193,7 +193,7 @@ def _solve(
             joins = enters & (back > t) & (nearest > t)
             tl.store(x + j, tl.where(joins, 0, own), enters)
             refinements, left = tl.where(enters | (nearest <= t), 0, refinements + 1), left - 1
-            if ~(t < _INFINITY) | (joins & dependent) | (refinements > _REFINEMENTS):
+            if (t == _INFINITY) | (t != t) | (joins & dependent) | (refinements > _REFINEMENTS):
                 left = 0
             elif joins:
                 top, here = tl.maximum(top, hole + 1), lanes == hole
