@@ -44,9 +44,7 @@ def simulated_graphs():
             return graph, call()
 
     with (
-        mock.patch.multiple(
-            capture, stream_of=lambda _: 0, aside=contextlib.nullcontext, captured=captured, may_capture=lambda: True
-        ),
+        mock.patch.multiple(capture, stream_of=lambda _: 0, captured=captured, may_capture=lambda: True),
         mock.patch.multiple(
             replay,
             eager=lambda: internals.dispatch_modes() == 1 and not internals.transforms_active(),

@@ -129,6 +129,17 @@ def test_what_a_capture_would_refuse_just_runs(device, wait):
     assert not replays
 
 
+def test_a_capture_that_fails_warns_once_and_changes_no_result(monkeypatch):
+    case, captured = CASES["SVM"], capture.captured
+    monkeypatch.setattr(capture, "_failed", failed := threading.Event())
+    monkeypatch.setattr(capture, "_recorded", mock.Mock(side_effect=RuntimeError("operation not permitted")))
+    real = mock.patch.multiple(capture, captured=captured, may_capture=lambda: not failed.is_set())
+    with simulated_graphs() as replays, real, pytest.warns(RuntimeWarning, match="not permitted") as caught:
+        found = both_passes(lambda Z: ta.solve(case.problem(Z)), case.data(2), "cpu")
+    assert len(caught) == 1 and not replays
+    torch.testing.assert_close(found, both_passes(lambda Z: ta.solve(case.problem(Z)), case.data(2), "cpu"))
+
+
 def test_nothing_is_captured_beside_another_thread():
     done, answers = threading.Event(), []
     worker = threading.Thread(target=lambda: (answers.append(capture.may_capture()), done.wait()))
@@ -146,6 +157,8 @@ def test_a_capture_leaves_the_random_state_and_serves_other_streams():
     for stream in (torch.cuda.current_stream(), torch.cuda.Stream()):
         with torch.cuda.stream(stream):
             for _ in range(4):
+                with torch.inference_mode():
+                    ta.solve(case.problem(case.data(3)[0].cuda()))
                 found = both_passes(lambda Z: ta.solve(case.problem(Z)), case.data(3), "cuda")
         torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-6)
     assert torch.equal(state, torch.cuda.get_rng_state())

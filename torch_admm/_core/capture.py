@@ -1,8 +1,9 @@
 """Captures a call in a CUDA graph, after a trial has shown that it can be captured and is worth it."""
 
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import suppress
 from functools import cache
 from typing import TypeVar
 
@@ -14,15 +15,15 @@ from torch_admm._core.internals import DispatchMode, Operation
 
 Value = TypeVar("Value")
 
-# The other decompositions read whether they have failed, and these three copy from the host or work on it.
-_ASYNCHRONOUS = {"linalg_cholesky_ex", "linalg_solve_triangular", "linalg_vector_norm", "linalg_cross"}
+# Other linear algebra reads whether it has failed. These may go to MAGMA, which waits, beyond the order that follows.
+_ASYNCHRONOUS, _LARGEST_ORDER = {"linalg_cholesky_ex", "linalg_solve_triangular"}, 512
 _WAITING = ("linalg_", "_linalg_", "cholesky_", "lift_fresh", "is_nonzero", "bincount", "isin")
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _UNFORESEEABLE = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape, torch.Tag.nondeterministic_seeded}
 # A GPU writes about the first number of bytes while Python asks for one operation. A graph keeps its memory for good,
 # so no one result may take more than the second.
 _PER_LAUNCH, _LARGEST = 2**22, 2**26
-_thread = threading.local()
+_thread, _failed = threading.local(), threading.Event()
 
 
 def is_capturing() -> bool:
@@ -50,9 +51,14 @@ def address(tensor: Tensor) -> int:
 def _waits(operation: Operation, arguments: Sequence[object], options: dict[str, object]) -> bool:
     name = operation.overloadpacket.__name__
     if name in _INDEXING:
-        return any(index.dtype == torch.bool for index in _tensors(arguments[1:2]))
+        accumulates = any(argument is True for argument in arguments[3:4])
+        return accumulates or any(index.dtype == torch.bool for index in _tensors(arguments[1:2]))
+    if name in _ASYNCHRONOUS:
+        return next(_tensors(arguments)).shape[-1] > _LARGEST_ORDER
+    if name.startswith(("masked_fill", "index_fill")):
+        return isinstance(arguments[-1], Tensor)
     if name.startswith(_WAITING):
-        return name not in _ASYNCHRONOUS
+        return name != "linalg_vector_norm"
     return options.get("output_size") is None and not _UNFORESEEABLE.isdisjoint(operation.tags)
 
 
@@ -83,7 +89,7 @@ class Watch(DispatchMode):
         options = kwargs or {}
         operands = list(_tensors([*args, *options.values()]))
         # Autograd works out the shapes of its zeros on the meta device.
-        devices = {options.get("device"), *(t.device for t in operands if t.ndim)} - {None, torch.device("meta")}
+        devices = {options.get("device"), *(t.device for t in operands)} - {None, torch.device("meta")}
         if devices - {self.device} or any(t.layout != torch.strided for t in operands):
             raise Uncapturable(f"{operation} leaves the device")
         if _waits(operation, args, options):
@@ -115,33 +121,42 @@ def stream_of(tensor: Tensor) -> int | None:
 def may_capture() -> bool:
     """A capture fails another thread that draws random numbers on the device, or waits for it, meanwhile."""
     main, own = threading.main_thread(), threading.current_thread()
-    # Autograd's threads are not Python's, which calls them dummies.
     alone = all(thread.daemon for thread in threading.enumerate() if thread is not main)
-    return alone and (own is main or own.name.startswith("Dummy-"))
+    by_magma = "Magma" in str(torch.backends.cuda.preferred_linalg_library())
+    # Autograd's threads are not Python's, which calls them dummies.
+    return alone and (own is main or own.name.startswith("Dummy-")) and not (by_magma or _failed.is_set())
 
 
 @cache
 def _side_stream(beside: torch.cuda.Stream) -> torch.cuda.Stream:
+    """Nothing ever runs on it. So cuBLAS makes its workspace within a capture, in memory that the graphs keep."""
     return torch.cuda.Stream(beside.device)
 
 
-@contextmanager
-def aside() -> Iterator[None]:
-    """On another stream, as a capture must be. Its trial runs there too, to make cuBLAS's workspace."""
-    own = torch.cuda.current_stream()
-    (side := _side_stream(own)).wait_stream(own)
-    try:
-        with torch.cuda.stream(side):
-            yield
-    finally:
-        own.wait_stream(side)
+def _recorded(call: Callable[[], Value], sibling: CUDAGraph | None) -> tuple[CUDAGraph, Value]:
+    with torch.cuda.stream(_side_stream(torch.cuda.current_stream())):
+        # The first capture makes tensors for the random generator, which all later ones write to.
+        with torch.inference_mode(False):
+            graph = CUDAGraph()
+            graph.capture_begin(pool=None if sibling is None else sibling.pool(), capture_error_mode="thread_local")
+        try:
+            return graph, call()
+        finally:
+            graph.capture_end()
 
 
 def captured(call: Callable[[], Value], sibling: CUDAGraph | None) -> tuple[CUDAGraph, Value]:
     """The graph, and the results that a replay fills in. It shares the memory of its temporaries with a `sibling`."""
-    graph = CUDAGraph()
-    graph.capture_begin(pool=None if sibling is None else sibling.pool(), capture_error_mode="thread_local")
     try:
-        return graph, call()
-    finally:
-        graph.capture_end()
+        return _recorded(call, sibling)
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError as error:
+        _failed.set()
+        # The random generator refuses to draw until a capture has ended well.
+        with suppress(RuntimeError):
+            _recorded(lambda: torch.zeros(1, device="cuda"), None)
+        cause = str(error).strip().partition("\n")[0]
+        message = f"torch_admm could not capture a CUDA graph ({cause}), and tries no more. The results are the same."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+        raise

@@ -72,11 +72,10 @@ class _Replay(Generic[Value]):
 
         sibling = next((one.graph for one in _graphs.values() if one is not None and one.stream == stream), None)
         trial, watch = Watch(given[0].device), Watch(given[0].device)
-        with capture.aside():
-            call(trial)
-            if not trial.pays:
-                raise Uncapturable("its operations are large")
-            self.graph, self.results = capture.captured(lambda: call(watch), sibling)
+        call(trial)
+        if not trial.pays:
+            raise Uncapturable("its operations are large")
+        self.graph, self.results = capture.captured(lambda: call(watch), sibling)
         self.constants, self.places = list(watch.given.values()), {id(t): i for i, t in enumerate(self.inputs)}
         # The function has also reached these arguments by a way of its own, as it does a cached constant.
         self.pinned = {i: place for i, t in enumerate(given) if (place := capture.address(t)) in watch.given}

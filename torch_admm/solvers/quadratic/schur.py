@@ -1,36 +1,25 @@
 """The active-set method in batched torch, on the multipliers of the inequalities.
 
-With P = LLᵀ, and with the equalities eliminated, the rows' values are z₀ − G·y for one Gram matrix G. A few
-Douglas-Rachford steps on that guess the active rows, and the primal-dual active-set method (Hintermüller, Ito and
-Kunisch, 2002) corrects the guess. It factors only the active rows' part of G.
+With P = LLᵀ, and with the equalities eliminated, the rows' values are z₀ − G·y for one Gram matrix G. `sides` finds the
+active rows from that, and the solution on them is then refined.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar, TypeVarTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_admm._core.host import anywhere, download, queued
 from torch_admm._core.replay import replayed
-from torch_admm._core.tensors import choose, take, tree_map
-from torch_admm.linalg.dense import diagonal, finite_part, largest, subset, times, transposed_times
+from torch_admm._core.tensors import choose, tree_map
+from torch_admm.linalg.dense import diagonal, finite_part, largest, times, transposed_times
 from torch_admm.linalg.whitening import Whitening
-from torch_admm.solvers.splitting.boxed import box_steps
+from torch_admm.solvers.quadratic.sides import Active, Guess, Rows, ridged, sides
 
-Arguments = TypeVarTuple("Arguments")
-Value = TypeVar("Value")
-
-# From a poor guess the corrections may cycle. They then get a better one, from this many steps.
-_GUESSING_STEPS, _CORRECTIONS = (15, 60, 240), 8
-_RELAXATION, _PENALTY = 1.6, 2.0
 _REFINEMENTS = 10
 # A size counts as at least this share of the terms that cancel in it.
 _SHARE = 7e-4
-# Up to this many entries of the batch's Gram matrices, a correction costs a GPU only its launches. The batch then keeps
-# its shape, and the active rows are padded to a multiple of the second number, so that a few graphs serve all calls.
-_LAUNCH_BOUND, _PADDING = 2**22, 8
 
 
 class Factors(NamedTuple):
@@ -84,156 +73,11 @@ def _factorised(P: Tensor, A: Tensor, equal: Tensor, count: int, least_pivot: fl
     rows, places, equalities = (rows * scale[..., None]).contiguous(), None, None
     if order is not None:
         (own, rows), places = rows.split([count, len(order) - count], 1), order.argsort()
-        factor, row = _ridged(own @ own.mT), scale.index_select(1, places)
+        factor, row = ridged(own @ own.mT), scale.index_select(1, places)
         equalities = _Equalities(own, factor, factor.of_rows(rows @ own.mT, whole=True))
         rows = torch.baddbmm(rows, equalities.coupling, own, alpha=-1)
     column = diagonal(P).sqrt()
     return Factors(definite, P, whitening, order, places, column, row, scale, equalities, rows, rows @ rows.mT)
-
-
-def _ridged(gram: Tensor) -> Whitening:
-    """The factor, with a ridge that lets rows be dependent. Refinement removes its error."""
-    diagonal(gram).add_(torch.finfo(gram.dtype).eps ** 0.75)
-    return Whitening.of(gram)
-
-
-class _Active(NamedTuple):
-    """The factor of G on each sample's active rows, which `order` lists before some others, as padding."""
-
-    mask: Tensor
-    order: Tensor
-    factor: Whitening
-
-    @staticmethod
-    def of(gram: Tensor, mask: Tensor, size: int) -> "_Active":
-        """No sample has more than `size` active rows."""
-        real, index = (t[:, :size] for t in mask.sort(dim=1, descending=True, stable=True))
-        gram, real = gram.expand(len(mask), -1, -1), real.to(gram.dtype)
-        if queued(gram):
-            matrix = gram.flatten(1).gather(
-                1, torch.add(index[:, None], index[..., None], alpha=mask.shape[1]).flatten(1)
-            )
-        else:
-            # Whole rows are the quicker to copy.
-            matrix = gram[torch.arange(len(mask), device=mask.device)[:, None], index].gather(
-                2, index[:, None].expand(-1, size, -1)
-            )
-        matrix = matrix.view(len(mask), size, size).mul_(real[:, None]).mul_(real[..., None])
-        diagonal(matrix).add_(1 - real)
-        return _Active(mask, index, _ridged(matrix))
-
-    def multipliers(self, excess: Tensor) -> Tensor:
-        """The y that takes `excess` off the active rows' values."""
-        y = self.factor.solve(excess.masked_fill(~self.mask, 0).gather(1, self.order))
-        return torch.zeros_like(excess).scatter_(1, self.order, y)
-
-
-class _Rows(NamedTuple):
-    """The inequalities: their values are `free` − gram·y."""
-
-    gram: Tensor
-    free: Tensor
-    low: Tensor
-    high: Tensor
-
-    @property
-    def is_launch_bound(self) -> bool:
-        return queued(self.free) and self.free.numel() * self.free.shape[1] <= _LAUNCH_BOUND
-
-
-class _Guess(NamedTuple):
-    """+1 for each row that its upper bound seems to hold, −1 for the lower, and 0 for the others.
-
-    Attributes:
-        tried: How many guesses each sample has had.
-        tally: For each sample, how many rows are active, and whether that may be wrong.
-    """
-
-    side: Tensor
-    tried: Tensor
-    tally: Tensor
-
-    @staticmethod
-    def of(side: Tensor, tried: Tensor, wrong: Tensor) -> "_Guess":
-        return _Guess(side, tried, torch.stack([side.count_nonzero(1), wrong], 1))
-
-    def read(self, pads: bool) -> tuple[int, int]:
-        """The size of the active rows' matrices, and how many samples may be wrong."""
-        counts, wrong = download(self.tally).reshape(-1, 2).T
-        most = int(counts.max(initial=0))
-        return min(-(-most // _PADDING) * _PADDING, self.side.shape[1]) if pads else most, int(wrong.sum())
-
-
-def _guessed(rows: _Rows, y: Tensor | None, steps: int, dtype: torch.dtype) -> _Guess:
-    """From multipliers, or from so many Douglas-Rachford steps in this precision."""
-    gram, free, low, high = rows
-    if y is None:
-        # Eliminating the equalities may have left little of a row.
-        root = (_PENALTY / diagonal(gram).clamp(min=1e-6)).sqrt()
-        matrix = finite_part((gram * root[:, None] * root[..., None]).to(dtype))
-        diagonal(matrix).add_(1)
-        # Around the free values, and in units of the worst miss, no offset or scale is left to round.
-        unit = root / largest((free.clamp(low, high) - free) * root).clamp(min=torch.finfo(free.dtype).tiny ** 0.5)
-        below, above = (((bound - free) * unit).to(dtype) for bound in (low, high))
-        zero = torch.zeros_like(below)
-        point = box_steps(
-            Whitening.of(matrix).inverse(), zero, below, above, zero.clamp(below, above), _RELAXATION, steps
-        )
-        side = finite_part(point - point.clamp(below, above)).sign().to(free.dtype)
-    else:
-        side = y.sign() * (torch.where(y > 0, high, low).abs() < torch.inf)
-    tried = torch.zeros_like(side[:, 0], dtype=torch.long)
-    return _Guess.of(side.masked_fill(low >= high, -1), tried, tried == 0)
-
-
-def _correction(rows: _Rows, guess: _Guess, size: int, is_last: bool) -> _Guess:
-    (gram, free, low, high), side = rows, guess.side
-    active = _Active.of(gram, side != 0, size)
-    y = active.multipliers(free - torch.where(side > 0, high, low))
-    # Without some play, rounding would move a row that only touches its bound in and out for ever.
-    z, play = free - transposed_times(gram, y), 1000 * torch.finfo(free.dtype).eps * largest(free)
-    # Release the active rows whose multiplier pulls, and activate the free ones that are out of bounds.
-    new = torch.where(
-        active.mask, side * ((y * side > 0) | (low >= high)), (z - z.clamp(low - play, high + play)).sign()
-    )
-    wrong = (new != side).any(1) & (largest(z)[:, 0] < torch.inf)
-    return _Guess.of(side if is_last else choose(wrong, new, side), guess.tried + guess.tally[:, 1], wrong)
-
-
-def _called(replays: bool, like: Tensor, function: Callable[[*Arguments], Value], *arguments: *Arguments) -> Value:
-    """A slice of the batch has a shape that won't come again, and so gets no graph."""
-    return replayed(like, function, *arguments) if replays else function(*arguments)
-
-
-def _corrected(rows: _Rows, guess: _Guess, most: int, steady: bool) -> tuple[_Guess, int]:
-    """The last guess, and how many samples it is wrong for."""
-    for left in range(most, -1, -1):
-        size, count = guess.read(steady)
-        if not (left and count):
-            break
-        if not steady and 2 * count <= len(guess.side) and (index := subset(guess.tally[:, 1] > 0, 1)) is not None:
-            part, count = _corrected(take(rows, index), tree_map(lambda t: t[index], guess), left, False)
-            return _merged(guess, index, part), count
-        guess = _called(steady, rows.free, _correction, rows, guess, size, left == 1)
-    return guess, count
-
-
-def _merged(whole: _Guess, index: Tensor, part: _Guess) -> _Guess:
-    return tree_map(lambda old, new: old.index_copy(0, index, new), whole, part)
-
-
-def _sides(rows: _Rows, y: Tensor | None, limit: int, steady: bool, attempt: int = 0) -> _Guess:
-    """The active rows, from the multipliers `y` or from none. Most GPUs are far quicker in single precision."""
-    dtype = rows.free.dtype if attempt else torch.float32
-    guess = _called(steady, rows.free, _guessed, rows, y, _GUESSING_STEPS[attempt], dtype)
-    guess, count = _corrected(rows, guess, min(limit, _CORRECTIONS), steady)
-    attempt += y is None
-    if attempt == len(_GUESSING_STEPS) or limit <= _CORRECTIONS or not count:
-        return guess
-    index = subset(guess.tally[:, 1] > 0, 1)
-    assert index is not None
-    part = _sides(take(rows, index), None, limit - _CORRECTIONS, False, attempt)
-    return _merged(guess, index, part._replace(tried=part.tried + guess.tried[index]))
 
 
 class _Program(NamedTuple):
@@ -274,7 +118,7 @@ class _Refined(NamedTuple):
         gaining: The samples for which another pass is worth while.
     """
 
-    active: _Active
+    active: Active
     held: Tensor
     bound: Tensor
     x: Tensor
@@ -288,7 +132,7 @@ class _Refined(NamedTuple):
 def _first_pass(factors: Factors, program: _Program, side: Tensor, size: int) -> _Refined:
     held = _unsorted(factors, side.new_ones(len(side), program.l.shape[1] - side.shape[1]), side)
     bound, zero = finite_part(torch.where(held > 0, program.u, program.l)), torch.zeros_like(held)
-    active = _Active.of(factors.gram, side != 0, size)
+    active = Active.of(factors.gram, side != 0, size)
     return _pass(factors, program, _Refined(active, held, bound, torch.zeros_like(program.q), zero, zero, program.q))
 
 
@@ -323,13 +167,13 @@ def solve(
     """
     program, count = _Program(q, A, l, u), factors.rows.shape[1]
     if limit and count:
-        rows = _Rows(factors.gram, *replayed(q, _inequalities, factors, program))
-        guess = _sides(rows, None if y is None else _sorted(factors, y)[1], limit, rows.is_launch_bound)
+        rows = Rows(factors.gram, *replayed(q, _inequalities, factors, program))
+        guess = sides(rows, None if y is None else _sorted(factors, y)[1], limit, rows.is_launch_bound)
     else:
         fixed = (l >= u).expand(len(q), -1)
         fixed = fixed if factors.order is None else fixed.index_select(1, factors.order[l.shape[1] - count :])
         ones = torch.ones_like(q[:, 0], dtype=torch.long)
-        guess = _Guess.of(-fixed.to(q.dtype), ones, ones)
+        guess = Guess.of(-fixed.to(q.dtype), ones, ones)
     refined = replayed(q, _first_pass, factors, program, guess.side, guess.read(queued(q))[0])
     for _ in range(_REFINEMENTS - 1):
         assert refined.gaining is not None
