@@ -30,7 +30,7 @@ _CALLS = 3
 _LARGEST, _MOST_HELD, _MOST_GRAPHS, _MOST_COUNTS = 2**26, 2**28, 128, 1024
 
 _lock = threading.Lock()
-# None stands for a call that can't be captured.
+# None stands for a call that can't be captured, or for which there is no room.
 _graphs: "OrderedDict[Hashable, _Replay[object] | None]" = OrderedDict()
 _calls: Counter[int] = Counter()
 
@@ -43,14 +43,14 @@ def _span(tensor: Tensor) -> Tensor:
     return tensor.as_strided((last + 1,), (1,))
 
 
-def _empty(like: Tensor) -> Tensor:
-    return like.new_empty_strided(like.shape, like.stride())
+def _empty(like: Tensor, device: torch.device) -> Tensor:
+    return like.new_empty_strided(like.shape, like.stride(), device=device)
 
 
 def _copy(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
-    pairs: dict[torch.dtype, tuple[list[Tensor], list[Tensor]]] = {}
+    pairs: dict[tuple[torch.dtype, bool], tuple[list[Tensor], list[Tensor]]] = {}
     for target, source in zip(targets, sources, strict=True):
-        into, out_of = pairs.setdefault(target.dtype, ([], []))
+        into, out_of = pairs.setdefault((source.dtype, source.is_cpu), ([], []))
         into.append(_span(target))
         out_of.append(_span(source))
     for into, out_of in pairs.values():
@@ -59,10 +59,16 @@ def _copy(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
 
 class _Replay(Generic[Value]):
     def __init__(
-        self, function: Callable[..., Value], arguments: tuple[object, ...], given: list[Tensor], stream: int
+        self,
+        function: Callable[..., Value],
+        arguments: tuple[object, ...],
+        given: list[Tensor],
+        on: torch.device,
+        stream: int,
     ) -> None:
         self.graph: CUDAGraph
-        self.stream, self.inputs = stream, [_empty(tensor) for tensor in given]
+        # An index may live on the host, and a graph can't copy from there.
+        self.stream, self.inputs = (on, stream), [_empty(tensor, on) for tensor in given]
         _copy(self.inputs, given)
         own = dict(zip(map(id, given), self.inputs, strict=True))
 
@@ -70,9 +76,10 @@ class _Replay(Generic[Value]):
             # Each call gets fresh twins, so that the capture finds nothing that the trial has cached.
             return watch.run(lambda: function(*twin(arguments, lambda tensor: own[id(tensor)])))
 
-        sibling = next((one.graph for one in _graphs.values() if one is not None and one.stream == stream), None)
-        trial, watch = Watch(given[0].device), Watch(given[0].device)
-        call(trial)
+        sibling = next((one.graph for one in _graphs.values() if one and one.stream == self.stream), None)
+        trial, watch = Watch(on), Watch(on)
+        found = call(trial)
+        assert len(Skeleton(found).tensors) == len(set(map(id, leaves(found)))), "only tuples may hold results"
         if not trial.pays:
             raise Uncapturable("its operations are large")
         self.graph, self.results = capture.captured(lambda: call(watch), sibling)
@@ -89,7 +96,7 @@ class _Replay(Generic[Value]):
     def __call__(self, given: list[Tensor]) -> Value:
         _copy(self.inputs, given)
         self.graph.replay()
-        fresh = {id(tensor): _empty(tensor) for tensor in self.outputs}
+        fresh = {id(tensor): _empty(tensor, tensor.device) for tensor in self.outputs}
         _copy(list(fresh.values()), self.outputs)
         return tree_map(lambda t: fresh[id(t)] if id(t) in fresh else given[self.places[id(t)]], self.results)
 
@@ -102,8 +109,12 @@ def _settings() -> tuple[Hashable, ...]:
 
 def _keep(key: Hashable, replay: "_Replay[object] | None") -> None:
     _graphs[key] = replay
-    while len(_graphs) > _MOST_GRAPHS or sum(one.bytes for one in _graphs.values() if one) > _MOST_HELD:
+    if len(_graphs) > _MOST_GRAPHS:
         _graphs.popitem(last=False)
+    # One that gives way is not captured again soon, or too many in turn would each be captured at every call.
+    for old in list(_graphs):
+        if sum(one.bytes for one in _graphs.values() if one) > _MOST_HELD:
+            _graphs[old] = None
 
 
 def _is_due(key: Hashable) -> bool:
@@ -142,10 +153,10 @@ def replayed(like: Tensor, function: Callable[[*Arguments], Value], *arguments: 
 def _tried(
     function: Callable[..., object], arguments: tuple[object, ...], given: list[Tensor], on: torch.device, stream: int
 ) -> "_Replay[object] | None":
-    if any(tensor.device != on for tensor in given) or sum(_span(tensor).nbytes for tensor in given) > _LARGEST:
+    if sum(_span(tensor).nbytes for tensor in given) > _LARGEST:
         return None
     try:
-        return _Replay(function, arguments, given, stream)
+        return _Replay(function, arguments, given, on, stream)
     except (Uncapturable, Opaque, RuntimeError):
         # If the fault is the function's own, its plain call raises it again.
         return None
