@@ -19,7 +19,7 @@ from torch import Tensor
 from torch_admm._core.host import queued, untransformed
 from torch_admm._core.implicit import Equations, attach_all
 from torch_admm._core.replay import replayed
-from torch_admm._core.tensors import choose, tree_map
+from torch_admm._core.tensors import choose, take, tree_map
 from torch_admm.form import pivoted
 from torch_admm.form.algebra import Explicit
 from torch_admm.form.folding import folded
@@ -105,14 +105,16 @@ class AtPoint:
             if self.factored is None:
                 return None
             found = self.factored.respond(force, shift)
-            return check(found, wanted, lambda _: by_pivoting(found))
+            return check(found, wanted, partial(by_pivoting, found))
 
-        def by_pivoting(nearest: Response) -> Response:
+        def by_pivoting(nearest: Response, missed: Tensor) -> Response:
             """Where that finds no solution either, there is none, and the pseudo-inverse's answer stands."""
-            if not (pivoted.fits(self.algebra) and self.algebra.form.problem.can_slice()):
+            index = missed.nonzero()[:, 0]
+            if not (self.algebra.form.problem.can_slice() and pivoted.fits(algebra := self.algebra.select(index))):
                 return nearest
-            found = pivoted.Pivoted(self.algebra, self.point).respond(force, shift)
-            return tree_map(partial(choose, found.error == 0), found, nearest)
+            found = pivoted.Pivoted(algebra, take(self.point, index)).respond(force[index], shift[index])
+            found = tree_map(partial(choose, found.error == 0), found, take(nearest, index))
+            return tree_map(lambda old, new: old.index_copy(0, index, new), nearest, found)
 
         with promoting(self.algebra.form.problem):
             if self.first is not None:
