@@ -15,6 +15,7 @@ from torch.testing import assert_close
 import torch_admm as ta
 from benchmarks.problem_set import CASES
 from torch_admm import Status, compat
+from torch_admm.solvers.choice import Automatic
 
 CvxpyLayer = pytest.importorskip("cvxpylayers.torch").CvxpyLayer
 cp, sparse = pytest.importorskip("cvxpy"), pytest.importorskip("scipy.sparse")
@@ -53,9 +54,10 @@ def slopes(layer, data, exact=None):
     return x.detach(), (flat(grads) * flat(directions)).sum(1), (above - below) / (2 * h)
 
 
+@both_paths
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
-def test_the_ten_problems(case):
-    model, solver = case.cvxpy(), CvxpySolver(on_failure="raise")
+def test_the_ten_problems(case, kernel):
+    model, solver = case.cvxpy(), CvxpySolver(kernel=kernel, on_failure="raise")
     layer, expected = CvxpyLayer(*model, solver=solver), clarabel(*model, case.data(3))
     for dtype, limit in ((torch.float64, 1e-5), (torch.float32, 1e-3)):
         x, slope, difference = slopes(layer, case.data(3, dtype))
@@ -110,6 +112,60 @@ def test_cones_of_mixed_sizes_keep_their_multipliers_in_torch():
     assert_close(found, clarabel(*model, data), atol=1e-4, rtol=0)
     assert_close(found, flat(CvxpyLayer(*model, solver=CvxpySolver())(*data)), atol=1e-7, rtol=0)
     assert_close(slope, difference, atol=1e-5, rtol=1e-4)
+
+
+def by_hand(x, y, w):
+    t = cp.Variable(4)
+    return -w * cp.sum(t) + cp.sum_squares(x), [2 * t <= x - y, 3 * t <= 1 - 2 * x]
+
+
+MIXING = np.random.default_rng(0).normal(size=(6, 4))
+# From x, y and a weight: the objective, and any constraints. Then how many variables the torch path should solve for.
+ATOMS = {
+    "squares": (lambda x, y, w: (cp.sum_squares(2 * x - y) + w * cp.sum_squares(MIXING @ x - 1), []), 4),
+    "squares alone": (lambda x, y, w: (cp.sum_squares(x - y) + w * cp.sum_squares(x - 1), []), 4),
+    "parameter's squares": (lambda x, y, w: (cp.sum_squares(cp.multiply(y, x) - w) + cp.sum_squares(x), []), 4),
+    "abs": (lambda x, y, w: (w * cp.norm1(MIXING @ x - 1) + y @ x + cp.quad_form(x, MIXING.T @ MIXING), []), 4),
+    "hinge": (lambda x, y, w: (cp.sum(cp.maximum(1 - cp.multiply(y, x), x / 3)) + w * cp.sum_squares(x), []), 4),
+    "entropy": (lambda x, y, w: (y @ x - w * cp.sum(cp.entr(2 * x + 0.1)), [cp.sum(x) == 1]), 4),
+    "log": (lambda x, y, w: (cp.sum_squares(x - y) - w * cp.sum(cp.log(x + 0.3)), []), 4),
+    "logistic": (lambda x, y, w: (cp.sum(cp.logistic(MIXING @ (x + y))) + w * cp.sum_squares(x), []), 4),
+    "by hand": (by_hand, 4),
+    "in a constraint": (lambda x, y, w: (cp.sum_squares(x - y), [cp.norm1(x) <= w, cp.sum(cp.entr(x + 1)) >= -1]), 12),
+    "two variables": (lambda x, y, w: (cp.sum(cp.rel_entr(x, 3 - w - x)) + cp.sum_squares(x - y), []), 8),
+}
+
+
+@pytest.mark.parametrize("name", ATOMS)
+def test_the_objectives_atoms_need_no_variables_in_torch(name, monkeypatch):
+    (state, size), sizes, quietly = ATOMS[name], set(), Automatic.quietly
+    monkeypatch.setattr(
+        Automatic, "quietly", lambda self, own: sizes.add(own.f.variable_shape()[0]) or quietly(self, own)
+    )
+    x, y, w = cp.Variable(4), cp.Parameter(4), cp.Parameter(nonneg=True)
+    cost, constraints = state(x, y, w)
+    bound = x[0] + x[1] <= 0.17
+    outputs, extra = ([x], []) if name == "squares alone" else ([x, bound.dual_variables[0]], [bound])
+    model = cp.Problem(cp.Minimize(cost), constraints + extra), [y, w], outputs
+    data = [torch.randn(3, 4).double(), *double([0.4, 1.0, 1.5])]
+    found, slope, difference = slopes(CvxpyLayer(*model, solver=CvxpySolver(kernel=False, tol=1e-9)), data)
+    assert_close(found, clarabel(*model, data), atol=1e-5, rtol=0)
+    assert_close(slope, difference, atol=1e-4, rtol=1e-3)
+    assert sizes == {size}
+
+
+def test_an_epigraph_stays_where_an_output_or_the_data_need_it():
+    x, t, low, price = cp.Variable(), cp.Variable(), cp.Parameter(), cp.Parameter()
+    above, solver, inf = t >= low - x, CvxpySolver(kernel=False, on_failure="ignore"), float("inf")
+    problem = cp.Problem(cp.Minimize(cp.square(x) / 2 + price * t), [above, t >= 0])
+    for output, expected in ((t, 2.0), (above.dual_variables[0], 1.0)):
+        assert CvxpyLayer(problem, [low, price], [output], solver=solver)(*double(3, 1))[0] == pytest.approx(expected)
+    layer = CvxpyLayer(problem, [low, price], [x], solver=solver)
+    cases = [(3, 0, 0, 0), (-inf, 1, 0, 0), (3, -1, Status.UNBOUNDED, None), (inf, 1, Status.INFEASIBLE, None)]
+    for *data, status, expected in [*cases, (3, float("nan"), Status.NON_FINITE, None)]:
+        (found,) = layer(*double([3, data[0]], [1, data[1]]))
+        assert solver.status.tolist() == [0, status] and found[0] == pytest.approx(1)
+        assert expected is None or found[1] == pytest.approx(expected, abs=1e-6)
 
 
 class Largest(torch.overrides.TorchFunctionMode):

@@ -61,7 +61,14 @@ class ConeForm:
         in_matrix: How many of A's lie before b.
         moved: The indices of A's that a parameter moves.
         fixed_P, fixed_A: Whether no parameter moves that matrix.
+        constants: The values of A, with NaN for those that a parameter moves.
+        priced: The mask of the variables that may have a linear cost.
+        read: The masks of the variables and of the multipliers that the layer's outputs depend on.
     """
+
+    constants: ndarray | None = None
+    priced: ndarray | None = None
+    read: tuple[ndarray, ndarray] | None = None
 
     def __init__(self, context: Any) -> None:
         dims, n = context.cone_dims, context.q.shape[0] - 1
@@ -74,5 +81,8 @@ class ConeForm:
         matrix = self.A[0][: self.in_matrix], self.A[1][: self.in_matrix]
         self.layout = Layout(n, (keys // n, keys % n), matrix, cones)
         self.moved = np.flatnonzero(_moved(context.reduced_A, len(self.A[0])))
+        self.constants = context.reduced_A.reduced_mat.tocsr()[:, [-1]].toarray()[:, 0] if self.m else np.zeros(0)
+        self.constants[self.moved] = np.nan
+        self.priced = abs(context.q.tocsr()[:n]) @ np.ones(context.q.shape[1]) > 0
         self.fixed_P = not _moved(context.reduced_P, len(self.P[0])).any()
         self.fixed_A = not (self.moved < self.in_matrix).any()

@@ -121,3 +121,14 @@ def redirect_outputs(context: LayersContext, solver: str, n: int, m: int) -> tup
                 dual, places = dual.joined(_multiplier_of(constraint, position, solver), start)
                 context.var_recover[index] = VariableRecovery(None, places, variable.shape, source="dual")
     return primal, dual
+
+
+def read_by_outputs(context: LayersContext, primal: Extension, dual: Extension) -> tuple[ndarray, ndarray]:
+    """The masks of the entries of x and of z that the redirected outputs depend on."""
+    x, z = (np.isin(np.arange(own.size + own.added), own.columns) for own in (primal, dual))
+    for recovery in context.var_recover:
+        if recovery.primal is not None:
+            x[recovery.primal] = True
+        else:
+            z[recovery.dual] = z[list(getattr(recovery, "dual_indices", None) or ())] = True
+    return x[: primal.size], z[: dual.size]

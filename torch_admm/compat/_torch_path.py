@@ -1,18 +1,21 @@
 """Solves CVXPY's cone program as a `Composite`, in torch and on the data's device."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 import torch
 from numpy import ndarray
 from torch import Tensor
 
 from torch_admm import functions as fn
-from torch_admm._core.host import upload
+from torch_admm._core.host import anywhere, upload
 from torch_admm._core.precision import has_float64
 from torch_admm._core.status import Status
 from torch_admm._core.tensors import Shape, choose
+from torch_admm.compat._atoms import Atoms
 from torch_admm.compat._cone_form import Answer, ConeForm, Values
 from torch_admm.compat._packed import PackedPSD
 from torch_admm.functions._arguments import trusted
@@ -31,6 +34,10 @@ _FULL = 1 / 3
 _PADDING = 256
 
 
+def _floats(array: ndarray, device: torch.device) -> Tensor:
+    return upload(array.astype(np.float64 if has_float64(device) else np.float32), device)
+
+
 class _Group(NamedTuple):
     """Cones that one function takes, with CVXPY's row for each entry, `(count, size)`. −1 stands for a row of zeros."""
 
@@ -38,8 +45,8 @@ class _Group(NamedTuple):
     rows: ndarray
 
 
-def _groups(cones: Cones, device: torch.device) -> tuple[ndarray, list[_Group]]:
-    """The rows of the equalities and the inequalities, and all other cones in few groups."""
+def _groups(cones: Cones, kept: ndarray, device: torch.device) -> tuple[ndarray, list[_Group]]:
+    """Of the `kept` rows, those of the equalities and the inequalities, and all other cones in few groups."""
     sizes = np.array([*cones.second_order, *(k * (k + 1) // 2 for k in cones.semidefinite)], np.int64)
     flat, curved = cones.zero + cones.nonnegative, len(cones.second_order)
     starts, second_order = flat + sizes.cumsum() - sizes, np.arange(len(sizes)) < curved
@@ -56,31 +63,43 @@ def _groups(cones: Cones, device: torch.device) -> tuple[ndarray, list[_Group]]:
     for size in np.unique(sizes[~second_order & (sizes > 1)]):
         groups.append(_Group(PackedPSD(), rows(~second_order & (sizes == size))))
     triples = flat + sizes.sum() + np.arange(3 * (cones.exponential + len(cones.power))).reshape(-1, 3)
-    if cones.exponential:
-        groups.append(_Group(fn.ExponentialCone(dim=-1), triples[: cones.exponential]))
+    if len(exponential := triples[: cones.exponential][kept[triples[: cones.exponential, 0]]]):
+        groups.append(_Group(fn.ExponentialCone(dim=-1), exponential))
     if cones.power:
-        alphas = torch.tensor(cones.power, dtype=torch.float64 if has_float64(device) else torch.float32, device="cpu")[
-            :, None
-        ]
+        alphas = _floats(np.array(cones.power)[:, None], device)
         groups.append(_Group(fn.PowerCone(alphas, dim=-1), triples[cones.exponential :]))
-    return np.concatenate([np.arange(flat), starts[sizes == 1]]), groups
+    return np.concatenate([np.flatnonzero(kept[:flat]), starts[sizes == 1]]), groups
 
 
 class _Pattern(NamedTuple):
-    """A matrix's places in row-major order, and which of the `Values` belongs in each."""
+    """A matrix's places in row-major order. Its entry `targets[i]` has a term of `factors[i]` times a value."""
 
     rows: Tensor
     columns: Tensor
     sources: Tensor
+    factors: Tensor
+    targets: Tensor
 
     @staticmethod
-    def of(rows: ndarray, columns: ndarray, device: torch.device) -> "_Pattern":
-        order = np.lexsort((columns, rows))
-        return _Pattern(*(upload(index, device) for index in (rows[order], columns[order], order)))
+    def of(rows: ndarray, columns: ndarray, sources: ndarray, factors: ndarray, device: torch.device) -> "_Pattern":
+        width = columns.max(initial=0) + 1
+        places, targets = np.unique(rows.astype(np.int64) * width + columns, return_inverse=True)
+        rows, columns, sources = places // width, places % width, sources.astype(np.int64)
+        indices = [upload(index, device) for index in (rows, columns, sources, targets)]
+        return _Pattern(indices[0], indices[1], indices[2], _floats(factors, device), indices[3])
 
-    def entries(self, values: Tensor, fixed: bool) -> Entries:
-        own = (values[:1].detach() if fixed else values).index_select(1, self.sources)
-        return Entries(self.rows, self.columns, own)
+    def entries(self, values: Tensor, fixed: bool = False) -> Entries:
+        terms = (values[:1].detach() if fixed else values).index_select(1, self.sources) * self.factors.to(values.dtype)
+        return Entries(self.rows, self.columns, added(terms, self.targets, len(self.rows)))
+
+
+def _combinations(parts: Sequence[tuple[ndarray, ndarray]], m: int) -> scipy.sparse.csr_array:
+    """A matrix with a row for each row of each part, which has some of CVXPY's rows and factors for the first ones."""
+    blocks = [scipy.sparse.coo_array((0, m))]
+    for rows, factors in parts:
+        i, j = factors.nonzero()
+        blocks.append(scipy.sparse.coo_array((factors[i, j], (i, rows[i, j])), (len(rows), m)))
+    return scipy.sparse.vstack(blocks, format="csr")
 
 
 def _operator(entries: Entries, size: tuple[int, int]) -> SparseMatrix:
@@ -89,28 +108,84 @@ def _operator(entries: Entries, size: tuple[int, int]) -> SparseMatrix:
 
 
 class TorchPath:
-    """A layer's patterns and cones on one device, which serve every call.
+    """A layer's patterns and cones on one device, which serve every call. Its last rows are the atoms' arguments.
 
     Attributes:
-        places: For each of CVXPY's rows, its place among the grouped ones.
-        in_b: Those places for the entries of b.
+        variables, own: CVXPY's variables that stay, and the t of each atom.
+        joining: How many of the last rows are squares that join P.
+        rows, places: CVXPY's rows that stay, and their places among the grouped ones.
+        levels: The part of each atom's t that is linear in the variables.
         equal: Which of the first rows are equalities. The rest of those are inequalities.
         cones: The function of each group of other rows, and its shape.
     """
 
-    def __init__(self, form: ConeForm, device: torch.device) -> None:
-        (flat, groups), (rows, columns) = _groups(form.layout.cones, device), form.layout.A
+    def __init__(self, form: ConeForm, atoms: Sequence[Atoms], device: torch.device) -> None:
+        self.form, self.atoms, self._device, none = form, atoms, device, [np.zeros(0, np.int64)]
+        own = np.concatenate(none + [one.variables[:, 0] for one in atoms])
+        variables = np.setdiff1d(
+            np.arange(form.layout.n), np.concatenate(none + [one.variables.ravel() for one in atoms])
+        )
+        self.variables, self.own = upload(variables, device), upload(own, device)
+        self.joining = sum(len(one.rows) for one in atoms if one.function is None)
+        self.gains = _floats(np.concatenate(none + [one.gain[:, 0] for one in atoms]), device)
+        columns = np.full(form.layout.n + 1, -1)
+        columns[variables] = np.arange(len(variables))
+        self._place_rows(columns, ~np.isin(np.arange(form.m), np.concatenate(none + [a.rows.ravel() for a in atoms])))
+        self._place_P(columns, own)
+
+    def _place_rows(self, columns: ndarray, kept: ndarray) -> None:
+        form, device = self.form, self._device
+        flat, groups = _groups(form.layout.cones, kept, device)
         sources = np.concatenate([flat, *(group.rows.ravel() for group in groups)])
-        places = sources.argsort()[len(sources) - form.m :]
-        self.form, self.height, self.places = form, len(sources), upload(places, device)
-        self.P, self.A = _Pattern.of(*form.P, device), _Pattern.of(places[rows], columns, device)
-        self.in_b = upload(places[form.A[0][form.in_matrix :]], device)
+        self.places, self.rows = upload(np.flatnonzero(sources >= 0), device), upload(sources[sources >= 0], device)
         self.equal = upload(flat < form.layout.cones.zero, device)
-        self.cones: list[tuple[fn.Function, Shape]] = [(group.cone.to(device), group.rows.shape) for group in groups]
+        self.cones: list[tuple[fn.Function, Shape]] = [(group.cone, group.rows.shape) for group in groups]
+        count, of_b = len(form.A[0]), np.where(form.A[1] == form.layout.n, 0, -1)
+        in_rows = scipy.sparse.csr_array((np.ones(count), (form.A[0], np.arange(count))), (form.m, count))
+
+        def pattern(parts: Sequence[tuple[ndarray, ndarray]], places: ndarray) -> _Pattern:
+            terms = (_combinations(parts, form.m) @ in_rows).tocoo()
+            own = places[terms.col] >= 0
+            return _Pattern.of(terms.row[own], places[terms.col[own]], terms.col[own], terms.data[own], device)
+
+        parts = [(sources[:, None], 1.0 * (sources[:, None] >= 0)), *((one.rows, one.argument) for one in self.atoms)]
+        self.A, self.b = pattern(parts, columns[form.A[1]]), pattern(parts, of_b)
+        self.levels = pattern([(one.rows, one.level) for one in self.atoms], columns[form.A[1]])
+        self.height, self.in_atoms = (
+            sum(len(rows) for rows, _ in parts),
+            upload(np.flatnonzero(~kept[form.A[0]]), device),
+        )
+
+    def _place_P(self, columns: ndarray, own: ndarray) -> None:
+        def pattern(rows: ndarray, columns: ndarray, chosen: ndarray) -> _Pattern:
+            return _Pattern.of(rows, columns, np.flatnonzero(chosen), np.ones(len(rows)), self._device)
+
+        kept = columns[self.form.P[0]] >= 0
+        i, j = (columns[index[kept]] for index in self.form.P)
+        squared = own.argsort()[np.searchsorted(np.sort(own), self.form.P[0][~kept])]
+        self.P, self.squares = pattern(i, j, kept), pattern(squared, 0 * squared, ~kept)
         # P's pattern among just the variables that it touches.
-        touched, among = np.unique(np.concatenate(form.P), return_inverse=True)
-        self.touched, self.within = len(touched), _Pattern.of(among[: len(form.P[0])], among[len(form.P[0]) :], device)
-        self.is_diagonal, self._verdicts = bool(np.equal(*form.P).all()), dict[torch.dtype, Tensor]()
+        touched, among = np.unique(np.concatenate([i, j]), return_inverse=True)
+        self.touched, self.within = len(touched), pattern(among[: len(i)], among[len(i) :], kept)
+        self.is_diagonal, self._verdicts = bool((i == j).all()), dict[torch.dtype, Tensor]()
+
+    def _weights(self, P: Tensor | None, q: Tensor) -> Sequence[Tensor]:
+        """Those of each kind of atom. The squares of a fixed P stay shared, as its factors then can."""
+        counts = [len(one.rows) for one in self.atoms]
+        weights = (q.index_select(1, self.own) * self.gains.to(q.dtype)).split(counts, 1) if counts else ()
+        if P is None or not len(self.squares.rows):
+            return weights
+        rows, _, values = self.squares.entries(P, self.form.fixed_P)
+        triples = zip(self.atoms, weights, added(values, rows, len(self.own)).split(counts, 1), strict=True)
+        return [priced if one.gain.any() else squared for one, priced, squared in triples]
+
+    def takes(self, values: Values) -> bool:
+        """Whether each atom has a positive weight and finite data, and so is what its epigraph stands for."""
+        if not self.atoms:
+            return True
+        with torch.no_grad():
+            logs = [weight.log().expand(len(values.q), -1) for weight in self._weights(values.P, values.q)]
+            return not anywhere(~torch.cat([*logs, values.A.index_select(1, self.in_atoms)], 1).isfinite())
 
     def _is_convex(self, P: Tensor) -> Tensor:
         """For each sample, or once and for all if no parameter moves P."""
@@ -129,47 +204,69 @@ class TorchPath:
                 self._verdicts[P.dtype] = valid.clone()
         return valid
 
-    def _objective(self, P: Tensor | None, q: Tensor) -> tuple[fn.Function, Tensor | None]:
+    def _objective(self, P: Tensor | None, q: Tensor, ridge: Tensor | None) -> tuple[fn.Function, Tensor | None]:
         """The function, and for which samples it is convex. The others get one that does no harm."""
-        if P is None or not P.shape[1]:
-            return fn.Linear(q), None
+        if P is None or not self.touched:
+            return fn.Linear(q) if ridge is None else fn.Tilted(fn.SquaredL2(trusted(ridge)), q), None
         entries, valid, n = self.P.entries(P, self.form.fixed_P), self._is_convex(P), q.shape[1]
         entries, q = entries._replace(values=choose(valid, entries.values, 0)), choose(valid, q, 0)
         if self.is_diagonal:
-            return fn.Tilted(fn.SquaredL2(trusted(added(entries.values, entries.rows, n))), q), valid
+            diagonal = added(entries.values, entries.rows, n)
+            return fn.Tilted(fn.SquaredL2(trusted(diagonal if ridge is None else diagonal + ridge)), q), valid
         if len(entries.rows) >= _FULL * n * n:
             return fn.Quadratic(entries.dense(n, n), q, convex=True), valid
         return OperatorQuadratic(_operator(entries, (n, n)), q), valid
 
-    def _constraints(self, A: Tensor) -> tuple[fn.Function, SparseMatrix, Tensor]:
-        """The indicator and the operator, and the samples with a bound of −∞, which is taken out."""
-        form, sizes = self.form, [len(self.equal), *(math.prod(shape) for _, shape in self.cones)]
-        bounds, *centres = added(-A[:, form.in_matrix :], self.in_b, self.height).split(sizes, 1)
+    def _of_rows(self, centre: Tensor, weights: Sequence[Tensor]) -> tuple[fn.Function, Tensor]:
+        """The function of the rows Ax, and the samples with a bound of −∞, which is taken out."""
+        atoms = [one.function(trusted(w)) for one, w in zip(self.atoms, weights, strict=True) if one.function]
+        counts = [len(one.rows) for one in self.atoms if one.function]
+        sizes = [len(self.equal), *(math.prod(shape) for _, shape in self.cones), *counts]
+        bounds, *centres = centre.split(sizes, 1)
         parts: list[fn.Function] = []
         lower = bounds.masked_fill(self.equal & bounds.isinf(), math.nan)
         impossible = lower == math.inf
         if sizes[0]:
             parts.append(fn.Box._unchecked(lower.masked_fill(impossible, 0), lower.where(self.equal, math.inf)))
-        for (cone, shape), centre in zip(self.cones, centres, strict=True):
-            parts.append(Reshaped(fn.Translated(cone, centre.unflatten(1, shape)), shape))
-        indicator = fn.SeparableSum(parts, sizes[-len(parts) :])
-        return indicator, _operator(self.A.entries(A, form.fixed_A), (self.height, form.layout.n)), impossible.any(1)
+        for (cone, shape), own in zip(self.cones, centres, strict=False):
+            parts.append(Reshaped(fn.Translated(cone, own.unflatten(1, shape)), shape))
+        parts += map(fn.Translated, atoms, centres[len(self.cones) :])
+        return fn.SeparableSum(parts, sizes[-len(parts) :]) if parts else fn.Zero(), impossible.any(1)
+
+    def _problem(self, P: Tensor | None, q: Tensor, A: Tensor) -> tuple[Composite, Tensor | None, Tensor]:
+        """With the masks of the samples that are convex, and of those with a bound that nothing meets."""
+        n, height, fixed, weights = (
+            len(self.variables),
+            self.height - self.joining,
+            self.form.fixed_A,
+            self._weights(P, q),
+        )
+        prices, ridge, entries, b = q.index_select(1, self.variables), None, self.A.entries(A, fixed), self.b.entries(A)
+        centre = added(-b.values, b.rows, self.height)
+        if self.atoms:
+            prices = prices + self.levels.entries(A, fixed).transposed().times(q.index_select(1, self.own), n)
+        if self.joining:
+            _, columns, factors = (t[..., -self.joining :] for t in entries)
+            entries, pulls = Entries(*(t[..., : -self.joining] for t in entries)), weights[-1] * factors
+            prices, ridge = prices - added(pulls * centre[:, height:], columns, n), added(pulls * factors, columns, n)
+        (f, valid), (g, impossible) = self._objective(P, prices, ridge), self._of_rows(centre[:, :height], weights)
+        operator = _operator(entries, (height, n)) if height else None
+        return Composite(f, g, operator, torch.zeros_like(prices)), valid, impossible
 
     def solve(self, values: Values, needs_grad: bool, options: dict[str, Any]) -> Answer:
-        """It reports no failure. Its backward pass does."""
+        """It reports no failure. Its backward pass does. The atoms' variables and multipliers are left at zero."""
         P, q, A = leaves = [None if t is None else t.detach().contiguous().requires_grad_(needs_grad) for t in values]
         assert q is not None and A is not None
         with torch.set_grad_enabled(needs_grad):
-            objective, valid = self._objective(P, q[:, :-1])
-            start, z = torch.zeros_like(q[:, :-1]), q.new_zeros(len(q), 0)
-            indicator, operator, impossible = self._constraints(A) if self.height else (fn.Zero(), None, z.any(1))
-            solution = Automatic(**options).quietly(Composite(objective, indicator, operator, start))
-            if self.height:
-                z = -solution.dual.index_select(1, self.places)
+            problem, valid, impossible = self._problem(P, q, A)
+            solution = Automatic(**options).quietly(problem)
+            x = solution.x.new_zeros(len(q), self.form.layout.n).index_copy(1, self.variables, solution.x)
+            z = x.new_zeros(len(q), self.form.m)
+            if len(self.rows):
+                z = z.index_copy(1, self.rows, -solution.dual.index_select(1, self.places))
         fault = impossible * int(Status.INFEASIBLE)
         fault = fault if valid is None else fault.where(valid, int(Status.INVALID))
         status = solution.status.where((fault == 0) | (solution.status == int(Status.NON_FINITE)), fault)
-        x = solution.x
 
         def pull(in_x: Tensor, in_z: Tensor) -> Values:
             usable, sources = status <= int(Status.MAX_ITER), [t for t in leaves if t is not None]

@@ -14,6 +14,7 @@ from torch_admm._core.precision import without_autocast
 from torch_admm._core.status import Status
 from torch_admm._core.versions import uncompiled
 from torch_admm._pickling import tag_classes
+from torch_admm.compat._atoms import atoms_of
 from torch_admm.compat._cone_form import Answer, ConeForm, Values, replaced
 from torch_admm.compat._solver_args import OWN, given_to_layer, translated
 from torch_admm.compat._torch_path import TorchPath
@@ -25,7 +26,7 @@ from torch_admm.solvers.choice import Automatic
 try:
     from cvxpylayers.interfaces.base import SolverInterface
 
-    from torch_admm.compat._outputs import Extension, redirect_outputs
+    from torch_admm.compat._outputs import Extension, read_by_outputs, redirect_outputs
 except ImportError as error:
     raise ImportError('CvxpySolver needs cvxpylayers 1.2 or later: pip install "torch_admm[cvxpy]".') from error
 
@@ -43,13 +44,18 @@ class _PerLayer:
     def __getstate__(self) -> dict[str, object]:
         return {"form": self.form, "options": self.options, "extensions": self.extensions}
 
-    def in_torch(self, device: torch.device) -> TorchPath:
+    def in_torch(self, values: Values) -> TorchPath:
+        """With the objective's atoms in place of their epigraphs, unless these values give them no meaning."""
+        path = self._path(values.q.device, True)
+        return path if path.takes(values) else self._path(values.q.device, False)
+
+    def _path(self, device: torch.device, with_atoms: bool) -> TorchPath:
         paths = vars(self).setdefault("paths", {})
-        if device not in paths:
+        if (device, with_atoms) not in paths:
             # Its tensors must serve a later call that has a graph.
             with torch.inference_mode(False):
-                paths[device] = TorchPath(self.form, device)
-        return paths[device]
+                paths[device, with_atoms] = TorchPath(self.form, atoms_of(self.form) if with_atoms else [], device)
+        return paths[device, with_atoms]
 
     @functools.cached_property
     def compiled(self) -> Any:
@@ -110,6 +116,7 @@ class CvxpySolver(SolverInterface):
     def setup(self, ctx: Any) -> None:
         form, options = ConeForm(ctx), translated(given_to_layer(ctx))
         layer = _PerLayer(form, options, redirect_outputs(ctx, self.canon_solver, form.layout.n, form.m))
+        form.read = read_by_outputs(ctx, *layer.extensions)
         _settings({**self.options, **layer.options})
         # Of the context, only this comes back with each call. CVXPY shares the original among layers.
         ctx.cone_dims = copy.copy(ctx.cone_dims)
@@ -157,12 +164,12 @@ def _solve(
     """By the compiled solver where that can, and in torch otherwise."""
     general = {name: value for name, value in options.items() if name != "kernel"}
     if not plan.takes_cone_program(values.q, layer.form.layout.cones.semidefinite, settings.request):
-        return layer.in_torch(values.q.device).solve(values, needs_grad, general)
+        return layer.in_torch(values).solve(values, needs_grad, general)
     report = functools.partial(report_gradient, limit=1e-3, on_failure=settings.on_failure)
 
     def in_torch(index: Tensor) -> Answer:
         some = Values(*(None if t is None else t[index] for t in values))
-        return layer.in_torch(index.device).solve(some, needs_grad, general)
+        return layer.in_torch(some).solve(some, needs_grad, general)
 
     first: Answer = layer.compiled.solve(values, tol, settings.max_iter, report, in_torch)
     if not first.status.any():
