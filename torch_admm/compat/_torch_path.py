@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -12,16 +12,14 @@ from torch import Tensor
 
 from torch_admm import functions as fn
 from torch_admm._core.host import anywhere, upload
-from torch_admm._core.precision import has_float64
 from torch_admm._core.status import Status
 from torch_admm._core.tensors import Shape, choose
+from torch_admm.compat._arranging import Pattern, combinations, floats, grouped
 from torch_admm.compat._atoms import Atoms
 from torch_admm.compat._cone_form import Answer, ConeForm, Values
-from torch_admm.compat._packed import PackedPSD
 from torch_admm.functions._arguments import trusted
 from torch_admm.functions._operator_quadratic import OperatorQuadratic
 from torch_admm.functions._reshaped import Reshaped
-from torch_admm.kernels.conic.layout import Cones
 from torch_admm.linalg.sparse import Entries, added
 from torch_admm.operators import SparseMatrix
 from torch_admm.problem import Composite
@@ -30,76 +28,6 @@ from torch_admm.solvers.quadratic.screening import is_semidefinite
 
 # A matrix with this share of its entries is no larger when it is dense.
 _FULL = 1 / 3
-# A second-order cone joins larger ones while that adds at most this many entries to its block of W.
-_PADDING = 256
-
-
-def _floats(array: ndarray, device: torch.device) -> Tensor:
-    return upload(array.astype(np.float64 if has_float64(device) else np.float32), device)
-
-
-class _Group(NamedTuple):
-    """Cones that one function takes, with CVXPY's row for each entry, `(count, size)`. −1 stands for a row of zeros."""
-
-    cone: fn.Function
-    rows: ndarray
-
-
-def _groups(cones: Cones, kept: ndarray, device: torch.device) -> tuple[ndarray, list[_Group]]:
-    """Of the `kept` rows, those of the equalities and the inequalities, and all other cones in few groups."""
-    sizes = np.array([*cones.second_order, *(k * (k + 1) // 2 for k in cones.semidefinite)], np.int64)
-    flat, curved = cones.zero + cones.nonnegative, len(cones.second_order)
-    starts, second_order = flat + sizes.cumsum() - sizes, np.arange(len(sizes)) < curved
-
-    def rows(chosen: ndarray) -> ndarray:
-        places = np.arange(sizes[chosen].max())
-        return np.where(places < sizes[chosen, None], starts[chosen, None] + places, -1)
-
-    groups, left = [], second_order & (sizes > 1)
-    while left.any():
-        alike = left & (sizes**2 + _PADDING >= sizes[left].max() ** 2)
-        groups.append(_Group(fn.SecondOrderCone(dim=-1), rows(alike)))
-        left &= ~alike
-    for size in np.unique(sizes[~second_order & (sizes > 1)]):
-        groups.append(_Group(PackedPSD(), rows(~second_order & (sizes == size))))
-    triples = flat + sizes.sum() + np.arange(3 * (cones.exponential + len(cones.power))).reshape(-1, 3)
-    if len(exponential := triples[: cones.exponential][kept[triples[: cones.exponential, 0]]]):
-        groups.append(_Group(fn.ExponentialCone(dim=-1), exponential))
-    if cones.power:
-        alphas = _floats(np.array(cones.power)[:, None], device)
-        groups.append(_Group(fn.PowerCone(alphas, dim=-1), triples[cones.exponential :]))
-    return np.concatenate([np.flatnonzero(kept[:flat]), starts[sizes == 1]]), groups
-
-
-class _Pattern(NamedTuple):
-    """A matrix's places in row-major order. Its entry `targets[i]` has a term of `factors[i]` times a value."""
-
-    rows: Tensor
-    columns: Tensor
-    sources: Tensor
-    factors: Tensor
-    targets: Tensor
-
-    @staticmethod
-    def of(rows: ndarray, columns: ndarray, sources: ndarray, factors: ndarray, device: torch.device) -> "_Pattern":
-        width = columns.max(initial=0) + 1
-        places, targets = np.unique(rows.astype(np.int64) * width + columns, return_inverse=True)
-        rows, columns, sources = places // width, places % width, sources.astype(np.int64)
-        indices = [upload(index, device) for index in (rows, columns, sources, targets)]
-        return _Pattern(indices[0], indices[1], indices[2], _floats(factors, device), indices[3])
-
-    def entries(self, values: Tensor, fixed: bool = False) -> Entries:
-        terms = (values[:1].detach() if fixed else values).index_select(1, self.sources) * self.factors.to(values.dtype)
-        return Entries(self.rows, self.columns, added(terms, self.targets, len(self.rows)))
-
-
-def _combinations(parts: Sequence[tuple[ndarray, ndarray]], m: int) -> scipy.sparse.csr_array:
-    """A matrix with a row for each row of each part, which has some of CVXPY's rows and factors for the first ones."""
-    blocks = [scipy.sparse.coo_array((0, m))]
-    for rows, factors in parts:
-        i, j = factors.nonzero()
-        blocks.append(scipy.sparse.coo_array((factors[i, j], (i, rows[i, j])), (len(rows), m)))
-    return scipy.sparse.vstack(blocks, format="csr")
 
 
 def _operator(entries: Entries, size: tuple[int, int]) -> SparseMatrix:
@@ -127,7 +55,7 @@ class TorchPath:
         )
         self.variables, self.own = upload(variables, device), upload(own, device)
         self.joining = sum(len(one.rows) for one in atoms if one.function is None)
-        self.gains = _floats(np.concatenate(none + [one.gain[:, 0] for one in atoms]), device)
+        self.gains = floats(np.concatenate(none + [one.gain[:, 0] for one in atoms]), device)
         columns = np.full(form.layout.n + 1, -1)
         columns[variables] = np.arange(len(variables))
         self._place_rows(columns, ~np.isin(np.arange(form.m), np.concatenate(none + [a.rows.ravel() for a in atoms])))
@@ -135,7 +63,7 @@ class TorchPath:
 
     def _place_rows(self, columns: ndarray, kept: ndarray) -> None:
         form, device = self.form, self._device
-        flat, groups = _groups(form.layout.cones, kept, device)
+        flat, groups = grouped(form.layout.cones, kept, device)
         sources = np.concatenate([flat, *(group.rows.ravel() for group in groups)])
         self.places, self.rows = upload(np.flatnonzero(sources >= 0), device), upload(sources[sources >= 0], device)
         self.equal = upload(flat < form.layout.cones.zero, device)
@@ -143,10 +71,10 @@ class TorchPath:
         count, of_b = len(form.A[0]), np.where(form.A[1] == form.layout.n, 0, -1)
         in_rows = scipy.sparse.csr_array((np.ones(count), (form.A[0], np.arange(count))), (form.m, count))
 
-        def pattern(parts: Sequence[tuple[ndarray, ndarray]], places: ndarray) -> _Pattern:
-            terms = (_combinations(parts, form.m) @ in_rows).tocoo()
+        def pattern(parts: Sequence[tuple[ndarray, ndarray]], places: ndarray) -> Pattern:
+            terms = (combinations(parts, form.m) @ in_rows).tocoo()
             own = places[terms.col] >= 0
-            return _Pattern.of(terms.row[own], places[terms.col[own]], terms.col[own], terms.data[own], device)
+            return Pattern.of(terms.row[own], places[terms.col[own]], terms.col[own], terms.data[own], device)
 
         parts = [(sources[:, None], 1.0 * (sources[:, None] >= 0)), *((one.rows, one.argument) for one in self.atoms)]
         self.A, self.b = pattern(parts, columns[form.A[1]]), pattern(parts, of_b)
@@ -157,8 +85,8 @@ class TorchPath:
         )
 
     def _place_P(self, columns: ndarray, own: ndarray) -> None:
-        def pattern(rows: ndarray, columns: ndarray, chosen: ndarray) -> _Pattern:
-            return _Pattern.of(rows, columns, np.flatnonzero(chosen), np.ones(len(rows)), self._device)
+        def pattern(rows: ndarray, columns: ndarray, chosen: ndarray) -> Pattern:
+            return Pattern.of(rows, columns, np.flatnonzero(chosen), np.ones(len(rows)), self._device)
 
         kept = columns[self.form.P[0]] >= 0
         i, j = (columns[index[kept]] for index in self.form.P)
