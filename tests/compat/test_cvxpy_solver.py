@@ -139,9 +139,12 @@ ATOMS = {
 @pytest.mark.parametrize("name", ATOMS)
 def test_the_objectives_atoms_need_no_variables_in_torch(name, monkeypatch):
     (state, size), sizes, quietly = ATOMS[name], set(), Automatic.quietly
-    monkeypatch.setattr(
-        Automatic, "quietly", lambda self, own: sizes.add(own.f.variable_shape()[0]) or quietly(self, own)
-    )
+
+    def noted(self, own):
+        sizes.add((solution := quietly(self, own)).x.shape[1])
+        return solution
+
+    monkeypatch.setattr(Automatic, "quietly", noted)
     x, y, w = cp.Variable(4), cp.Parameter(4), cp.Parameter(nonneg=True)
     cost, constraints = state(x, y, w)
     bound = x[0] + x[1] <= 0.17

@@ -21,18 +21,30 @@ from torch_admm.functions._arguments import trusted
 from torch_admm.functions._operator_quadratic import OperatorQuadratic
 from torch_admm.functions._reshaped import Reshaped
 from torch_admm.linalg.sparse import Entries, added
+from torch_admm.modelling.program_form import dense_matrix
 from torch_admm.operators import SparseMatrix
-from torch_admm.problem import Composite
+from torch_admm.problem import Composite, Problem
 from torch_admm.solvers.choice import Automatic
+from torch_admm.solvers.quadratic.program import QuadraticProgram
 from torch_admm.solvers.quadratic.screening import is_semidefinite
 
 # A matrix with this share of its entries is no larger when it is dense.
 _FULL = 1 / 3
+# A quadratic program with up to so many variables, and twice as many rows, is stated by its dense matrices, unless
+# those of the batch would have more entries than the second number.
+_SMALL, _MOST_ENTRIES = 200, 2**26
 
 
 def _operator(entries: Entries, size: tuple[int, int]) -> SparseMatrix:
     rows, columns, values = entries
     return SparseMatrix._of_entries(size, rows, columns, values[0] if len(values) == 1 else values)
+
+
+def _program(f: fn.Function, A: Tensor, rows: fn.Function, like: Tensor) -> QuadraticProgram:
+    """That of a quadratic f, and of a sum whose one part is a box."""
+    found, box = f.quadratic(like), next(part for part in rows.modules() if isinstance(part, fn.Box))
+    assert found is not None
+    return QuadraticProgram(dense_matrix(found[0], like), -found[1].expand_as(like), A, box.lower, box.upper)
 
 
 class TorchPath:
@@ -45,6 +57,7 @@ class TorchPath:
         levels: The part of each atom's t that is linear in the variables.
         equal: Which of the first rows are equalities. The rest of those are inequalities.
         cones: The function of each group of other rows, and its shape.
+        is_program: Whether it is a small quadratic program whose P may be definite.
     """
 
     def __init__(self, form: ConeForm, atoms: Sequence[Atoms], device: torch.device) -> None:
@@ -60,6 +73,9 @@ class TorchPath:
         columns[variables] = np.arange(len(variables))
         self._place_rows(columns, ~np.isin(np.arange(form.m), np.concatenate(none + [a.rows.ravel() for a in atoms])))
         self._place_P(columns, own)
+        curved = torch.cat([self.P.rows, self.A.columns[self.A.rows >= self.height - self.joining]]).unique()
+        linear = not (self.cones or any(one.function for one in atoms)) and 0 < len(self.equal) <= 2 * _SMALL
+        self.is_program = linear and len(curved) == len(variables) <= _SMALL
 
     def _place_rows(self, columns: ndarray, kept: ndarray) -> None:
         form, device = self.form, self._device
@@ -161,8 +177,11 @@ class TorchPath:
         parts += map(fn.Translated, atoms, centres[len(self.cones) :])
         return fn.SeparableSum(parts, sizes[-len(parts) :]) if parts else fn.Zero(), impossible.any(1)
 
-    def _problem(self, P: Tensor | None, q: Tensor, A: Tensor) -> tuple[Composite, Tensor | None, Tensor]:
-        """With the masks of the samples that are convex, and of those with a bound that nothing meets."""
+    def _problem(self, P: Tensor | None, q: Tensor, A: Tensor, direct: bool) -> tuple[Problem, Tensor | None, Tensor]:
+        """With the masks of the samples that are convex, and of those with a bound that nothing meets.
+
+        A `direct` method may solve it, which for a quadratic program is the plan's first.
+        """
         n, height, fixed, weights = (
             len(self.variables),
             self.height - self.joining,
@@ -178,6 +197,8 @@ class TorchPath:
             entries, pulls = Entries(*(t[..., : -self.joining] for t in entries)), weights[-1] * factors
             prices, ridge = prices - added(pulls * centre[:, height:], columns, n), added(pulls * factors, columns, n)
         (f, valid), (g, impossible) = self._objective(P, prices, ridge), self._of_rows(centre[:, :height], weights)
+        if direct and self.is_program and len(q) * n * (n + height) <= _MOST_ENTRIES:
+            return _program(f, entries.dense(height, n), g, prices), valid, impossible
         operator = _operator(entries, (height, n)) if height else None
         return Composite(f, g, operator, torch.zeros_like(prices)), valid, impossible
 
@@ -185,9 +206,10 @@ class TorchPath:
         """It reports no failure. Its backward pass does. The atoms' variables and multipliers are left at zero."""
         P, q, A = leaves = [None if t is None else t.detach().contiguous().requires_grad_(needs_grad) for t in values]
         assert q is not None and A is not None
+        solver = Automatic(**options)
         with torch.set_grad_enabled(needs_grad):
-            problem, valid, impossible = self._problem(P, q, A)
-            solution = Automatic(**options).quietly(problem)
+            problem, valid, impossible = self._problem(P, q, A, solver.request.any_method)
+            solution = solver.quietly(problem)
             x = solution.x.new_zeros(len(q), self.form.layout.n).index_copy(1, self.variables, solution.x)
             z = x.new_zeros(len(q), self.form.m)
             if len(self.rows):

@@ -85,6 +85,12 @@ class Matrices:
             vars(twin).pop(name, None)
         return twin
 
+    def bare(self) -> "Matrices":
+        """Without what a subclass adds, which a slice or a graph would have to copy too."""
+        twin = object.__new__(Matrices)
+        vars(twin).update({name: value for name, value in vars(self).items() if name not in ("form", "units")})
+        return twin
+
     def select(self, index: Tensor) -> Self:
         """Those of the samples `index`."""
         return self.with_values(*take((self.P.values, self.A.values), index))

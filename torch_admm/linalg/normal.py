@@ -3,14 +3,14 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
 
 from torch_admm._core.extras import optional
 from torch_admm._core.host import queued
-from torch_admm._core.tensors import take
+from torch_admm._core.tensors import take, tree_map
 from torch_admm.linalg.dense import (
     backward_solve,
     cholesky_of_upper,
@@ -57,10 +57,19 @@ def block_product(blocks: Tensor, v: Tensor, size: int) -> Tensor:
     return blocks * v if size == 1 else (v.reshape(-1, 1, size) @ blocks.reshape(-1, size, size)).view_as(v)
 
 
-def weighted(spans: Sequence[Span], weights: Weights, v: Tensor) -> Tensor:
+def weighted(spans: Sequence[Span], weights: Sequence[Tensor], v: Tensor) -> Tensor:
     """W·v."""
     parts = [block_product(w, v[:, s.start : s.stop], s.block) for s, w in zip(spans, weights, strict=True)]
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+
+class _Coefficients(NamedTuple):
+    """The arguments of `NormalMatrix.factor`."""
+
+    weights: tuple[Tensor, ...]
+    sigma: Tensor
+    jitter: Tensor | None
+    share: Tensor
 
 
 class NormalMatrix:
@@ -125,48 +134,57 @@ class NormalMatrix:
         )
         self.dense_P = matrices.dense_P if layout.has_dense_P else None
 
-    def factor(self, weights: Weights, sigma: Tensor, jitter: Tensor | None = None) -> Linear:
+    def factor(
+        self, weights: Weights, sigma: Tensor, jitter: Tensor | None = None, share: Tensor | None = None
+    ) -> Linear:
         """The solve. It gives NaN for a sample whose matrix is not definite.
 
         Args:
             jitter: The share by which to raise the diagonal, `(B, 1)`, so that rounding leaves it definite.
+            share: What P is multiplied by, `(B, 1)`.
         """
-        weights, sigma = [w.detach() for w in weights], sigma.detach()
-        if len(sigma) > self.chunk:
-            return self._in_chunks(weights, sigma, jitter)
-        parts, apart = [*weights, sigma, sigma.new_ones(1, 1)], self.layout.apart
-        if apart is None:
-            return self._factor(parts, weights, None, jitter)
-        w = picked(torch.cat([own.expand(len(sigma), -1) for own in weights], 1), apart.weights)
-        root, sign = w.abs().sqrt(), torch.ones_like(w).masked_fill_(w < 0, -1)
-        whole = self._factor([*parts, root, -sign], weights, w >= 0, jitter)
-        return partial(self._refined, whole, weights, sigma, root, sign)
+        share = sigma.new_ones(1, 1) if share is None else share
+        return self._of(_Coefficients(tuple(w.detach() for w in weights), sigma.detach(), jitter, share))
 
-    def _factor(self, parts: list[Tensor], weights: Weights, positive: Tensor | None, jitter: Tensor | None) -> Linear:
+    def _of(self, given: _Coefficients) -> Linear:
+        batch, apart = len(given.sigma), self.layout.apart
+        if batch > self.chunk:
+            return self._in_chunks(given)
+        if apart is None:
+            return self._factor(given, (), None)
+        w = picked(torch.cat([own.expand(batch, -1) for own in given.weights], 1), apart.weights)
+        root, sign = w.abs().sqrt(), torch.ones_like(w).masked_fill_(w < 0, -1)
+        return partial(self._refined, self._factor(given, (root, -sign), w >= 0), given, root, sign)
+
+    def _factor(self, given: _Coefficients, border: tuple[Tensor, ...], positive: Tensor | None) -> Linear:
         """With rows apart, the matrix is [H Cᵀ; C −S], where C is √|w| times them, and S has the signs of their w."""
-        method, batch = self.layout.method, len(parts[len(weights)])
-        entries = self.layout.entries(_stacked(parts, batch), self.products)
-        growth = None if jitter is None else 1 + jitter
+        method, parts = self.layout.method, (*given.weights, given.sigma, given.share, *border)
+        entries = self.layout.entries(_stacked(parts, len(given.sigma)), self.products)
+        growth = None if given.jitter is None else 1 + given.jitter
         if growth is not None and self.kind == "sparse":
             entries[: self.matrices.size].mul_(growth.T)
         if isinstance(method, Elimination):
-            return method.factor(entries, partial(self._factor_root, method, weights, positive, growth))
+            return method.factor(entries, partial(self._factor_root, method, given, positive, growth))
         factors = method.factor(entries.T)
         definite = (factors.negative_pivots == (0 if positive is None else positive.sum(1)))[:, None]
         return lambda rhs: factors.solve(rhs).where(definite, torch.nan)
 
     def _factor_root(
-        self, method: Elimination, weights: Weights, positive: Tensor | None, growth: Tensor | None, entries: Tensor
+        self, method: Elimination, given: _Coefficients, positive: Tensor | None, growth: Tensor | None, entries: Tensor
     ) -> Linear:
         """Only the upper triangle counts, which is the lower one to LAPACK."""
         batch, size, (first, stop) = entries.shape[1], method.root_size, self.layout.dense_columns
         if self.dense_P is None:
             matrix = entries.new_zeros(batch, size, size)
         else:
-            matrix = self.dense_P.expand(batch, -1, -1).clone(memory_format=torch.contiguous_format)
+            matrix = torch.mul(
+                self.dense_P, given.share.expand(batch, 1)[..., None], out=entries.new_empty(batch, size, size)
+            )
         matrix.view(batch, -1).scatter_add_(1, method.places.expand(batch, -1), entries.T)
         for (i, (start, end, k), *_), rows in zip(self.layout.dense_rows, self.dense_rows, strict=True):
-            w = weights[i][:, (start - self.spans[i].start) * k : (end - self.spans[i].start) * k].expand(batch, -1)
+            w = given.weights[i][:, (start - self.spans[i].start) * k : (end - self.spans[i].start) * k].expand(
+                batch, -1
+            )
             matrix[:, first:stop, first:stop].baddbmm_(rows.mT.expand(batch, -1, -1), _weighted_rows(w, rows, k))
         if growth is not None:
             diagonal(matrix).mul_(growth)
@@ -175,23 +193,20 @@ class NormalMatrix:
         own, border = size - positive.shape[1], matrix[:, -positive.shape[1] :, -positive.shape[1] :]
         return _saddle(matrix[:, :own, :own], matrix[:, :own, own:], border, partial(_signed, positive))
 
-    def _refined(
-        self, whole: Linear, weights: Weights, sigma: Tensor, root: Tensor, sign: Tensor, rhs: Tensor
-    ) -> Tensor:
+    def _refined(self, whole: Linear, given: _Coefficients, root: Tensor, sign: Tensor, rhs: Tensor) -> Tensor:
         """Small pivots cost digits. The residual is that of the bordered system, where no large w magnifies it."""
         assert self.layout.apart is not None
         matrices, rows, n = self.matrices, self.layout.apart.rows.expand_as(root), self.matrices.size
         solution = whole(torch.nn.functional.pad(rhs, (0, root.shape[1])))
         for _ in range(_REFINEMENTS):
             x, t = solution[:, :n], solution[:, n:]
-            forces = weighted(self.spans, weights, image := matrices.times(x)).scatter_(1, rows, root * t)
-            rest = torch.addcmul(rhs - matrices.hessian_times(x), sigma, x, value=-1) - matrices.transposed_times(
-                forces
-            )
+            forces = weighted(self.spans, given.weights, image := matrices.times(x)).scatter_(1, rows, root * t)
+            rest = (rhs - matrices.transposed_times(forces)).addcmul_(given.sigma, x, value=-1)
+            rest.addcmul_(given.share, matrices.hessian_times(x), value=-1)
             solution = solution + whole(torch.cat([rest, sign * t - root * image.gather(1, rows)], 1))
         return solution[:, :n].contiguous()
 
-    def _in_chunks(self, weights: Weights, sigma: Tensor, jitter: Tensor | None) -> Linear:
+    def _in_chunks(self, given: _Coefficients) -> Linear:
         """Those for which there is no room are factored again at each solve."""
 
         def factor(first: int) -> Linear:
@@ -200,9 +215,9 @@ class NormalMatrix:
 
             P, A = self.matrices.P.values, self.matrices.A.values
             normal = self if len(P) == len(A) == 1 else self.on(self.matrices.with_values(own(P), own(A)))
-            return normal.factor([*map(own, weights)], own(sigma), jitter if jitter is None else own(jitter))
+            return normal._of(tree_map(own, given))
 
-        firsts = range(0, len(sigma), self.chunk)
+        firsts = range(0, len(given.sigma), self.chunk)
         kept = {first: factor(first) for first in firsts[:_KEPT_CHUNKS]}
         return lambda rhs: torch.cat([(kept.get(i) or factor(i))(rhs[i : i + self.chunk]) for i in firsts])
 

@@ -50,7 +50,7 @@ class Patterns(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """Each is a product of two of the values [A, P, 1] and one of the weights [W, σ, 1, √|w|, −sign w].
+    """Each is a product of two of the values [A, P, 1] and one of the weights [W, σ, share, √|w|, −sign w].
 
     Here w is the part of W for the rows apart. Each of those has an unknown of its own, after the others.
 

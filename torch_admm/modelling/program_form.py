@@ -24,7 +24,7 @@ from torch_admm.solvers.quadratic.program import QuadraticProgram
 _ROUNDING = 64
 
 
-def _matrix(hessian: Gram, like: Tensor) -> Tensor:
+def dense_matrix(hessian: Gram, like: Tensor) -> Tensor:
     """A Hessian as a differentiable `(1, n, n)` or `(B, n, n)` matrix."""
     size, whole = like.shape[1], like.new_zeros(())
     for weight, gram in hessian.terms():
@@ -49,7 +49,7 @@ def multiplied_out(f: Function, space: Space) -> tuple[Tensor, Tensor, Tensor]:
 
     f, zeros = f.mapped(2, widened, cache=False), wide.expand(1, space.size)
     hessian, pull = f.quadratic(zeros)  # type: ignore[misc]
-    return _matrix(hessian, zeros), -pull, f(zeros)
+    return dense_matrix(hessian, zeros), -pull, f(zeros)
 
 
 def _unknowns(

@@ -38,7 +38,7 @@ class Manner(NamedTuple):
 
     Attributes:
         goal: The residual at which a sample stops.
-        refinements: How many passes refine each direction.
+        refinements: How many steps of conjugate gradients refine each direction.
         impatience: How many steps one counts for that gains nothing within `tol`.
         follows_multipliers: Whether the regularisation does, where they outgrow their natural size.
     """
@@ -119,9 +119,7 @@ class Mehrotra:
 
     def _factor(self, weights: list[Tensor], sigma: Tensor) -> Linear:
         """The solve with share·P + σI + AᵀWA."""
-        weights = self.groups.by_part([w / self.share for w in weights])
-        solve = self.normal.factor(weights, (sigma / self.share).expand_as(self.q), self.jitter)
-        return lambda rhs: solve(rhs) / self.share
+        return self.normal.factor(self.groups.by_part(weights), sigma.expand_as(self.q), self.jitter, self.share)
 
     def _begun(self, start: Tensor | None, wanted: Tensor) -> tuple[Tensor, tuple[object, ...]]:
         """The degree and the state, from the least-squares fit of all rows to their nearest points."""
@@ -213,7 +211,7 @@ class Mehrotra:
         length = _longest(models, predictor, 1.0)
         reached = self._mean_product(_moved(self.pairs, length, predictor))
         du, offset, changes_for = aimed(seen.mu * (reached / seen.mu).nan_to_num(0.0).clamp(max=1) ** 3, predictor)
-        du, moved = self._refined(du, offset, solve)
+        du, moved = self._refined(du, offset, solve) if self.manner.refinements else (du, matrices.times(du))
         dy = groups.weighted(weights, dv := groups.split(moved))
         changes = [finite_part(change(own)) for change, own in zip(changes_for, dv, strict=True)]
         usable, (least, most) = largest(du)[:, 0] < torch.inf, _TO_BOUNDARY
@@ -227,29 +225,26 @@ class Mehrotra:
         self._assess()
 
     def _refined(self, du: Tensor, offset: Tensor, solve: Linear) -> tuple[Tensor, Tensor]:
-        """The direction and its image, after one plain pass, or after conjugate gradients, which need no good factors.
+        """The direction and its image after conjugate gradients, which converge on poor factors too.
 
         The image is summed along with it. A fresh product would have a fresh rounding, which W magnifies.
         """
         matrices, groups, seen = self.normal.matrices, self.groups, self.seen
 
-        def product(du: Tensor, moved: Tensor, offset: Tensor | None = None) -> Tensor:
-            dy = groups.weighted([model.weights for model in seen.models], groups.split(moved))
-            rows = matrices.transposed_times(dy if offset is None else offset + dy)
-            return rows.addcmul_(seen.sigma, du).addcmul_(self.share, matrices.hessian_times(du))
+        def product(du: Tensor, moved: Tensor, offset: Tensor | float) -> Tensor:
+            dy = offset + groups.weighted([model.weights for model in seen.models], groups.split(moved))
+            return (
+                matrices.transposed_times(dy).addcmul_(seen.sigma, du).addcmul_(self.share, matrices.hessian_times(du))
+            )
 
         excess = product(du, moved := matrices.times(du), offset) + seen.stationarity
-        search = solve(excess)
-        if self.manner.refinements == 1:
-            return du - search, moved - matrices.times(search)
-        energy = dot(excess, search)
-        for left in range(self.manner.refinements - 1, -1, -1):
-            bent = product(search, along := matrices.times(search))
+        search, energy = torch.zeros_like(du), torch.ones_like(self.share)
+        for _ in range(self.manner.refinements):
+            energy, last = dot(excess, preconditioned := solve(excess)), energy
+            search = preconditioned + finite_part(energy / last) * search
+            bent = product(search, along := matrices.times(search), 0.0)
             t = finite_part(energy / dot(search, bent))
             du, moved, excess = du - t * search, moved - t * along, excess - t * bent
-            if left:
-                energy, last = dot(excess, preconditioned := solve(excess)), energy
-                search = preconditioned + finite_part(energy / last) * search
         return du, moved
 
     def _damped(self, length: Tensor, du: Tensor, dv: Sequence[Tensor], dy: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ _RUNAWAY = 1e3
 # A sample goes on beyond its aim while a step gains this factor.
 _FAST = 30
 # The most full steps, and the passes that refine each.
-_FULL_STEPS, _PASSES = 4, 3
+_FULL_STEPS, _PASSES = 7, 3
 
 
 class _Subproblem(NamedTuple):
@@ -170,7 +170,8 @@ class _Local(_Run):
 
     def _assess(self) -> None:
         self._keep_if_better(found := self._measure())
-        inexact = found.residual > exact(self.aim, self.x.dtype)
+        # Away from curved constraints one step leaves only rounding, so that is taken unless nothing else is left.
+        inexact = found.residual > min(exact(self.aim, self.x.dtype), 1 if self.has_moved else self.eps**0.7)
         self.scale, self.live = found.scale, self.live & inexact & (self.best.steps < self.allowed)
 
     def running(self) -> tuple[np.ndarray, int]:
@@ -279,7 +280,7 @@ class _Proximal(_Run):
 
 def exact(aim: float, dtype: torch.dtype) -> float:
     """The residual below which a point needs no further step."""
-    return min(aim, torch.finfo(dtype).eps ** 0.7)
+    return min(2 * aim, torch.finfo(dtype).eps ** 0.55)
 
 
 def finished(

@@ -1,12 +1,13 @@
 """The interior-point method in torch on a standard form: its units, its runs, and what their ends mean."""
 
 import functools
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_admm._core.host import any_of, queued
+from torch_admm._core.host import any_of, on_host, queued
 from torch_admm._core.skeleton import twin
 from torch_admm._core.status import Status
 from torch_admm._core.tensors import choose, tree_map
@@ -33,9 +34,9 @@ _LOOSE = 1e10
 
 
 # From the first goal on, full Newton steps mostly gain more. The samples on which they fail go on with more care.
-_QUICK, _CAREFUL = Manner(1e-8, 1, 15, False), Manner(1e-13, 6, 6, True)
+_QUICK, _CAREFUL = Manner(1e-8, 0, 15, False), Manner(1e-13, 6, 6, True)
 # How far single precision takes the path, and the most steps that it gets.
-_ROUGH, _ROUGH_STEPS = Manner(1e-3, 1, 15, False), 10
+_ROUGH, _ROUGH_STEPS = Manner(1e-3, 0, 15, False), 10
 
 
 class CentralPath:
@@ -50,7 +51,7 @@ class CentralPath:
         column, row, _ = algebra.units if own else equilibrate(matrices, lifted.parts)
         P, A = matrices.P, matrices.A
         # Shared matrices stay shared, since a sample's own sizes only scale P, by one number.
-        self.matrices = matrices.with_values(
+        self.matrices = matrices.bare().with_values(
             P.values / (column[:, P.rows] * column[:, P.columns]), A.values * row[:, A.rows] / column[:, A.columns]
         )
         self.column, self.row = column, row
@@ -100,7 +101,9 @@ class CentralPath:
             assert watch is not None
             watch((best.u * unit)[:, :n], best.residual, best.steps)
 
-        best = followed(run, most_steps, q, watch and seen)
+        # It spares each small operation a tenth of its time, and only a user's code or a watcher could need autograd.
+        with torch.inference_mode() if on_host(q) and run.can_slice and watch is None else nullcontext():
+            best = followed(run, most_steps, q, watch and seen)
         x, y = (best.u * unit)[:, :n], lifted.multipliers(best.y * dual_unit)
         residual, verdict = best.residual, torch.zeros_like(best.steps)
         # Far out along a ray, every residual is small beside x.

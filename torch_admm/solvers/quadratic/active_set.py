@@ -205,6 +205,7 @@ def _attached(program: QuadraticProgram, state: PrimalDual, factored: Factored |
         stationarity = stationarity + program.apply_At(y)
     if l.requires_grad or u.requires_grad:
         excess = excess - finite_part(torch.where(y > 0, u, l))
+    compiled = kernel(q) is not None
     versions, equal = [(t, version_of(t)) for t in (P, A) if t is not None], l == u
 
     def respond(a: Tensor | None, b: Tensor | None) -> Pair:
@@ -215,7 +216,9 @@ def _attached(program: QuadraticProgram, state: PrimalDual, factored: Factored |
         # The rows that are not active have no bounds.
         width = torch.full_like(y, torch.inf, dtype=torch.float64).masked_fill_(y.logical_or(equal), 0)
         low, high = (-width, width) if b is None else (-width - b, width - b)
-        dx, _, dy, residual, _ = own(_double(a), low, high, None, _step_limit(program) if kernel(q) else 0)
+        # In torch there is then nothing to search for.
+        limit = _step_limit(program) if (compiled if factored else kernel(q)) else 0
+        dx, _, dy, residual, _ = own(_double(a), low, high, None, limit)
         if x.dtype != torch.float64:
             dx, dy = dx.to(x.dtype), dy.to(x.dtype)
         if not anywhere(missed := residual > _ACCEPTED):
