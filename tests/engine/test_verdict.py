@@ -98,6 +98,16 @@ def test_a_run_that_has_flown_off_does_not_pass(far):
     assert not believed(contradiction, [far + 0.5, far], [0, 0], z=[0, 1])
 
 
+@pytest.mark.parametrize("level", [0.0, 1.0])
+def test_multipliers_that_cancel_each_other_excuse_no_gap(level):
+    """Minimise −x₀ subject to x₀ + x₁ = level, which is stated twice, and x₂ = 1. It is unbounded."""
+    A, bounds = tensor([1, 1, 0], [1, 1, 0], [0, 0, 1]), tensor([level, level, 1])
+    rows = fn.Translated(fn.Box(0.0, 0.0), bounds)
+    for g in (rows, fn.Box(bounds, bounds)):
+        problem = ta.Composite(fn.Linear(tensor([-1, 0, 0])), g, A)
+        assert not believed(problem, [1e4, level - 1e4, 1], [1e15, -1e15, 0])
+
+
 def test_the_objective_must_be_finite():
     # At −1 the gradient of this code is zero, and its value is NaN.
     problem = ta.Composite(fn.Smooth(lambda w: -(w.log() + w).sum(1), convex=True), fn.Zero(), x0=tensor([1]))

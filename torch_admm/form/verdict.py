@@ -23,7 +23,6 @@ from torch_admm._core.replay import replayed
 from torch_admm._core.tensors import add_all, norm, per_sample, ratio
 from torch_admm.form.readings import (
     FAINT,
-    FLOOR,
     ROUNDINGS,
     Accuracy,
     Floors,
@@ -41,6 +40,8 @@ from torch_admm.functions import Function
 from torch_admm.problem import Blocks
 
 _PROBES = 2
+# Towards the size of the objective, multipliers count up to this many times what the data lead one to expect.
+_CREDIT = 100
 
 
 class LinearMap(Protocol):
@@ -142,11 +143,14 @@ def _residuals(candidate: Candidate, floors: Sequence[Floors | None], accuracy: 
         errors.append(_gap(candidate.point, gradients, [reading for _, reading in readings]))
     sizes = {i: _sum([roomy(torch.abs, force) for force in forces[i]]) for i in gradients}
     plays: dict[int, Tensor] = {}
-    for term, reading in sorted(readings, key=lambda pair: pair[0].function.smooth):
+    ordered = sorted(readings, key=lambda pair: pair[0].function.smooth)
+    for term, reading in ordered:
         for i, play in _spread(term, reading, 1 if floors[0] is None else _PROBES):
             plays[i] = plays[i] + play if i in plays else play
-        entries = [_entrywise(gradients[i], sizes[i], plays.get(i), accuracy.faint) for i in gradients]
-        yield functools.reduce(torch.maximum, entries + errors)
+        # A device is not asked whether an earlier bound will do.
+        if on_host(reading.subgradient) or reading is ordered[-1][1]:
+            entries = [_entrywise(gradients[i], sizes[i], plays.get(i), accuracy.faint) for i in gradients]
+            yield functools.reduce(torch.maximum, entries + errors)
 
 
 def _gap(point: Blocks, gradients: Mapping[int, Tensor], readings: Sequence[Reading]) -> Tensor:
@@ -201,8 +205,10 @@ def _floors(candidate: Candidate) -> Sequence[Floors | None]:
     """The data speak of the last term. The others' units follow from how their operators compare with its."""
     (length, force), multiplier, least = candidate.expected(), candidate.terms[-1].multiplier, tiny(candidate.point[0])
     given, force = force, force if multiplier is None else torch.maximum(force, norm(multiplier))
-    # Multipliers far beyond what the data tell mostly cancel each other, and must not excuse a wide gap.
-    credit = (given / force).nan_to_num(1.0).clamp(min=FLOOR**2).masked_fill(given == 0, 1)
+    # Multipliers that have run away cancel each other, and must not excuse a wide gap.
+    # Where the data tell nothing, they count only beside a point that is near zero, and so has no size of its own.
+    credit = _CREDIT * torch.where(given > 0, given / force, 1 / add_all(map(norm, candidate.point)))
+    credit = credit.nan_to_num(1.0).clamp(max=1)
     # With no cost any feasible point is a solution, whatever the multiplier.
     force = (force if _has_cost(candidate) else force + math.inf).clamp(max=least**-0.75)
 
