@@ -35,6 +35,8 @@ _LOOSE = 1e10
 
 # From the first goal on, full Newton steps mostly gain more. The samples on which they fail go on with more care.
 _QUICK, _CAREFUL = Manner(1e-8, 0, 15, False), Manner(1e-13, 6, 6, True)
+# Beside round cones a step of the path gains less, and a face is easier to tell.
+_QUICK_ON_CONES = _QUICK._replace(goal=1e-6)
 # How far single precision takes the path, and the most steps that it gets.
 _ROUGH, _ROUGH_STEPS = Manner(1e-3, 0, 15, False), 10
 
@@ -69,7 +71,9 @@ class CentralPath:
         most_steps = min(most_steps, _MOST_STEPS) if tol else most_steps
         if start is not None:
             start = pad(start, (0, self.lifted.size - start.shape[1])) * self.column / natural.length
-        run, taken = Mehrotra(problem, form, start, form.problem.finite, _QUICK if tol else _CAREFUL, tol), 0
+        cones = any(isinstance(one, barriers.SecondOrder | barriers.Semidefinite) for one in problem.barriers)
+        quick = _QUICK_ON_CONES if cones else _QUICK
+        run, taken = Mehrotra(problem, form, start, form.problem.finite, quick if tol else _CAREFUL, tol), 0
         if tol and most_steps == _MOST_STEPS and _gains_in_single_precision(problem):
             rough, taken = Mehrotra(twin(problem, _single), form, None, run.live, _ROUGH, tol), _ROUGH_STEPS
             rough.can_slice = False
@@ -77,7 +81,7 @@ class CentralPath:
         found, best = self._followed(run, expected, most_steps - taken, watch)
 
         def again(wanted: Tensor) -> Found:
-            (run := Mehrotra(problem, form, start, wanted, _CAREFUL, tol)).take_over(best, _QUICK.goal)
+            (run := Mehrotra(problem, form, start, wanted, _CAREFUL, tol)).take_over(best, quick.goal)
             more, _ = self._followed(run, expected, most_steps - int(found.steps.where(wanted, 0).max()), watch)
             kept = ~wanted | ((found.residual < more.residual) & (more.verdict == 0))
             return tree_map(functools.partial(choose, kept), found, more)._replace(steps=more.steps)
