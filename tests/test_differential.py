@@ -14,8 +14,8 @@ from benchmarks.random_terms import MAKERS
 
 # A block of seeds, and then rare kinds: a matrix that is orthogonal or singular only to float32, variables of very
 # different units under matrix functions, a falling ray from a feasible zero, a smooth problem with no constraint,
-# and answers of Newton's method that the verdict sends back.
-SEEDS = [*range(1000, 1120), 2697, 1391, 4447, 2468, 2007, 898, 2708, 2762]
+# answers of Newton's method that the verdict sends back, and a ray that is found before any feasible point.
+SEEDS = [*range(1000, 1120), 2697, 1391, 4447, 2468, 2007, 898, 2708, 2762, 663]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -20,6 +20,7 @@ class Found(NamedTuple):
     Attributes:
         verdict: `INFEASIBLE` or `UNBOUNDED` where that is certified, and 0 elsewhere.
         respond: Solves the derivative's linear system at this very point, if the method can.
+        falls: The samples with a certified falling ray, but with no feasible point yet. None if there are none.
         again: Takes the masked samples further, with more care, if the method can.
     """
 
@@ -29,4 +30,5 @@ class Found(NamedTuple):
     verdict: Tensor
     steps: Tensor
     respond: Respond | None = None
+    falls: Tensor | None = None
     again: "Callable[[Tensor], Found] | None" = None

@@ -84,7 +84,9 @@ class CentralPath:
             (run := Mehrotra(problem, form, start, wanted, _CAREFUL, tol)).take_over(best, quick.goal)
             more, _ = self._followed(run, expected, most_steps - int(found.steps.where(wanted, 0).max()), watch)
             kept = ~wanted | ((found.residual < more.residual) & (more.verdict == 0))
-            return tree_map(functools.partial(choose, kept), found, more)._replace(steps=more.steps)
+            chosen = tree_map(functools.partial(choose, kept), found[:4], more[:4])
+            rays = [falls for falls in (found.falls, more.falls) if falls is not None]
+            return Found(*chosen, more.steps, falls=functools.reduce(torch.logical_or, rays) if rays else None)
 
         return found._replace(again=again)
 
@@ -109,7 +111,7 @@ class CentralPath:
         with torch.inference_mode() if on_host(q) and run.can_slice and watch is None else nullcontext():
             best = followed(run, most_steps, q, watch and seen)
         x, y = (best.u * unit)[:, :n], lifted.multipliers(best.y * dual_unit)
-        residual, verdict = best.residual, torch.zeros_like(best.steps)
+        residual, verdict, unproven = best.residual, torch.zeros_like(best.steps), None
         # Far out along a ray, every residual is small beside x.
         doubted = ~((residual <= NEAR * tol) & (FLOOR * largest(best.u)[:, 0] < 1)) & algebra.form.problem.finite
         cancel = _cancel(algebra, x, y)
@@ -125,7 +127,7 @@ class CentralPath:
             room = from_kinks(algebra.units, algebra.times(x), expected.kinks)
             pinched = cancel & (room < FLOOR * largest(x * algebra.units.column))[:, 0]
             residual = residual.masked_fill(pinched, torch.inf)
-        return Found(x, y, residual, verdict, best.steps), best
+        return Found(x, y, residual, verdict, best.steps, falls=unproven), best
 
 
 def _gains_in_single_precision(problem: Scaled) -> bool:

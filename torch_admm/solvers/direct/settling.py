@@ -120,6 +120,9 @@ class Settling:
         if point is None or anywhere(self._inexact(point, found, wanted)):
             point, found = self._polished(found, (x, y), wanted, stiff, budget, most_steps)
         verdict = found.verdict * wanted
+        if found.falls is not None:
+            # Any feasible point completes the certificate, even one that the data's rounding lets look optimal.
+            verdict = verdict.masked_fill(wanted & found.falls & (point.residual <= self.tol), int(Status.UNBOUNDED))
         residual, verdict = point.residual.masked_fill(verdict > 0, 1), verdict.maximum(point.verdict)
         return point._replace(residual=residual, verdict=verdict, steps=point.steps + found.steps)
 
