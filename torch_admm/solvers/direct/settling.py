@@ -17,6 +17,7 @@ from torch_admm.form.algebra import Explicit
 from torch_admm.form.certificates import falls_but_for_rounding
 from torch_admm.form.derivative import AtPoint, Respond
 from torch_admm.form.lagrangian import Point, paired
+from torch_admm.form.rays import Rays
 from torch_admm.form.sizes import FLOOR, Expected, expected
 from torch_admm.form.widening import promoting
 from torch_admm.linalg.dense import finite_part, largest
@@ -55,6 +56,7 @@ class Settling:
         ran: The methods that have taken a step, in order.
         respond: The kernel's solve for the derivative, while the last result is the kernel's.
         taken: The steps of earlier calls, which `watch` is to count too.
+        falls: The samples for which the interior-point method has certified a falling ray, but found no feasible point.
     """
 
     factoring: Factoring
@@ -65,6 +67,7 @@ class Settling:
     ran: dict[str, None] = field(default_factory=dict)
     respond: Respond | None = None
     taken: Tensor | int = 0
+    falls: Tensor | None = None
 
     @property
     def _aim(self) -> float:
@@ -82,6 +85,12 @@ class Settling:
             ill = self._ill_conditioned(point) if is_convex(problem) else None
             if ill is not None and anywhere(ill := ill & wanted & (point.verdict == 0) & (point.steps < self.max_iter)):
                 point, self.respond = pivoted.refined(factoring.algebra, point, ill, tol), None
+            if self.falls is not None:
+                # Any feasible point completes the certificate, even one that the data's rounding lets look optimal.
+                image = factoring.algebra.times(finite_part(point.x))
+                feasible = Rays(factoring.algebra, *self._expected[:2], image).is_feasible(image, tol)
+                unbounded = wanted & self.falls & feasible & (point.verdict == 0)
+                point = point._replace(verdict=point.verdict.masked_fill(unbounded, int(Status.UNBOUNDED)))
             if is_convex(problem) and working_dtype(problem.result_dtype) in WIDER:
                 falls = falls_but_for_rounding(factoring.algebra, point.x, point.z, point.residual <= tol, tol)
                 point = point._replace(verdict=point.verdict.masked_fill(falls, int(Status.UNBOUNDED)))
@@ -119,10 +128,7 @@ class Settling:
         self.respond = found.respond
         if point is None or anywhere(self._inexact(point, found, wanted)):
             point, found = self._polished(found, (x, y), wanted, stiff, budget, most_steps)
-        verdict = found.verdict * wanted
-        if found.falls is not None:
-            # Any feasible point completes the certificate, even one that the data's rounding lets look optimal.
-            verdict = verdict.masked_fill(wanted & found.falls & (point.residual <= self.tol), int(Status.UNBOUNDED))
+        verdict, self.falls = found.verdict * wanted, found.falls
         residual, verdict = point.residual.masked_fill(verdict > 0, 1), verdict.maximum(point.verdict)
         return point._replace(residual=residual, verdict=verdict, steps=point.steps + found.steps)
 
@@ -141,18 +147,10 @@ class Settling:
         stiff, allowed = stiff.masked_fill(near[:, None], AT_SOLUTION), (self.max_iter - found.steps) * usable
         allowed = allowed.clamp(min=0).masked_fill(~wanted | (found.verdict > 0), -1)
         full = found.respond is None and factoring.newton_steps(budget, WARM_STEPS)
+        normal, watch = factoring.normal if full else None, self._watch_points(found.steps)
         # An interior point leaves gaps that a high penalty would magnify.
-        first = (
-            x,
-            y,
-            allowed,
-            self._aim,
-            stiff if found.respond else stiff.clamp(max=2),
-            self._watch_points(found.steps),
-        )
-        point, has_moved = newton.finished(
-            factoring.algebra, factoring.normal if full else None, self._expected, *first
-        )
+        gentle, algebra, aim = stiff if found.respond else stiff.clamp(max=2), factoring.algebra, self._aim
+        point, has_moved = newton.finished(algebra, normal, self._expected, x, y, allowed, aim, gentle, watch)
         self.ran.update({NEWTON: None} if has_moved else {})
         left = self._inexact(point, found, wanted)
         any_left, cold, may_go_on = any_of(left, left & ~(found.residual <= self.tol), left & ~ends)
@@ -163,9 +161,9 @@ class Settling:
             steps, self.respond = min(steps, most_steps, most_steps if cold else COLD_STEPS), None
             more = self._by_newton(x, y, left, stiff, steps, found.steps + point.steps)
             point = _better(more._replace(steps=point.steps + more.steps), point, left, near)
-        return self._or_as_found(
-            point, found, left & ((point.residual > self.tol) | ends)
-        ) if any_left else point, found
+        if any_left:
+            point = self._or_as_found(point, found, left & ((point.residual > self.tol) | ends))
+        return point, found
 
     def _or_as_found(self, point: Point, found: Found, missed: Tensor) -> Point:
         """Where Newton's method has not improved an interior point, that stands, for the verdict to judge."""
