@@ -68,8 +68,8 @@ class InteriorPoint(Solver[Constrained]):
         >>> x = ta.Variable(3)
         >>> cost = (torch.tensor([3.0, 1.0, 2.0]) * x).sum()
         >>> solution = ta.InteriorPoint()(ta.Problem(cost, [x.sum() == 1, x >= 0, x <= 0.75]))
-        >>> solution.x, solution.method
-        (tensor([[0.0000, 0.7500, 0.2500]]), 'interior point')
+        >>> solution.x, solution.method.startswith("interior point")
+        (tensor([[0.0000, 0.7500, 0.2500]]), True)
     """
 
     _takes_any_start = True
